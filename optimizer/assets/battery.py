@@ -1,0 +1,147 @@
+"""A stationary battery (INVADE D5.4, chapter 3). Power is on the AC side."""
+
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Self
+
+from pydantic import Field, model_validator
+
+from optimizer.assets.asset import Asset
+from optimizer.plan import Rank
+from optimizer.spec import Efficiency, NonNegative, Number, Positive, Share, Spec, SpecError, require_order
+
+if TYPE_CHECKING:
+    from optimizer.model import SiteModel
+
+
+class Ageing(Spec):
+    replacement_price: NonNegative  # per kWh of capacity
+    segments: int = Field(default=4, ge=1, le=32)
+    # One cycle of depth d uses up stress_factor * d ** stress_exponent of the battery. These suit NMC cells.
+    stress_factor: Share = 5.24e-4
+    stress_exponent: float = Field(default=2.03, ge=1, le=5)
+    calendar_years: Positive | None = None
+    calendar_base: NonNegative = 0.3
+    calendar_soc: NonNegative = 1.4  # with the base: an idle, half-full battery lasts calendar_years
+    tuning_factor: NonNegative = 1
+
+    def segment_prices(self) -> list[float]:
+        """The wear of taking one stored kWh from each depth segment, cheapest first."""
+        stress = [self.stress_factor * (j / self.segments) ** self.stress_exponent for j in range(self.segments + 1)]
+        scale = self.tuning_factor * self.replacement_price * self.segments
+        return [scale * (deep - shallow) for shallow, deep in pairwise(stress)]
+
+
+class EfficiencyPoint(Spec):
+    load: float = Field(gt=0, le=1)  # share of the rated power
+    efficiency: Efficiency
+
+
+class Battery(Asset):
+    capacity_kwh: Positive
+    charge_kw: NonNegative
+    discharge_kw: NonNegative
+    charge_efficiency: Efficiency = 0.95
+    discharge_efficiency: Efficiency = 0.95
+    inverter_efficiency: tuple[EfficiencyPoint, ...] = Field(default=(), max_length=12)
+    min_soc: Share = 0.1
+    max_soc: Share = 0.9
+    initial_soc: Share = 0.5
+    final_soc: Share | None = None
+    stored_price: Number | None = None  # what a kWh in the battery is worth at the end
+    charge_taper_soc: Share | None = None
+    discharge_taper_soc: Share | None = None
+    throughput_price: NonNegative = 0
+    ageing: Ageing | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        require_order(self, "min_soc", "final_soc", "max_soc")
+        require_order(self, "min_soc", "discharge_taper_soc", "max_soc")
+        require_order(self, "min_soc", "charge_taper_soc", "max_soc")
+        loads = [point.load for point in self.inverter_efficiency]
+        if loads and (loads != sorted(set(loads)) or loads[-1] != 1):
+            raise SpecError(("inverter_efficiency",), "the loads must rise from point to point and end at 1")
+        return self
+
+    def unmanaged(self) -> Self:
+        return self.model_copy(update={"charge_kw": 0, "discharge_kw": 0, "final_soc": self.min_soc})
+
+    def build(self, model: "SiteModel") -> None:
+        size_kwh, start_soc = self.capacity_kwh, model.problem.state.soc.get(self.id, self.initial_soc)
+        # A battery found outside its range may stay there; it cannot make the plan impossible.
+        low_soc, high_soc = min(self.min_soc, start_soc), max(self.max_soc, start_soc)
+        stored_kwh: list[Any] = [start_soc * size_kwh]
+        for t, hours in enumerate(model.hours):
+            charge, discharge = model.variable(0, self.charge_kw), model.variable(0, self.discharge_kw)
+            for sign, power in ((1.0, charge), (-1.0, discharge)):
+                model.draw(self.id, t, sign, power)
+                model.pay(f"{self.id}/throughput", t, self.throughput_price * hours, power)
+                model.prefer_early(t, power)
+            before, after = stored_kwh[-1], model.variable(low_soc * size_kwh, high_soc * size_kwh)
+            model.require(after == before + hours * self._stored_kw(model, charge, discharge))
+            if self.charge_taper_soc is not None:
+                span_kwh = (high_soc - self.charge_taper_soc) * size_kwh
+                model.require(span_kwh * charge + self.charge_kw * before <= self.charge_kw * high_soc * size_kwh)
+            if self.discharge_taper_soc is not None:
+                span_kwh = (self.discharge_taper_soc - low_soc) * size_kwh
+                model.require(span_kwh * discharge <= self.discharge_kw * (before - low_soc * size_kwh))
+            stored_kwh.append(after)
+        model.outputs[self.id]["soc"] = [kwh / size_kwh for kwh in stored_kwh[1:]]
+        self._end(model, start_soc, stored_kwh[-1])
+        if self.ageing:
+            self._age(model, self.ageing, stored_kwh)
+
+    def _stored_kw(self, model: "SiteModel", charge: Any, discharge: Any) -> Any:
+        """How fast the stored energy grows. Also keeps charging and discharging apart."""
+        if not self.inverter_efficiency:
+            if self.charge_kw and self.discharge_kw:
+                model.require(charge / self.charge_kw + discharge / self.discharge_kw <= 1)
+                model.one_of([charge], [discharge])
+            return self.charge_efficiency * charge - discharge / self.discharge_efficiency
+        # The working point is a mix of two neighbours on the curve from full discharge to full charge.
+        curve = self.inverter_efficiency
+        outs, ins = ([model.variable(0, 1) for _ in curve] for _ in range(2))
+        points = [*reversed(outs), model.variable(0, 1), *ins]
+        model.require(sum(points) == 1)
+        model.one_of(*pairwise(points))
+        model.require(charge == self.charge_kw * sum(p.load * mix for p, mix in zip(curve, ins, strict=True)))
+        model.require(discharge == self.discharge_kw * sum(p.load * mix for p, mix in zip(curve, outs, strict=True)))
+        return sum(
+            p.load * self.charge_kw * self.charge_efficiency * p.efficiency * mix_in
+            - p.load * self.discharge_kw / (self.discharge_efficiency * p.efficiency) * mix_out
+            for p, mix_in, mix_out in zip(curve, ins, outs, strict=True)
+        )
+
+    def _end(self, model: "SiteModel", start_soc: float, end_kwh: Any) -> None:
+        last, size_kwh, final_soc = model.grid.periods - 1, self.capacity_kwh, self.final_soc
+        if self.stored_price is not None:
+            model.pay(f"{self.id}/stored", last, self.stored_price * start_soc * size_kwh)
+            model.pay(f"{self.id}/stored", last, -self.stored_price, end_kwh)
+        elif final_soc is None:
+            final_soc = min(self.initial_soc, self.max_soc)
+        if final_soc is not None:
+            # Standing still reaches the start, so that much is certain. The rest yields to the limits.
+            end_kwh.lower = max(end_kwh.lb, min(start_soc, final_soc) * size_kwh)
+            model.require(end_kwh + model.shortfall("final_soc", self.id, last, Rank.WISH) >= final_soc * size_kwh)
+
+    def _age(self, model: "SiteModel", ageing: Ageing, stored_kwh: list[Any]) -> None:
+        prices, room_kwh = ageing.segment_prices(), self.capacity_kwh / ageing.segments
+        before: list[Any] = [min(room_kwh, max(0.0, stored_kwh[0] - j * room_kwh)) for j in range(len(prices))]
+        for t, hours in enumerate(model.hours):
+            after = [model.variable(0, room_kwh) for _ in prices]
+            model.require(sum(after) == stored_kwh[t + 1])
+            for price, was, now in zip(prices, before, after, strict=True):
+                taken_kwh = model.variable()
+                model.require(taken_kwh + now >= was)
+                model.pay(f"{self.id}/cycle_ageing", t, price, taken_kwh)
+            before = after
+            if ageing.calendar_years:
+                item = f"{self.id}/calendar_ageing"
+                price = ageing.tuning_factor * ageing.replacement_price * hours / (ageing.calendar_years * 8760)
+                model.pay(item, t, price * ageing.calendar_base * self.capacity_kwh)
+                half = price * ageing.calendar_soc / 2
+                model.pay(item, t, half, stored_kwh[t + 1])
+                if t:
+                    model.pay(item, t, half, stored_kwh[t])
+                else:
+                    model.pay(item, t, half * stored_kwh[0])

@@ -1,0 +1,102 @@
+"""Chargers and the cars on them (INVADE D5.4, chapter 4)."""
+
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import AwareDatetime, Field, model_validator
+
+from optimizer.assets.asset import Asset
+from optimizer.spec import Name, NonNegative, Positive, Spec, SpecError, require_order
+from optimizer.wiring import Phases, Voltage
+
+if TYPE_CHECKING:
+    from optimizer.model import SiteModel
+
+LEAST_CURRENT_A = 6  # no AC car charges below it
+
+
+class Session(Spec):
+    charger: Name
+    connector: int | None = Field(default=None, ge=1)
+    arrival: AwareDatetime
+    departure: AwareDatetime
+    energy_kwh: NonNegative  # still wanted when the plan starts
+    priority: bool = False
+
+    @model_validator(mode="after")
+    def _stays(self) -> Self:
+        if self.departure.timestamp() <= self.arrival.timestamp():
+            raise SpecError(("departure",), "is not after the arrival")
+        return self
+
+
+class Charger(Asset):
+    max_kw: Positive  # of each connector
+    min_kw: NonNegative | None = None
+    phases: Phases = 3
+    voltage_v: Voltage = 230
+    connectors: int = Field(default=1, ge=1, le=16)
+    station_kw: Positive | None = None  # of all connectors together
+    control: Literal["smooth", "on_off", "none"] = "smooth"
+    shift_price: NonNegative = 0
+    unserved_price: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        require_order(self, "min_kw", "max_kw")
+        return self
+
+    @property
+    def kw_per_a(self) -> float:
+        return self.phases * self.voltage_v / 1000
+
+    @property
+    def least_kw(self) -> float:
+        """The lowest power above zero."""
+        if self.control != "smooth":
+            return self.max_kw
+        return min(self.max_kw, LEAST_CURRENT_A * self.kw_per_a) if self.min_kw is None else self.min_kw
+
+    def unmanaged(self) -> Self:
+        return self.model_copy(update={"control": "none", "station_kw": None})
+
+    def build(self, model: "SiteModel") -> None:
+        for index in model.problem.sessions_by_charger.get(self.id, ()):
+            self._build_session(model, index)
+
+    def _build_session(self, model: "SiteModel", index: int) -> None:
+        session, hours = model.problem.sessions[index], model.hours
+        shares = model.grid.shares(session.arrival.timestamp(), session.departure.timestamp())
+        at_once_kw, left_kwh = {}, session.energy_kwh
+        for t, share in shares.items():
+            at_once_kw[t] = min(self.max_kw * share, max(0.0, left_kwh) / hours[t])
+            left_kwh -= at_once_kw[t] * hours[t]
+        if self.control == "none":
+            power = {t: model.variable(kw, kw) for t, kw in at_once_kw.items()}
+        else:
+            power = {t: model.variable(0, self.max_kw * share) for t, share in shares.items()}
+            if self.least_kw:
+                minimum_kw = [self.least_kw * share for share in shares.values()]
+                model.minimum_power(power, minimum_kw, session.energy_kwh)
+        model.session_power[index] = power
+
+        last = max(shares, default=model.grid.periods - 1)
+        unserved = model.variable(0, session.energy_kwh)
+        model.require(model.total([(1, unserved), *((hours[t], kw) for t, kw in power.items())]) == session.energy_kwh)
+        price = model.dearest_kwh if self.unserved_price is None else self.unserved_price
+        model.pay(f"{self.id}/unserved", last, price, unserved)
+        model.report_gap("unserved", self.id, min(shares, default=last), unserved)
+        model.forgone_kwh.append((1, unserved))
+
+        # Cars that leave sooner go first, so that equal prices do not shuffle them from period to period.
+        urgency = 1 + model.problem.departure_ranks[index]
+        hours_left, shift = sum(hours[t] for t in shares), f"{self.id}/shift"
+        for t, kw in power.items():
+            model.draw(self.id, t, 1.0, kw)
+            model.prefer_early(t, kw, urgency)
+            # A kWh taken now is no longer behind for the rest of the stay.
+            ahead_kwh_hours = hours[t] * hours_left
+            model.pay(shift, last, self.shift_price * ahead_kwh_hours * at_once_kw[t])
+            model.pay(shift, last, -self.shift_price * ahead_kwh_hours, kw)
+            if session.priority:
+                model.priority_delay.append((-ahead_kwh_hours, kw))
+            hours_left -= hours[t]

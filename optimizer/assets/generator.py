@@ -1,0 +1,58 @@
+"""PV and combined heat and power: output follows a forecast, and can be curtailed at a price."""
+
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import Field, model_validator
+
+from optimizer.assets.asset import Asset
+from optimizer.signal import Amount
+from optimizer.spec import Number, Positive, Share, SpecError
+
+if TYPE_CHECKING:
+    from optimizer.model import SiteModel
+
+
+class Generator(Asset):
+    forecast_kw: Amount
+    rated_kw: Positive | None = None
+    curtail_price: Number | None = None  # unset: it cannot be curtailed
+    control: Literal["smooth", "steps", "on_off"] = "smooth"
+    steps: tuple[Share, ...] = Field(default=(1, 0.6, 0.3, 0), min_length=1, max_length=12)  # of rated_kw
+
+    @model_validator(mode="after")
+    def _steps_have_a_base(self) -> Self:
+        if self.control != "smooth" and self.rated_kw is None:
+            raise SpecError(("control",), f"{self.control} needs rated_kw")
+        if min(self.steps) == 1:
+            raise SpecError(("steps",), "needs a step below 1")
+        return self
+
+    def caps_kw(self) -> list[float]:
+        """The limits that can be set, lowest first, where the control is not smooth."""
+        if self.control == "steps" and self.rated_kw:
+            return sorted({step * self.rated_kw for step in self.steps if step < 1})
+        return [0.0]
+
+    def unmanaged(self) -> Self:
+        return self.model_copy(update={"curtail_price": None})
+
+    def build(self, model: "SiteModel") -> None:
+        curtailed_kw = []
+        for t, available_kw in enumerate(model.values(self.forecast_kw)):
+            model.draw(self.id, t, -available_kw)
+            if self.curtail_price is None or not available_kw:
+                curtailed_kw.append(0.0)
+                continue
+            curtailed = model.variable(0, available_kw)
+            if self.control != "smooth":
+                cuts = [(available_kw - cap, model.binary()) for cap in self.caps_kw() if cap < available_kw]
+                model.require(curtailed == model.total(cuts))
+                if len(cuts) > 1:
+                    model.require(sum(chosen for _, chosen in cuts) <= 1)
+            model.draw(self.id, t, 1.0, curtailed)
+            model.pay(f"{self.id}/curtailment", t, self.curtail_price * model.hours[t], curtailed)
+            # Curtailing as late as possible keeps the choice open if the forecast is wrong.
+            model.prefer_early(model.grid.periods - 1 - t, curtailed, 0.5)
+            model.forgone_kwh.append((model.hours[t], curtailed))
+            curtailed_kw.append(curtailed)
+        model.outputs[self.id]["curtailed_kw"] = curtailed_kw

@@ -1,0 +1,82 @@
+"""Sums the assets up through the circuits to the connection, and holds each sum to its limit."""
+
+from optimizer.model import Flows, SiteModel
+from optimizer.plan import Rank
+from optimizer.problem import Problem
+from optimizer.signal import Signal
+from optimizer.solver.program import INFINITY
+from optimizer.wiring import CONNECTION
+
+
+def _lowest_kw(problem: Problem, fuse_a: float | None, *signals: Signal | None) -> list[float]:
+    """Fuses count as balanced here; the control step holds each phase."""
+    fuse_kw = INFINITY if fuse_a is None else problem.site.balanced_kw(fuse_a)
+    limits = [[fuse_kw] * problem.grid.periods, *(problem.values(s) for s in signals if s is not None)]
+    return [min(values) for values in zip(*limits, strict=True)]
+
+
+def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
+    """The limit in each period of the connection, each circuit and each station with one."""
+    site, periods = problem.site, problem.grid.periods
+    return {
+        CONNECTION: _lowest_kw(problem, site.fuse_a, site.import_limit_kw),
+        **{c.id: _lowest_kw(problem, c.fuse_a, c.limit_kw) for c in problem.circuits},
+        **{c.id: [c.station_kw] * periods for c in problem.chargers if c.station_kw is not None},
+    }
+
+
+def export_limits_kw(problem: Problem) -> list[float]:
+    return _lowest_kw(problem, problem.site.fuse_a, problem.site.export_limit_kw)
+
+
+def build(model: SiteModel) -> Flows:
+    """Return the site's net power."""
+    problem, limits_kw = model.problem, consumption_limits_kw(model.problem)
+    sums = {CONNECTION: Flows()} | {circuit.id: Flows() for circuit in problem.circuits}
+    for asset in problem.assets:
+        flows = model.flows[asset.id]
+        if asset.id in limits_kw:
+            flows = _limited(model, asset.id, flows, limits_kw[asset.id])
+        sums[asset.circuit or CONNECTION].add(flows)
+    for circuit in sorted(problem.circuits, key=lambda c: -len(problem.circuits_above(c.id))):
+        flows = _limited(model, circuit.id, sums[circuit.id], limits_kw[circuit.id])
+        sums[circuit.parent or CONNECTION].add(flows)
+    site, net = problem.site, sums[CONNECTION]
+    for t, load_kw in enumerate(model.values(site.load_kw)):
+        net.fixed_kw[t] += load_kw
+    export_kw = export_limits_kw(problem)
+    for t, import_kw in enumerate(limits_kw[CONNECTION]):
+        low_kw, high_kw = net.range_kw(t)
+        bought, sold = model.variable(0, max(0.0, high_kw)), model.variable(0, max(0.0, -low_kw))
+        model.require(model.total([(1, bought), (-1, sold), *((-k, v) for k, v in net.terms[t])]) == net.fixed_kw[t])
+        if high_kw > import_kw:
+            excess = model.shortfall("import_limit", site.name, t, Rank.LIMIT, model.hours[t])
+            model.require(bought - excess <= import_kw)
+            model.import_caps[t] = import_kw, excess
+        if -low_kw > export_kw[t]:
+            excess = model.shortfall("export_limit", site.name, t, Rank.LIMIT, model.hours[t])
+            model.require(sold - excess <= export_kw[t])
+            model.export_caps[t] = export_kw[t], excess
+        model.bought.append(bought)
+        model.sold.append(sold)
+    return net
+
+
+def _limited(model: SiteModel, name: str, flows: Flows, limits_kw: list[float]) -> Flows:
+    """Hold a sum within its limit, either way. Where it could pass it, one variable stands for it above."""
+    passed_up = Flows()
+    for t in sorted({*flows.terms, *flows.fixed_kw}):
+        (low_kw, high_kw), limit_kw = flows.range_kw(t), limits_kw[t]
+        if -limit_kw <= low_kw and high_kw <= limit_kw:
+            passed_up.fixed_kw[t], passed_up.terms[t] = flows.fixed_kw[t], flows.terms[t]
+            continue
+        within = model.variable(max(min(0.0, low_kw), -limit_kw), min(max(0.0, high_kw), limit_kw))
+        parts = [(1.0, within)]
+        for sign, beyond_kw in ((1.0, high_kw - limit_kw), (-1.0, -low_kw - limit_kw)):
+            if beyond_kw > 0:
+                excess = model.shortfall("circuit_limit", name, t, Rank.LIMIT, model.hours[t])
+                excess.upper = beyond_kw
+                parts.append((sign, excess))
+        model.require(model.total([*parts, *((-k, v) for k, v in flows.terms[t])]) == flows.fixed_kw[t])
+        passed_up.terms[t] = parts
+    return passed_up

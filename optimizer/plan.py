@@ -1,0 +1,71 @@
+"""What the planner returns."""
+
+from enum import IntEnum
+from typing import Literal
+
+from pydantic import AwareDatetime
+
+from optimizer.spec import Spec
+from optimizer.timegrid import TimeGrid
+
+ShortfallKind = Literal[
+    "unserved", "import_limit", "export_limit", "circuit_limit", "final_soc", "too_cold", "too_warm", "heat"
+]
+
+
+class Rank(IntEnum):
+    """What a unit of shortfall weighs, when not everything can be had."""
+
+    WISH = 1
+    LIMIT = 30
+    COMFORT = 1000
+
+
+class Shortfall(Spec):
+    kind: ShortfallKind
+    subject: str  # an asset, a circuit or the site
+    start: AwareDatetime  # the first period that it concerns
+    amount: float
+    unit: Literal["kWh", "degree-hours"]
+
+    def __str__(self) -> str:
+        what = {
+            "unserved": "missing at departure",
+            "import_limit": "above the import limit",
+            "export_limit": "above the export limit",
+            "circuit_limit": "above its limit",
+            "final_soc": "short of its final state of charge",
+            "too_cold": "too cold",
+            "too_warm": "too warm",
+            "heat": "of heat missing",
+        }[self.kind]
+        return f"{self.subject}: {self.amount:.2f} {self.unit} {what}, from {self.start:%a %H:%M}"
+
+
+class SessionPlan(Spec):
+    charger: str
+    connector: int | None
+    first_period: int
+    power_kw: list[float]  # from `first_period` to the departure
+    unserved_kwh: float
+
+
+class Plan(Spec):
+    grid: TimeGrid
+    objective: float
+    optimal: bool  # proven to lie within the solver's margin of the best plan
+    gap: float | None  # the most that a better plan could save, where that is known
+    plan_seconds: float
+    grid_kw: list[float]
+    circuit_kw: dict[str, list[float]]
+    buy_price: list[float]  # per kWh, with fees, tax and VAT
+    costs: dict[str, list[float]]  # by item and period; they sum to `objective`
+    assets: dict[str, dict[str, list[float]]]
+    sessions: list[SessionPlan]
+    congested: dict[str, list[int]]  # the periods in which each limit is reached; "" is the connection
+    export_congested: list[int]
+    shortfalls: list[Shortfall]
+
+    @property
+    def import_excess_kwh(self) -> float:
+        return sum((s.amount for s in self.shortfalls if s.kind == "import_limit"), 0.0)

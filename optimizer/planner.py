@@ -1,0 +1,58 @@
+"""Builds the model of a problem, solves it, and reads the plan back."""
+
+import gc
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from optimizer import limits
+from optimizer.model import SiteModel
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+from optimizer.readback import read_plan
+from optimizer.solver.program import Program, total
+from optimizer.solver.search import solve
+from optimizer.tariff import energy, peak, subscription
+
+# The solver's tolerances are absolute, so costs are scaled until a typical kWh is worth this much.
+_TYPICAL_KWH = 100.0
+
+
+def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
+    """The cheapest plan. `exact` solves the full mixed-integer model instead, for comparison."""
+    started_s = time.perf_counter()
+    with _collector_paused():
+        model = SiteModel(problem, Program())
+        for asset in problem.assets:
+            asset.build(model)
+        net = limits.build(model)
+        energy.build(model, net)
+        subscription.build(model)
+        peak.build(model)
+
+        program, scale = model.program, _TYPICAL_KWH / model.typical_price
+        if model.priority_delay:
+            program.minimise(_TYPICAL_KWH * total(model.priority_delay))
+        costs = [cost for item in model.costs.values() for cost in item]
+        terms = [(price, variable) for _, price, variable in costs if variable is not None] + model.ties
+        fixed = sum(price for _, price, variable in costs if variable is None)
+        program.minimise(total([(scale * price, variable) for price, variable in terms]) + scale * fixed)
+
+        shortfall = total([(_TYPICAL_KWH * weight, slack) for weight, slack in model.shortfall_weights])
+        solution = solve(program, shortfall, problem.planning.time_limit_seconds, exact=exact)
+        gap = solution.gap / scale if math.isfinite(solution.gap) else None
+        plan = read_plan(model, solution.values, solution.optimal, gap)
+    return plan.model_copy(update={"plan_seconds": time.perf_counter() - started_s})
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A model is a great many small objects that all stay in use; scanning them again and again is waste."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

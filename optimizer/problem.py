@@ -1,0 +1,146 @@
+"""Everything that a plan depends on: the site, the series, and the state that the past has left."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from optimizer.assets.asset import Asset
+from optimizer.assets.battery import Battery
+from optimizer.assets.car import Charger, Session
+from optimizer.assets.generator import Generator
+from optimizer.assets.water_heater import WaterHeater, WaterHeaterState
+from optimizer.signal import Signal
+from optimizer.spec import KeyPath, NonNegative, Share, Spec, SpecError
+from optimizer.tariff.terms import Tariff
+from optimizer.timegrid import StepMinutes, TimeGrid
+from optimizer.wiring import MAX_CIRCUIT_DEPTH, Circuit, Connection
+
+MAX_ASSETS = 10_000
+
+
+class Planning(Spec):
+    step_minutes: StepMinutes | None = None  # unset: the step of the series, or 15 in the daemon
+    time_limit_seconds: float = Field(default=30, gt=0, le=3600)
+
+
+class Site(Spec):
+    site: Connection = Field(default_factory=Connection)
+    planning: Planning = Field(default_factory=Planning)
+    tariff: Tariff = Field(default_factory=Tariff)
+    circuits: tuple[Circuit, ...] = ()
+    chargers: tuple[Charger, ...] = ()
+    batteries: tuple[Battery, ...] = ()
+    pv: tuple[Generator, ...] = ()
+    water_heaters: tuple[WaterHeater, ...] = ()
+
+    def listed(self) -> Iterator[tuple[KeyPath, Spec]]:
+        """The entries of every list that gives each an id."""
+        for key in type(self).model_fields:
+            entries = getattr(self, key)
+            if isinstance(entries, tuple):
+                yield from (((key, i), entry) for i, entry in enumerate(entries) if hasattr(entry, "id"))
+
+    @cached_property
+    def assets(self) -> list[Asset]:
+        return [entry for _, entry in self.listed() if isinstance(entry, Asset)]
+
+    @cached_property
+    def signals(self) -> list[tuple[KeyPath, Signal]]:
+        return [(path, value) for path, value in self.walk() if isinstance(value, Signal)]
+
+    @cached_property
+    def _parents(self) -> dict[str, str | None]:
+        return {circuit.id: circuit.parent for circuit in self.circuits}
+
+    def circuits_above(self, circuit_id: str | None) -> list[str]:
+        """A circuit and those that feed it, nearest first."""
+        chain: list[str] = []
+        while circuit_id is not None and len(chain) <= MAX_CIRCUIT_DEPTH:
+            chain.append(circuit_id)
+            circuit_id = self._parents[circuit_id]
+        return chain
+
+    @model_validator(mode="after")
+    def _references_hold(self) -> Self:
+        seen: dict[str, KeyPath] = {}
+        for path, entry in self.listed():
+            values = vars(entry)
+            if (first := seen.setdefault(values["id"], path)) != path:
+                raise SpecError((*path, "id"), f"{values['id']!r} is already used in {first[0]}")
+            if len(seen) > MAX_ASSETS:
+                raise SpecError(path, f"a site has at most {MAX_ASSETS} devices and circuits")
+            for key in ("circuit", "parent"):
+                if values.get(key) is not None and values[key] not in self._parents:
+                    known = ", ".join(list(self._parents)[:10]) or "none"
+                    raise SpecError((*path, key), f"no circuit is called {values[key]!r} (known: {known})")
+        for index, circuit in enumerate(self.circuits):
+            chain = self.circuits_above(circuit.id)
+            if circuit.id in chain[1:]:
+                loop = " -> ".join(chain[: chain.index(circuit.id, 1) + 1])
+                raise SpecError(("circuits", index, "parent"), f"the circuits form a cycle: {loop}")
+            if len(chain) > MAX_CIRCUIT_DEPTH and len(set(chain)) == len(chain):
+                raise SpecError(("circuits", index), f"circuits nest at most {MAX_CIRCUIT_DEPTH} deep")
+        return self
+
+
+class State(Spec):
+    """What was measured. Anything left out starts as the site file says."""
+
+    soc: dict[str, Share] = Field(default_factory=dict)
+    water_heaters: dict[str, WaterHeaterState] = Field(default_factory=dict)
+    hour_import_kwh: NonNegative = 0  # so far in the clock hour in which the plan starts
+    quarter_import_kwh: NonNegative = 0
+    peak_kw: NonNegative | None = None  # so far in the billing period
+
+
+class Problem(Site):
+    format: Literal[1] = 1
+    grid: TimeGrid
+    series: dict[str, list[float]] = Field(default_factory=dict)
+    sessions: tuple[Session, ...] = ()
+    state: State = Field(default_factory=State)
+
+    @classmethod
+    def of(cls, site: Site, **parts: Any) -> Self:
+        """A site's settings, plus the grid and whatever else is given."""
+        return cls(**{key: getattr(site, key) for key in Site.model_fields} | parts)
+
+    @model_validator(mode="after")
+    def _inputs_fit(self) -> Self:
+        for name, values in self.series.items():
+            if len(values) != self.grid.periods:
+                raise SpecError(("series", name), f"has {len(values)} values for {self.grid.periods} periods")
+        chargers = {charger.id for charger in self.chargers}
+        for index, session in enumerate(self.sessions):
+            if session.charger not in chargers:
+                raise SpecError(("sessions", index), f"no charger is called {session.charger!r}")
+        return self
+
+    @cached_property
+    def sessions_by_charger(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for index, session in enumerate(self.sessions):
+            places.setdefault(session.charger, []).append(index)
+        return places
+
+    @cached_property
+    def departure_ranks(self) -> dict[int, float]:
+        """From 1 for the session that leaves first, down towards 0."""
+        order = sorted(range(len(self.sessions)), key=lambda i: self.sessions[i].departure.timestamp())
+        return {index: 1 - place / len(order) for place, index in enumerate(order)}
+
+    def values(self, signal: Signal) -> list[float]:
+        return signal.over(self.grid, self.series)
+
+    def unmanaged(self) -> "Problem":
+        """The same site with nothing controlled and no limit kept."""
+        parts = {key: getattr(self, key) for key in type(self).model_fields}
+        for key, entries in parts.items():
+            if isinstance(entries, tuple) and entries and isinstance(entries[0], Asset):
+                parts[key] = tuple(a.unmanaged().model_copy(update={"circuit": None}) for a in entries)
+        no_limits = dict.fromkeys(("import_limit_kw", "export_limit_kw", "fuse_a"))
+        parts["site"] = self.site.model_copy(update=no_limits)
+        parts |= {"circuits": (), "planning": Planning()}
+        return Problem(**parts)

@@ -1,0 +1,99 @@
+"""Turns the solver's numbers into a plan."""
+
+from collections import defaultdict
+
+import numpy as np
+from pyomo.core import value
+
+from optimizer.limits import consumption_limits_kw, export_limits_kw
+from optimizer.model import Flows, SiteModel
+from optimizer.plan import Plan, SessionPlan, Shortfall
+from optimizer.solver.program import column
+from optimizer.tariff.energy import buy_prices
+from optimizer.wiring import CONNECTION
+
+_NOTICEABLE = 1e-3
+
+
+def _tidy(number: float) -> float:
+    return round(number, 6) + 0.0  # the sum turns -0.0 into 0.0
+
+
+def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float | None) -> Plan:
+    problem, periods = model.problem, model.grid.periods
+    for variable, number in zip(model.program.model.x.values(), values, strict=False):
+        variable.set_value(number, skip_validation=True)
+    assets = {
+        asset.id: {"power_kw": _power_kw(model.flows[asset.id], values, periods)}
+        | {name: [_tidy(value(e)) for e in series] for name, series in model.outputs[asset.id].items()}
+        for asset in problem.assets
+    }
+    costs = {}
+    for item, entries in model.costs.items():
+        costs[item] = by_period = [0.0] * periods
+        for t, price, variable in entries:
+            by_period[t] += price if variable is None else price * variable.value
+    sums_kw = defaultdict(lambda: np.zeros(periods), {CONNECTION: np.array(model.values(problem.site.load_kw))})
+    for asset in problem.assets:
+        power_kw = np.array(assets[asset.id]["power_kw"])
+        for name in (asset.id, *problem.circuits_above(asset.circuit), CONNECTION):
+            sums_kw[name] += power_kw
+    return Plan.model_construct(
+        grid=model.grid,
+        objective=_tidy(sum(map(sum, costs.values()))),
+        optimal=optimal,
+        gap=gap,
+        plan_seconds=0.0,
+        grid_kw=[_tidy(kw) for kw in sums_kw[CONNECTION].tolist()],
+        circuit_kw={c.id: [_tidy(kw) for kw in sums_kw[c.id].tolist()] for c in problem.circuits},
+        buy_price=buy_prices(problem),
+        costs={item: by_period for item, by_period in costs.items() if any(abs(c) > 1e-9 for c in by_period)},
+        assets=assets,
+        sessions=[_session(model, index) for index in range(len(problem.sessions))],
+        congested={
+            name: np.flatnonzero(sums_kw[name] >= np.array(limit_kw) - _NOTICEABLE).tolist()
+            for name, limit_kw in consumption_limits_kw(problem).items()
+        },
+        export_congested=np.flatnonzero(
+            -sums_kw[CONNECTION] >= np.array(export_limits_kw(problem)) - _NOTICEABLE
+        ).tolist(),
+        shortfalls=_shortfalls(model),
+    )
+
+
+def _power_kw(flows: Flows, values: list[float], periods: int) -> list[float]:
+    power_kw = [0.0] * periods
+    for t in {*flows.fixed_kw, *flows.terms}:
+        power_kw[t] = _tidy(flows.fixed_kw[t] + sum(k * values[column(v)] for k, v in flows.terms[t]))
+    return power_kw
+
+
+def _session(model: SiteModel, index: int) -> SessionPlan:
+    session, power = model.problem.sessions[index], model.session_power[index]
+    served_kwh = sum(kw.value * model.hours[t] for t, kw in power.items())
+    return SessionPlan(
+        charger=session.charger,
+        connector=session.connector,
+        first_period=min(power, default=0),
+        power_kw=[_tidy(kw.value) for kw in power.values()],
+        unserved_kwh=_tidy(max(0.0, session.energy_kwh - served_kwh)),
+    )
+
+
+def _shortfalls(model: SiteModel) -> list[Shortfall]:
+    """One for each car that leaves short, and one for each other kind and subject."""
+    found: dict[object, Shortfall] = {}
+    for gap in model.gaps:
+        amount = gap.size * gap.variable.value
+        if amount < 1e-6:
+            continue
+        key = (gap.kind, gap.subject, column(gap.variable) if gap.kind == "unserved" else None)
+        earlier = found.get(key)
+        found[key] = Shortfall(
+            kind=gap.kind,
+            subject=gap.subject,
+            start=earlier.start if earlier else model.grid.starts[gap.period],
+            amount=_tidy(amount + (earlier.amount if earlier else 0.0)),
+            unit="degree-hours" if gap.kind in ("too_cold", "too_warm") else "kWh",
+        )
+    return [shortfall for shortfall in found.values() if shortfall.amount > _NOTICEABLE]

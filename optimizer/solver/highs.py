@@ -1,0 +1,174 @@
+"""Hands a Pyomo program to HiGHS as a matrix, and keeps it there between solves.
+
+Pyomo's own HiGHS interface takes three times as long as the solve itself on a large depot.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from numpy.typing import NDArray
+from pyomo.repn import generate_standard_repn
+
+from optimizer.solver.program import INFINITY, Bounds, Expr, Program
+
+_Status = highspy.HighsModelStatus
+_NO_SOLUTION = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
+
+
+class OutOfTime(Exception):
+    pass
+
+
+class SolverError(Exception):
+    """No plan could be made."""
+
+
+@dataclass(frozen=True)
+class Point:
+    values: list[float]
+    cost: float
+
+
+def _linear(expression: Expr) -> tuple[list[int], list[float], float]:
+    form = generate_standard_repn(expression, quadratic=False)
+    return [variable.index() for variable in form.linear_vars], form.linear_coefs, form.constant
+
+
+def _integers(values: object) -> NDArray[np.int32]:
+    return np.asarray(values, dtype=np.int32)
+
+
+class Highs:
+    def __init__(self, program: Program, deadline_s: float) -> None:
+        self._program, self.deadline_s = program, deadline_s
+        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._highs.setOptionValue("output_flag", False)
+        self._highs.setOptionValue("threads", 1)  # the other core belongs to the control step
+        self._low: list[float] = []
+        self._high: list[float] = []
+        self._rows_sent = 0
+        self._undo: Bounds = []
+        self.sync()
+
+    @property
+    def size(self) -> int:
+        return len(self._low)
+
+    def sync(self) -> None:
+        """Send the variables and constraints that the program has gained."""
+        model, known = self._program.model, self.size
+        for index in range(known, len(model.x)):
+            low, high = model.x[index].bounds
+            self._low.append(-INFINITY if low is None else low)
+            self._high.append(INFINITY if high is None else high)
+        self._highs.addVars(self.size - known, np.array(self._low[known:]), np.array(self._high[known:]))
+        lows, highs, starts = [], [], []
+        columns: list[int] = []
+        coefficients: list[float] = []
+        for index in range(self._rows_sent, len(model.rows)):
+            low, body, high = model.rows[index].to_bounded_expression(evaluate_bounds=True)
+            row_columns, row_coefficients, constant = _linear(body)
+            starts.append(len(columns))
+            columns += row_columns
+            coefficients += row_coefficients
+            lows.append(-INFINITY if low is None else low - constant)
+            highs.append(INFINITY if high is None else high - constant)
+        self._rows_sent = len(model.rows)
+        status = self._highs.addRows(
+            len(starts),
+            np.array(lows, dtype=float),
+            np.array(highs, dtype=float),
+            len(columns),
+            _integers(starts),
+            _integers(columns),
+            np.array(coefficients, dtype=float),
+        )
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("a number in the problem is out of the solver's range")
+
+    def aim(self, objective: Expr) -> None:
+        columns, coefficients, constant = _linear(objective)
+        costs = np.zeros(self.size)
+        costs[columns] = coefficients
+        self._highs.changeColsCost(self.size, _integers(range(self.size)), costs)
+        self._highs.changeObjectiveOffset(constant)
+
+    @property
+    def mark(self) -> int:
+        """Where `undo` can go back to."""
+        return len(self._undo)
+
+    def narrow(self, bounds: Bounds) -> bool:
+        """Tighten bounds. False where that leaves a variable no value; the caller then undoes it."""
+        for index, low, high in bounds:
+            low, high = max(low, self._low[index]), min(high, self._high[index])
+            if low > high:
+                return False
+            self._undo.append((index, self._low[index], self._high[index]))
+            self._set(index, low, high)
+        return True
+
+    def undo(self, mark: int) -> None:
+        while len(self._undo) > mark:
+            self._set(*self._undo.pop())
+
+    def _set(self, index: int, low: float, high: float) -> None:
+        self._low[index], self._high[index] = low, high
+        self._highs.changeColBounds(index, low, high)
+
+    @contextmanager
+    def trial(self) -> Iterator[None]:
+        """Bounds narrowed inside are restored at the end."""
+        mark = self.mark
+        try:
+            yield
+        finally:
+            self.undo(mark)
+
+    def relaxed(self) -> Point | None:
+        """The best point with no variable held to whole numbers, starting from the last basis."""
+        # For a linear program HiGHS counts the time of all runs so far.
+        status = self._run(self._highs.getRunTime())
+        if status not in (_Status.kOptimal, _Status.kTimeLimit, *_NO_SOLUTION):
+            self._highs.clearSolver()  # a stale basis can leave the simplex method without an answer
+            status = self._run(self._highs.getRunTime())
+        if status == _Status.kTimeLimit:
+            raise OutOfTime
+        if status in _NO_SOLUTION:
+            return None
+        if status != _Status.kOptimal:
+            raise SolverError(f"HiGHS ended with {self._highs.modelStatusToString(status)}")
+        return self._point()
+
+    def whole(self, gap: float, start: Point | None) -> tuple[Point | None, float]:
+        """Branch and bound: the best point found, and a bound that none can beat."""
+        binaries = _integers(self._program.binaries)
+        self._highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), dtype=np.uint8))
+        self._highs.setOptionValue("mip_rel_gap", 0.0)
+        self._highs.setOptionValue("mip_abs_gap", gap)
+        if start:
+            known = len(start.values)
+            self._highs.setSolution(known, _integers(range(known)), np.array(start.values))
+        try:
+            if self._run(0.0) in _NO_SOLUTION:
+                return None, INFINITY
+            info = self._highs.getInfo()
+            found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+            return self._point() if found else None, info.mip_dual_bound
+        finally:
+            self._highs.changeColsIntegrality(len(binaries), binaries, np.zeros(len(binaries), np.uint8))
+
+    def _run(self, counted_s: float) -> highspy.HighsModelStatus:
+        left_s = self.deadline_s - time.monotonic()
+        if left_s <= 0:
+            raise OutOfTime
+        self._highs.setOptionValue("time_limit", counted_s + left_s)
+        self._highs.run()
+        return self._highs.getModelStatus()
+
+    def _point(self) -> Point:
+        return Point(self._highs.getSolution().col_value, self._highs.getObjectiveValue())

@@ -1,0 +1,84 @@
+"""A linear Pyomo model, plus either-or rules that become binaries only where a solution breaks them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from pyomo.core import ConcreteModel, ConstraintList, Objective, VarList
+from pyomo.core.base.set_types import Binary
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+
+Var: TypeAlias = Any  # Pyomo ships no types
+Expr: TypeAlias = Any
+Term: TypeAlias = tuple[float, Var]
+Bounds: TypeAlias = list[tuple[int, float, float]]  # column, lowest, highest
+
+TOLERANCE = 1e-5
+INFINITY = float("inf")
+
+
+def column(variable: Var) -> int:
+    """A variable's place in a solution."""
+    return int(variable.index())
+
+
+def total(terms: Iterable[Term]) -> Expr:
+    """The sum of coefficient times variable, several times faster than by Pyomo's operators."""
+    return LinearExpression([MonomialTermExpression(term) for term in terms])
+
+
+@dataclass(frozen=True, slots=True)
+class Breach:
+    """A place where a solution breaks a rule."""
+
+    repairs: list[Bounds]  # each mends it; the nearest comes first
+    enforce: Callable[["Program"], None] | None  # adds the binaries that rule it out for good
+
+
+class Rule(ABC):
+    __slots__ = ()
+
+    @abstractmethod
+    def breaches(self, values: Sequence[float]) -> Iterator[Breach]: ...
+
+    @abstractmethod
+    def enforce(self, program: "Program") -> None:
+        """Write the whole rule with binaries. Doing so again adds nothing."""
+
+
+class Program:
+    def __init__(self) -> None:
+        self.model = ConcreteModel()
+        self.model.x = VarList(starting_index=0)
+        self.model.rows = ConstraintList(starting_index=0)
+        self.binaries: list[int] = []
+        self.rules: list[Rule] = []
+        self.slacks: list[int] = []
+        self.objectives: list[Objective] = []
+
+    def variable(self, low: float = 0.0, high: float = INFINITY) -> Var:
+        variable = self.model.x.add()
+        variable.lower, variable.upper = low, high
+        return variable
+
+    def binary(self) -> Var:
+        variable = self.variable(0.0, 1.0)
+        variable.domain = Binary
+        self.binaries.append(column(variable))
+        return variable
+
+    def slack(self) -> Var:
+        """A variable that stays at zero unless there is no solution otherwise."""
+        variable = self.variable()
+        self.slacks.append(column(variable))
+        return variable
+
+    def require(self, relation: Expr) -> None:
+        self.model.rows.add(relation)
+
+    def minimise(self, expression: Expr) -> None:
+        """Add an objective. Each is pursued only as far as it leaves the earlier ones at their best."""
+        objective = Objective(expr=expression)
+        self.model.add_component(f"objective_{len(self.objectives)}", objective)
+        self.objectives.append(objective)

@@ -1,0 +1,157 @@
+"""Solve the linear relaxation, repair the rules that it breaks, and branch only if that costs too much."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from optimizer.solver.highs import Highs, OutOfTime, Point, SolverError
+from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Expr, Program
+
+GAP_SHARE = 0.0015  # of the cost; a plan this close to the bound counts as optimal
+_LEAST_GAP = 0.02  # in the objective's units, for costs near zero
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: list[float]
+    gap: float  # the most by which the last objective could still fall
+    optimal: bool
+
+
+def solve(program: Program, shortfall: Expr, seconds: float, *, exact: bool = False) -> Solution:
+    """Minimise the program's objectives in turn, after `shortfall` if its slacks cannot all be zero.
+
+    `exact` writes every rule with binaries from the start: the yardstick for the fast path.
+    """
+    end_s = time.monotonic() + seconds
+    if exact:
+        for rule in program.rules:
+            rule.enforce(program)
+    search = _Search(program, end_s, exact)
+    objectives = [objective.expr for objective in program.objectives]
+    with search.highs.trial():
+        search.highs.narrow([(index, 0.0, 0.0) for index in program.slacks])
+        solution = search.in_turn(objectives)
+    solution = solution or search.in_turn([shortfall, *objectives], strict=True)
+    if solution is None:
+        late = time.monotonic() >= end_s
+        raise SolverError(f"no plan within {seconds:g} s" if late else "the solver found no plan")
+    return solution
+
+
+class _Search:
+    def __init__(self, program: Program, end_s: float, exact: bool) -> None:
+        self.program, self.end_s, self.exact = program, end_s, exact
+        self.highs = Highs(program, end_s)
+        self.best: Point | None = None
+        self.bound = -INFINITY
+        self.gap = 0.0
+        self.to_enforce: list[Callable[[Program], None]] = []
+
+    def in_turn(self, objectives: Sequence[Expr], *, strict: bool = False) -> Solution | None:
+        solution = None
+        for done, objective in enumerate(objectives):
+            now_s = time.monotonic()
+            self.highs.deadline_s = now_s + (self.end_s - now_s) / (len(objectives) - done)
+            self.highs.aim(objective)
+            self.best, self.bound = None, -INFINITY
+            with suppress(OutOfTime):
+                self._minimise(GAP_SHARE / 100 if strict and not done else GAP_SHARE)
+            if self.best is None:
+                return solution and Solution(solution.values, INFINITY, optimal=False)
+            optimal = self._proven and (solution is None or solution.optimal)
+            solution = Solution(self.best.values, max(0.0, self.best.cost - self.bound), optimal)
+            if done + 1 < len(objectives):
+                self.program.require(objective <= self.best.cost + TOLERANCE * (1 + abs(self.best.cost) / 100))
+                self.highs.sync()
+        return solution
+
+    @property
+    def _proven(self) -> bool:
+        return self.best is not None and self.best.cost - self.bound <= self.gap * (1 + TOLERANCE)
+
+    def _minimise(self, gap_share: float) -> None:
+        point = self.highs.relaxed()
+        if point is None:
+            return
+        self.bound, self.gap = point.cost, max(_LEAST_GAP, gap_share * abs(point.cost))
+        if not self.exact:
+            self._dive(point)
+        while not self._proven:
+            for enforce in self.to_enforce:
+                enforce(self.program)
+            self.to_enforce.clear()
+            self.highs.sync()
+            point, bound = self.highs.whole(0.9 * self.gap, self.best)
+            self.bound = max(self.bound, bound)
+            if point is None:
+                return
+            size = self.highs.size
+            self._adopt(point)
+            for enforce in self.to_enforce:
+                enforce(self.program)
+            if len(self.program.model.x) == size:
+                return
+
+    def _adopt(self, point: Point) -> None:
+        """Take branch and bound's binaries, and settle the rest as a linear program, ties included."""
+        if not self._breaches(point):
+            self._offer(point)
+        with self.highs.trial():
+            self.highs.narrow([(i, round(point.values[i]), round(point.values[i])) for i in self.program.binaries])
+            if settled := self.highs.relaxed():
+                self._dive(settled)
+
+    def _offer(self, point: Point) -> None:
+        if self.best is None or point.cost < self.best.cost + TOLERANCE:
+            self.best = point
+
+    def _breaches(self, point: Point) -> list[Breach]:
+        values = point.values
+        found = [breach for rule in self.program.rules for breach in rule.breaches(values)]
+        self.to_enforce += [breach.enforce for breach in found if breach.enforce]
+        split = [index for index in self.program.binaries if TOLERANCE < values[index] < 1 - TOLERANCE]
+        for index in sorted(split, key=lambda index: -abs(values[index] - 0.5)):
+            near = round(values[index])
+            found.append(Breach([[(index, near, near)], [(index, 1 - near, 1 - near)]], None))
+        return found
+
+    def _dive(self, start: Point) -> None:
+        """Repair breaches by narrowing bounds: many at once while that is cheap, else one at a time."""
+        point: Point | None = start
+        batch = INFINITY
+        with self.highs.trial():
+            while point and (breaches := self._breaches(point)):
+                batch = min(batch, len(breaches))
+                while batch > 1:
+                    mark = self.highs.mark
+                    nearest = [bounds for breach in breaches[: int(batch)] for bounds in breach.repairs[0]]
+                    after = self._try(nearest)
+                    if after and after.cost - point.cost <= self.gap / 4:
+                        point, batch = after, batch * 2
+                        break
+                    self.highs.undo(mark)
+                    batch //= 2
+                else:
+                    point, batch = self._cheapest(breaches[0], point), 2
+            if point:
+                self._offer(point)
+
+    def _cheapest(self, breach: Breach, before: Point) -> Point | None:
+        tried = []
+        for repair in breach.repairs:
+            with self.highs.trial():
+                after = self._try(repair)
+            if after:
+                tried.append((after, repair))
+                if after.cost - before.cost <= self.gap / 100:
+                    break
+        if not tried:
+            return None
+        after, repair = min(tried, key=lambda pair: pair[0].cost)
+        self.highs.narrow(repair)
+        return after
+
+    def _try(self, bounds: Bounds) -> Point | None:
+        return self.highs.relaxed() if self.highs.narrow(bounds) else None

@@ -1,0 +1,76 @@
+"""The base of everything that a user writes down, and the value types that recur in it."""
+
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
+
+KeyPath = tuple[str | int, ...]
+
+# Far above any real power, energy or price, and far below where the solver loses its precision.
+LARGEST = 1e7
+
+
+class Spec(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def walk(self, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
+        """Every value at any depth, with the keys that lead to it."""
+        for key in type(self).model_fields:
+            value = getattr(self, key)
+            items = enumerate(value) if isinstance(value, tuple) else [(None, value)]
+            for index, item in items:
+                here = (*path, key) if index is None else (*path, key, index)
+                yield here, item
+                if isinstance(item, Spec):
+                    yield from item.walk(here)
+
+
+class SpecError(ValueError):
+    """A validator's complaint about a key below the object that it checks."""
+
+    def __init__(self, path: KeyPath, cause: str) -> None:
+        super().__init__(cause)
+        self.path = path
+
+
+def require_order(spec: Spec, *keys: str) -> None:
+    """Refuse values that fall from one key to the next. Keys that are unset do not count."""
+    present = [(key, getattr(spec, key)) for key in keys if getattr(spec, key) is not None]
+    for index, (key, value) in enumerate(present[1:]):
+        lower_key, lower = present[index]
+        if value < lower:
+            raise SpecError((key,), f"{value:g} is below {lower_key} ({lower:g})")
+
+
+def _name(text: str) -> str:
+    if not text.isprintable() or "/" in text or text != text.strip() or not 0 < len(text) <= 64:
+        raise ValueError("a name has 1 to 64 printable characters, no '/' and no space at either end")
+    return text
+
+
+def _timezone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"{name!r} is not a time zone; write it like Europe/Amsterdam") from None
+    return name
+
+
+def _minute_of_day(text: object) -> int:
+    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)(?::00)?", str(text))
+    if not match or (minute := int(match[1]) * 60 + int(match[2])) > 24 * 60:
+        raise ValueError(f"{text!r} is not a time of day; write it like 07:30")
+    return minute
+
+
+Name = Annotated[str, AfterValidator(_name)]
+Timezone = Annotated[str, AfterValidator(_timezone)]
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
+Positive = Annotated[float, Field(gt=0, le=LARGEST)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Efficiency = Annotated[float, Field(ge=0.05, le=1)]
+MinuteOfDay = Annotated[int, BeforeValidator(_minute_of_day), PlainSerializer(lambda m: f"{m // 60:02}:{m % 60:02}")]

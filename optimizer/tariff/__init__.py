@@ -1,0 +1,1 @@
+"""What the exchange with the grid costs, one file a term."""

@@ -1,0 +1,33 @@
+"""The tariff as the site file states it."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from optimizer.signal import Signal, Varying
+from optimizer.spec import NonNegative, Share, Spec, SpecError
+
+
+class Tariff(Spec):
+    buy: Varying = Signal.of(0)
+    sell: Varying = Signal.of(0)
+    grid_fee: Varying = Signal.of(0)
+    tax: Varying = Signal.of(0)
+    vat: Share = 0
+    subscribed_kw: NonNegative | None = None
+    overconsumption_price: NonNegative | None = None
+    peak_price: NonNegative | None = None
+    peak_so_far_kw: NonNegative = 0
+    expected_peak_kw: NonNegative = 0
+    peak_period: Literal["month", "year"] | None = None
+    peak_basis: Literal["hour", "quarter"] = "hour"
+
+    @model_validator(mode="after")
+    def _subscription_is_whole(self) -> Self:
+        if (self.subscribed_kw is None) != (self.overconsumption_price is None):
+            raise SpecError((), "subscribed_kw and overconsumption_price go together")
+        return self
+
+    @property
+    def peak_minutes(self) -> int:
+        return 60 if self.peak_basis == "hour" else 15
