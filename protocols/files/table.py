@@ -1,0 +1,135 @@
+"""The one reader of tables: finds the header, the separator and the decimal mark by itself."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+from protocols.errors import InputError, excerpt, suggestion
+from protocols.files.moments import MomentError, read_moments
+from protocols.files.text import read_text
+
+MAX_MEGABYTES = 64
+_MAX_TITLE_ROWS = 30
+_DECIMAL_COMMA = re.compile(r"[+-]?(\d*|\d{1,3}([. ]\d{3})+),\d+(e[+-]?\d+)?", re.IGNORECASE)
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
+
+
+def name_key(name: str) -> str:
+    """What is compared when a name in a table is matched: not its case, spaces or Unicode form."""
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    header_line: int
+    header: list[str]
+    lines: list[int]
+    rows: list[list[str]]
+    separator: str
+
+    def error(self, row: int, cause: str) -> InputError:
+        return InputError.at(self.path, self.lines[row], cause)
+
+    def has(self, column: str) -> bool:
+        return name_key(column) in map(name_key, self.header)
+
+    def texts(self, column: str) -> list[str]:
+        places = [i for i, name in enumerate(self.header) if name_key(name) == name_key(column)]
+        if len(places) != 1:
+            cause = f"no column is called {column!r}{suggestion(column, self.header)}"
+            raise InputError.at(self.path, self.header_line, f"{column!r} heads two columns" if places else cause)
+        return [row[places[0]] if places[0] < len(row) else "" for row in self.rows]
+
+    def numbers(self, column: str, lowest: float = -math.inf, highest: float = math.inf) -> list[float]:
+        numbers = []
+        for row, text in enumerate(self.texts(column)):
+            try:
+                numbers.append(self._number(text))
+            except ValueError as error:
+                raise self.error(row, f"{column}: {error}") from None
+            if not lowest <= numbers[-1] <= highest:
+                raise self.error(row, f"{column}: {text} is not between {lowest:g} and {highest:g}")
+        return numbers
+
+    def moments(self, *columns: str, zone: tzinfo, rising: bool = False) -> list[list[datetime]]:
+        """Times without an offset are local to `zone`."""
+        count = len(self.rows)
+        try:
+            moments = read_moments([text for c in columns for text in self.texts(c)], zone, rising=rising)
+        except MomentError as error:
+            raise self.error(error.index % count, f"{columns[error.index // count]}: {error}") from None
+        return [moments[i * count : (i + 1) * count] for i in range(len(columns))]
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """The marks that some cell uses in a way that cannot be a thousands separator."""
+        cells = {cell for row in self.rows for cell in row}
+        marks = {"," for c in cells if _DECIMAL_COMMA.fullmatch(c) and not _GROUPED[","].fullmatch(c)}
+        marks |= {"." for c in cells if re.fullmatch(r"[+-]?[\d,]*\.\d+", c) and not _GROUPED["."].fullmatch(c)}
+        if not marks and self.separator == ";" and any("," in cell for cell in cells):
+            return {","}
+        return marks
+
+    def _number(self, written: str) -> float:
+        text = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3})", "", written).replace("\u2212", "-")
+        if text.lower() in ("true", "false"):
+            return float(text.lower() == "true")
+        if "," in text and "." in text:
+            text = text.replace(min(",.", key=text.index), "")
+        elif _GROUPED[","].fullmatch(text) or (_GROUPED["."].fullmatch(text) and "," in self._decimal_marks):
+            mark = "," if "," in text else "."
+            if len(self._decimal_marks) != 1:
+                raise ValueError(f"the {mark!r} in {written} could mark decimals or thousands")
+            text = text if mark in self._decimal_marks else text.replace(mark, "")
+        try:
+            number = float(text.replace(",", ".").replace("_", "?"))
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number):
+            raise ValueError(f"{excerpt(written)} is not a number" if written else "the cell is empty")
+        return number
+
+
+def read_table(path: Path, required: Sequence[str]) -> Table:
+    """The header is the first row that has every required column. Empty rows do not count."""
+    text, wanted = read_text(path, MAX_MEGABYTES), {name_key(name) for name in required}
+    nearest: tuple[int, int, list[str]] = (-1, 0, [])
+    for separator in ",;\t|":
+        rows = _rows(path, text, separator)
+        for line, header in islice(rows, _MAX_TITLE_ROWS):
+            found = len(wanted & set(map(name_key, header)))
+            if found == len(wanted):
+                body = list(rows)
+                for row_line, row in body:
+                    if any(row[len(header) :]):
+                        cause = f"has {len(row)} cells for {len(header)} columns; is a decimal comma unquoted?"
+                        raise InputError.at(path, row_line, cause)
+                return Table(path, line, header, [n for n, _ in body], [row for _, row in body], separator)
+            if (found, len(header)) > (nearest[0], len(nearest[2])):
+                nearest = found, line, header
+    _, line, header = nearest
+    if not header:
+        raise InputError.at(path, None, f"is empty; it needs the columns {', '.join(required)}")
+    missing = next(name for name in required if name_key(name) not in map(name_key, header))
+    raise InputError.at(path, line, f"no column is called {missing!r} (found: {excerpt(', '.join(header))})")
+
+
+def _rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            remark = bool(cells) and cells[0].startswith("#") and (cells[0][:2] == "# " or not any(cells[1:]))
+            if any(cells) and not remark:
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError.at(path, reader.line_num, f"is not a table: {error}") from None

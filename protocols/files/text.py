@@ -1,0 +1,41 @@
+"""Reads a text file in whatever encoding an editor or spreadsheet left it."""
+
+import codecs
+from pathlib import Path
+
+from protocols.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, max_megabytes: int) -> str:
+    """The text, with every line ending as a newline."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_megabytes * 2**20 + 1)
+    except OSError as error:
+        raise InputError.at(path, None, f"cannot be read: {error.strerror}") from None
+    if len(data) > max_megabytes * 2**20:
+        raise InputError.at(path, None, f"is larger than the limit of {max_megabytes} MB")
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeError:
+            continue
+        if "\0" not in text:
+            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError.at(path, None, "is not a text file; save it as UTF-8 text")
+
+
+def _encodings(data: bytes) -> list[str]:
+    if marked := [encoding for mark, encoding in _MARKS if data.startswith(mark)]:
+        return marked[:1]
+    head = data[:200]
+    if head.count(0) > len(head) / 4:
+        return ["utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"]
+    return ["utf-8", "cp1252"]

@@ -1,0 +1,119 @@
+"""Reads YAML into plain data that remembers its lines.
+
+Every scalar stays text, and the schema decides what it is. So `NO` is not false, `19:00` is not a number,
+and a password keeps its leading zeros.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from protocols.errors import InputError, excerpt
+from protocols.files.text import read_text
+
+MAX_MEGABYTES = 4
+MAX_DEPTH = 32
+MAX_VALUES = 1_000_000  # with aliases written out
+
+KeyPath = tuple[str | int, ...]
+
+
+@dataclass
+class Tree:
+    path: Path
+    data: Any = None
+    lines: dict[KeyPath, int] = field(default_factory=dict)
+
+    def line(self, keys: KeyPath) -> int:
+        """The line of a key, or of the nearest one above it that the file has."""
+        while keys and keys not in self.lines:
+            keys = keys[:-1]
+        return self.lines.get(keys, 1)
+
+
+def read_yaml(path: Path) -> Tree:
+    text, tree = read_text(path, MAX_MEGABYTES).replace("\xa0", " "), Tree(path)
+    events = yaml.parse(text, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    try:
+        _Builder(tree, events).build()
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = mark.line + 1 if mark else None
+        lines = text.split("\n")
+        tabbed = line is not None and line <= len(lines) and "\t" in lines[line - 1]
+        cause = "indent with spaces, not tabs" if tabbed else error.problem
+        if error.context_mark and not tabbed and error.context_mark.line + 1 != line:
+            cause = f"{cause} ({error.context} from line {error.context_mark.line + 1})"
+        raise InputError.at(path, line, f"not valid YAML: {cause}") from None
+    except yaml.YAMLError as error:
+        raise InputError.at(path, None, f"not valid YAML: {str(error).splitlines()[0]}") from None
+    return tree
+
+
+class _Builder:
+    def __init__(self, tree: Tree, events: Iterator[Any]) -> None:
+        self.tree, self.events = tree, events
+        self.anchors: dict[str, tuple[Any, int]] = {}
+        self.count = 0
+
+    def build(self) -> None:
+        for event in self.events:
+            if isinstance(event, yaml.DocumentStartEvent):
+                data = self._value(next(self.events), ())
+                if data is not None and self.tree.data is not None:
+                    raise self._error(event, "a second document starts here; remove the '---'")
+                self.tree.data = self.tree.data or data
+
+    def _error(self, event: Any, cause: str) -> InputError:
+        return InputError.at(self.tree.path, event.start_mark.line + 1, cause)
+
+    def _value(self, event: Any, keys: KeyPath) -> Any:
+        self.tree.lines.setdefault(keys, event.start_mark.line + 1)
+        before = self.count
+        self.count += 1
+        if len(keys) > MAX_DEPTH:
+            raise self._error(event, f"nested deeper than {MAX_DEPTH} levels")
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise self._error(event, "this alias has no anchor above it; quote text that starts with '*'")
+            value, size = self.anchors[event.anchor]
+            self.count += size
+        elif isinstance(event, yaml.ScalarEvent):
+            empty = not event.style and event.value in ("", "~", "null", "Null", "NULL")
+            value = None if empty else event.value
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = []
+            while not isinstance(item := next(self.events), yaml.SequenceEndEvent):
+                value.append(self._value(item, (*keys, len(value))))
+        else:
+            value = self._mapping(keys)
+        if self.count > MAX_VALUES:
+            raise self._error(event, f"more than {MAX_VALUES} values")
+        if event.anchor and not isinstance(event, yaml.AliasEvent):
+            self.anchors[event.anchor] = value, self.count - before
+        return value
+
+    def _mapping(self, keys: KeyPath) -> dict[str, Any]:
+        own: dict[str, Any] = {}
+        while not isinstance(event := next(self.events), yaml.MappingEndEvent):
+            if not isinstance(event, yaml.ScalarEvent):
+                raise self._error(event, "a key must be a word")
+            here = (*keys, event.value)
+            if event.value in own:
+                raise self._error(event, f"{excerpt(event.value)} is already set on line {self.tree.lines[here]}")
+            self.tree.lines[here] = self._line(event)
+            own[event.value] = self._value(next(self.events), here)
+        merged = own.pop("<<", [])
+        for inherited in merged if isinstance(merged, list) else [merged]:
+            if not isinstance(inherited, dict):
+                raise self._error(event, "'<<' takes an alias of a set of keys")
+            own = inherited | own
+        # A key with nothing after it is as good as absent.
+        return {key: value for key, value in own.items() if value is not None}
+
+    @staticmethod
+    def _line(event: Any) -> int:
+        return int(event.start_mark.line) + 1

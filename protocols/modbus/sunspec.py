@@ -1,0 +1,129 @@
+"""SunSpec's self-describing register map: finds the models, and reads and writes their points."""
+
+import math
+import struct
+from dataclasses import dataclass
+from functools import cache
+
+from sunspec2.device import get_model_def
+
+from protocols.errors import DeviceError
+from protocols.modbus.link import Link, Refused
+
+MARKER = [0x5375, 0x6E53]
+END = 0xFFFF
+_BASES = (40000, 0, 50000)
+_MAX_MODELS = 64
+# By type: the struct format, and the value that means "not implemented".
+_TYPES = {
+    "int16": ("h", -0x8000),
+    "sunssf": ("h", -0x8000),
+    "uint16": ("H", 0xFFFF),
+    "enum16": ("H", 0xFFFF),
+    "bitfield16": ("H", 0xFFFF),
+    "int32": ("i", -0x80000000),
+    "uint32": ("I", 0xFFFFFFFF),
+    "acc32": ("I", 0),
+    "uint64": ("Q", 2**64 - 1),
+    "float32": ("f", math.nan),
+}
+
+
+@dataclass(frozen=True)
+class Point:
+    offset: int  # from the model's ID register
+    size: int
+    type: str
+    scale_point: str | None
+
+
+@cache
+def points(model_id: int) -> dict[str, Point]:
+    found, offset = {}, 0
+    for point in get_model_def(model_id)["group"]["points"]:
+        found[point["name"]] = Point(offset, point["size"], point["type"], point.get("sf"))
+        offset += point["size"]
+    return found
+
+
+@dataclass(frozen=True)
+class Block:
+    """The registers of one model, read in one go with their scale factors."""
+
+    model_id: int
+    address: int
+    registers: list[int]
+
+    def value(self, name: str) -> float | None:
+        point = points(self.model_id).get(name)
+        if point is None or point.offset + point.size > len(self.registers):
+            return None
+        form, missing = _TYPES[point.type]
+        words = self.registers[point.offset : point.offset + point.size]
+        (raw,) = struct.unpack(f">{form}", struct.pack(f">{point.size}H", *words))
+        scale = self._scale(point)
+        return None if raw == missing or scale is None or not math.isfinite(raw) else float(raw * scale)
+
+    def encode(self, name: str, value: float) -> list[int]:
+        point = points(self.model_id)[name]
+        if (scale := self._scale(point)) is None:
+            raise DeviceError(f"model {self.model_id} gives no scale factor for {name}")
+        try:
+            # Towards zero, so that a limit is never rounded up.
+            data = struct.pack(f">{_TYPES[point.type][0]}", math.trunc(round(value / scale, 6)))
+        except struct.error:
+            raise DeviceError(f"{value:g} does not fit {name} of model {self.model_id}") from None
+        return list(struct.unpack(f">{point.size}H", data))
+
+    def _scale(self, point: Point) -> float | None:
+        if point.scale_point is None:
+            return 1.0
+        exponent = self.value(point.scale_point)
+        return None if exponent is None or abs(exponent) > 10 else float(10.0**exponent)
+
+
+@dataclass(frozen=True)
+class Device:
+    link: Link
+    unit: int
+    models: dict[int, tuple[int, int]]  # address and length, by id
+
+    @classmethod
+    async def discover(cls, link: Link, unit: int) -> "Device":
+        address = await _find_base(link, unit) + len(MARKER)
+        models: dict[int, tuple[int, int]] = {}
+        for _ in range(_MAX_MODELS):
+            try:
+                model_id, length = await link.read(unit, address, 2)
+            except Refused:
+                break  # some devices have no end marker
+            if model_id in (END, 0) or address + length + 4 > 0xFFFF:
+                break
+            models.setdefault(model_id, (address, length + 2))
+            address += length + 2
+        return cls(link, unit, models)
+
+    def first_of(self, *model_ids: int) -> int | None:
+        return next((model_id for model_id in model_ids if model_id in self.models), None)
+
+    async def read(self, model_id: int) -> Block:
+        address, length = self.models[model_id]
+        needed = max(p.offset + p.size for p in points(model_id).values() if p.type in _TYPES)
+        registers = await self.link.read(self.unit, address, min(length, needed))
+        if registers[0] != model_id:
+            raise DeviceError(f"model {model_id} is no longer at {address}")
+        return Block(model_id, address, registers)
+
+    async def write(self, block: Block, name: str, value: float) -> None:
+        address = block.address + points(block.model_id)[name].offset
+        await self.link.write(self.unit, address, block.encode(name, value))
+
+
+async def _find_base(link: Link, unit: int) -> int:
+    for base in _BASES:
+        try:
+            if await link.read(unit, base, len(MARKER)) == MARKER:
+                return base
+        except Refused:
+            continue
+    raise DeviceError(f"unit {unit} at {link.address} has no SunSpec marker; is the unit id right?")

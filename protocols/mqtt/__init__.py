@@ -1,0 +1,1 @@
+"""MQTT: the client, the embedded broker, and the payloads of meters and switched loads."""

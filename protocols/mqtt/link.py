@@ -1,0 +1,127 @@
+"""A connection to the broker that comes back by itself, with its subscriptions and retained state."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import aiomqtt
+
+from protocols.errors import DeviceError
+from protocols.retry import Backoff
+
+_TIMEOUT_S = 5
+_MAX_QUEUED = 10_000
+_RETAINED_PER_SECOND = 100  # a large site's state must not crowd out readings and commands
+_QUIET = logging.Logger("mqtt", logging.CRITICAL)
+
+
+@dataclass(frozen=True)
+class Account:
+    host: str
+    port: int
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+
+def _stop_if_cancelled() -> None:
+    """aiomqtt can lose a cancellation: to an answer that arrives with it, or to an error in disconnecting."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+
+
+class Link:
+    def __init__(self, account: Account, status_topic: str | None, changed: Callable[[str | None], None]) -> None:
+        """`changed` gets None on connecting, or else the reason why there is no connection."""
+        self._account, self._status_topic, self._changed = account, status_topic, changed
+        self._client: aiomqtt.Client | None = None
+        self._handlers: dict[str, list[Callable[[bytes], None]]] = {}
+        self._retained: dict[str, str] = {}
+        self._unsent: dict[str, None] = {}
+        self._wake = asyncio.Event()
+
+    @property
+    def connected(self) -> bool:
+        return self._client is not None
+
+    def subscribe(self, topic: str, handler: Callable[[bytes], None]) -> None:
+        """Call before `run`. Retained messages are dropped: nobody knows how old they are."""
+        self._handlers.setdefault(topic, []).append(handler)
+
+    def retain(self, topic: str, payload: str) -> None:
+        """Keep a topic at a value. Only the newest is sent, and only if it changed."""
+        if self._retained.get(topic) != payload:
+            self._retained[topic], self._unsent[topic] = payload, None
+            self._wake.set()
+
+    async def send(self, topic: str, payload: str) -> None:
+        """Never retained, and never queued: a late command is worse than none."""
+        if self._client is None:
+            raise DeviceError("no connection to the broker")
+        try:
+            await self._client.publish(topic, payload, qos=1)
+        except aiomqtt.MqttError as error:
+            raise DeviceError(f"the broker did not take the message: {error}") from None
+
+    async def run(self) -> None:
+        backoff = Backoff(first_s=0.5, longest_s=5)
+        while True:
+            try:
+                await self._session(backoff)
+            except* aiomqtt.MqttError as errors:
+                self._changed(str(errors.exceptions[0]))
+            _stop_if_cancelled()
+            await asyncio.sleep(backoff.failed())
+
+    async def _session(self, backoff: Backoff) -> None:
+        account, status = self._account, self._status_topic
+        async with aiomqtt.Client(
+            account.host,
+            account.port,
+            username=account.username,
+            password=account.password,
+            will=aiomqtt.Will(status, "offline", qos=1, retain=True) if status else None,
+            timeout=_TIMEOUT_S,
+            keepalive=15,
+            max_queued_incoming_messages=_MAX_QUEUED,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            logger=_QUIET,
+        ) as client:
+            if self._handlers:
+                # QoS 0: a reading is replaced by the next, and counters are cumulative.
+                await client.subscribe([(topic, 0) for topic in self._handlers])
+            if status:
+                await client.publish(status, "online", qos=1, retain=True)
+            self._client, self._unsent = client, dict.fromkeys(self._retained)
+            backoff.succeeded()
+            self._changed(None)
+            try:
+                async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(self._publish_retained(client))
+                    await self._receive(client)
+            except asyncio.CancelledError:
+                if status:  # a clean disconnect sends no will
+                    with suppress(aiomqtt.MqttError):
+                        await client.publish(status, "offline", qos=1, retain=True, timeout=1)
+                raise
+            finally:
+                self._client = None
+
+    async def _receive(self, client: aiomqtt.Client) -> None:
+        async for message in client.messages:
+            if not message.retain:
+                for handler in self._handlers.get(message.topic.value, ()):
+                    handler(message.payload)
+
+    async def _publish_retained(self, client: aiomqtt.Client) -> None:
+        while True:
+            self._wake.clear()
+            while self._unsent:
+                topic = next(iter(self._unsent))
+                del self._unsent[topic]
+                await client.publish(topic, self._retained[topic], retain=True)
+                _stop_if_cancelled()
+                await asyncio.sleep(1 / _RETAINED_PER_SECOND)
+            await self._wake.wait()

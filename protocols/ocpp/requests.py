@@ -1,0 +1,102 @@
+"""What we ask of a charger. Every request is checked against the OCPP 1.6 schema."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Literal
+
+from ocpp.messages import MessageType, get_validator
+
+from protocols.ocpp.frames import Payload
+
+_FLOOR_ID = 1
+_LEASE_ID = 100  # plus the connector
+_BACKDATE_S = 60  # so that a charger whose clock is a little slow applies a profile at once
+
+
+@dataclass(frozen=True)
+class Request:
+    action: str
+    payload: Payload
+
+    def __post_init__(self) -> None:
+        for error in get_validator(MessageType.Call, self.action, "1.6").iter_errors(self.payload):
+            raise ValueError(f"{self.action}: {'.'.join(map(str, error.path))} breaks the rule {error.validator}")
+
+
+def timestamp(time_s: float) -> str:
+    return datetime.fromtimestamp(int(time_s), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How one charger wants its charging profiles."""
+
+    unit: Literal["A", "W"]
+    relative: bool
+    stack_level: int
+    two_periods: bool
+    phases: int
+    voltage_v: float
+
+    def floor(self, current_a: int, now_s: float) -> Request:
+        """The limit of any session that has no lease. It never expires."""
+        profile = self._profile(_FLOOR_ID, "TxDefaultProfile", [(0, current_a)], now_s)
+        return Request("SetChargingProfile", {"connectorId": 0, "csChargingProfiles": profile})
+
+    def lease(
+        self,
+        connector: int,
+        transaction_id: int,
+        started_s: float,
+        now_s: float,
+        current_a: int,
+        then: tuple[float, int] | None,
+    ) -> Request:
+        """A session's limit, and optionally after how many seconds it changes to what, inside the charger."""
+        periods = [(0, current_a)]
+        # A relative schedule counts from the start of the transaction, however often it is sent.
+        elapsed_s = max(0, int(now_s - started_s)) if self.relative else _BACKDATE_S
+        if then and self.two_periods:
+            periods.append((elapsed_s + int(then[0]), then[1]))
+        profile = self._profile(_LEASE_ID + connector, "TxProfile", periods, now_s)
+        profile["transactionId"] = transaction_id
+        if then and not self.two_periods:
+            profile["chargingSchedule"]["duration"] = elapsed_s + int(then[0])
+            profile["validTo"] = timestamp(now_s + then[0])
+        return Request("SetChargingProfile", {"connectorId": connector, "csChargingProfiles": profile})
+
+    def _profile(self, profile_id: int, purpose: str, periods: list[tuple[int, int]], now_s: float) -> Payload:
+        per_amp = 1 if self.unit == "A" else self.phases * self.voltage_v
+        schedule: Payload = {
+            "chargingRateUnit": self.unit,
+            "chargingSchedulePeriod": [
+                {"startPeriod": start_s, "limit": int(current_a * per_amp), "numberPhases": self.phases}
+                for start_s, current_a in periods
+            ],
+        }
+        if not self.relative:
+            schedule["startSchedule"] = timestamp(now_s - _BACKDATE_S)
+        return {
+            "chargingProfileId": profile_id,
+            "stackLevel": self.stack_level,
+            "chargingProfilePurpose": purpose,
+            "chargingProfileKind": "Relative" if self.relative else "Absolute",
+            "chargingSchedule": schedule,
+        }
+
+
+def get_configuration() -> Request:
+    # Asking for every key works where a list may be longer than GetConfigurationMaxKeys.
+    return Request("GetConfiguration", {})
+
+
+def change_configuration(key: str, value: str) -> Request:
+    return Request("ChangeConfiguration", {"key": key, "value": value})
+
+
+def clear_default_profiles() -> Request:
+    return Request("ClearChargingProfile", {"chargingProfilePurpose": "TxDefaultProfile"})
+
+
+def trigger(message: Literal["MeterValues", "StatusNotification"], connector: int) -> Request:
+    return Request("TriggerMessage", {"requestedMessage": message, "connectorId": connector})

@@ -1,0 +1,117 @@
+"""The WebSocket door: who gets in, and on what terms."""
+
+import asyncio
+import base64
+import hmac
+import logging
+import ssl
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from http import HTTPStatus
+from urllib.parse import unquote
+
+from websockets.asyncio.server import Server, ServerConnection, serve
+from websockets.http11 import Request, Response
+from websockets.typing import Subprotocol
+
+from protocols.errors import excerpt
+from protocols.ocpp.link import Link
+
+MAX_FRAME_BYTES = 2**20
+SPARE_HANDSHAKES = 200  # unfinished ones, on top of one for each charger; the oldest makes way
+_SUBPROTOCOL = Subprotocol("ocpp1.6")
+_QUIET = logging.Logger("websockets", logging.CRITICAL)  # its debug output would show passwords
+
+
+@dataclass(frozen=True)
+class Admission:
+    password: str | None = field(repr=False)
+    require_subprotocol: bool
+    serve: Callable[[Link], Awaitable[None]]
+
+
+def _identity(path: str) -> str:
+    return unquote(path.partition("?")[0].rstrip("/").rpartition("/")[2])
+
+
+def _authorised(request: Request, identity: str, password: str) -> bool:
+    """Chargers disagree on whether a hexadecimal key is sent as text or as its bytes, so both count."""
+    accepted = [password.encode()]
+    with suppress(ValueError):
+        accepted.append(bytes.fromhex(password))
+    scheme, _, encoded = "".join(request.headers.get_all("Authorization")[:1]).partition(" ")
+    try:
+        given = base64.b64decode(encoded.strip())
+    except ValueError:
+        return False
+    matches = [hmac.compare_digest(given, identity.encode() + b":" + key) for key in accepted if key]
+    return scheme.lower() == "basic" and any(matches)
+
+
+async def listen(
+    host: str,
+    port: int,
+    tls: ssl.SSLContext | None,
+    admissions: Mapping[str, Admission],
+    refused: Callable[[str], None],
+) -> Server:
+    """`admissions` is keyed by the last part of the URL path."""
+    handshakes: dict[ServerConnection, None] = {}
+
+    class Counted(ServerConnection):
+        def connection_made(self, transport: asyncio.BaseTransport) -> None:
+            super().connection_made(transport)
+            handshakes[self] = None
+            if len(handshakes) > len(admissions) + SPARE_HANDSHAKES:
+                oldest = next(iter(handshakes))
+                del handshakes[oldest]
+                oldest.transport.abort()
+
+        def connection_lost(self, exc: Exception | None) -> None:
+            handshakes.pop(self, None)
+            super().connection_lost(exc)
+
+    def check(socket: ServerConnection, request: Request) -> Response | None:
+        identity, peer = _identity(request.path), (socket.remote_address or ("?",))[0]
+        if (admission := admissions.get(identity)) is None:
+            refused(f"unknown charger {excerpt(identity)} from {peer}, path {excerpt(request.path.partition('?')[0])}")
+            return socket.respond(HTTPStatus.NOT_FOUND, "Unknown charge point\n")
+        if admission.password is not None and not _authorised(request, identity, admission.password):
+            refused(f"wrong or missing password for {excerpt(identity)} from {peer}")
+            response = socket.respond(HTTPStatus.UNAUTHORIZED, "Wrong password\n")
+            response.headers["WWW-Authenticate"] = 'Basic realm="ocpp"'
+            return response
+        return None
+
+    def choose(_: ServerConnection, offered: Sequence[Subprotocol]) -> Subprotocol | None:
+        return _SUBPROTOCOL if _SUBPROTOCOL in offered else None
+
+    async def handle(socket: ServerConnection) -> None:
+        handshakes.pop(socket, None)
+        assert socket.request
+        identity = _identity(socket.request.path)
+        admission, offered_any = admissions[identity], "Sec-WebSocket-Protocol" in socket.request.headers
+        if socket.subprotocol is None and (offered_any or admission.require_subprotocol):
+            refused(f"{excerpt(identity)} does not offer the subprotocol ocpp1.6")
+            await socket.close(1002, "ocpp1.6 is required")
+        else:
+            await admission.serve(Link(socket))
+
+    return await serve(
+        handle,
+        host,
+        port,
+        ssl=tls,
+        process_request=check,
+        select_subprotocol=choose,
+        create_connection=Counted,
+        compression=None,
+        ping_interval=None,  # some chargers never answer a ping
+        max_size=MAX_FRAME_BYTES,
+        max_queue=4,
+        close_timeout=1,
+        server_header=None,
+        backlog=1024,
+        logger=_QUIET,
+    )
