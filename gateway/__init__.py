@@ -1,0 +1,3 @@
+"""The application: command line, site file, daemon, metering, control and simulation."""
+
+__all__: list[str] = []

@@ -1,0 +1,83 @@
+"""The one tracker of cumulative counters, for every protocol. Pure.
+
+A counter's total is its value plus an offset, and never falls. A value that does not fit is held as a
+suspect until the next one shows whether it was a glitch or a reset. A reset only changes the offset, and the
+former offset is kept, so a counter that returns to its old track is not booked twice.
+"""
+
+from typing import NamedTuple
+
+_SLACK_KWH = 0.1
+_STEP_BACK_KWH = 0.2  # meters that correct themselves by this little are simply waited for
+_LATE_STEP_S = 3600  # coarse or hourly counters deliver this much in one step
+
+
+class Counter(NamedTuple):
+    time_s: float
+    total_kwh: float
+    offset_kwh: float
+    former_offset_kwh: float | None = None
+    suspect_s: float | None = None
+    suspect_kwh: float | None = None
+
+    @property
+    def value_kwh(self) -> float:
+        return self.total_kwh - self.offset_kwh
+
+    @property
+    def offsets_kwh(self) -> list[float]:
+        return [self.offset_kwh] + ([] if self.former_offset_kwh is None else [self.former_offset_kwh])
+
+
+class Advance(NamedTuple):
+    counter: Counter
+    points: list[tuple[float, float]]  # time and total of each reading that is now accepted
+    remark: str | None = None
+
+
+def plausible(rise_kwh: float, seconds: float, rated_kw: float) -> bool:
+    return -1e-9 <= rise_kwh <= 1.5 * rated_kw * max(0.0, seconds) / 3600 + _SLACK_KWH
+
+
+def advance(
+    counter: Counter, time_s: float, value_kwh: float, rated_kw: float, *, spare_s: float = 0, final: bool = False
+) -> Advance:
+    """Take a reading that is no older than the last.
+
+    `spare_s` is time that may have passed unseen. `final` says that no later reading will confirm this one.
+    """
+    time_s, was_kwh = max(time_s, counter.time_s), counter.value_kwh
+    elapsed_s = time_s - counter.time_s + spare_s
+    if 1e-9 < was_kwh - value_kwh <= min(_STEP_BACK_KWH, was_kwh / 2):
+        return Advance(counter, [], "stepped back")
+    fitting = [o for o in counter.offsets_kwh if plausible(value_kwh + o - counter.total_kwh, elapsed_s, rated_kw)]
+    if fitting:
+        # A charger whose samples count from zero may still give its lifetime register at the stop.
+        offset_kwh = min(fitting) if final and counter.offset_kwh == 0 else fitting[0]
+        former_kwh = counter.former_offset_kwh if offset_kwh == counter.offset_kwh else counter.offset_kwh
+        total_kwh = max(counter.total_kwh, value_kwh + offset_kwh)
+        return Advance(Counter(time_s, total_kwh, offset_kwh, former_kwh), [(time_s, total_kwh)])
+
+    if counter.suspect_s is not None and counter.suspect_kwh is not None:
+        rise_kwh = value_kwh - counter.suspect_kwh
+        # A sleeping device repeats its zero, so a fall is confirmed only by counting up again.
+        counts_on = rise_kwh > 0 or value_kwh > was_kwh
+        if counts_on and plausible(rise_kwh, time_s - counter.suspect_s + spare_s, rated_kw):
+            level = _new_level(counter, counter.suspect_s, counter.suspect_kwh, rated_kw, spare_s)
+            later = advance(level.counter, time_s, value_kwh, rated_kw, spare_s=spare_s)
+            return Advance(later.counter, level.points + later.points, level.remark)
+    if final:
+        return _new_level(counter, time_s, value_kwh, rated_kw, spare_s)
+    remark = "fell" if value_kwh < was_kwh else "jumped"
+    return Advance(counter._replace(suspect_s=time_s, suspect_kwh=value_kwh), [], remark)
+
+
+def _new_level(counter: Counter, time_s: float, value_kwh: float, rated_kw: float, spare_s: float) -> Advance:
+    was_kwh, elapsed_s = counter.value_kwh, time_s - counter.time_s + spare_s
+    if plausible(value_kwh - was_kwh, elapsed_s + _LATE_STEP_S, rated_kw):
+        total_kwh = value_kwh + counter.offset_kwh
+        return Advance(Counter(time_s, total_kwh, counter.offset_kwh, counter.former_offset_kwh), [(time_s, total_kwh)])
+    from_zero = value_kwh < was_kwh / 2 and plausible(value_kwh, elapsed_s, rated_kw)
+    total_kwh = counter.total_kwh + (value_kwh if from_zero else 0.0)
+    moved = Counter(time_s, total_kwh, total_kwh - value_kwh, counter.offset_kwh)
+    return Advance(moved, [(time_s, total_kwh)], "was reset" if from_zero else "moved to another level")

@@ -1,0 +1,68 @@
+"""Books counters as 15-minute values. Energy between two readings is split by time at each quarter's edge."""
+
+from collections.abc import Iterator
+from sqlite3 import Connection
+from typing import Literal
+
+from gateway.ledger.counter import Counter, advance
+from protocols.readings import Reading
+
+QUARTER_S = 900
+# A longer gap means that a clock was wrong; its energy goes into the last year rather than into decades.
+_LONGEST_GAP_S = 366 * 86400
+Kind = Literal["import", "export", "idle"]
+
+
+def split(from_s: float, to_s: float) -> Iterator[tuple[int, float]]:
+    """The start of each quarter between two moments, with its share of the time."""
+    from_s = max(from_s, to_s - _LONGEST_GAP_S)
+    start_s = int(from_s // QUARTER_S) * QUARTER_S
+    if to_s <= from_s:
+        yield start_s, 1.0
+    while from_s < to_s and start_s < to_s:
+        yield start_s, (min(to_s, start_s + QUARTER_S) - max(from_s, start_s)) / (to_s - from_s)
+        start_s += QUARTER_S
+
+
+def book(db: Connection, device: str, kind: Kind, from_s: float, to_s: float, kwh: float) -> None:
+    """A negative amount takes back an earlier booking over the same time."""
+    if not kwh and (kind == "idle" or to_s - from_s > 86400):
+        return
+    amounts = {"import": (kwh, 0.0, 0.0), "export": (0.0, kwh, 0.0), "idle": (kwh, 0.0, kwh)}[kind]
+    for start_s, share in split(from_s, to_s):
+        db.execute(
+            """INSERT INTO energy VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
+            import_kwh = max(0, import_kwh + excluded.import_kwh), export_kwh = export_kwh + excluded.export_kwh,
+            idle_kwh = max(0, idle_kwh + excluded.idle_kwh)""",
+            (device, start_s, amounts[0] * share, amounts[1] * share, amounts[2] * share),
+        )
+
+
+def load_counter(db: Connection, device: str, name: str) -> Counter | None:
+    row = db.execute("SELECT * FROM counters WHERE device = ? AND name = ?", (device, name)).fetchone()
+    return Counter(*row[2:]) if row else None
+
+
+def save_counter(db: Connection, device: str, name: str, counter: Counter) -> None:
+    db.execute("REPLACE INTO counters VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (device, name, *counter))
+
+
+def book_reading(db: Connection, device: str, time_s: float, reading: Reading, rated_kw: float) -> list[str]:
+    """Book a meter, inverter or heater. Its first reading is only a baseline. Returns remarks for the log."""
+    remarks = []
+    registers: tuple[tuple[Kind, float | None], ...] = (("import", reading.import_kwh), ("export", reading.export_kwh))
+    for kind, value_kwh in registers:
+        if value_kwh is None:
+            continue
+        if (before := load_counter(db, device, kind)) is None:
+            save_counter(db, device, kind, Counter(time_s, 0.0, -value_kwh))
+            continue
+        counter, points, remark = advance(before, time_s, value_kwh, rated_kw)
+        from_s, from_kwh = before.time_s, before.total_kwh
+        for to_s, total_kwh in points:
+            book(db, device, kind, from_s, to_s, total_kwh - from_kwh)
+            from_s, from_kwh = to_s, total_kwh
+        save_counter(db, device, kind, counter)
+        if remark:
+            remarks.append(f"the {kind} counter {remark}: {before.value_kwh:.3f} to {value_kwh:.3f} kWh")
+    return remarks

@@ -1,0 +1,81 @@
+"""The file's tables, and opening it. A later format appends a step to MIGRATIONS; it never edits one."""
+
+import sqlite3
+from pathlib import Path
+
+from protocols.errors import InputError
+
+_APPLICATION_ID = 0x53474154  # "SGAT"
+
+MIGRATIONS = (
+    """
+    CREATE TABLE energy (
+        device TEXT NOT NULL, start_s INTEGER NOT NULL,
+        import_kwh REAL NOT NULL, export_kwh REAL NOT NULL,
+        idle_kwh REAL NOT NULL,  -- the part of import_kwh that belongs to no session
+        PRIMARY KEY (device, start_s)
+    ) WITHOUT ROWID;
+    CREATE TABLE counters (
+        device TEXT NOT NULL, name TEXT NOT NULL,
+        time_s REAL NOT NULL, total_kwh REAL NOT NULL, offset_kwh REAL NOT NULL,
+        former_offset_kwh REAL, suspect_s REAL, suspect_kwh REAL,
+        PRIMARY KEY (device, name)
+    ) WITHOUT ROWID;
+    CREATE TABLE readings (  -- of chargers only, whose late messages may fall between two of them
+        device TEXT NOT NULL, name TEXT NOT NULL, time_s REAL NOT NULL, total_kwh REAL NOT NULL,
+        claimed_s REAL,  -- the charger's own timestamp, where it was replaced
+        idle_kwh REAL NOT NULL DEFAULT 0,  -- booked as idle since the reading before
+        PRIMARY KEY (device, name, time_s, total_kwh)
+    ) WITHOUT ROWID;
+    CREATE INDEX readings_by_claim ON readings (device, name, claimed_s) WHERE claimed_s IS NOT NULL;
+    CREATE TABLE sessions (
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        charger TEXT NOT NULL, connector INTEGER NOT NULL, tag TEXT NOT NULL,
+        transaction_id INTEGER,  -- as the charger knows it
+        start_s REAL NOT NULL, claimed_start_s REAL, meter_start_kwh REAL,
+        stop_s REAL, claimed_stop_s REAL, meter_stop_kwh REAL, stop_reason TEXT,
+        sampled INTEGER NOT NULL DEFAULT 0,  -- it has had a reading with a transaction id
+        flags TEXT NOT NULL DEFAULT ''
+    );
+    CREATE INDEX sessions_by_start ON sessions (charger, connector, start_s);
+    CREATE INDEX sessions_by_transaction ON sessions (charger, transaction_id);
+    CREATE INDEX sessions_open ON sessions (charger) WHERE stop_s IS NULL;
+    CREATE TABLE state (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
+    """,
+)
+
+
+def connect(path: Path, *, write: bool) -> sqlite3.Connection:
+    """Raises InputError for a file that is not ours, or is from a later version, and leaves it untouched."""
+    try:
+        address = f"{path.resolve().as_uri()}?mode={'rwc' if write else 'ro'}"
+        db = sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False, timeout=1)
+        try:
+            _prepare(db, path, write)
+        except BaseException:
+            db.close()
+            raise
+    except sqlite3.Error as error:
+        raise InputError.at(path, None, f"cannot be opened as a ledger: {error}") from None
+    return db
+
+
+def version(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _prepare(db: sqlite3.Connection, path: Path, write: bool) -> None:
+    ours = db.execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID
+    if not ours and db.execute("SELECT 1 FROM sqlite_master").fetchone():
+        raise InputError.at(path, None, "is a database of some other program")
+    if version(db) > len(MIGRATIONS):
+        raise InputError.at(path, None, f"has format {version(db)}, from a newer sitegate; upgrade to open it")
+    if not write:
+        return
+    db.execute("PRAGMA journal_mode = WAL")
+    db.execute("PRAGMA synchronous = FULL")  # in WAL mode, NORMAL can lose commits to a power cut
+    db.execute("PRAGMA cache_size = -16000")
+    for done in range(version(db), len(MIGRATIONS)):
+        stamp = f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {done + 1};"
+        db.executescript(f"BEGIN; {MIGRATIONS[done]} {stamp} COMMIT;")
+    db.execute("PRAGMA busy_timeout = 0")  # never wait for another writer on the control step's thread

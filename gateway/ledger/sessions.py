@@ -1,0 +1,227 @@
+"""Books a charger's transactions, however late, repeated or mislabelled their messages are."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+from sqlite3 import Connection
+from typing import NamedTuple
+
+from gateway.ledger.energy import book, load_counter
+from gateway.ledger.idle import IdleRegister
+from gateway.ledger.trail import Trail
+from protocols.ocpp.messages import Sample, Stamp, Start, Stop
+
+_CLOSING_S = 120  # a last sample may follow the stop by this much
+_COLUMNS = "id, connector, tag, transaction_id, start_s, stop_s, meter_start_kwh, sampled"
+
+
+class SessionRow(NamedTuple):
+    id: int
+    connector: int
+    tag: str
+    transaction_id: int
+    start_s: float
+    stop_s: float | None
+    meter_start_kwh: float | None
+    sampled: int
+
+
+class Booked(NamedTuple):
+    session: SessionRow | None
+    energy_kwh: float = 0.0
+
+
+@dataclass
+class ChargerBook:
+    """One charger's part of the ledger. Each public method is one change for the store."""
+
+    charger: str
+    connectors: int
+    rated_kw: float
+    remarks: list[str] = field(default_factory=list)  # for the log
+
+    def running(self, db: Connection) -> list[Booked]:
+        return [self._booked(db, row) for row in self._find(db, "stop_s IS NULL ORDER BY start_s")]
+
+    def start(self, db: Connection, start: Start) -> Booked:
+        stamp, connector = start.stamp, start.connector
+        # With a wrong clock, two sessions can claim the same start. Only a running one can then be the same.
+        same = "connector = ? AND tag = ? AND meter_start_kwh IS ? AND claimed_start_s IS ? AND "
+        same += "(stop_s IS NULL OR meter_start_kwh > 0)" if stamp.corrected else f"start_s >= {stamp.time_s - 60}"
+        if repeated := self._find(db, same, connector, start.tag, start.meter_kwh, stamp.claimed_s):
+            return self._booked(db, repeated[-1])
+        session = self._open(db, connector, start.tag, stamp, start.meter_kwh, None)
+        if start.meter_kwh is not None:
+            # Samples may count from the register at the start, or from zero.
+            self._trail(db, session).begin(stamp.time_s, start.meter_kwh, former_offset_kwh=0.0)
+        idle = self._idle(db, connector)
+        if start.meter_kwh:
+            idle.take(stamp, start.meter_kwh)
+        idle.settle(stamp.time_s)
+        return Booked(session)
+
+    def sample(self, db: Connection, connector: int, transaction_id: int | None, sample: Sample) -> Booked:
+        stamp, value_kwh = sample.stamp, sample.reading.import_kwh
+        if transaction_id is not None:
+            session = self._session_of(db, connector, transaction_id, stamp) or self._adopt(
+                db, connector, transaction_id, sample
+            )
+            if value_kwh is None:
+                return self._booked(db, session)
+            if not session.sampled:
+                db.execute("UPDATE sessions SET sampled = 1 WHERE id = ?", (session.id,))
+            return self._take(db, session, stamp, value_kwh)
+        around = self._around(db, connector, stamp.time_s)
+        if value_kwh is not None and around is None:
+            self._idle(db, connector).take(stamp, value_kwh)
+        elif (
+            value_kwh is not None
+            and around
+            and not around.sampled
+            and self._is_session_register(db, around, stamp, value_kwh)
+        ):
+            return self._take(db, around, stamp, value_kwh)
+        return self._booked(db, around)
+
+    def stopping(self, db: Connection, stop: Stop) -> SessionRow | None:
+        """The session that a stop means, if that is unambiguous."""
+        named = self._find(db, "transaction_id = ? ORDER BY id DESC LIMIT 20", stop.transaction_id)
+        if named and (stop.transaction_id or 0) > 0:
+            return next((session for session in named if session.stop_s is None), named[0])
+        if repeated := self._find(
+            db,
+            "claimed_stop_s IS ? AND meter_stop_kwh IS ? AND stop_s IS NOT NULL",
+            stop.stamp.claimed_s,
+            stop.meter_kwh,
+        ):
+            return repeated[-1]
+        running = self._find(db, "stop_s IS NULL AND start_s <= ?", stop.stamp.time_s)
+        if len(running) > 1 and stop.meter_kwh is not None:
+            running = [s for s in running if self._trail(db, s).fits(stop.stamp, stop.meter_kwh)]
+        return running[0] if len(running) == 1 else None
+
+    def stop_sample(self, db: Connection, stop: Stop, sample: Sample) -> None:
+        """One of the readings that a stop carries."""
+        if sample.reading.import_kwh is not None and (session := self.stopping(db, stop)):
+            self._take(db, session, sample.stamp, sample.reading.import_kwh)
+
+    def stop(self, db: Connection, stop: Stop) -> Booked:
+        session = self.stopping(db, stop)
+        if session is None:
+            self.remarks.append(f"a stop of the unknown transaction {stop.transaction_id} matches no session")
+            if self.connectors == 1 and stop.meter_kwh and self._idle(db, 1).trail().fits(stop.stamp, stop.meter_kwh):
+                self._idle(db, 1).take(stop.stamp, stop.meter_kwh)
+            return Booked(None)
+        if db.execute("SELECT stop_reason FROM sessions WHERE id = ?", (session.id,)).fetchone()[0]:
+            return self._booked(db, session)
+        if stop.meter_kwh is not None:
+            self._take(db, session._replace(stop_s=None), stop.stamp, stop.meter_kwh, final=True)
+        counter = load_counter(db, self.charger, f"session {session.id}")
+        stop_s = max(stop.stamp.time_s, counter.time_s if counter else session.start_s)
+        db.execute(
+            "UPDATE sessions SET stop_s = ?, claimed_stop_s = ?, meter_stop_kwh = ?, stop_reason = ?,"
+            " flags = trim(replace(flags, 'missing_stop', '')) WHERE id = ?",
+            (stop_s, stop.stamp.claimed_s, stop.meter_kwh, stop.reason, session.id),
+        )
+        idle = self._idle(db, session.connector)
+        if stop.meter_kwh and session.meter_start_kwh != 0:
+            idle.take(Stamp(stop_s, stop_s), stop.meter_kwh)
+        idle.settle(session.start_s)
+        return self._booked(db, session._replace(stop_s=stop_s))
+
+    def _open(
+        self,
+        db: Connection,
+        connector: int,
+        tag: str,
+        stamp: Stamp,
+        meter_kwh: float | None,
+        transaction_id: int | None,
+    ) -> SessionRow:
+        for stale in self._find(db, "connector = ? AND stop_s IS NULL AND start_s <= ?", connector, stamp.time_s):
+            counter = load_counter(db, self.charger, f"session {stale.id}")
+            db.execute(
+                "UPDATE sessions SET stop_s = ? WHERE id = ?", (counter.time_s if counter else stale.start_s, stale.id)
+            )
+            self._flag(db, stale, "missing_stop")
+            self._idle(db, connector).settle(stale.start_s)
+        session_id = db.execute(
+            "INSERT INTO sessions (charger, connector, tag, start_s, claimed_start_s, meter_start_kwh)"
+            " VALUES (?, ?, ?, ?, ?, ?)",
+            (self.charger, connector, tag, stamp.time_s, stamp.claimed_s, meter_kwh),
+        ).lastrowid
+        db.execute("UPDATE sessions SET transaction_id = coalesce(?, id) WHERE id = ?", (transaction_id, session_id))
+        session = self._find(db, "id = ?", session_id)[0]
+        if stamp.corrected:
+            self._flag(db, session, "time_corrected")
+        return session
+
+    def _adopt(self, db: Connection, connector: int, transaction_id: int, sample: Sample) -> SessionRow:
+        """A session that was never announced starts at its first reading, never at zero."""
+        idle, value_kwh = self._idle(db, connector), sample.reading.import_kwh
+        if value_kwh and idle.trail().fits(sample.stamp, value_kwh):
+            idle.take(sample.stamp, value_kwh)
+        session = self._open(db, connector, "", sample.stamp, None, transaction_id)
+        self._flag(db, session, "missing_start")
+        idle.settle(session.start_s)
+        return session
+
+    def _session_of(self, db: Connection, connector: int, transaction_id: int, stamp: Stamp) -> SessionRow | None:
+        named = self._find(
+            db, "transaction_id = ? AND +connector = ? ORDER BY id DESC LIMIT 1", transaction_id, connector
+        )
+        if named and transaction_id > 0:
+            return named[0]
+        # A charger that started offline uses -1, or an id of its own, so the connector and time decide.
+        if session := self._around(db, connector, stamp.time_s):
+            if session.stop_s is None and transaction_id > 0:
+                db.execute("UPDATE sessions SET transaction_id = ? WHERE id = ?", (transaction_id, session.id))
+                return session._replace(transaction_id=transaction_id)
+            return session
+        return self._around(db, connector, stamp.time_s, _CLOSING_S)
+
+    def _around(self, db: Connection, connector: int, time_s: float, grace_s: float = 0) -> SessionRow | None:
+        latest = self._find(db, "connector = ? AND start_s <= ? ORDER BY start_s DESC LIMIT 1", connector, time_s)
+        return latest[0] if latest and (latest[0].stop_s is None or time_s < latest[0].stop_s + grace_s) else None
+
+    def _is_session_register(self, db: Connection, session: SessionRow, stamp: Stamp, value_kwh: float) -> bool:
+        """Whether a reading with no transaction id is of the counter that the session started on."""
+        lifetime = self._idle(db, session.connector).trail().counter
+        other = session.meter_start_kwh == 0 and lifetime is not None and lifetime.value_kwh > 0.1
+        trail = self._trail(db, session)
+        return not other and (trail.counter is None or trail.fits(stamp, value_kwh))
+
+    def _take(
+        self, db: Connection, session: SessionRow, stamp: Stamp, value_kwh: float, *, final: bool = False
+    ) -> Booked:
+        trail = self._trail(db, session)
+        points, revises, remark = trail.take(stamp, value_kwh, final=final, closed=session.stop_s is not None)
+        if revises:
+            book(db, self.charger, "import", points[0][0], points[-1][0], points[0][1] - points[-1][1])
+        for (from_s, from_kwh), (to_s, to_kwh) in pairwise(points):
+            book(db, self.charger, "import", from_s, to_s, to_kwh - from_kwh)
+        if remark:
+            self.remarks.append(f"the counter {remark}")
+            self._flag(db, session, "counter_fault")
+        if stamp.corrected:
+            self._flag(db, session, "time_corrected")
+        return Booked(session, trail.counter.total_kwh if trail.counter else 0.0)
+
+    def _flag(self, db: Connection, session: SessionRow, flag: str) -> None:
+        db.execute(
+            "UPDATE sessions SET flags = trim(flags || ' ' || ?1) WHERE id = ?2 AND NOT instr(flags, ?1)",
+            (flag, session.id),
+        )
+
+    def _find(self, db: Connection, condition: str, *values: object) -> list[SessionRow]:
+        query = f"SELECT {_COLUMNS} FROM sessions WHERE charger = ? AND {condition}"
+        return [SessionRow(*row) for row in db.execute(query, (self.charger, *values))]
+
+    def _booked(self, db: Connection, session: SessionRow | None) -> Booked:
+        counter = load_counter(db, self.charger, f"session {session.id}") if session else None
+        return Booked(session, counter.total_kwh if counter else 0.0)
+
+    def _trail(self, db: Connection, session: SessionRow) -> Trail:
+        return Trail(db, self.charger, f"session {session.id}", self.rated_kw)
+
+    def _idle(self, db: Connection, connector: int) -> IdleRegister:
+        return IdleRegister(db, self.charger, connector, self.rated_kw)

@@ -1,0 +1,95 @@
+"""A charger's counter with its past readings, so that a late reading can take its place between two others."""
+
+from dataclasses import dataclass
+from sqlite3 import Connection
+from typing import NamedTuple
+
+from gateway.ledger.counter import Counter, advance, plausible
+from gateway.ledger.energy import load_counter, save_counter
+from protocols.ocpp.messages import Stamp
+
+# With no usable timestamps, a queue replayed in a second may hold a whole day's charging.
+_UNSEEN_S = 86400
+Point = tuple[float, float]  # time and total
+
+
+class Change(NamedTuple):
+    """The path from the first point to the last, which replaces the straight line if `revises`."""
+
+    points: list[Point]
+    revises: bool = False
+    remark: str | None = None
+
+
+@dataclass
+class Trail:
+    db: Connection
+    device: str
+    name: str
+    rated_kw: float
+
+    def __post_init__(self) -> None:
+        self.counter = load_counter(self.db, self.device, self.name)
+
+    def begin(self, time_s: float, value_kwh: float, former_offset_kwh: float | None = None) -> None:
+        self._save(Counter(time_s, 0.0, -value_kwh, former_offset_kwh))
+        self._keep((time_s, 0.0), None)
+
+    def fits(self, stamp: Stamp, value_kwh: float) -> bool:
+        """Whether a value continues the present track."""
+        counter = self.counter
+        return counter is not None and plausible(
+            value_kwh - counter.value_kwh, stamp.time_s - counter.time_s, self.rated_kw
+        )
+
+    def take(self, stamp: Stamp, value_kwh: float, *, final: bool = False, closed: bool = False) -> Change:
+        """`closed` admits only readings between those that are there."""
+        before, claimed_s = self.counter, stamp.claimed_s if stamp.corrected else None
+        if before is None:
+            self.begin(stamp.time_s, value_kwh)
+            return Change([])
+        if claimed_s is not None and self._repeats(before, claimed_s, value_kwh):
+            return Change([])
+        # A higher value with an earlier time means that the clock was set back, not that it is late.
+        ahead = value_kwh > before.value_kwh + 1e-9 and plausible(value_kwh - before.value_kwh, 3600, self.rated_kw)
+        if closed or (stamp.time_s < before.time_s and not ahead and not final):
+            return self._insert(before, stamp.time_s, value_kwh)
+        spare_s = _UNSEEN_S if stamp.corrected else 3600 * (stamp.time_s < before.time_s)
+        counter, points, remark = advance(before, stamp.time_s, value_kwh, self.rated_kw, spare_s=spare_s, final=final)
+        self._save(counter)
+        for point in points:
+            self._keep(point, claimed_s)
+        remark = remark and f"{remark}: {before.value_kwh:.3f} to {value_kwh:.3f} kWh"
+        return Change([(before.time_s, before.total_kwh), *points], remark=remark)
+
+    def _insert(self, counter: Counter, time_s: float, value_kwh: float) -> Change:
+        earlier = self._neighbour("time_s <= ? ORDER BY time_s DESC, total_kwh DESC", time_s)
+        later = self._neighbour("time_s > ? ORDER BY time_s, total_kwh", time_s)
+        if later is None or (earlier and earlier[0] == time_s):
+            return Change([])
+        for offset_kwh in counter.offsets_kwh:
+            point = time_s, value_kwh + offset_kwh
+            if earlier and earlier[1] - 1e-9 <= point[1] <= later[1] + 1e-9:
+                point = time_s, min(max(point[1], earlier[1]), later[1])
+                self._keep(point, None)
+                return Change([earlier, point, later], revises=True)
+        return Change([])
+
+    def _neighbour(self, condition: str, time_s: float) -> Point | None:
+        query = f"SELECT time_s, total_kwh FROM readings WHERE device = ? AND name = ? AND {condition} LIMIT 1"
+        row: Point | None = self.db.execute(query, (self.device, self.name, time_s)).fetchone()
+        return row
+
+    def _repeats(self, counter: Counter, claimed_s: float, value_kwh: float) -> bool:
+        query = "SELECT total_kwh FROM readings WHERE device = ? AND name = ? AND claimed_s = ?"
+        totals = self.db.execute(query, (self.device, self.name, claimed_s))
+        return any(abs(value_kwh + offset - total) < 1e-9 for (total,) in totals for offset in counter.offsets_kwh)
+
+    def _keep(self, point: Point, claimed_s: float | None) -> None:
+        self.db.execute(
+            "INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, ?, 0)", (self.device, self.name, *point, claimed_s)
+        )
+
+    def _save(self, counter: Counter) -> None:
+        self.counter = counter
+        save_counter(self.db, self.device, self.name, counter)

@@ -1,0 +1,1 @@
+"""The site file, and the tables that go with it."""

@@ -1,0 +1,115 @@
+"""Reads a site file, and words what is wrong with it by line, key and cause."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.secrets import Secret
+from optimizer.signal import Rule, Signal
+from optimizer.spec import KeyPath, SpecError
+from protocols.errors import InputError, excerpt, suggestion
+from protocols.files.yaml_tree import Tree, read_yaml
+
+Complaint = tuple[KeyPath, str]
+_MOST_SHOWN = 20
+_SHAPES = {"tuple_type": "must be a list", "model_type": "must be a set of keys", "string_type": "must be text"}
+
+
+@dataclass(frozen=True)
+class LoadedSite:
+    site: SiteFile
+    tree: Tree
+
+    @property
+    def folder(self) -> Path:
+        """Paths in the site file start here."""
+        return self.tree.path.parent
+
+    @property
+    def ledger_path(self) -> Path:
+        return self.folder / (self.site.storage.path or f"{self.tree.path.stem}.db")
+
+    @property
+    def series_path(self) -> Path | None:
+        return self.site.series and self.folder / self.site.series
+
+    def reveal(self, secret: Secret | None) -> str | None:
+        return secret.reveal(self.folder) if secret else None
+
+    def refuse(self, complaints: Iterable[Complaint]) -> None:
+        """Raise, if there are any."""
+        if listed := list(complaints):
+            raise _error(self.tree, listed)
+
+
+def load_site(path: Path) -> LoadedSite:
+    tree = read_yaml(path)
+    if not isinstance(tree.data, dict) or not tree.data:
+        raise InputError.at(path, 1, "a site file is a set of keys, such as `site:` and `chargers:`")
+    try:
+        return LoadedSite(SiteFile.model_validate(tree.data), tree)
+    except ValidationError as error:
+        raise _error(tree, list(complaints_of(error, SiteFile))) from None
+
+
+def dotted(keys: KeyPath) -> str:
+    return "".join(f"[{key}]" if isinstance(key, int) else f".{key[:60]}" for key in keys).lstrip(".")
+
+
+def _error(tree: Tree, complaints: list[Complaint]) -> InputError:
+    complaints = sorted(complaints, key=lambda complaint: tree.line(complaint[0]))
+    lines = [
+        str(InputError.at(tree.path, tree.line(keys), f"{dotted(keys)}: {cause}"))
+        for keys, cause in complaints[:_MOST_SHOWN]
+    ]
+    more = [f"... and {len(complaints) - _MOST_SHOWN} more"] if len(complaints) > _MOST_SHOWN else []
+    return InputError("\n".join(lines + more))
+
+
+def complaints_of(error: ValidationError, model: type[BaseModel]) -> Iterator[Complaint]:
+    details = error.errors()
+    unknown = {
+        d["loc"]: suggestion(str(d["loc"][-1]), _keys_at(model, d["loc"][:-1]))
+        for d in details[: 5 * _MOST_SHOWN]
+        if d["type"] == "extra_forbidden"
+    }
+    for detail in details:
+        keys = detail["loc"]
+        if detail["type"] == "extra_forbidden":
+            yield keys, f"unknown key{unknown.get(keys, '')}"
+        elif detail["type"] == "missing":
+            # A misspelt key is one mistake, not two.
+            if not any(at[:-1] == keys[:-1] and repr(keys[-1]) in hint for at, hint in unknown.items()):
+                yield keys, "is missing"
+        else:
+            yield _invalid(detail)
+
+
+def _invalid(detail: ErrorDetails) -> Complaint:
+    keys, raised = detail["loc"], detail.get("ctx", {}).get("error")
+    if isinstance(raised, ValueError):
+        return (*keys, *(raised.path if isinstance(raised, SpecError) else ())), str(raised)
+    cause = _SHAPES.get(detail["type"]) or detail["msg"].split(", unable")[0].replace("Input should", "must")
+    shown = isinstance(detail["input"], str) and not {"password", "tag", "rfid_tags"} & set(keys)
+    return keys, f"{cause}, not {excerpt(detail['input'])}" if shown else cause
+
+
+def _keys_at(model: type[BaseModel], keys: KeyPath) -> list[str]:
+    for key in keys:
+        if isinstance(key, str) and key in model.model_fields:
+            model = next(_models_in(model.model_fields[key].annotation), model)
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if annotation is Signal:
+        yield Rule
+    elif isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for inner in get_args(annotation):
+        yield from _models_in(inner)

@@ -1,0 +1,75 @@
+"""What a site file needs for running, beyond what planning needs."""
+
+import ssl
+from collections.abc import Iterator
+from ipaddress import ip_address
+
+from gateway.sitefile.load import Complaint, LoadedSite
+from gateway.sitefile.schema import BatteryEntry, ChargerEntry, GeneratorEntry, SiteFile, Switched
+from gateway.sitefile.secrets import Secret
+from optimizer.assets.car import LEAST_CURRENT_A
+
+_RUNNING_KEYS = {"meters", "storage", "control", "ocpp", "http", "mqtt"}
+
+
+def is_for_running(site: SiteFile) -> bool:
+    """False for a file that is written only for `sitegate plan`."""
+    return bool(site.model_fields_set & _RUNNING_KEYS) or any(
+        getattr(asset, key, None) for asset in site.assets for key in ("password", "modbus", "mqtt")
+    )
+
+
+def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
+    site = loaded.site
+    for keys, entry in site.listed():
+        if isinstance(entry, ChargerEntry):
+            if not entry.password and not entry.allow_no_password:
+                yield keys, "needs a password, or `allow_no_password: true`"
+            if entry.max_kw < 0.97 * LEAST_CURRENT_A * entry.kw_per_a:
+                yield ((*keys, "max_kw"), f"is less than {LEAST_CURRENT_A} A on {entry.phases} phases; set `phases`")
+            if entry.phases > site.site.phases:
+                yield ((*keys, "phases"), f"the charger has {entry.phases} phases, and the site {site.site.phases}")
+            elif any(int(phase[1]) > site.site.phases for phase in entry.wiring or ()):
+                yield (*keys, "wiring"), f"the site has only {site.site.phases} phases"
+        elif isinstance(entry, BatteryEntry) and not entry.modbus:
+            yield keys, "needs `modbus` to be reached"
+        elif isinstance(entry, Switched) and not entry.mqtt:
+            yield keys, "needs `mqtt` to be reached"
+        elif isinstance(entry, GeneratorEntry) and entry.curtail_price is not None and not (entry.modbus or entry.mqtt):
+            yield (*keys, "curtail_price"), "curtailing needs `modbus` or `mqtt`"
+    for keys, value in site.walk():
+        if isinstance(value, Secret):
+            try:
+                loaded.reveal(value)
+            except ValueError as error:
+                yield keys, str(error)
+    if site.mqtt.embedded and not site.mqtt.password and not _is_loopback(site.mqtt.host):
+        yield ("mqtt", "host"), "an embedded broker beyond loopback needs a username and password"
+    if not loaded.ledger_path.parent.is_dir():
+        yield ("storage", "path"), f"the folder {loaded.ledger_path.parent} does not exist"
+    if site.series is None:
+        for keys, signal in site.signals:
+            if signal.columns:
+                yield keys, f"names the column {signal.columns[0]!r}, but `series` is not set"
+    try:
+        tls_context(loaded)
+    except OSError as error:
+        yield ("ocpp", "tls"), f"the certificate and key cannot be loaded: {error.strerror}"
+
+
+def tls_context(loaded: LoadedSite) -> ssl.SSLContext | None:
+    if (tls := loaded.site.ocpp.tls) is None:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    # OCPP's profile 2 requires two suites without forward secrecy, which Python leaves out.
+    context.set_ciphers("ECDHE+AESGCM:ECDHE+CHACHA20:AES256-GCM-SHA384:AES128-GCM-SHA256")
+    context.load_cert_chain(loaded.folder / tls.certificate, loaded.folder / tls.key, password="")
+    return context
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

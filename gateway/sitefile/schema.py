@@ -1,0 +1,235 @@
+"""The site file's keys: the planner's, plus how each device is reached."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, Field, model_validator
+
+from gateway.sitefile.secrets import Secret
+from optimizer.assets.battery import Battery
+from optimizer.assets.car import LEAST_CURRENT_A, Charger
+from optimizer.assets.generator import Generator
+from optimizer.assets.water_heater import WaterHeater
+from optimizer.problem import Site
+from optimizer.spec import MinuteOfDay, Name, NonNegative, Positive, Spec, SpecError, require_order
+from optimizer.wiring import Circuit, Connection, Phases
+from protocols.ocpp.quirks import Quirks
+
+
+def _topic(text: str) -> str:
+    if not 0 < len(text) <= 256 or not text.isprintable() or set(text) & set("+#"):
+        raise ValueError("a topic has 1 to 256 printable characters, and no '+' or '#'")
+    return text
+
+
+def _host(text: str) -> str:
+    if not 0 < len(text) <= 253 or not all(c.isascii() and (c.isalnum() or c in ".-_:%") for c in text):
+        raise ValueError("must be a host name or an IP address, with no scheme")
+    if text.count(":") == 1:
+        raise ValueError("give the port under its own key, port")
+    if any(not 0 < len(label) <= 63 for label in text.rstrip(".").split(".")):
+        raise ValueError("is not a valid host name or IP address")
+    return text
+
+
+Topic = Annotated[str, AfterValidator(_topic)]
+Host = Annotated[str, AfterValidator(_host)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Phase = Literal["L1", "L2", "L3"]
+
+
+class ModbusAddress(Spec):
+    profile: Literal["sunspec"] = "sunspec"
+    host: Host
+    port: Port = 502
+    unit: int = Field(default=1, ge=0, le=255)
+    poll_seconds: float = Field(default=1, ge=0.1, le=300)
+
+
+class MqttAddress(Spec):
+    profile: Literal["json"] = "json"
+    topic: Topic
+
+
+class Cars(Spec):
+    """What to assume of a car when its driver has said nothing."""
+
+    stay_hours: float = Field(default=6, gt=0, le=48)
+    energy_kwh: Positive = 20
+
+
+class Driver(Spec):
+    tag: str = Field(min_length=1, repr=False)
+    departure: MinuteOfDay | None = None
+    energy_kwh: NonNegative | None = None
+    priority: bool = False
+
+
+class ConnectionEntry(Connection):
+    reserve_a: NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _reserve_fits(self) -> Self:
+        require_order(self, "reserve_a", "fuse_a")
+        return self
+
+
+class CircuitEntry(Circuit):
+    reserve_a: NonNegative = 0
+
+
+class ChargerEntry(Charger):
+    password: Secret | None = None
+    allow_no_password: bool = False
+    wiring: tuple[Phase, ...] | None = None  # the site's phase on each of the charger's
+    floor_a: int | None = Field(default=None, ge=0, le=1000)
+    cars: Cars | None = None
+    ocpp: Quirks = Quirks()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.wiring is not None and not len(self.wiring) == len(set(self.wiring)) == self.phases:
+            raise SpecError(("wiring",), f"needs {self.phases} different phases, as `phases` says")
+        if self.floor_a and self.floor_a < LEAST_CURRENT_A:
+            raise SpecError(("floor_a",), f"must be 0, or at least {LEAST_CURRENT_A}")
+        if self.password and self.allow_no_password:
+            raise SpecError(("allow_no_password",), "cannot be set beside a password")
+        return self
+
+    @property
+    def identity(self) -> str:
+        return self.id if self.ocpp.identity is None else self.ocpp.identity
+
+
+class BatteryEntry(Battery):
+    modbus: ModbusAddress | None = None
+
+
+class GeneratorEntry(Generator):
+    modbus: ModbusAddress | None = None
+    mqtt: MqttAddress | None = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.modbus and self.mqtt:
+            raise SpecError(("mqtt",), "set modbus or mqtt, not both")
+        return self
+
+
+class Switched(Spec):
+    """The keys that every heater has for running."""
+
+    mqtt: MqttAddress | None = None
+    phases: Phases = 1
+
+
+class WaterHeaterEntry(WaterHeater, Switched):
+    pass
+
+
+HeaterEntry = WaterHeaterEntry
+
+
+class Meter(Spec):
+    id: Name
+    role: Literal["grid", "circuit", "other"] = "other"
+    circuit: Name | None = None
+    stale_seconds: Positive = 30
+    max_kw: Positive | None = None
+    mqtt: MqttAddress
+
+    @model_validator(mode="after")
+    def _names_its_circuit(self) -> Self:
+        if (self.role == "circuit") != (self.circuit is not None):
+            raise SpecError(("role",), "`role: circuit` and the key `circuit` go together")
+        return self
+
+
+class Storage(Spec):
+    path: Path | None = None  # unset: beside the site file, under its name
+
+
+class Tls(Spec):
+    certificate: Path
+    key: Path
+
+
+class Ocpp(Spec):
+    host: Host = "0.0.0.0"
+    port: Port = 9000
+    tls: Tls | None = None
+    rfid_tags: tuple[str, ...] | None = Field(default=None, repr=False)
+
+
+class Http(Spec):
+    host: Host = "127.0.0.1"
+    port: Port = 8080
+
+
+class Mqtt(Spec):
+    host: Host = "127.0.0.1"
+    port: Port = 1883
+    embedded: bool = False
+    username: str | None = None
+    password: Secret | None = None
+    prefix: Topic | None = None
+
+    @model_validator(mode="after")
+    def _account_is_whole(self) -> Self:
+        if self.password and not self.username:
+            raise SpecError(("password",), "needs a username")
+        return self
+
+
+class Control(Spec):
+    lease_seconds: int = Field(default=300, ge=20, le=3600)
+    turn_minutes: Positive = 15
+
+
+class SiteFile(Site):
+    site: ConnectionEntry = Field(default_factory=ConnectionEntry)
+    circuits: tuple[CircuitEntry, ...] = ()
+    chargers: tuple[ChargerEntry, ...] = ()
+    batteries: tuple[BatteryEntry, ...] = ()
+    pv: tuple[GeneratorEntry, ...] = ()
+    water_heaters: tuple[WaterHeaterEntry, ...] = ()
+    meters: tuple[Meter, ...] = ()
+    cars: Cars = Field(default_factory=Cars)
+    drivers: tuple[Driver, ...] = ()
+    series: Path | None = None
+    storage: Storage = Field(default_factory=Storage)
+    control: Control = Field(default_factory=Control)
+    ocpp: Ocpp = Field(default_factory=Ocpp)
+    http: Http = Field(default_factory=Http)
+    mqtt: Mqtt = Field(default_factory=lambda: Mqtt(embedded=True))
+
+    @model_validator(mode="after")
+    def _no_twins(self) -> Self:
+        for key, field, values in (
+            ("meters", "role", [None if m.role == "other" else m.circuit or "" for m in self.meters]),
+            ("chargers", "id", [charger.identity for charger in self.chargers]),
+            ("drivers", "tag", [driver.tag.casefold() for driver in self.drivers]),
+        ):
+            seen: dict[str, int] = {}
+            for index, value in enumerate(values):
+                if value is not None and (first := seen.setdefault(value, index)) != index:
+                    raise SpecError((key, index, field), f"the same as in entry {first + 1} of {key}")
+        return self
+
+    @cached_property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.site.timezone)
+
+    @cached_property
+    def generators(self) -> list[GeneratorEntry]:
+        return [asset for asset in self.assets if isinstance(asset, GeneratorEntry)]
+
+    @cached_property
+    def heaters(self) -> list[HeaterEntry]:
+        return [asset for asset in self.assets if isinstance(asset, HeaterEntry)]
+
+    @cached_property
+    def grid_meter(self) -> Meter | None:
+        return next((meter for meter in self.meters if meter.role == "grid"), None)

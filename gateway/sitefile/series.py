@@ -1,0 +1,133 @@
+"""Prices, limits and forecasts over time, from a table."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime
+from itertools import pairwise
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from gateway.sitefile.load import dotted
+from gateway.sitefile.schema import SiteFile
+from optimizer.signal import Signal
+from optimizer.spec import LARGEST
+from optimizer.timegrid import MAX_PERIODS, TimeGrid
+from protocols.errors import InputError
+from protocols.files.table import Table, read_table
+
+_DAY_S = 86400
+
+
+@dataclass(frozen=True)
+class Series:
+    zone: ZoneInfo
+    start_s: float = 0.0
+    step_s: float = 900.0
+    rows: int = 0
+    columns: dict[str, list[float]] = field(default_factory=dict)
+    limits: frozenset[str] = frozenset()
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + self.rows * self.step_s
+
+    def row_at(self, time_s: float) -> int:
+        """Outside the table, the same time on its nearest day stands in."""
+        if time_s >= self.end_s:
+            time_s -= (math.floor((time_s - self.end_s) / _DAY_S) + 1) * _DAY_S
+            return int((time_s - self.start_s) // self.step_s) if time_s >= self.start_s else self.rows - 1
+        if time_s < self.start_s:
+            time_s += math.ceil((self.start_s - time_s) / _DAY_S) * _DAY_S
+        return int((time_s - self.start_s) // self.step_s) if time_s < self.end_s else 0
+
+    def value(self, signal: Signal, time_s: float) -> float:
+        local = datetime.fromtimestamp(time_s, self.zone)
+        return signal.at(local, lambda name: self.columns[name][self.row_at(time_s)])
+
+    def to_come(self, signal: Signal, time_s: float) -> list[float]:
+        """Every value that a signal may take from a moment on."""
+        first = (
+            self.row_at(min(time_s, self.end_s - _DAY_S))
+            if time_s > self.start_s and self.rows * self.step_s > _DAY_S
+            else 0
+        )
+        return signal.possible(lambda name: self.columns[name][first:])
+
+    def on(self, grid: TimeGrid) -> dict[str, list[float]]:
+        """A period that spans several rows takes their mean, or their lowest if they are a limit."""
+        parts = (
+            [list(self._pieces(start_s, end_s)) for start_s, end_s in pairwise(grid.edges_s)] if self.columns else []
+        )
+        return {
+            name: [
+                min(values[row] for row, _ in part)
+                if name in self.limits
+                else sum(values[row] * share for row, share in part)
+                for part in parts
+            ]
+            for name, values in self.columns.items()
+        }
+
+    def _pieces(self, start_s: float, end_s: float) -> Iterable[tuple[int, float]]:
+        at_s = start_s
+        while at_s < end_s:
+            until_s = min(end_s, at_s + self.step_s - (at_s - self.start_s) % self.step_s)
+            yield self.row_at(at_s), (until_s - at_s) / (end_s - start_s)
+            at_s = until_s
+
+    def whole_grid(self, site: SiteFile, path: Path) -> TimeGrid:
+        """The periods of a plan over all rows."""
+        minutes = site.planning.step_minutes or self.step_s / 60
+        if minutes != int(minutes) or 60 % minutes:
+            raise InputError.at(path, None, f"its rows are {minutes:g} minutes apart; set planning.step_minutes")
+        periods = math.ceil(self.rows * self.step_s / (60 * minutes))
+        if periods > MAX_PERIODS:
+            raise InputError.at(path, None, f"covers {periods} periods; a plan has at most {MAX_PERIODS}")
+        start = datetime.fromtimestamp(self.start_s, self.zone)
+        return TimeGrid(start=start, step_minutes=int(minutes), periods=periods, timezone=site.site.timezone)
+
+
+def read_series(path: Path | None, site: SiteFile) -> Series:
+    """Only the columns that the site file names are read."""
+    if path is None:
+        return Series(site.zone)
+    table = read_table(path, required=["time"])
+    if not table.rows:
+        raise InputError.at(path, table.header_line, "there are no rows below the header")
+    times_s = [round(moment.timestamp()) for moment in table.moments("time", zone=site.zone, rising=True)[0]]
+    order = sorted(range(len(times_s)), key=times_s.__getitem__)
+    step_s = _step_s(table, times_s, order, site)
+    lowest: dict[str, float] = {}
+    for keys, signal in site.signals:
+        for name in signal.columns:
+            if name not in lowest:
+                _require_column(table, name, dotted(keys))
+            lowest[name] = max(lowest.get(name, -LARGEST), signal.lowest_allowed)
+    numbers = {name: table.numbers(name, low, LARGEST) for name, low in lowest.items()}
+    columns = {name: [values[row] for row in order] for name, values in numbers.items()}
+    limits = frozenset(name for _, signal in site.signals if signal.is_limit for name in signal.columns)
+    return Series(site.zone, times_s[order[0]], step_s, len(order), columns, limits)
+
+
+def _require_column(table: Table, name: str, key: str) -> None:
+    try:
+        table.texts(name)
+    except InputError as error:
+        raise InputError(f"{error} (the site file names it at {key})") from None
+
+
+def _step_s(table: Table, times_s: list[int], order: list[int], site: SiteFile) -> int:
+    steps = [(times_s[after] - times_s[before], before, after) for before, after in pairwise(order)]
+    sizes = sorted(size for size, _, _ in steps if size)
+    usual_s = sizes[(len(sizes) - 1) // 2] if sizes else 60 * (site.planning.step_minutes or 15)
+    for size, before, after in steps:
+        if size == 0:
+            raise table.error(after, f"a duplicate of the time on line {table.lines[before]}")
+        if size != usual_s:
+            what = "a gap" if size > usual_s else "out of step"
+            cause = f"{size / 60:g} minutes after line {table.lines[before]}, where rows are {usual_s / 60:g} apart"
+            raise table.error(after, f"{what}: this time is {cause}")
+    if usual_s < 60:
+        raise table.error(order[1], "rows must be at least a minute apart")
+    return usual_s

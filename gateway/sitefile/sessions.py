@@ -1,0 +1,48 @@
+"""Charging sessions from a table."""
+
+from pathlib import Path
+
+from gateway.sitefile.schema import SiteFile
+from optimizer.assets.car import Session
+from optimizer.spec import LARGEST
+from protocols.errors import excerpt, suggestion
+from protocols.files.table import Table, name_key, read_table
+
+_YES, _NO = ("1", "true", "yes", "y", "x"), ("", "0", "false", "no", "n")
+
+
+def read_sessions(path: Path, site: SiteFile) -> tuple[Session, ...]:
+    table = read_table(path, required=["charger", "arrival", "departure", "energy_kwh"])
+    arrivals, departures = table.moments("arrival", "departure", zone=site.zone)
+    energies_kwh = table.numbers("energy_kwh", 0, LARGEST)
+    priorities = table.texts("priority") if table.has("priority") else [""] * len(table.rows)
+    ids = {name_key(charger.id): charger.id for charger in site.chargers} | {c.id: c.id for c in site.chargers}
+    sessions = []
+    for row, name in enumerate(table.texts("charger")):
+        if (charger := ids.get(name) or ids.get(name_key(name))) is None:
+            raise table.error(row, f"the site has no charger {excerpt(name)}{suggestion(name, ids.values())}")
+        if departures[row].timestamp() <= arrivals[row].timestamp():
+            raise table.error(row, "the departure is not after the arrival")
+        if priorities[row].lower() not in _YES + _NO:
+            raise table.error(row, f"priority: {excerpt(priorities[row])} is neither yes nor no")
+        sessions.append(
+            Session(
+                charger=charger,
+                arrival=arrivals[row],
+                departure=departures[row],
+                energy_kwh=energies_kwh[row],
+                priority=priorities[row].lower() in _YES,
+            )
+        )
+    _refuse_overlaps(table, sessions, {charger.id: charger.connectors for charger in site.chargers})
+    return tuple(sessions)
+
+
+def _refuse_overlaps(table: Table, sessions: list[Session], connectors: dict[str, int]) -> None:
+    present: dict[str, list[int]] = {}
+    for row in sorted(range(len(sessions)), key=lambda row: sessions[row].arrival.timestamp()):
+        charger, arrival_s = sessions[row].charger, sessions[row].arrival.timestamp()
+        others = [r for r in present.get(charger, []) if sessions[r].departure.timestamp() > arrival_s]
+        if len(others) >= connectors[charger]:
+            raise table.error(row, f"overlaps the session on {charger} on line {table.lines[others[-1]]}")
+        present[charger] = [*others, row]
