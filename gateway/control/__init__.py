@@ -1,0 +1,1 @@
+"""The control step: a pure function of state, wishes and time that keeps every limit."""

@@ -1,0 +1,139 @@
+"""The site as a list of bounds, and how much of each bound every device uses."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from gateway.sitefile.schema import ChargerEntry, HeaterEntry, SiteFile
+from optimizer.assets.asset import Asset
+from optimizer.assets.car import LEAST_CURRENT_A
+from optimizer.wiring import CONNECTION
+
+POWER = 3  # the channel after the three phases
+_NAMEPLATE_A = 0.15  # "11 kW" means 16 A, and "22 kW" 32 A
+Footprint = tuple[tuple[int, float], ...]  # bounds, and the use of each per ampere or per kW
+
+
+class Bound(NamedTuple):
+    """One phase of a fuse, or a limit on power."""
+
+    node: str  # the connection, a circuit, or a station
+    channel: int
+    limit: float  # infinite where it varies in time
+    reserve: float | None  # the most that other loads take of it
+    name: str
+
+    @property
+    def unit(self) -> str:
+        return "kW" if self.channel == POWER else "A"
+
+
+@dataclass
+class ChargerLayout:
+    spec: ChargerEntry
+    min_a: int
+    max_a: int
+    nodes: list[str]
+    footprints: dict[tuple[int, ...], Footprint] = field(default_factory=dict)
+
+    @property
+    def all_phases(self) -> tuple[int, ...]:
+        return (0, 1, 2)[: self.spec.phases]
+
+
+class Layout:
+    def __init__(self, site: SiteFile) -> None:
+        self.site = site
+        self.bounds: list[Bound] = []
+        self._by_node: dict[str, list[int]] = {}
+        connection = site.site
+        self._add(CONNECTION, connection.fuse_a, connection.reserve_a, math.inf, "the main fuse", "the import limit")
+        self.grid_power = self._by_node[CONNECTION][-1]
+        for c in site.circuits:
+            self._add(
+                c.id,
+                c.fuse_a,
+                c.reserve_a,
+                None if c.limit_kw is None else math.inf,
+                f"the fuse of {c.id}",
+                f"the limit of {c.id}",
+            )
+        self.chargers = {charger.id: self._charger(charger) for charger in site.chargers}
+        self.meters = {meter.circuit or CONNECTION: meter.id for meter in site.meters if meter.role != "other"}
+        self.per_kw = {battery.id: self._per_kw(battery, connection.phases) for battery in site.batteries}
+        self.per_kw |= {heater.id: self._per_kw(heater, heater.phases) for heater in site.heaters}
+
+    def _add(
+        self, node: str, fuse_a: float | None, reserve_a: float | None, limit_kw: float | None, fuse: str, limit: str
+    ) -> None:
+        first, connection = len(self.bounds), self.site.site
+        if fuse_a is not None:
+            self.bounds += [Bound(node, p, fuse_a, reserve_a, f"L{p + 1} of {fuse}") for p in range(connection.phases)]
+        if limit_kw is not None:
+            reserve_kw = None if reserve_a is None else connection.balanced_kw(reserve_a)
+            self.bounds.append(Bound(node, POWER, limit_kw, reserve_kw, limit))
+        self._by_node[node] = list(range(first, len(self.bounds)))
+
+    def _charger(self, spec: ChargerEntry) -> ChargerLayout:
+        max_a = math.floor(spec.max_kw / spec.kw_per_a + _NAMEPLATE_A)
+        min_a = min(max_a, max(LEAST_CURRENT_A, math.ceil(spec.least_kw / spec.kw_per_a - _NAMEPLATE_A)))
+        self._add(spec.id, None, 0.0, spec.station_kw, "", f"the limit of station {spec.id}")
+        return ChargerLayout(
+            spec, min_a if spec.control == "smooth" else max_a, max_a, [spec.id, *self.nodes_above(spec)]
+        )
+
+    def nodes_above(self, asset: Asset) -> list[str]:
+        return [*self.site.circuits_above(asset.circuit), CONNECTION]
+
+    def bounds_of(self, nodes: Iterable[str]) -> list[int]:
+        return [index for node in nodes for index in self._by_node[node]]
+
+    def _per_kw(self, asset: Asset, phases: int) -> Footprint:
+        """Nobody says which phase a small load is on, so it counts on each."""
+        amps_per_kw = 1000 / (phases * self.site.site.voltage_v)
+        return tuple(
+            (i, 1.0 if self.bounds[i].channel == POWER else amps_per_kw)
+            for i in self.bounds_of(self.nodes_above(asset))
+        )
+
+    def site_phases(self, charger: ChargerLayout) -> list[int] | None:
+        """The site's phase on each of the charger's, or None where that is unknown."""
+        if charger.spec.wiring:
+            return [int(phase[1]) - 1 for phase in charger.spec.wiring]
+        return [0] if self.site.site.phases == 1 else None
+
+    def footprint(self, charger: ChargerLayout, phases: tuple[int, ...]) -> Footprint:
+        """Per ampere on these phases of the charger. Where the wiring is unknown, it counts on all of the site's."""
+        if phases not in charger.footprints:
+            wiring = self.site_phases(charger)
+            used = {wiring[phase] for phase in phases} if wiring else {0, 1, 2}
+            kw_per_a = len(phases) * charger.spec.voltage_v / 1000
+            channels = ((i, self.bounds[i].channel) for i in self.bounds_of(charger.nodes))
+            charger.footprints[phases] = tuple(
+                (i, kw_per_a if c == POWER else 1.0) for i, c in channels if c == POWER or c in used
+            )
+        return charger.footprints[phases]
+
+    def limits(self, limits_kw: Mapping[str, float]) -> list[float]:
+        return [min(b.limit, limits_kw.get(b.node, math.inf)) if b.channel == POWER else b.limit for b in self.bounds]
+
+    def unseen_loads(self, load_kw: float, heaters: Iterable[HeaterEntry]) -> list[float]:
+        """What to keep free on each bound while no meter shows the other loads: the reserve, or else the forecast."""
+        forecast = [0.0] * len(self.bounds)
+        for index in self._by_node[CONNECTION]:
+            per_kw = 1.0 if self.bounds[index].channel == POWER else 1 / self.site.site.balanced_kw(1)
+            forecast[index] = max(0.0, load_kw) * per_kw
+        for heater in heaters:
+            use(forecast, self.per_kw[heater.id], heater.max_kw)
+        return [max(load, bound.reserve or 0.0) for load, bound in zip(forecast, self.bounds, strict=True)]
+
+
+def use(amounts: list[float], footprint: Footprint, size: float) -> None:
+    for index, per_unit in footprint:
+        amounts[index] += per_unit * size
+
+
+def fit(room: list[float], footprint: Footprint) -> tuple[float, int]:
+    """How much fits, and the bound that allows no more."""
+    return min(((room[index] + 1e-6) / per_unit, index) for index, per_unit in footprint)

@@ -1,0 +1,62 @@
+"""Which meter readings can be trusted, as signed values on each bound."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gateway.control.layout import POWER, Layout
+from gateway.control.outlets import Car
+from gateway.control.state import DeviceState, OutletKey, Timed
+
+_LAG_S = 2  # by which a meter and a charger may see the same change apart
+_TELLING_A = 3
+
+
+class MeterMemory(NamedTuple):
+    values: tuple[float | None, ...]
+    changed_s: float
+    first_a: dict[OutletKey, float]  # each car's first sample since then
+    doubted_s: float | None = None
+    frozen: bool = False
+
+
+def watch(meter: DeviceState, cars: Sequence[Car], memory: MeterMemory | None, now_s: float) -> MeterMemory:
+    """A meter is frozen when it stays the same although the cars behind it have changed their current."""
+    values = tuple(timed and timed.value for timed in (meter.power_kw, *meter.current_a))
+    if memory is None or values != memory.values:
+        return MeterMemory(values, now_s, {})
+    if memory.frozen:
+        return memory
+    samples = {
+        car.state.key: car.measured_a
+        for car in cars
+        if car.measured_a is not None and car.state.measured_s > memory.changed_s + _LAG_S
+    }
+    first_a = {key: memory.first_a.get(key, amps) for key, amps in samples.items()}
+    if abs(sum(samples.values()) - sum(first_a.values())) < _TELLING_A:
+        return MeterMemory(values, memory.changed_s, first_a)
+    doubted_s = now_s if memory.doubted_s is None else memory.doubted_s
+    heard_s = max((timed.time_s for timed in (meter.power_kw, *meter.current_a) if timed), default=-math.inf)
+    return MeterMemory(values, memory.changed_s, first_a, doubted_s, frozen=heard_s > doubted_s + _LAG_S)
+
+
+def channels(layout: Layout, meter: DeviceState, now_s: float) -> list[Timed | None]:
+    """The three phases and the power, positive for import."""
+    connection = layout.site.site
+    power = meter.fresh(meter.power_kw, now_s)
+    phases = [meter.fresh(timed, now_s) for timed in meter.current_a]
+    known = [timed for timed in phases[: connection.phases] if timed]
+    kw_per_a = connection.voltage_v / 1000
+    if len(known) == connection.phases:
+        if power is None:
+            power = Timed(sum(timed.value for timed in known) * kw_per_a, max(timed.time_s for timed in known))
+        elif all(timed.value >= 0 for timed in known):
+            # Many meters give current no sign. A phase exports for certain only if the power leaves no other way.
+            sum_a = sum(timed.value for timed in known)
+            phases = [
+                timed._replace(value=-timed.value)
+                if timed and power.value < (1.5 * timed.value - sum_a) * kw_per_a and power.value < 0
+                else timed
+                for timed in phases
+            ]
+    return [*phases[:POWER], power]

@@ -1,0 +1,117 @@
+"""What the control step is told, and what it answers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from math import inf
+from typing import NamedTuple
+
+from protocols.mqtt.payloads import Switching
+from protocols.readings import NO_CURRENTS, PhaseCurrents
+
+OutletKey = tuple[str, int]  # charger and connector
+
+
+class Timed(NamedTuple):
+    value: float
+    time_s: float
+
+
+@dataclass(slots=True)
+class OutletState:
+    """One connector, as its driver knows it."""
+
+    key: OutletKey
+    session: int | None = None
+    plugged: bool = False  # a session may start at any moment
+    reachable: bool = False
+    refusing: bool = False  # it did not accept the last limit
+    floor_only: bool = False  # its clock is wrong, so a lease might never end
+    floor_a: int | None = None  # the one that it is known to hold
+    # The lease that it has accepted.
+    granted_a: int | None = None
+    granted_s: float = -inf  # when the value last changed
+    lease_ends_s: float = inf
+    previous_a: float = 0  # the most that it was allowed before that
+    # A limit that it may or may not have.
+    maybe_a: float = 0
+    maybe_until_s: float = -inf
+    asked_s: float | None = None  # since when a cut has waited for its answer
+    # The last live sample, by the charger's own phases.
+    current_a: PhaseCurrents = NO_CURRENTS
+    power_kw: float | None = None
+    measured_s: float = -inf
+    suspended_s: float | None = None  # since when the car itself takes nothing
+
+    def allowed_a(self, now_s: float, max_a: float) -> float:
+        """The most that its profiles may let it draw. With no profile there is no limit."""
+        floor_a = max_a if self.floor_a is None else self.floor_a
+        lease_a = self.granted_a if self.granted_a is not None and now_s < self.lease_ends_s else floor_a
+        return max(lease_a, self.maybe_a) if now_s < self.maybe_until_s else lease_a
+
+
+@dataclass(slots=True)
+class DeviceState:
+    """A meter, battery, generator or heater. Each value has its own age."""
+
+    stale_s: float
+    power_kw: Timed | None = None
+    current_a: list[Timed | None] = field(default_factory=lambda: [None, None, None])
+    soc: Timed | None = None
+    temperature_c: Timed | None = None
+    on: Timed | None = None
+    controllable: bool = False
+
+    def fresh(self, timed: Timed | None, now_s: float) -> Timed | None:
+        return timed if timed and abs(now_s - timed.time_s) <= self.stale_s else None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    now_s: float
+    limits_kw: Mapping[str, float]  # of the connection and of circuits, where they have one
+    export_limit_kw: float
+    load_kw: float  # the building's forecast, for when no meter says more
+    outlets: Sequence[OutletState]
+    devices: Mapping[str, DeviceState]
+
+
+class Tier(IntEnum):
+    PRIORITY = 0
+    URGENT = 1
+    NORMAL = 2
+    SPARE = 3  # it has had what it was expected to need
+
+
+class CarWish(NamedTuple):
+    most_kw: float = inf
+    claim_kw: float = 0  # served before the rest is shared
+    tier: Tier = Tier.NORMAL
+    reason: str = "no plan yet"
+
+
+class BatteryWish(NamedTuple):
+    power_kw: float = 0
+    grid_kw: float | None = 0  # hold the grid here instead, if a meter shows it
+    reason: str = "no plan: covering the site's own use"
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the plan would like. The defaults are the rule that applies without one."""
+
+    cars: Mapping[OutletKey, CarWish] = field(default_factory=dict)
+    batteries: Mapping[str, BatteryWish] = field(default_factory=dict)
+    generators: Mapping[str, tuple[float | None, str]] = field(default_factory=dict)
+    heaters: Mapping[str, tuple[Switching, str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Commands:
+    """Each with its reason. None hands a battery back to its own control, or lifts a generator's limit."""
+
+    cars: dict[OutletKey, tuple[int, str]] = field(default_factory=dict)
+    batteries: dict[str, tuple[float | None, str]] = field(default_factory=dict)
+    generators: dict[str, tuple[float | None, str]] = field(default_factory=dict)
+    heaters: dict[str, tuple[Switching, str]] = field(default_factory=dict)
+    alarms: dict[tuple[str, str], str] = field(default_factory=dict)

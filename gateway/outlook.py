@@ -1,0 +1,34 @@
+"""The site's limits and load at a moment, and the worst that they will be."""
+
+import math
+from collections.abc import Callable
+
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.series import Series
+from optimizer.signal import Signal
+from optimizer.wiring import CONNECTION
+
+
+def _limits_kw(site: SiteFile, value: Callable[[Signal], float]) -> dict[str, float]:
+    signals = {CONNECTION: site.site.import_limit_kw} | {c.id: c.limit_kw for c in site.circuits}
+    return {node: value(signal) for node, signal in signals.items() if signal is not None}
+
+
+def limits_now_kw(site: SiteFile, series: Series, now_s: float) -> dict[str, float]:
+    return _limits_kw(site, lambda signal: series.value(signal, now_s))
+
+
+def lowest_limits_kw(site: SiteFile, series: Series, now_s: float) -> dict[str, float]:
+    return _limits_kw(site, lambda signal: min(series.to_come(signal, now_s)))
+
+
+def export_limit_kw(site: SiteFile, series: Series, now_s: float) -> float:
+    connection = site.site
+    fuse_kw = math.inf if connection.fuse_a is None else connection.balanced_kw(connection.fuse_a)
+    return (
+        fuse_kw if connection.export_limit_kw is None else min(fuse_kw, series.value(connection.export_limit_kw, now_s))
+    )
+
+
+def highest_load_kw(site: SiteFile, series: Series, now_s: float) -> float:
+    return max(series.to_come(site.site.load_kw, now_s))
