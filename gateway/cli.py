@@ -1,0 +1,94 @@
+"""The command line. Results go to standard output; logs, progress and errors to standard error."""
+
+import os
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from protocols.errors import InputError
+
+app = typer.Typer(
+    help="An energy gateway: keeps a site's chargers, batteries and heaters within its fuse, at the least cost.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # they would print local variables, and so passwords
+    rich_markup_mode=None,
+)
+Site = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON for programs.")]
+
+
+class Records(StrEnum):
+    energy = "energy"
+    sessions = "sessions"
+
+
+@app.command()
+def run(site: Site) -> None:
+    """Run the gateway until it is stopped."""
+    from gateway.commands.run import run_gateway
+
+    run_gateway(site)
+
+
+@app.command()
+def demo(
+    once: Annotated[bool, typer.Option("--once", help="Run one day as fast as possible, then exit.")] = False,
+    as_json: Json = False,
+    seed: Annotated[int, typer.Option(help="Another number gives another day.")] = 1,
+) -> None:
+    """Run the gateway on a simulated site with a fast clock."""
+    from gateway.commands.demo import run_demo
+
+    run_demo(once=once, as_json=as_json, seed=seed)
+
+
+@app.command()
+def check(site: Site) -> None:
+    """Check a site file, and show what chargers fall back to without the gateway."""
+    from gateway.commands.check import check_site
+
+    check_site(site)
+
+
+@app.command()
+def plan(
+    site: Site,
+    series: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Prices, limits and forecasts. Default: the site file's.")
+    ] = None,
+    sessions: Annotated[Path | None, typer.Option(metavar="CSV", help="The cars to charge.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Make one plan over all rows of a series."""
+    from gateway.commands.plan import plan_site
+
+    plan_site(site, series, sessions, as_json=as_json)
+
+
+@app.command()
+def export(
+    site: Site, records: Annotated[Records, typer.Argument(help="15-minute energy, or charging sessions.")]
+) -> None:
+    """Print what is booked as CSV. The gateway may be running."""
+    from gateway.commands.export import export_records
+
+    export_records(site, records.value)
+
+
+def main() -> None:
+    """Exits with 2 on bad input, and with 1 on any other failure."""
+    try:
+        app()
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again as it exits
+        sys.exit(1)
+    except OSError as error:
+        print(f"sitegate: {error}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,59 @@
+"""`sitegate check`."""
+
+import time
+from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
+
+from gateway import outlook
+from gateway.control.floors import floors_a, overloads
+from gateway.control.layout import Layout
+from gateway.sitefile.load import load_site
+from gateway.sitefile.running import is_for_running, obstacles
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.series import Series, read_series
+
+
+def check_site(path: Path) -> None:
+    loaded = load_site(path)
+    site, runs = loaded.site, is_for_running(loaded.site)
+    loaded.refuse(obstacles(loaded) if runs else ())
+    series = read_series(loaded.series_path, site)
+    kinds = dict.fromkeys(str(keys[0]) for keys, _ in site.listed())
+    print(f"{path} is valid: {', '.join(f'{kind} {len(getattr(site, kind))}' for kind in kinds) or 'no devices'}.")
+    if not runs:
+        print("It has no connection settings, so it serves `sitegate plan` but not `sitegate run`.")
+        return
+    now_s, layout = time.time(), Layout(site)
+    lowest_kw, load_kw = (outlook.lowest_limits_kw(site, series, now_s), outlook.highest_load_kw(site, series, now_s))
+    floors = floors_a(layout, lowest_kw, load_kw)
+    if floors:
+        print(f"\nIf the gateway dies, chargers fall back to these floors within {site.control.lease_seconds} s:")
+        width = max(map(len, floors))
+        for charger in site.chargers:
+            each = f" on each of {charger.connectors} connectors" if charger.connectors > 1 else ""
+            note = " (not controlled)" if charger.control == "none" else ""
+            print(f"  {charger.id:{width}}  {floors[charger.id]:2} A{each}{note}")
+    unsafe = [f"without the gateway, {text}" for text in overloads(layout, floors, lowest_kw, load_kw)]
+    for index, warning in enumerate((*unsafe, *_warnings(site, series, floors, now_s))):
+        print(f"{'' if index else chr(10)}warning: {warning}")
+
+
+def _warnings(site: SiteFile, series: Series, floors: dict[str, int], now_s: float) -> Iterator[str]:
+    connection = site.site
+    if site.chargers and connection.fuse_a is None:
+        yield "site.fuse_a is not set, so no phase is guarded"
+    if site.chargers and connection.fuse_a is not None and connection.reserve_a is None:
+        yield "site.reserve_a is not set: without meter or gateway, only load_kw is kept free for the building"
+    if site.grid_meter is None and (site.chargers or site.batteries):
+        yield "there is no grid meter, so the building's load is assumed rather than measured"
+    if stopped := [name for name, floor_a in floors.items() if not floor_a]:
+        yield f"without the gateway, cars do not charge at {', '.join(stopped[:8])}{' and more' * (len(stopped) > 8)}"
+    for charger in site.chargers:
+        if charger.allow_no_password:
+            yield f"anyone who can reach the OCPP port can pose as {charger.id}"
+        if charger.phases < connection.phases and charger.wiring is None and connection.fuse_a is not None:
+            yield f"{charger.id} has no `wiring`, so it counts on every phase"
+    if series.rows and series.end_s <= now_s:
+        end = datetime.fromtimestamp(series.end_s, site.zone)
+        yield f"the series ends at {end:%Y-%m-%d %H:%M}, so its last day is repeated"

@@ -1,0 +1,67 @@
+"""`sitegate demo`."""
+
+import asyncio
+import json
+import signal
+import sys
+from datetime import datetime
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from gateway.journal import log_to
+from gateway.simulation.depot import STEP_S, Depot
+
+_WATCHING_S = 0.05  # between steps, unless it is to be over quickly
+
+
+def run_demo(*, once: bool, as_json: bool, seed: int) -> None:
+    with TemporaryDirectory(prefix="sitegate-demo-") as folder:
+        asyncio.run(_run(Path(folder), once, as_json, seed))
+
+
+async def _run(folder: Path, once: bool, as_json: bool, seed: int) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    depot = Depot(folder, seed)
+    log_to(None, depot.clock, depot.loaded.site.zone)
+    async with depot.running():
+        while not stop.is_set():
+            await depot.step()
+            if depot.hour % 1 == 0:
+                print(_status(depot), file=sys.stderr)
+            if depot.hour == 0 and once:
+                break
+            if depot.hour == 0:
+                print(_summary(depot, as_json), flush=True)
+                depot.next_day()
+            await asyncio.sleep(0 if once else _WATCHING_S)
+    print(_summary(depot, as_json))
+
+
+def _status(depot: Depot) -> str:
+    world, now_s = depot.world, depot.clock.now()
+    return (
+        f"==== {datetime.fromtimestamp(now_s - STEP_S, world.site.zone):%H:%M}"
+        f"  grid {world.grid(now_s)[0]:5.1f} kW | building {world.load_kw:4.1f} | cars {world.cars_kw:4.1f}"
+        f" | tank {world.tank.power_kw:3.1f} | PV {world.solar.power_kw(now_s) + 0.0:5.1f}"
+        f" | battery {world.battery.power_kw:5.1f} at {world.battery.soc:.0%}"
+    )
+
+
+def _summary(depot: Depot, as_json: bool) -> str:
+    ours, theirs = depot.outcome(depot.world), depot.outcome(depot.twin)
+    rows = (
+        ("cost", "Cost", ours.cost, theirs.cost, ".2f"),
+        ("peak_kw", "Highest quarter, kW", ours.tally.peak_kw, theirs.tally.peak_kw, ".1f"),
+        ("delivered_kwh", "Delivered to cars, kWh", ours.tally.delivered_kwh, theirs.tally.delivered_kwh, ".1f"),
+        ("limit_violations", "Limits broken", ours.tally.limit_violations, theirs.tally.limit_violations, "d"),
+    )
+    if as_json:
+        figures = {key: round(value, 3) for key, _, value, _, _ in rows}
+        figures |= {f"unmanaged_{key}": round(value, 3) for key, _, _, value, _ in rows}
+        return json.dumps(figures | {"messages": depot.messages})
+    lines = [f"\n{'':24}{'sitegate':>10}{'unmanaged':>11}"]
+    lines += [f"{label:24}{managed:10{form}}{unmanaged:11{form}}" for _, label, managed, unmanaged, form in rows]
+    counts = ", ".join(f"{count} {protocol}" for protocol, count in depot.messages.items())
+    return "\n".join([*lines, f"\nStored and undelivered energy counts at the day's mean price. Messages: {counts}."])

@@ -1,0 +1,68 @@
+"""`sitegate export`."""
+
+import csv
+import sqlite3
+import sys
+from collections.abc import Iterator
+from contextlib import closing
+from datetime import datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from gateway.ledger.schema import connect, version
+from gateway.sitefile.load import load_site
+from protocols.errors import InputError
+
+_HEADERS = {
+    "energy": ("start", "device", "import_kwh", "export_kwh", "idle_kwh"),
+    "sessions": (
+        "session",
+        "charger",
+        "connector",
+        "tag",
+        "arrival",
+        "departure",
+        "energy_kwh",
+        "stop_reason",
+        "flags",
+    ),
+}
+
+
+def export_records(path: Path, records: str) -> None:
+    loaded = load_site(path)
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    if not loaded.ledger_path.exists():
+        print(f"{loaded.ledger_path} does not exist: nothing has been booked yet", file=sys.stderr)
+        writer.writerow(_HEADERS[records])
+        return
+    with closing(connect(loaded.ledger_path, write=False)) as db:
+        writer.writerow(_HEADERS[records])
+        try:
+            if version(db):
+                writer.writerows((_energy if records == "energy" else _sessions)(db, loaded.site.zone))
+        except sqlite3.DatabaseError as error:
+            raise InputError.at(loaded.ledger_path, None, f"cannot be read to its end: {error}") from None
+
+
+def _text(text: str | None) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{text}" if text and text[0] in "=+-@" else text or ""
+
+
+def _time(time_s: float | None, zone: ZoneInfo) -> str:
+    return "" if time_s is None else datetime.fromtimestamp(time_s, zone).isoformat(timespec="seconds")
+
+
+def _energy(db: sqlite3.Connection, zone: ZoneInfo) -> Iterator[tuple[object, ...]]:
+    query = "SELECT start_s, device, import_kwh, export_kwh, idle_kwh FROM energy ORDER BY start_s, device"
+    for start_s, device, *amounts_kwh in db.execute(query):
+        yield _time(start_s, zone), _text(device), *(f"{kwh:.6f}" for kwh in amounts_kwh)
+
+
+def _sessions(db: sqlite3.Connection, zone: ZoneInfo) -> Iterator[tuple[object, ...]]:
+    query = """SELECT id, charger, connector, tag, start_s, stop_s, total_kwh, stop_reason, flags
+        FROM sessions LEFT JOIN counters ON device = charger AND name = 'session ' || id ORDER BY start_s, id"""
+    for session, charger, connector, tag, start_s, stop_s, kwh, reason, flags in db.execute(query):
+        times = _time(start_s, zone), _time(stop_s, zone)
+        yield session, _text(charger), connector, _text(tag), *times, f"{kwh or 0:.6f}", _text(reason), flags

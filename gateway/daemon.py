@@ -1,0 +1,179 @@
+"""Wires the parts together, runs the control loop, and stops in an order that leaves every device safe."""
+
+import asyncio
+import math
+import os
+import time
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+
+from gateway import outlook
+from gateway.clock import Clock, every_minutes
+from gateway.control.floors import floors_a
+from gateway.control.layout import Layout
+from gateway.control.state import Commands, Snapshot
+from gateway.control.step import Memory, control_step
+from gateway.devices.chargers import Chargers
+from gateway.devices.context import Context
+from gateway.devices.plant import Plant
+from gateway.journal import Journal, log
+from gateway.ledger.store import Store
+from gateway.planning.cars import Cars
+from gateway.planning.history import History
+from gateway.planning.series_file import SeriesFile
+from gateway.planning.service import Planning
+from gateway.sitefile.load import LoadedSite
+from gateway.sitefile.running import obstacles
+from gateway.tasks import background
+from gateway.views.http import http_server
+from gateway.views.topics import Topics, prefix
+from optimizer.plan import Plan
+from protocols.mqtt.broker import embedded_broker
+from protocols.mqtt.link import Account, Link
+
+_STEP_S = 1
+_FLOORS_S = 60
+_START_UP_S = 10  # devices get this long to speak before their silence is an alarm
+_STOP_S = 3
+
+
+class Daemon:
+    def __init__(self, loaded: LoadedSite, clock: Clock) -> None:
+        """Raises InputError before anything has started."""
+        loaded.refuse(obstacles(loaded))
+        self._loaded, self._site, self._clock = loaded, loaded.site, clock
+        self._series = SeriesFile(loaded)
+        self._layout, self.journal = Layout(loaded.site), Journal(clock)
+        self.store = Store(loaded.ledger_path, clock, self.journal)
+        self._wake, self._memory, self.commands = asyncio.Event(), Memory(), Commands()
+        self._started_s, self._stepped_s, self._floors_s = clock.now(), -math.inf, -math.inf
+
+        site, mqtt = loaded.site, loaded.site.mqtt
+        self._account = Account(mqtt.host, mqtt.port, mqtt.username, loaded.reveal(mqtt.password))
+        # The embedded broker may listen on every address, and we reach it on loopback.
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(mqtt.host, mqtt.host)
+        account = Account(host, mqtt.port, mqtt.username, self._account.password)
+        self.mqtt = Link(account, f"{prefix(site)}/status", self._broker_changed)
+        context = Context(site, clock, self.store, self.journal, self._wake.set, lambda why: self.planning.request(why))
+        self.chargers, self._plant = Chargers(context, self._layout), Plant(context, self.mqtt)
+        self._history = History(site, self.store, self._plant.states)
+        cars = Cars(site, self.store, self.chargers.outlets)
+        self.planning: Planning = Planning(
+            site,
+            clock,
+            self.journal,
+            self._series,
+            cars,
+            self._history,
+            self._plant.states,
+            lambda: self._memory.cars,
+            self._planned,
+        )
+        self._topics = Topics(site, self.mqtt, self.chargers.by_id)
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator["asyncio.Future[None]"]:
+        """Yields a future that fails if a part of the daemon does. Raises OSError if a port cannot be had."""
+        site, clock, planning = self._site, self._clock, self.planning
+        failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        async with AsyncExitStack() as stack:  # unwinds from the last line to the first
+            stack.push_async_callback(self.store.close)
+            stack.push_async_callback(planning.solver.stop)
+            stack.callback(self._plant.close)
+            if site.mqtt.embedded:
+                await _bind(stack, "mqtt", site.mqtt.port, embedded_broker(self._account))
+            await _bind(
+                stack,
+                "http",
+                site.http.port,
+                http_server(site.http, lambda: clock.now() - self._stepped_s < 5 * _STEP_S),
+            )
+            await stack.enter_async_context(background([self.mqtt.run()], failure))
+            self._update_floors(clock.now())
+            await _bind(stack, "ocpp", site.ocpp.port, self.chargers.listening(self._loaded))
+            stack.push_async_callback(self._release)
+            await stack.enter_async_context(background([driver.run() for driver in self._plant.drivers], failure))
+            stack.push_async_callback(self.chargers.hand_over)  # before the battery lets go of their load
+            planning.request("the gateway has started")
+            loops = (
+                self._control_loop(),
+                planning.run(),
+                clock.tick(
+                    every_minutes(min(15, planning.step_minutes)), lambda: planning.request("a new period has begun")
+                ),
+                self._series.follow(clock, self.journal, self._series_changed),
+            )
+            await stack.enter_async_context(background(loops, failure))
+            yield failure
+
+    async def _release(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_STOP_S):
+                await asyncio.gather(*(driver.release() for driver in self._plant.drivers))
+
+    async def _control_loop(self) -> None:
+        while True:
+            self._wake.clear()
+            started_s = time.perf_counter()
+            self._step()
+            took_s = time.perf_counter() - started_s
+            # However many messages ask for a step, a large site keeps most of its time for answering them.
+            if took_s > 0.002:
+                with self._clock.busy():
+                    await asyncio.sleep(min(0.25, 4 * took_s))
+            await self._clock.wait(_STEP_S - min(0.25, 4 * took_s), self._wake)
+
+    def _step(self) -> None:
+        site, series, now_s = self._site, self._series.current, self._clock.now()
+        if abs(now_s - self._floors_s) >= _FLOORS_S:
+            self._update_floors(now_s)
+        snapshot = Snapshot(
+            now_s=now_s,
+            limits_kw=outlook.limits_now_kw(site, series, now_s),
+            export_limit_kw=outlook.export_limit_kw(site, series, now_s),
+            load_kw=series.value(site.site.load_kw, now_s),
+            outlets=self.chargers.states,
+            devices=self._plant.states,
+        )
+        before = self.commands
+        self.commands, self._memory = control_step(self._layout, snapshot, self.planning.wishes(now_s), self._memory)
+        self.chargers.apply(self.commands.cars, now_s)
+        self._plant.apply(self.commands, now_s)
+        self._history.observe(self.commands, series, now_s)
+        if abs(now_s - self._started_s) >= _START_UP_S:
+            for key in before.alarms.keys() | self.commands.alarms.keys():
+                self.journal.alarm(*key, self.commands.alarms.get(key))
+        self._topics.state(snapshot, self.commands, self.journal.alarms)
+        self._stepped_s = now_s
+
+    def _update_floors(self, now_s: float) -> None:
+        site, series = self._site, self._series.current
+        lowest_kw, load_kw = (
+            outlook.lowest_limits_kw(site, series, now_s),
+            outlook.highest_load_kw(site, series, now_s),
+        )
+        self.chargers.set_floors(floors_a(self._layout, lowest_kw, load_kw))
+        self._floors_s = now_s
+
+    def _planned(self, plan: Plan) -> None:
+        self._topics.plan(plan)
+        self._wake.set()
+
+    def _series_changed(self) -> None:
+        self._floors_s = -math.inf
+        self.planning.request("the series has changed")
+        self._wake.set()
+
+    def _broker_changed(self, problem: str | None) -> None:
+        address = f"{self._site.mqtt.host}:{self._site.mqtt.port}"
+        self.journal.alarm("mqtt", "offline", problem and f"no connection to the broker at {address}: {problem}")
+        if problem is None:
+            log.info("mqtt: connected to %s; state is under %s/", address, prefix(self._site))
+
+
+async def _bind(stack: AsyncExitStack, key: str, port: int, server: AbstractAsyncContextManager[None]) -> None:
+    try:
+        await stack.enter_async_context(server)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+        raise OSError(f"cannot listen on port {port} ({key}.host and {key}.port in the site file): {cause}") from None

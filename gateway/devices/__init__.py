@@ -1,0 +1,1 @@
+"""Drivers: they turn messages into live state and ledger entries, and commands into messages."""

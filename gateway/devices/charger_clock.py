@@ -1,0 +1,33 @@
+"""Tells a charger whose clock is wrong from one that is replaying old messages."""
+
+from dataclasses import dataclass
+
+from protocols.ocpp.messages import Stamp
+
+_RIGHT_S = 45  # profiles start 60 s in the past, which covers this much
+_PROMPT_S = 5
+_PROOF_S = 8
+
+
+@dataclass
+class ChargerClock:
+    doubtful: bool = False
+    _lag_s: float = 0.0
+    _lag_since_s: float = 0.0
+
+    def live_at(self, stamp: Stamp, now_s: float) -> float | None:
+        """When a sample was taken by our clock, or None if it is history."""
+        if stamp.claimed_s is None:
+            return now_s
+        lag_s = now_s - stamp.claimed_s
+        if abs(lag_s - self._lag_s) > _PROMPT_S:
+            self._lag_s, self._lag_since_s = lag_s, now_s
+        # A replay catches up. A wrong clock stays the same distance behind.
+        steady = now_s - self._lag_since_s >= _PROOF_S
+        if abs(lag_s) <= _RIGHT_S:
+            self.doubtful = False
+            return now_s if steady or lag_s <= _PROMPT_S else stamp.claimed_s
+        if steady or stamp.corrected or lag_s < 0:
+            self.doubtful = True
+            return now_s
+        return None

@@ -1,0 +1,116 @@
+"""All chargers behind one OCPP port."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+
+from gateway.control.layout import Layout
+from gateway.control.state import OutletKey
+from gateway.devices.charger import Charger
+from gateway.devices.context import Context
+from gateway.journal import log
+from gateway.sitefile.load import LoadedSite
+from gateway.sitefile.running import tls_context
+from protocols.ocpp.server import Admission, listen
+
+_MAKE_ROOM_S = 1.5
+_HAND_OVER_S = 4
+
+
+class Chargers:
+    def __init__(self, context: Context, layout: Layout) -> None:
+        self._context, listed = context, context.site.ocpp.rfid_tags
+        tags = None if listed is None else frozenset(tag.casefold() for tag in listed)
+        self.by_id = {name: Charger(context, one, tags, self._make_room) for name, one in layout.chargers.items()}
+        self.outlets = {o.state.key: o for charger in self.by_id.values() for o in charger.outlets.values()}
+        self.states = [outlet.state for outlet in self.outlets.values()]
+        self._stepped = asyncio.Event()
+        self._cutting = False
+
+    @asynccontextmanager
+    async def listening(self, loaded: LoadedSite) -> AsyncIterator[None]:
+        settings, journal = loaded.site.ocpp, self._context.journal
+        admissions = {
+            c.spec.identity: Admission(loaded.reveal(c.spec.password), c.spec.ocpp.require_subprotocol, c.serve)
+            for c in self.by_id.values()
+        }
+        server = await listen(
+            settings.host,
+            settings.port,
+            tls_context(loaded),
+            admissions,
+            lambda why: journal.fault("ocpp", why, f"refused: {why}"),
+        )
+        log.info(
+            "ocpp: listening on %s://%s:%d/ocpp/<charger id>",
+            "wss" if settings.tls else "ws",
+            settings.host,
+            settings.port,
+        )
+        try:
+            yield
+        finally:
+            server.close()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(server.wait_closed(), 2)
+
+    def set_floors(self, floors_a: Mapping[str, int]) -> None:
+        """No floor is raised while another has yet to come down."""
+        senders = {name: charger.sender for name, charger in self.by_id.items()}
+        lowering = any((sender.installed_floor_a or 0) > floors_a[name] for name, sender in senders.items())
+        for name, sender in senders.items():
+            sender.floor_a = min(floors_a[name], sender.installed_floor_a or 0) if lowering else floors_a[name]
+
+    def apply(self, limits: Mapping[OutletKey, tuple[int, str]], now_s: float) -> None:
+        self._cutting = False
+        for key, (limit_a, reason) in limits.items():
+            outlet, charger = self.outlets[key], self.by_id[key[0]]
+            if charger.spec.control == "none" or (outlet.wanted_a is None and not outlet.state.reachable):
+                continue
+            before_a = outlet.state.floor_a if outlet.wanted_a is None else outlet.wanted_a
+            if limit_a != before_a:
+                log.info(
+                    "%s: %s -> %d A: %s",
+                    outlet.name,
+                    "no limit" if before_a is None else f"{before_a} A",
+                    limit_a,
+                    reason,
+                )
+            charger.sender.command(outlet, limit_a, now_s)
+            self._cutting |= outlet.announced and outlet.state.reachable and outlet.state.asked_s is not None
+        for charger in self.by_id.values():
+            if charger.online:
+                charger.watch(now_s)
+                charger.sender.poll(now_s)
+        self._stepped.set()
+        self._stepped = asyncio.Event()
+
+    async def _make_room(self) -> None:
+        """Hold a new session's confirmation until the others have been cut to fit its floor."""
+        with suppress(TimeoutError), self._context.clock.busy():
+            async with asyncio.timeout(_MAKE_ROOM_S):
+                await self._stepped.wait()
+                while self._cutting:
+                    await self._stepped.wait()
+
+    async def hand_over(self) -> None:
+        for charger in self.by_id.values():
+            charger.sender.hand_over()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_HAND_OVER_S):
+                while not all(charger.sender.idle for charger in self.by_id.values()):  # noqa: ASYNC110
+                    await asyncio.sleep(0.02)
+        for charger in self.by_id.values():
+            if any(outlet.state.session is not None for outlet in charger.outlets.values()):
+                done = (
+                    charger.online
+                    and charger.sender.idle
+                    and not any(o.state.refusing for o in charger.outlets.values())
+                )
+                when = "now" if done else "when its lease runs out"
+                log.info(
+                    "%s: back on its floor of %d A %s: the gateway is stopping",
+                    charger.spec.id,
+                    charger.sender.floor_a,
+                    when,
+                )

@@ -1,0 +1,63 @@
+"""What every driver shares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from sqlite3 import Connection
+
+from gateway.clock import Clock
+from gateway.control.state import DeviceState, Timed
+from gateway.journal import Journal
+from gateway.ledger.energy import book_reading
+from gateway.ledger.store import Store
+from gateway.sitefile.schema import SiteFile
+from protocols.readings import Reading
+
+RENEW_SHARE = 0.4  # of a lease, so that one renewal may be lost
+_UNCHANGED_S = 60
+
+
+@dataclass(frozen=True)
+class Context:
+    site: SiteFile
+    clock: Clock
+    store: Store
+    journal: Journal
+    control_soon: Callable[[], None]
+    plan_soon: Callable[[str], None]
+
+
+class Recorder:
+    """Takes the readings of a meter, inverter or heater into its live state and the ledger."""
+
+    def __init__(self, context: Context, name: str, stale_s: float, rated_kw: float) -> None:
+        self._context, self._name, self._rated_kw = context, name, rated_kw
+        self.state = DeviceState(stale_s)
+        self._booked: tuple[float, Reading] | None = None
+        self._unbooked: tuple[float, Reading] | None = None
+
+    def take(self, reading: Reading) -> None:
+        now_s, state = self._context.clock.now(), self.state
+        for key in ("power_kw", "soc", "temperature_c", "on"):
+            if (value := getattr(reading, key)) is not None:
+                setattr(state, key, Timed(float(value), now_s))
+        for phase, current_a in enumerate(reading.current_a):
+            if current_a is not None:
+                state.current_a[phase] = Timed(current_a, now_s)
+        counters = Reading(import_kwh=reading.import_kwh, export_kwh=reading.export_kwh)
+        if counters == Reading():
+            return
+        # A counter at rest is written once a minute, and for the last moment at which it was still at rest.
+        if self._booked and self._booked[1] == counters and abs(now_s - self._booked[0]) < _UNCHANGED_S:
+            self._unbooked = now_s, counters
+            return
+        if self._unbooked and self._unbooked[1] != counters:
+            self._book(*self._unbooked)
+        self._booked, self._unbooked = (now_s, counters), None
+        self._book(now_s, counters)
+
+    def _book(self, time_s: float, counters: Reading) -> None:
+        def change(db: Connection) -> None:
+            for remark in book_reading(db, self._name, time_s, counters, self._rated_kw):
+                self._context.journal.fault(self._name, "counter", remark)
+
+        self._context.store.commit_later(change)

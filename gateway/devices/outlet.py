@@ -1,0 +1,83 @@
+"""One connector of a charger: its session, and what the control step knows of it."""
+
+import math
+from dataclasses import dataclass, field
+
+from gateway.control.state import OutletState
+from gateway.devices.scale_check import ScaleCheck
+from gateway.ledger.sessions import SessionRow
+from protocols.readings import NO_CURRENTS, Reading
+from protocols.retry import Backoff
+
+_NO_SESSION = ("Available", "Finishing", "Reserved")
+_STATUS_SKEW_S = 5
+
+
+@dataclass
+class Outlet:
+    name: str
+    state: OutletState
+    session: SessionRow | None = None
+    energy_kwh: float = 0.0
+    authorised: bool = True
+    status: str | None = None
+    status_s: float = -math.inf
+    scale: ScaleCheck = field(default_factory=ScaleCheck)
+    # For the sender.
+    announced: bool = False  # the charger knows the transaction's id
+    wanted_a: int | None = None
+    renew_s: float = math.inf
+    retry_s: float = -math.inf
+    sample_s: float = math.inf  # when to ask for a sample that confirms a cut
+    backoff: Backoff = field(default_factory=lambda: Backoff(first_s=2, longest_s=60))
+
+    @property
+    def connector(self) -> int:
+        return self.state.key[1]
+
+    def follow(self, session: SessionRow, energy_kwh: float) -> bool:
+        """Take the ledger's word on a session. Returns whether a car came or went."""
+        was, current = self.state.session, self.session
+        if current and current.id == session.id:
+            if current.transaction_id != session.transaction_id:
+                self.renew_s = -math.inf
+            self.session, self.energy_kwh = session if session.stop_s is None else None, energy_kwh
+        elif session.stop_s is None and (current is None or session.start_s >= current.start_s):
+            self.session, self.energy_kwh, self.authorised, self.announced = session, energy_kwh, True, False
+            self._forget_lease()
+        self._settle()
+        return self.state.session != was
+
+    def report(self, status: str, time_s: float) -> bool:
+        """Returns whether a car came or went."""
+        was = self.state.session
+        self.status, self.status_s = status, time_s
+        self._settle()
+        return self.state.session != was
+
+    def measure(self, reading: Reading, time_s: float) -> None:
+        state = self.state
+        if time_s >= state.measured_s and (reading.power_kw is not None or reading.current_a != NO_CURRENTS):
+            state.current_a, state.power_kw, state.measured_s = reading.current_a, reading.power_kw, time_s
+
+    def doubt_lease(self, max_a: float, until_s: float) -> None:
+        """After a restart on either side, the charger may hold any limit or none."""
+        self.state.granted_a, self.state.maybe_a, self.state.maybe_until_s = None, max_a, until_s
+
+    def _settle(self) -> None:
+        # A session that is replayed from the charger's queue is over if a later status says so.
+        over = self.session is None or (
+            self.status in _NO_SESSION and self.status_s > self.session.start_s + _STATUS_SKEW_S
+        )
+        if over and self.state.session is not None:
+            self.state.current_a, self.state.power_kw, self.state.measured_s = NO_CURRENTS, None, -math.inf
+            self.wanted_a = None
+        self.state.session = None if over or self.session is None else self.session.id
+        self.state.plugged = self.status == "Preparing"
+
+    def _forget_lease(self) -> None:
+        state = self.state
+        state.granted_a, state.asked_s, state.suspended_s, state.refusing = None, None, None, False
+        state.granted_s, state.maybe_until_s, state.previous_a = -math.inf, -math.inf, 0.0
+        self.wanted_a, self.renew_s, self.retry_s, self.sample_s = None, math.inf, -math.inf, math.inf
+        self.backoff.succeeded()

@@ -1,0 +1,23 @@
+"""Notices a counter that counts kWh and calls them Wh. It is reported, never rescaled silently."""
+
+from dataclasses import dataclass
+
+from protocols.ocpp.messages import Sample
+
+
+@dataclass
+class ScaleCheck:
+    _last_s: float | None = None
+    _last_kwh: float = 0.0
+    _by_power_kwh: float = 0.0
+    _by_counter_kwh: float = 0.0
+
+    def is_off(self, sample: Sample) -> bool:
+        time_s, power_kw, counter_kwh = (sample.stamp.time_s, sample.reading.power_kw, sample.reading.import_kwh)
+        if power_kw is None or counter_kwh is None:
+            return False
+        if self._last_s is not None and 0 < time_s - self._last_s <= 1800 and counter_kwh >= self._last_kwh:
+            self._by_power_kwh += power_kw * (time_s - self._last_s) / 3600
+            self._by_counter_kwh += counter_kwh - self._last_kwh
+        self._last_s, self._last_kwh = time_s, counter_kwh
+        return self._by_power_kwh > 2 and 300 * self._by_counter_kwh < self._by_power_kwh < 3000 * self._by_counter_kwh

@@ -1,0 +1,1 @@
+"""Planning in the daemon: state to problem, problem to worker, plan to wishes."""

@@ -1,0 +1,63 @@
+"""The daemon's end of the planner's process."""
+
+import asyncio
+import os
+import sys
+from contextlib import suppress
+
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+
+_GRACE_S = 20  # on top of the solver's own limit: for starting up and building the model
+_MAX_PLAN_BYTES = 2**28
+_COMMAND = (sys.executable, "-P", "-m", "gateway.planning.worker")
+
+
+class PlanningFailed(Exception):
+    pass
+
+
+class SolverProcess:
+    def __init__(self) -> None:
+        self.process: asyncio.subprocess.Process | None = None
+
+    async def solve(self, problem: Problem) -> Plan:
+        limit_s = problem.planning.time_limit_seconds + _GRACE_S
+        try:
+            async with asyncio.timeout(limit_s):
+                answer = await self._ask(problem.model_dump_json().encode())
+        except TimeoutError:
+            await self.stop()
+            raise PlanningFailed(f"the solver was stopped after {limit_s:g} s") from None
+        except OSError:
+            answer = b""
+        if not answer.endswith(b"\n"):
+            await self.stop()
+            raise PlanningFailed("the solver's process died")
+        if not answer.startswith(b"{"):
+            raise PlanningFailed(answer.decode(errors="replace").strip())
+        return Plan.model_validate_json(answer)
+
+    async def _ask(self, problem: bytes) -> bytes:
+        if self.process is None or self.process.returncode is not None:
+            pipe = asyncio.subprocess.PIPE
+            # It imports what we import, wherever that is; and numpy's threads would only take our core.
+            environment = os.environ | {
+                "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
+                "OPENBLAS_NUM_THREADS": "1",
+            }
+            self.process = await asyncio.create_subprocess_exec(
+                *_COMMAND, stdin=pipe, stdout=pipe, env=environment, limit=_MAX_PLAN_BYTES
+            )
+            os.setpriority(os.PRIO_PROCESS, self.process.pid, 19)
+        assert self.process.stdin and self.process.stdout
+        self.process.stdin.write(problem + b"\n")
+        await self.process.stdin.drain()
+        return await self.process.stdout.readline()
+
+    async def stop(self) -> None:
+        if process := self.process:
+            self.process = None
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.communicate()

@@ -1,0 +1,128 @@
+"""Turns one period of a plan into wishes for the control step."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+from gateway.control.state import BatteryWish, CarWish, OutletKey, Tier, Wishes
+from gateway.planning.cars import Cars, Expectation
+from gateway.sitefile.schema import GeneratorEntry, HeaterEntry, SiteFile
+from optimizer.plan import Plan, SessionPlan
+from optimizer.wiring import CONNECTION
+from protocols.mqtt.payloads import Switching
+
+_NOTHING_KW = 0.01
+_PLAN_WAIT_S = 3
+_URGENT_S = 1800  # of slack before its departure
+
+
+def car_wishes(cars: Cars, period: "PlannedPeriod | None", now_s: float) -> dict[OutletKey, CarWish]:
+    wishes = {}
+    for key, outlet in cars.outlets.items():
+        if (session_id := outlet.state.session) is None:
+            continue
+        expected = cars.expectation(outlet)
+        if not outlet.authorised:
+            wish = CarWish(0, reason="its RFID tag is not on the list")
+        elif expected.energy_stated and outlet.energy_kwh >= expected.energy_kwh:
+            wish = CarWish(0, reason=f"it has the {expected.energy_kwh:g} kWh that its driver asked for")
+        elif expected.priority:
+            wish = CarWish(tier=Tier.PRIORITY, reason="a priority session")
+        elif expected.outlasted(now_s, outlet.energy_kwh):
+            wish = CarWish(tier=Tier.SPARE, reason="it has stayed or charged longer than expected")
+        elif period and session_id in period.sessions:
+            wish = period.car(session_id, expected)
+        elif period and outlet.session and now_s - outlet.session.start_s < _PLAN_WAIT_S:
+            floor_kw = (outlet.state.floor_a or 0) * cars.chargers[key[0]].kw_per_a
+            wish = CarWish(floor_kw, reason="it starts on its floor while the plan is made")
+        else:
+            wish = CarWish(reason="it is not in the plan" if period else "no plan: sharing equally")
+        wishes[key] = wish
+    return wishes
+
+
+class PlannedPeriod:
+    def __init__(self, site: SiteFile, plan: Plan, sessions: Mapping[int, SessionPlan], t: int) -> None:
+        self._site, self.plan, self.sessions, self.t = site, plan, sessions, t
+        self._chargers = {charger.id: charger for charger in site.chargers}
+        self._congested = {name for name, periods in plan.congested.items() if t in periods}
+        self._at_price = f"at a price of {plan.buy_price[t]:.3g}"
+        self._cars: dict[int, tuple[Expectation, CarWish]] = {}
+
+    def car(self, session_id: int, expected: Expectation) -> CarWish:
+        if (known := self._cars.get(session_id)) is None or known[0] is not expected:
+            known = self._cars[session_id] = expected, self._car(self.sessions[session_id], expected)
+        return known[1]
+
+    def _car(self, session: SessionPlan, expected: Expectation) -> CarWish:
+        plan, t, charger = self.plan, self.t, self._chargers[session.charger]
+        ahead_kw = session.power_kw[t - session.first_period :]
+        present = plan.grid.shares(plan.grid.edges_s[t], expected.departure_s).get(t, 1.0)
+        now_kw = ahead_kw[0] / present if ahead_kw else 0.0
+        later = [t + i for i, kw in enumerate(ahead_kw) if i and kw > _NOTHING_KW]
+        left_kwh = session.unserved_kwh + sum(
+            kw * hours for kw, hours in zip(ahead_kw, plan.grid.hours[t:], strict=False)
+        )
+        slack_s = expected.departure_s - plan.grid.edges_s[t] - 3600 * left_kwh / charger.max_kw
+        tier = Tier.URGENT if slack_s < _URGENT_S and expected.departure_stated else Tier.NORMAL
+        # Only a driver's word justifies serving one car before another; guesses share equally.
+        claim_kw = now_kw if expected.departure_stated else 0.0
+        # Held back by a limit rather than by the price: then any room that turns up is welcome.
+        limited = not self._congested.isdisjoint((charger.id, *self._site.circuits_above(charger.circuit), CONNECTION))
+        no_cheaper = session.unserved_kwh > 0.01 or any(plan.buy_price[s] >= plan.buy_price[t] - 1e-9 for s in later)
+        if now_kw >= charger.max_kw - _NOTHING_KW or (limited and no_cheaper):
+            return CarWish(math.inf, claim_kw, tier, f"the plan charges now, {self._at_price}")
+        if now_kw > _NOTHING_KW:
+            # The last of its energy comes sooner at full power, unless the plan is keeping the import down.
+            finishing = not later and not self._paced
+            return CarWish(
+                math.inf if finishing else now_kw, claim_kw, tier, f"the plan charges {now_kw:.1f} kW, {self._at_price}"
+            )
+        if not later:
+            return CarWish(tier=Tier.SPARE, reason="the plan has nothing left for it")
+        return CarWish(0, 0, tier, self._waiting_for(later[0]))
+
+    def _waiting_for(self, later: int) -> str:
+        start, prices = self.plan.grid.starts[later], self.plan.buy_price
+        return f"the plan waits until {start:%H:%M}, when the price is {prices[later]:.3g} (now {prices[self.t]:.3g})"
+
+    @cached_property
+    def _paced(self) -> bool:
+        tariff = self._site.tariff
+        return bool(tariff.peak_price or tariff.overconsumption_price or self._site.batteries or self._site.generators)
+
+    @cached_property
+    def others(self) -> Wishes:
+        plan, t, batteries = self.plan, self.t, {}
+        for battery in self._site.batteries:
+            power_kw = plan.assets[battery.id]["power_kw"][t]
+            if abs(power_kw) < _NOTHING_KW:
+                batteries[battery.id] = BatteryWish(0.0, None, f"the plan holds it, {self._at_price}")
+            elif abs(plan.grid_kw[t]) < _NOTHING_KW:
+                batteries[battery.id] = BatteryWish(power_kw, 0.0, f"the plan keeps the grid at zero, {self._at_price}")
+            else:
+                verb = "charges" if power_kw > 0 else "discharges"
+                batteries[battery.id] = BatteryWish(power_kw, None, f"the plan {verb}, {self._at_price}")
+        generators = {g.id: self._generator(g) for g in self._site.generators}
+        return Wishes({}, batteries, generators, {heater.id: self._heater(heater) for heater in self._site.heaters})
+
+    def _generator(self, generator: GeneratorEntry) -> tuple[float | None, str]:
+        series = self.plan.assets[generator.id]
+        # Curtailment for the export limit's sake is left to the control step, which sees the real surplus.
+        if series["curtailed_kw"][self.t] < _NOTHING_KW or (
+            generator.control == "smooth"
+            and self.t in self.plan.export_congested
+            and self.plan.grid_kw[self.t] < -_NOTHING_KW
+        ):
+            return None, "the plan does not curtail it"
+        return abs(series["power_kw"][self.t]), f"the plan curtails it, {self._at_price}"
+
+    def _heater(self, heater: HeaterEntry) -> tuple[Switching, str]:
+        plan, t = self.plan, self.t
+        power_kw = plan.assets[heater.id]["power_kw"]
+        if power_kw[t] > _NOTHING_KW:
+            return Switching(), f"the plan heats now, {self._at_price}"
+        if plan.assets[heater.id]["periods_owed"][t] < 0.5:
+            return Switching(), "on its own thermostat"
+        start = next(s for s in range(t, plan.grid.periods) if power_kw[s] > _NOTHING_KW)
+        return Switching(on=False), self._waiting_for(start)

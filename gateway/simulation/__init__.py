@@ -1,0 +1,1 @@
+"""A simulated site, which meets the daemon only on sockets and shares only its clock."""

@@ -1,0 +1,72 @@
+"""A clock that moves only when told to, and then waits until everything has caught up."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+from apscheduler.triggers.cron import CronTrigger
+
+from gateway.clock import Clock
+
+_QUIET_TURNS = 12  # of the event loop: enough for a message to cross a loopback socket and the broker
+
+
+class SteppedClock(Clock):
+    def __init__(self, now_s: float) -> None:
+        self._now_s, self._busy = now_s, 0
+        self._idle = asyncio.Event()
+        self._sleepers: dict[asyncio.Future[None], float] = {}
+
+    def now(self) -> float:
+        return self._now_s
+
+    async def wait(self, seconds: float, event: asyncio.Event | None = None) -> None:
+        if seconds <= 0 or (event and event.is_set()):
+            await asyncio.sleep(0)
+            return
+        alarm: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._sleepers[alarm] = self._now_s + seconds
+        waits: list[asyncio.Future[None] | asyncio.Task[bool]] = [alarm]
+        if event:
+            waits.append(asyncio.create_task(event.wait()))
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            del self._sleepers[alarm]
+            for wait in waits:
+                wait.cancel()
+
+    async def tick(self, trigger: CronTrigger, job: Callable[[], None]) -> None:
+        while True:
+            due = trigger.get_next_fire_time(None, datetime.fromtimestamp(self._now_s + 0.001, UTC))
+            await self.wait(due.timestamp() - self._now_s)
+            job()
+
+    @contextmanager
+    def busy(self) -> Iterator[None]:
+        self._busy += 1
+        self._idle.clear()
+        try:
+            yield
+        finally:
+            self._busy -= 1
+            if not self._busy:
+                self._idle.set()
+
+    def move(self, seconds: float) -> None:
+        """Change the time. Nobody wakes before `settle`."""
+        self._now_s += seconds
+
+    async def settle(self) -> None:
+        """Wake whoever is due, and wait until no work is in flight."""
+        for alarm, due_s in self._sleepers.items():
+            if due_s <= self._now_s and not alarm.done():
+                alarm.set_result(None)
+        quiet = 0
+        while quiet < _QUIET_TURNS:
+            quiet += 1
+            await asyncio.sleep(0)
+            if self._busy:
+                await self._idle.wait()
+                quiet = 0

@@ -1,0 +1,62 @@
+"""A day at a small depot, made from a seed: what is forecast, and what then happens."""
+
+import math
+import random
+from dataclasses import dataclass
+
+QUARTERS = 96
+CHARGERS = ("CP1", "CP2", "CP3", "CP4")
+
+
+@dataclass(frozen=True)
+class Visit:
+    charger: str
+    arrival_h: float
+    departure_h: float
+    energy_kwh: float
+
+
+@dataclass(frozen=True)
+class Day:
+    forecast: dict[str, list[float]]  # the columns of the series file
+    load_kw: list[float]
+    pv_kw: list[float]
+    visits: list[Visit]
+
+
+def _bump(hour: float, at: float, width: float) -> float:
+    return math.exp(-(((hour - at) / width) ** 2))
+
+
+def make_day(seed: int, number: int) -> Day:
+    dice = random.Random(f"{seed}/{number}")
+    hours = [quarter / 4 for quarter in range(QUARTERS)]
+    sunshine = dice.uniform(0.7, 1.0)
+    spot = [
+        0.09
+        + 0.12 * _bump(h, 8, 1.6)
+        + 0.19 * _bump(h, 19, 2)
+        - 0.11 * sunshine * _bump(h, 13, 2.4)
+        + dice.gauss(0, 0.005)
+        for h in range(24)
+    ]
+    load_kw = [3 + 6 * (7.5 <= h < 18) + 3 * _bump(h, 12, 1) + 3 * _bump(h, 19, 1.5) for h in hours]
+    pv_kw = [26 * sunshine * max(0.0, math.sin(math.pi * (h - 6.5) / 14)) ** 2 * (6.5 < h < 20.5) for h in hours]
+    forecast = {
+        "buy": [round(spot[int(h)] + 0.1, 4) for h in hours],
+        "sell": [round(spot[int(h)], 4) for h in hours],
+        "load": [round(kw, 2) for kw in load_kw],
+        "pv": [round(kw, 2) for kw in pv_kw],
+        "tank": [3.0 * (8 <= h < 9 or 20 <= h < 21) for h in hours],
+    }
+    surprise = dice.randrange(44, 58)  # a machine that nobody forecast runs for half an hour
+    arrivals_h = [dice.uniform(7.2, 9) for _ in CHARGERS]
+    return Day(
+        forecast,
+        [kw * dice.uniform(0.85, 1.15) + 14 * (surprise <= q < surprise + 2) for q, kw in enumerate(load_kw)],
+        [kw * dice.uniform(0.85, 1.1) for kw in pv_kw],
+        [
+            Visit(name, h, h + dice.uniform(8.2, 9.5), dice.uniform(16, 30))
+            for name, h in zip(CHARGERS, arrivals_h, strict=True)
+        ],
+    )

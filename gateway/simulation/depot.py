@@ -1,0 +1,113 @@
+"""Runs the real daemon against the simulated depot, beside a twin of that depot with no gateway."""
+
+import asyncio
+import secrets
+import socket
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from importlib.resources import files
+from pathlib import Path
+from statistics import fmean
+from string import Template
+
+from gateway.daemon import Daemon
+from gateway.simulation.charge_point import ChargePoint
+from gateway.simulation.clock import SteppedClock
+from gateway.simulation.day import QUARTERS, make_day
+from gateway.simulation.inverters import Inverters
+from gateway.simulation.mqtt_devices import MqttDevices
+from gateway.simulation.world import Tally, World
+from gateway.sitefile.load import load_site
+from gateway.tasks import background
+from protocols.mqtt.link import Account, Link
+
+STEP_S = 60
+_DAY_S = 86400
+_START_S = datetime.fromisoformat("2027-05-11T00:00+02:00").timestamp()
+
+
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    cost: float  # the bill, with stored and undelivered energy at the mean price
+    tally: Tally
+
+
+class Depot:
+    def __init__(self, folder: Path, seed: int) -> None:
+        self._folder, self._seed, self._password = folder, seed, secrets.token_hex(8)
+        self.clock = SteppedClock(_START_S)
+        self._ports = dict(zip(("ocpp_port", "http_port", "mqtt_port", "modbus_port"), free_ports(4), strict=True))
+        template = Template((files("gateway.simulation") / "site.yaml").read_text(encoding="utf-8"))
+        (folder / "site.yaml").write_text(template.substitute(self._ports, password=self._password), encoding="utf-8")
+        self.loaded = load_site(folder / "site.yaml")
+        self.world, self.twin = World(self.loaded.site), World(self.loaded.site)
+        self._stored_kwh = self.world.stored_kwh
+        self._begin_day(0)
+        self._chargers = [ChargePoint(name, car, self.clock) for name, car in self.world.cars.items()]
+        self._inverters = Inverters(self.world.battery, self.world.solar, self.clock)
+        self._online = asyncio.Event()
+        self._link = Link(Account("127.0.0.1", self._ports["mqtt_port"]), None, lambda _: self._online.set())
+        self._mqtt = MqttDevices(self._link, self.world.tank, self.clock, "demo/main", "demo/tank")
+
+    @property
+    def hour(self) -> float:
+        return (self.clock.now() - _START_S) % _DAY_S / 3600
+
+    @property
+    def messages(self) -> dict[str, int]:
+        ocpp = sum(charger.messages for charger in self._chargers)
+        return {"ocpp": ocpp, "modbus": self._inverters.messages, "mqtt": self._mqtt.messages}
+
+    def outcome(self, world: World) -> Outcome:
+        price = fmean(self.day.forecast["buy"]) * (1 + world.site.tariff.vat)
+        owed_kwh = (
+            self._stored_kwh - world.stored_kwh + world.tally.missed_kwh + sum(c.needs_kwh for c in world.cars.values())
+        )
+        return Outcome(world.tally.bill + price * owed_kwh, world.tally)
+
+    def _begin_day(self, number: int) -> None:
+        days = [make_day(self._seed, number + ahead) for ahead in range(3)]
+        self.day, rows = days[0], [",".join(["time", *days[0].forecast])]
+        for index in range(len(days) * QUARTERS):
+            start = datetime.fromtimestamp(_START_S + number * _DAY_S + 900 * index, self.loaded.site.zone)
+            values = (column[index % QUARTERS] for column in days[index // QUARTERS].forecast.values())
+            rows.append(",".join([start.isoformat(), *map(str, values)]))
+        (self._folder / "series.csv").write_text("\n".join(rows), encoding="utf-8")
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as outer, AsyncExitStack() as stack:
+            await outer.enter_async_context(self._inverters.serving(self._ports["modbus_port"]))
+            daemon = Daemon(self.loaded, self.clock)
+            self._failure = await stack.enter_async_context(daemon.running())
+            await outer.enter_async_context(background([self._link.run()], self._failure))
+            await self._online.wait()
+            for charger in self._chargers:
+                await charger.connect(self._ports["ocpp_port"], self._password)
+                outer.push_async_callback(charger.close)
+                await charger.boot()
+            yield
+
+    async def step(self) -> None:
+        """The devices report, the daemon answers, and a minute passes under whatever it commanded."""
+        clock, hour = self.clock, self.hour
+        for world in (self.world, self.twin):
+            world.enter(self.day, hour)
+        await asyncio.gather(*(charger.report() for charger in self._chargers))
+        await self._mqtt.report(*self.world.grid(clock.now()), self.world.meter)
+        await clock.settle()
+        if self._failure.done():
+            self._failure.result()
+        for world in (self.world, self.twin):
+            world.advance(self.day, hour, clock.now(), STEP_S)
+        clock.move(STEP_S)
+
+    def next_day(self) -> None:
+        self._begin_day(round((self.clock.now() - _START_S) / _DAY_S))

@@ -1,0 +1,110 @@
+"""How the simulated devices behave. Each obeys its last command until that runs out."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+VOLTAGE_V = 230
+FOLLOW_S = 3  # that a car takes to follow a new limit
+
+
+@dataclass
+class Counters:
+    import_kwh: float = 100.0
+    export_kwh: float = 100.0
+
+    def add(self, power_kw: float, seconds: float) -> None:
+        self.import_kwh += max(0.0, power_kw) * seconds / 3600
+        self.export_kwh += max(0.0, -power_kw) * seconds / 3600
+
+
+@dataclass
+class Lease:
+    value: float | None = None
+    until_s: float = -math.inf
+
+    def at(self, time_s: float) -> float | None:
+        return self.value if time_s < self.until_s else None
+
+
+@dataclass
+class Car:
+    """A connector and whatever car is on it."""
+
+    rated_a: float = 16
+    phases: int = 3
+    plugged: bool = False
+    needs_kwh: float = 0.0
+    current_a: float = 0.0
+    limit_a: Callable[[float], float] = lambda _: math.inf
+    counters: Counters = field(default_factory=Counters)
+
+    @property
+    def power_kw(self) -> float:
+        return self.current_a * self.phases * VOLTAGE_V / 1000
+
+    def advance(self, now_s: float, seconds: float) -> float:
+        """Returns the mean power, as do the others."""
+        allowed_a = min(self.rated_a, self.limit_a(now_s + seconds - FOLLOW_S))
+        before_kw, lag_s = self.power_kw, min(FOLLOW_S, seconds)
+        self.current_a = allowed_a if self.plugged and self.needs_kwh > 0 and allowed_a >= 6 else 0.0
+        taken_kwh = min(self.needs_kwh, (before_kw * lag_s + self.power_kw * (seconds - lag_s)) / 3600)
+        self.needs_kwh -= taken_kwh
+        self.counters.import_kwh += taken_kwh
+        self.current_a *= self.needs_kwh > 0
+        return taken_kwh * 3600 / seconds
+
+
+@dataclass
+class Battery:
+    capacity_kwh: float = 40
+    rated_kw: float = 15
+    efficiency: float = 0.95
+    soc: float = 0.5
+    power_kw: float = 0.0
+    setpoint: Lease = field(default_factory=Lease)
+    counters: Counters = field(default_factory=Counters)
+
+    def advance(self, now_s: float, seconds: float) -> float:
+        per_soc_kw = self.capacity_kwh * 3600 / seconds
+        highest_kw = min(self.rated_kw, (1 - self.soc) * per_soc_kw / self.efficiency)
+        lowest_kw = -min(self.rated_kw, self.soc * per_soc_kw * self.efficiency)
+        self.power_kw = min(max(self.setpoint.at(now_s) or 0.0, lowest_kw), highest_kw)
+        self.soc += self.power_kw * (self.efficiency if self.power_kw > 0 else 1 / self.efficiency) / per_soc_kw
+        self.counters.add(self.power_kw, seconds)
+        return self.power_kw
+
+
+@dataclass
+class Solar:
+    rated_kw: float = 30
+    available_kw: float = 0.0
+    limit: Lease = field(default_factory=Lease)
+    counters: Counters = field(default_factory=Counters)
+
+    def power_kw(self, now_s: float) -> float:
+        limit_kw = self.limit.at(now_s)
+        return -min(self.available_kw, math.inf if limit_kw is None else limit_kw)
+
+    def advance(self, now_s: float, seconds: float) -> float:
+        self.counters.add(self.power_kw(now_s), seconds)
+        return self.power_kw(now_s)
+
+
+@dataclass
+class Tank:
+    """Hot water is drawn, and the thermostat makes it good whenever the relay lets it."""
+
+    rated_kw: float = 3
+    draw_kw: float = 0.0
+    owed_kwh: float = 0.0
+    power_kw: float = 0.0
+    off: Lease = field(default_factory=Lease)
+    counters: Counters = field(default_factory=Counters)
+
+    def advance(self, now_s: float, seconds: float) -> float:
+        self.owed_kwh += self.draw_kw * seconds / 3600
+        self.power_kw = 0.0 if self.off.at(now_s) else min(self.rated_kw, self.owed_kwh * 3600 / seconds)
+        self.owed_kwh -= self.power_kw * seconds / 3600
+        self.counters.add(self.power_kw, seconds)
+        return self.power_kw

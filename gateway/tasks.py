@@ -1,0 +1,25 @@
+"""Background work that ends with a `with` block."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Iterable
+from contextlib import asynccontextmanager
+
+
+@asynccontextmanager
+async def background(jobs: Iterable[Awaitable[None]], failure: "asyncio.Future[None]") -> AsyncIterator[None]:
+    """A job that raises sets `failure`. Unlike a TaskGroup, this leaves the order of stopping to the caller."""
+
+    def ended(task: "asyncio.Future[None]") -> None:
+        if not task.cancelled() and (error := task.exception()) and not failure.done():
+            failure.set_exception(error)
+
+    tasks = {asyncio.ensure_future(job) for job in jobs}
+    for task in tasks:
+        task.add_done_callback(ended)
+    try:
+        yield
+    finally:
+        while tasks:  # again and again, since a library may swallow a cancellation
+            for task in tasks:
+                task.cancel()
+            _, tasks = await asyncio.wait(tasks, timeout=1.2)

@@ -1,0 +1,64 @@
+"""A plan as JSON for programs, and as a table for people."""
+
+from typing import Any
+
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+
+_MOST_COLUMNS = 8  # of assets; beyond it the chargers share one
+_PUBLIC_SERIES = ("power_kw", "soc", "curtailed_kw", "temperature_c")
+
+
+def plan_json(plan: Plan) -> dict[str, Any]:
+    return {
+        "objective": plan.objective,
+        "optimal": plan.optimal,
+        "gap": plan.gap,
+        "import_excess_kwh": plan.import_excess_kwh,
+        "plan_seconds": round(plan.plan_seconds, 4),
+        "step_minutes": plan.grid.step_minutes,
+        "start": [start.isoformat() for start in plan.grid.starts],
+        "grid_kw": plan.grid_kw,
+        "assets": {
+            name: {k: v for k, v in series.items() if k in _PUBLIC_SERIES} for name, series in plan.assets.items()
+        },
+        "costs": {item: round(sum(by_period), 6) for item, by_period in plan.costs.items()},
+        "shortfalls": [shortfall.model_dump(mode="json") for shortfall in plan.shortfalls],
+    }
+
+
+def power_columns(problem: Problem, plan: Plan) -> dict[str, list[float]]:
+    columns = {name: series["power_kw"] for name, series in plan.assets.items()}
+    if len(columns) > _MOST_COLUMNS and len(problem.chargers) > 1:
+        cars = [columns.pop(charger.id) for charger in problem.chargers]
+        columns = {f"{len(cars)} chargers": [sum(kw) for kw in zip(*cars, strict=True)]} | columns
+    return columns
+
+
+def costs_by_kind(plan: Plan) -> dict[str, float]:
+    totals: dict[str, float] = {}
+    for item, by_period in plan.costs.items():
+        kind = item.rpartition("/")[2].replace("_", " ")
+        totals[kind] = totals.get(kind, 0.0) + sum(by_period)
+    return totals
+
+
+def plan_table(problem: Problem, plan: Plan) -> str:
+    columns = [("grid", plan.grid_kw), *power_columns(problem, plan).items()]
+    widths = [max(7, len(name)) for name, _ in columns]
+    lines = [
+        "Power in kW; positive is consuming.",
+        f"{'start':22}  {'price':>8}  "
+        + "  ".join(f"{name:>{w}}" for (name, _), w in zip(columns, widths, strict=True)),
+    ]
+    for t, start in enumerate(plan.grid.starts):
+        cells = (
+            f"{kw[t]:{w}.2f}" if abs(kw[t]) >= 0.005 else f"{'-':>{w}}"
+            for (_, kw), w in zip(columns, widths, strict=True)
+        )
+        lines.append(f"{start.isoformat(' ', 'minutes')}  {plan.buy_price[t]:8.4f}  {'  '.join(cells)}")
+    lines += ["", *(f"{kind:18}{round(cost, 2) + 0.0:12.2f}" for kind, cost in costs_by_kind(plan).items())]
+    proof = "optimal" if plan.optimal else "not proven optimal"
+    bound = "" if plan.optimal or plan.gap is None else f"; the best plan saves at most {plan.gap:.2f} more"
+    lines.append(f"{'total':18}{plan.objective:12.2f}  ({proof}{bound}, in {plan.plan_seconds:.2f} s)")
+    return "\n".join([*lines, *(f"Shortfall: {shortfall}" for shortfall in plan.shortfalls)])
