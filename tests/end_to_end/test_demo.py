@@ -1,0 +1,14 @@
+import json
+
+from tests.support.rig import sitegate
+
+
+def test_the_demo_saves_money_within_every_limit():
+    done = sitegate("demo", "--once", "--json", "--seed", 7)
+    assert done.returncode == 0, done.stderr
+    day = json.loads(done.stdout)
+    assert day["cost"] < 0.8 * day["unmanaged_cost"]
+    assert day["limit_violations"] == 0 < day["unmanaged_limit_violations"]
+    assert abs(day["delivered_kwh"] - day["unmanaged_delivered_kwh"]) < 0.01 * day["delivered_kwh"]
+    assert min(day["messages"][protocol] for protocol in ("ocpp", "modbus", "mqtt")) > 1000
+    assert "WARNING" not in done.stderr and "Traceback" not in done.stderr

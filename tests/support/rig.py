@@ -1,0 +1,200 @@
+"""A real daemon on real sockets, with simulated devices and a clock that the test moves."""
+
+import asyncio
+import csv
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import AsyncExitStack
+from datetime import UTC, datetime
+
+import aiomqtt
+import yaml
+
+from gateway.daemon import Daemon
+from gateway.simulation.charge_point import ChargePoint
+from gateway.simulation.clock import SteppedClock
+from gateway.simulation.depot import free_ports
+from gateway.simulation.inverters import Inverters
+from gateway.simulation.physics import Battery, Car, Solar
+from gateway.sitefile.load import load_site
+
+PASSWORD = "0123456789abcdef"
+START_S = datetime(2027, 1, 5, 10, tzinfo=UTC).timestamp()
+SITEGATE = [sys.executable, "-m", "gateway"]
+GRID_METER = {"id": "main", "role": "grid", "stale_seconds": 5, "mqtt": {"topic": "test/main"}}
+
+
+def sitegate(*arguments):
+    return subprocess.run([*SITEGATE, *map(str, arguments)], capture_output=True, text=True, timeout=240)
+
+
+def wait_for_port(port, process):
+    deadline = time.monotonic() + 60
+    while time.monotonic() < deadline and process.poll() is None:
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
+                return
+        time.sleep(0.02)
+    raise AssertionError(f"nothing listens on port {port}")
+
+
+async def until(condition, seconds=20):
+    """For what takes real time, such as a reconnection."""
+    async with asyncio.timeout(seconds):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+
+
+def chargers(count, **keys):
+    return [{"id": f"CP{n}", "max_kw": 11.04, "password": PASSWORD} | keys for n in range(1, count + 1)]
+
+
+class Rig:
+    def __init__(self, folder):
+        self.folder, self.file, self.clock = folder, folder / "site.yaml", SteppedClock(START_S)
+        self.ocpp_port, self.http_port, self.mqtt_port, self.modbus_port = free_ports(4)
+        self.points, self.wiring, self.reporting = {}, {}, set()
+        self.building_a, self.meter = [0.0, 0.0, 0.0], "off"
+        self.battery, self.solar = Battery(), Solar()
+        self.inverters = Inverters(self.battery, self.solar, self.clock)
+        self.received, self.client = {}, None
+        self._daemon_stack, self._stack = AsyncExitStack(), AsyncExitStack()
+
+    def write(self, **sections):
+        site = {
+            "tariff": {"buy": 0.25},
+            "http": {"port": self.http_port},
+            "mqtt": {"embedded": True, "port": self.mqtt_port},
+        } | sections
+        site["site"] = {"name": "test"} | site.get("site", {})
+        site["ocpp"] = {"host": "127.0.0.1", "port": self.ocpp_port} | site.get("ocpp", {})
+        self.file.write_text(yaml.safe_dump(site))
+        self.mqtt_port = site["mqtt"]["port"]
+        self.meter = "on" if GRID_METER in site.get("meters", ()) else "off"
+        self.wiring = {c["id"]: [int(p[1]) - 1 for p in c["wiring"]] for c in site.get("chargers", ()) if "wiring" in c}
+
+    def write_series(self, hours=48, **columns):
+        """Each column is a function of the hours since the start."""
+        rows = [
+            [datetime.fromtimestamp(START_S + 900 * q, UTC).isoformat(), *(str(f(q / 4)) for f in columns.values())]
+            for q in range(4 * hours)
+        ]
+        (self.folder / "series.csv").write_text("\n".join(map(",".join, [["time", *columns], *rows])))
+
+    def modbus(self, unit):
+        return {"host": "127.0.0.1", "port": self.modbus_port, "unit": unit}
+
+    async def start(self, *, broker_up=True, **sections):
+        if sections:
+            self.write(**sections)
+        self.daemon = Daemon(load_site(self.file), self.clock)
+        self.failure = await self._daemon_stack.enter_async_context(self.daemon.running())
+        if broker_up:
+            await until(lambda: self.daemon.mqtt.connected)
+            await self.listen()
+        await self.clock.settle()
+        return self
+
+    async def listen(self):
+        """Collect every MQTT message in `received`."""
+        options = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+        client = self.client = aiomqtt.Client("127.0.0.1", self.mqtt_port, socket_options=options)
+        ready = asyncio.Event()
+
+        async def collect():
+            try:
+                async with client:
+                    await client.subscribe("#")
+                    ready.set()
+                    async for message in client.messages:
+                        self.received.setdefault(message.topic.value, []).append(
+                            message.payload.decode(errors="replace")
+                        )
+            except aiomqtt.MqttError:
+                pass
+
+        self._stack.callback(asyncio.create_task(collect()).cancel)
+        await ready.wait()
+
+    def last(self, topic):
+        return json.loads(self.received[topic][-1]) if topic in self.received else None
+
+    async def publish(self, topic, payload, **options):
+        await self.client.publish(
+            topic, payload if isinstance(payload, bytes) else json.dumps(payload), qos=1, **options
+        )
+        await self.clock.settle()
+
+    async def serve_inverters(self):
+        await self._stack.enter_async_context(self.inverters.serving(self.modbus_port))
+
+    async def connect(self, name, kind=ChargePoint, *, boot=True, report=True, **car):
+        point = self.points[name] = kind(name, Car(**car), self.clock)
+        await point.connect(self.ocpp_port, PASSWORD)
+        if boot:
+            await point.boot()
+        if report:
+            self.reporting.add(name)
+        await self.clock.settle()
+        return point
+
+    async def plug_in(self, *names, needs_kwh=60.0, **options):
+        for name in names:
+            point = self.points.get(name) or await self.connect(name, **options)
+            point.car.plugged, point.car.needs_kwh = True, needs_kwh
+        return self.points[names[0]]
+
+    def amps(self):
+        return [point.car.current_a for point in self.points.values()]
+
+    def grid_a(self):
+        amps = [a + (self.battery.power_kw + self.solar.power_kw(self.clock.now())) / 0.69 for a in self.building_a]
+        for name, point in self.points.items():
+            for phase in self.wiring.get(name, [0, 1, 2])[: point.car.phases]:
+                amps[phase] += point.car.current_a
+        return amps
+
+    async def run(self, seconds, step=1):
+        """Let time pass. Returns the highest phase current after each step."""
+        highest = []
+        for _ in range(round(seconds / step)):
+            await asyncio.gather(*(self.points[name].report() for name in sorted(self.reporting)))
+            if self.meter == "on":
+                self.reading = {"power_kw": round(0.23 * sum(self.grid_a()), 3), "current_a": self.grid_a()}
+            if self.meter != "off":
+                await self.publish("test/main", self.reading)
+            await self.clock.settle()
+            for device in (*(point.car for point in self.points.values()), self.battery, self.solar):
+                device.advance(self.clock.now(), step)
+            self.clock.move(step)
+            highest.append(max(self.grid_a()))
+            if self.failure.done():
+                self.failure.result()
+        await self.clock.settle()
+        return highest
+
+    def alarms(self):
+        return set(self.daemon.journal.alarms)
+
+    def energy(self, device, column="import_kwh"):
+        """What is committed, by UTC quarter."""
+        rows = self.daemon.store.reader.execute(f"SELECT start_s, {column} FROM energy WHERE device = ?", (device,))
+        return {f"{datetime.fromtimestamp(s, UTC):%H:%M}": round(kwh, 6) for s, kwh in rows if round(kwh, 6)}
+
+    def export(self, records):
+        done = sitegate("export", self.file, records)
+        assert done.returncode == 0, done.stderr
+        return list(csv.DictReader(done.stdout.splitlines()))
+
+    async def stop(self):
+        await self._daemon_stack.aclose()
+
+    async def close(self):
+        await self.stop()
+        for point in self.points.values():
+            await point.close()
+        await self._stack.aclose()
+        await asyncio.sleep(0)
