@@ -24,6 +24,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON for programs.")]
 class Records(StrEnum):
     energy = "energy"
     sessions = "sessions"
+    problem = "problem"
+    failed_problem = "failed-problem"
 
 
 @app.command()
@@ -62,18 +64,19 @@ def plan(
     ] = None,
     sessions: Annotated[Path | None, typer.Option(metavar="CSV", help="The cars to charge.")] = None,
     as_json: Json = False,
+    workbook: Annotated[Path | None, typer.Option(metavar="XLSX", help="Also write a workbook.")] = None,
+    chart: Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw a chart: PNG, SVG or PDF.")] = None,
+    save_problem: Annotated[Path | None, typer.Option(metavar="JSON", help="Also save the problem.")] = None,
 ) -> None:
-    """Make one plan over all rows of a series."""
-    from gateway.commands.plan import plan_site
+    """Make one plan over all rows of a series. SITE may also be a saved problem."""
+    from gateway.commands.plan import Outputs, plan_site
 
-    plan_site(site, series, sessions, as_json=as_json)
+    plan_site(site, series, sessions, Outputs(workbook, chart, save_problem), as_json=as_json)
 
 
 @app.command()
-def export(
-    site: Site, records: Annotated[Records, typer.Argument(help="15-minute energy, or charging sessions.")]
-) -> None:
-    """Print what is booked as CSV. The gateway may be running."""
+def export(site: Site, records: Annotated[Records, typer.Argument(help="What to print.")]) -> None:
+    """Print 15-minute energy or sessions as CSV, or the planner's last problem as JSON. The gateway may be running."""
     from gateway.commands.export import export_records
 
     export_records(site, records.value)

@@ -26,6 +26,7 @@ from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.running import obstacles
 from gateway.tasks import background
 from gateway.views.http import http_server
+from gateway.views.requests import Requests
 from gateway.views.topics import Topics, prefix
 from optimizer.plan import Plan
 from protocols.mqtt.broker import embedded_broker
@@ -59,16 +60,9 @@ class Daemon:
         self._history = History(site, self.store, self._plant.states)
         cars = Cars(site, self.store, self.chargers.outlets)
         self.planning: Planning = Planning(
-            site,
-            clock,
-            self.journal,
-            self._series,
-            cars,
-            self._history,
-            self._plant.states,
-            lambda: self._memory.cars,
-            self._planned,
+            context, self._series, cars, self._history, self._plant.states, lambda: self._memory.cars, self._planned
         )
+        self._requests = Requests(context, self.mqtt, self.chargers, cars)
         self._topics = Topics(site, self.mqtt, self.chargers.by_id)
 
     @asynccontextmanager
@@ -98,6 +92,7 @@ class Daemon:
             loops = (
                 self._control_loop(),
                 planning.run(),
+                self._requests.run(),
                 clock.tick(
                     every_minutes(min(15, planning.step_minutes)), lambda: planning.request("a new period has begun")
                 ),

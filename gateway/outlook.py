@@ -9,17 +9,20 @@ from optimizer.signal import Signal
 from optimizer.wiring import CONNECTION
 
 
-def _limits_kw(site: SiteFile, value: Callable[[Signal], float]) -> dict[str, float]:
+def _limits_kw(site: SiteFile, values: Callable[[Signal], list[float]]) -> dict[str, float]:
     signals = {CONNECTION: site.site.import_limit_kw} | {c.id: c.limit_kw for c in site.circuits}
-    return {node: value(signal) for node, signal in signals.items() if signal is not None}
+    limits_kw = {node: min(values(signal)) for node, signal in signals.items() if signal is not None}
+    if (dynamic := site.tariff.dynamic_capacity) and any(values(dynamic.peak_hours)):
+        limits_kw[CONNECTION] = min(dynamic.limit_kw, limits_kw.get(CONNECTION, math.inf))
+    return limits_kw
 
 
 def limits_now_kw(site: SiteFile, series: Series, now_s: float) -> dict[str, float]:
-    return _limits_kw(site, lambda signal: series.value(signal, now_s))
+    return _limits_kw(site, lambda signal: [series.value(signal, now_s)])
 
 
 def lowest_limits_kw(site: SiteFile, series: Series, now_s: float) -> dict[str, float]:
-    return _limits_kw(site, lambda signal: min(series.to_come(signal, now_s)))
+    return _limits_kw(site, lambda signal: series.to_come(signal, now_s))
 
 
 def export_limit_kw(site: SiteFile, series: Series, now_s: float) -> float:

@@ -18,8 +18,12 @@ def _lowest_kw(problem: Problem, fuse_a: float | None, *signals: Signal | None) 
 def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
     """The limit in each period of the connection, each circuit and each station with one."""
     site, periods = problem.site, problem.grid.periods
+    import_kw = _lowest_kw(problem, site.fuse_a, site.import_limit_kw)
+    if dynamic := problem.tariff.dynamic_capacity:
+        peaks = problem.values(dynamic.peak_hours)
+        import_kw = [min(kw, dynamic.limit_kw) if peak else kw for kw, peak in zip(import_kw, peaks, strict=True)]
     return {
-        CONNECTION: _lowest_kw(problem, site.fuse_a, site.import_limit_kw),
+        CONNECTION: import_kw,
         **{c.id: _lowest_kw(problem, c.fuse_a, c.limit_kw) for c in problem.circuits},
         **{c.id: [c.station_kw] * periods for c in problem.chargers if c.station_kw is not None},
     }

@@ -9,7 +9,15 @@ from optimizer.spec import Spec
 from optimizer.timegrid import TimeGrid
 
 ShortfallKind = Literal[
-    "unserved", "import_limit", "export_limit", "circuit_limit", "final_soc", "too_cold", "too_warm", "heat"
+    "unserved",
+    "import_limit",
+    "export_limit",
+    "circuit_limit",
+    "final_soc",
+    "too_cold",
+    "too_warm",
+    "heat",
+    "final_heat",
 ]
 
 
@@ -37,6 +45,7 @@ class Shortfall(Spec):
             "final_soc": "short of its final state of charge",
             "too_cold": "too cold",
             "too_warm": "too warm",
+            "final_heat": "of heat short of its setpoint at the end",
             "heat": "of heat missing",
         }[self.kind]
         return f"{self.subject}: {self.amount:.2f} {self.unit} {what}, from {self.start:%a %H:%M}"

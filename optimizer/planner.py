@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from optimizer import limits
+from optimizer.goals import exchange, iterative
 from optimizer.model import SiteModel
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.readback import read_plan
-from optimizer.solver.program import Program, total
+from optimizer.solver.program import Program, Term, total
 from optimizer.solver.search import solve
 from optimizer.tariff import energy, peak, subscription
 
@@ -32,8 +33,9 @@ def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
         peak.build(model)
 
         program, scale = model.program, _TYPICAL_KWH / model.typical_price
-        if model.priority_delay:
-            program.minimise(_TYPICAL_KWH * total(model.priority_delay))
+        for terms in _before_cost(model):
+            if terms:
+                program.minimise(total([(_TYPICAL_KWH * factor, variable) for factor, variable in terms]))
         costs = [cost for item in model.costs.values() for cost in item]
         terms = [(price, variable) for _, price, variable in costs if variable is not None] + model.ties
         fixed = sum(price for _, price, variable in costs if variable is None)
@@ -44,6 +46,21 @@ def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
         gap = solution.gap / scale if math.isfinite(solution.gap) else None
         plan = read_plan(model, solution.values, solution.optimal, gap)
     return plan.model_copy(update={"plan_seconds": time.perf_counter() - started_s})
+
+
+def _before_cost(model: SiteModel) -> Iterator[list[Term]]:
+    """What comes before money, the most important first."""
+    problem, planning = model.problem, model.problem.planning
+    yield model.priority_delay
+    if planning.goal == "cost":
+        return
+    yield model.forgone_kwh  # or a goal would be met by leaving cars empty and curtailing PV
+    if planning.goal == "least_import":
+        yield exchange.import_in_peak_hours(model)
+    elif planning.balance_method == "optimise":
+        yield exchange.squared_exchange(model)
+    else:
+        yield exchange.distance_from(model, iterative.schedules_kw(problem, make_plan(problem.unmanaged())))
 
 
 @contextmanager

@@ -10,9 +10,12 @@ from optimizer.assets.asset import Asset
 from optimizer.assets.battery import Battery
 from optimizer.assets.car import Charger, Session
 from optimizer.assets.generator import Generator
+from optimizer.assets.heat_pump import HeatPump
+from optimizer.assets.space_heater import Activations, SpaceHeater
+from optimizer.assets.storage_heater import StorageHeater
 from optimizer.assets.water_heater import WaterHeater, WaterHeaterState
-from optimizer.signal import Signal
-from optimizer.spec import KeyPath, NonNegative, Share, Spec, SpecError
+from optimizer.signal import Amount, Signal
+from optimizer.spec import LARGEST, Celsius, KeyPath, NonNegative, Share, Spec, SpecError
 from optimizer.tariff.terms import Tariff
 from optimizer.timegrid import StepMinutes, TimeGrid
 from optimizer.wiring import MAX_CIRCUIT_DEPTH, Circuit, Connection
@@ -23,6 +26,17 @@ MAX_ASSETS = 10_000
 class Planning(Spec):
     step_minutes: StepMinutes | None = None  # unset: the step of the series, or 15 in the daemon
     time_limit_seconds: float = Field(default=30, gt=0, le=3600)
+    goal: Literal["cost", "least_import", "balance"] = "cost"
+    peak_hours: Amount | None = None  # for least_import
+    balance_method: Literal["optimise", "iterative"] = "optimise"
+
+    @model_validator(mode="after")
+    def _goal_is_whole(self) -> Self:
+        if (self.goal == "least_import") != (self.peak_hours is not None):
+            raise SpecError(("goal",), "`goal: least_import` and peak_hours go together")
+        if self.balance_method == "iterative" and self.goal != "balance":
+            raise SpecError(("balance_method",), "needs `goal: balance`")
+        return self
 
 
 class Site(Spec):
@@ -33,7 +47,11 @@ class Site(Spec):
     chargers: tuple[Charger, ...] = ()
     batteries: tuple[Battery, ...] = ()
     pv: tuple[Generator, ...] = ()
+    chp: tuple[Generator, ...] = ()
     water_heaters: tuple[WaterHeater, ...] = ()
+    space_heaters: tuple[SpaceHeater, ...] = ()
+    heat_pumps: tuple[HeatPump, ...] = ()
+    storage_heaters: tuple[StorageHeater, ...] = ()
 
     def listed(self) -> Iterator[tuple[KeyPath, Spec]]:
         """The entries of every list that gives each an id."""
@@ -90,6 +108,8 @@ class State(Spec):
 
     soc: dict[str, Share] = Field(default_factory=dict)
     water_heaters: dict[str, WaterHeaterState] = Field(default_factory=dict)
+    temperature_c: dict[str, Celsius] = Field(default_factory=dict)
+    activations: dict[str, Activations] = Field(default_factory=dict)
     hour_import_kwh: NonNegative = 0  # so far in the clock hour in which the plan starts
     quarter_import_kwh: NonNegative = 0
     peak_kw: NonNegative | None = None  # so far in the billing period
@@ -112,6 +132,12 @@ class Problem(Site):
         for name, values in self.series.items():
             if len(values) != self.grid.periods:
                 raise SpecError(("series", name), f"has {len(values)} values for {self.grid.periods} periods")
+        for path, signal in self.signals:
+            for name in signal.columns:
+                if name not in self.series:
+                    raise SpecError(path, f"the series has no column {name!r}")
+                if not all(signal.lowest_allowed - 1e-9 <= value <= LARGEST for value in self.series[name]):
+                    raise SpecError(("series", name), "has a value that is out of range")
         chargers = {charger.id for charger in self.chargers}
         for index, session in enumerate(self.sessions):
             if session.charger not in chargers:
@@ -142,5 +168,6 @@ class Problem(Site):
                 parts[key] = tuple(a.unmanaged().model_copy(update={"circuit": None}) for a in entries)
         no_limits = dict.fromkeys(("import_limit_kw", "export_limit_kw", "fuse_a"))
         parts["site"] = self.site.model_copy(update=no_limits)
-        parts |= {"circuits": (), "planning": Planning()}
+        parts["tariff"] = self.tariff.model_copy(update={"dynamic_capacity": None})
+        parts |= {"circuits": (), "planning": Planning(time_limit_seconds=self.planning.time_limit_seconds)}
         return Problem(**parts)

@@ -138,5 +138,6 @@ def _write(signal: Signal) -> Any:
 
 Varying = Annotated[Signal, _reader(-math.inf), PlainSerializer(_write)]
 Amount = Annotated[Signal, _reader(0), PlainSerializer(_write)]
+Factor = Annotated[Signal, _reader(0.1), PlainSerializer(_write)]
 Limit = Annotated[Signal, _reader(0, is_limit=True), PlainSerializer(_write)]
 Flag = Limit  # 1 or 0; it holds for a period only if it holds throughout

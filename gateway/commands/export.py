@@ -31,6 +31,9 @@ _HEADERS = {
 
 def export_records(path: Path, records: str) -> None:
     loaded = load_site(path)
+    if records not in _HEADERS:
+        print(_stored_problem(loaded.ledger_path, records))
+        return
     writer = csv.writer(sys.stdout, lineterminator="\n")
     if not loaded.ledger_path.exists():
         print(f"{loaded.ledger_path} does not exist: nothing has been booked yet", file=sys.stderr)
@@ -43,6 +46,14 @@ def export_records(path: Path, records: str) -> None:
                 writer.writerows((_energy if records == "energy" else _sessions)(db, loaded.site.zone))
         except sqlite3.DatabaseError as error:
             raise InputError.at(loaded.ledger_path, None, f"cannot be read to its end: {error}") from None
+
+
+def _stored_problem(path: Path, key: str) -> str:
+    if path.exists():
+        with closing(connect(path, write=False)) as db:
+            if version(db) and (row := db.execute("SELECT json FROM state WHERE key = ?", (key,)).fetchone()):
+                return str(row[0])
+    raise InputError.at(path, None, f"holds no {key.replace('-', ' ')} yet")
 
 
 def _text(text: str | None) -> str:

@@ -61,8 +61,10 @@ class Store:
         if value is None:
             self.commit_later(lambda db: db.execute("DELETE FROM state WHERE key = ?", (key,)))
         else:
-            text = json.dumps(value)
-            self.commit_later(lambda db: db.execute("REPLACE INTO state VALUES (?, ?)", (key, text)))
+            self.remember_json(key, json.dumps(value))
+
+    def remember_json(self, key: str, text: str) -> None:
+        self.commit_later(lambda db: db.execute("REPLACE INTO state VALUES (?, ?)", (key, text)))
 
     def recall(self, key: str) -> Any:
         row = self.reader.execute("SELECT json FROM state WHERE key = ?", (key,)).fetchone()

@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Any
 
 from gateway.control.state import Commands, DeviceState
 from gateway.ledger.store import Store
-from gateway.sitefile.schema import SiteFile, WaterHeaterEntry
+from gateway.planning.heater_record import HeaterRecord
+from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series
-from optimizer.assets.water_heater import WaterHeaterState
 from optimizer.problem import State
 from optimizer.timegrid import slot_start_s
+from protocols.mqtt.payloads import Switching
 
 _SAVE_S = 60
 
@@ -18,7 +18,7 @@ _SAVE_S = 60
 class History:
     def __init__(self, site: SiteFile, store: Store, devices: Mapping[str, DeviceState]) -> None:
         self._site, self._store, self._devices = site, store, devices
-        self._heaters: dict[str, dict[str, Any]] = {h.id: store.recall(f"heater/{h.id}") or {} for h in site.heaters}
+        self._heaters = {h.id: HeaterRecord(**store.recall(f"heater/{h.id}") or {}) for h in site.heaters}
         self._saved_s: dict[str, float] = {}
         self._peak_setting = store.recall("peak_so_far")
 
@@ -26,47 +26,29 @@ class History:
         """Called after each control step, with the commands that hold from now on."""
         for heater in self._site.heaters:
             record = self._heaters[heater.id]
-            before, (command, _) = dict(record), commands.heaters[heater.id]
-            self._water(heater, record, series, now_s)
-            record |= {"time_s": now_s, "on": command.on}
-            switched = (command.on, not record["owed_kwh"]) != (before.get("on"), not before.get("owed_kwh"))
-            active = not command.on or record["owed_kwh"]
-            if switched or (active and abs(now_s - self._saved_s.get(heater.id, 0)) >= _SAVE_S):
+            before = record.command, record.at_rest
+            record.advance(heater, self._site, series, self._devices[heater.id], commands.heaters[heater.id][0], now_s)
+            due = not record.at_rest and abs(now_s - self._saved_s.get(heater.id, 0)) >= _SAVE_S
+            if due or (record.command, record.at_rest) != before:
                 self._saved_s[heater.id] = now_s
-                self._store.remember(f"heater/{heater.id}", record)
+                self._store.remember(f"heater/{heater.id}", vars(record))
 
-    def _water(self, heater: WaterHeaterEntry, record: dict[str, Any], series: Series, now_s: float) -> None:
-        """What the baseline asks for while the heater is off is owed, and paid back once it is on."""
-        since_s = max(0.0, now_s - record.get("time_s", now_s))
-        # While we were away, it came back on when its lease ran out.
-        off_s = 0.0 if record.get("on", True) else min(since_s, self._site.control.lease_seconds)
-        asked_kw = min(heater.max_kw, series.value(heater.baseline_kw, now_s - since_s / 2))
-        owed_kwh = record.get("owed_kwh", 0.0) + (asked_kw * since_s - heater.max_kw * (since_s - off_s)) / 3600
-        record["owed_kwh"] = max(0.0, min(owed_kwh, heater.max_kw * 24))
-        if asked_kw:
-            record["asked_s"] = now_s
-
-    def held_off(self, now_s: float) -> list[str]:
-        """The heaters that were off when last commanded, within a lease of now."""
+    def standing_commands(self, now_s: float) -> dict[str, Switching]:
+        """The last command of each heater, where its lease has not run out."""
         since_s = now_s - self._site.control.lease_seconds
-        return [
-            name for name, record in self._heaters.items() if not record.get("on", True) and record["time_s"] > since_s
-        ]
+        return {name: record.command for name, record in self._heaters.items() if (record.time_s or 0) > since_s}
 
     def state(self, now_s: float) -> State:
-        waters = {
-            heater.id: WaterHeaterState(
-                owed_kwh=record["owed_kwh"], minutes_since_run=max(0.0, now_s - record.get("asked_s", now_s)) / 60
-            )
-            for heater in self._site.water_heaters
-            if (record := self._heaters[heater.id]).get("owed_kwh", 0) > 0.02 * heater.max_kw
-        }
+        site, records = self._site, self._heaters
+        socs = {b.id: soc.value for b in site.batteries if (soc := self._devices[b.id].soc)}
         return State(
-            soc={name: state.soc.value for name, state in self._devices.items() if state.soc},
-            water_heaters=waters,
-            hour_import_kwh=self._imported_kwh(slot_start_s(now_s, 60, self._site.zone)),
-            quarter_import_kwh=self._imported_kwh(slot_start_s(now_s, 15, self._site.zone)),
-            peak_kw=self._peak_kw(now_s) if self._site.tariff.peak_price else None,
+            soc=socs | {name: record.soc for name, record in records.items() if record.soc is not None},
+            temperature_c={name: r.temperature_c for name, r in records.items() if r.temperature_c is not None},
+            water_heaters={h.id: records[h.id].water_state(h, now_s) for h in site.water_heaters},
+            activations={h.id: records[h.id].activations(site, now_s) for h in site.space_heaters},
+            hour_import_kwh=self._imported_kwh(slot_start_s(now_s, 60, site.zone)),
+            quarter_import_kwh=self._imported_kwh(slot_start_s(now_s, 15, site.zone)),
+            peak_kw=self._peak_kw(now_s) if site.tariff.peak_price else None,
         )
 
     def _imported_kwh(self, from_s: int) -> float:

@@ -4,20 +4,18 @@ import asyncio
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from gateway.clock import Clock
 from gateway.control.outlets import OutletMemory
 from gateway.control.state import DeviceState, OutletKey, Wishes
-from gateway.journal import Journal, log
+from gateway.devices.context import Context
+from gateway.journal import log
 from gateway.planning.cars import Cars
 from gateway.planning.history import History
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.solver import PlanningFailed, SolverProcess
 from gateway.planning.wishes import PlannedPeriod, car_wishes
-from gateway.sitefile.schema import SiteFile
 from optimizer.plan import Plan, SessionPlan
 from optimizer.problem import Problem
 from optimizer.timegrid import TimeGrid
-from protocols.mqtt.payloads import Switching
 from protocols.retry import Backoff
 
 HORIZON_HOURS = 48
@@ -28,9 +26,7 @@ _TICK_GRACE_S = 20
 class Planning:
     def __init__(
         self,
-        site: SiteFile,
-        clock: Clock,
-        journal: Journal,
+        context: Context,
         series: SeriesFile,
         cars: Cars,
         history: History,
@@ -38,14 +34,10 @@ class Planning:
         memories: Callable[[], Mapping[OutletKey, OutletMemory]],
         planned: Callable[[Plan], None],
     ) -> None:
-        self._site, self._clock, self._journal, self._series = site, clock, journal, series
-        self._cars, self._history, self._devices, self._memories, self._planned = (
-            cars,
-            history,
-            devices,
-            memories,
-            planned,
-        )
+        site, clock = self._site, self._clock = context.site, context.clock
+        self._journal, self._store = context.journal, context.store
+        self._series, self._cars, self._history = series, cars, history
+        self._devices, self._memories, self._planned = devices, memories, planned
         self.step_minutes = site.planning.step_minutes or 15
         self.solver = SolverProcess()
         self.problem: Problem | None = None
@@ -64,11 +56,16 @@ class Planning:
         if not -1 < now_s - self._asked_s < 60 * self.step_minutes + 60:
             self.request("the clock has jumped")
         period = self._period_at(now_s)
-        others = period.others if period else Wishes()
-        if self._plan is None and abs(now_s - self._started_s) < _TICK_GRACE_S:  # a restart should not click relays
-            off = Switching(on=False), "as before the restart, until there is a plan"
-            others = Wishes(heaters=dict.fromkeys(self._history.held_off(now_s), off))
-        return replace(others, cars=car_wishes(self._cars, period, now_s))
+        heaters = {}
+        if period:
+            for heater in self._site.heaters:
+                state = self._devices[heater.id]
+                heaters[heater.id] = period.heater(heater, state.fresh(state.temperature_c, now_s) is not None, now_s)
+        elif abs(now_s - self._started_s) < _TICK_GRACE_S:  # a restart should not click relays
+            standing = self._history.standing_commands(now_s)
+            heaters = {name: (command, "as before, until there is a plan") for name, command in standing.items()}
+        wishes = period.inverters if period else Wishes()
+        return replace(wishes, heaters=heaters, cars=car_wishes(self._cars, period, now_s))
 
     def _period_at(self, now_s: float) -> PlannedPeriod | None:
         plan = self._plan
@@ -118,7 +115,13 @@ class Planning:
             batteries=batteries,
             tariff=tariff,
         )
-        plan = await self.solver.solve(self.problem)
+        saved = self.problem.model_dump_json()
+        self._store.remember_json("problem", saved)
+        try:
+            plan = await self.solver.solve(saved, site.planning.time_limit_seconds)
+        except PlanningFailed:
+            self._store.remember_json("failed-problem", saved)
+            raise
         before = {(s.kind, s.subject) for s in self._plan.shortfalls} if self._plan else set()
         self._plan, self._sessions = plan, dict(zip(sessions, plan.sessions, strict=True))
         proof = "" if plan.optimal else ", not proven optimal"

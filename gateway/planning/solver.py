@@ -6,7 +6,6 @@ import sys
 from contextlib import suppress
 
 from optimizer.plan import Plan
-from optimizer.problem import Problem
 
 _GRACE_S = 20  # on top of the solver's own limit: for starting up and building the model
 _MAX_PLAN_BYTES = 2**28
@@ -21,11 +20,11 @@ class SolverProcess:
     def __init__(self) -> None:
         self.process: asyncio.subprocess.Process | None = None
 
-    async def solve(self, problem: Problem) -> Plan:
-        limit_s = problem.planning.time_limit_seconds + _GRACE_S
+    async def solve(self, problem_json: str, time_limit_s: float) -> Plan:
+        limit_s = time_limit_s + _GRACE_S
         try:
             async with asyncio.timeout(limit_s):
-                answer = await self._ask(problem.model_dump_json().encode())
+                answer = await self._ask(problem_json.encode())
         except TimeoutError:
             await self.stop()
             raise PlanningFailed(f"the solver was stopped after {limit_s:g} s") from None

@@ -7,6 +7,10 @@ from functools import cached_property
 from gateway.control.state import BatteryWish, CarWish, OutletKey, Tier, Wishes
 from gateway.planning.cars import Cars, Expectation
 from gateway.sitefile.schema import GeneratorEntry, HeaterEntry, SiteFile
+from optimizer.assets.heat_pump import HeatPump
+from optimizer.assets.space_heater import SpaceHeater
+from optimizer.assets.storage_heater import StorageHeater
+from optimizer.assets.water_heater import WaterHeater
 from optimizer.plan import Plan, SessionPlan
 from optimizer.wiring import CONNECTION
 from protocols.mqtt.payloads import Switching
@@ -89,10 +93,16 @@ class PlannedPeriod:
     @cached_property
     def _paced(self) -> bool:
         tariff = self._site.tariff
-        return bool(tariff.peak_price or tariff.overconsumption_price or self._site.batteries or self._site.generators)
+        return bool(
+            self._site.planning.goal != "cost"
+            or tariff.peak_price
+            or tariff.overconsumption_price
+            or self._site.batteries
+            or self._site.generators
+        )
 
     @cached_property
-    def others(self) -> Wishes:
+    def inverters(self) -> Wishes:
         plan, t, batteries = self.plan, self.t, {}
         for battery in self._site.batteries:
             power_kw = plan.assets[battery.id]["power_kw"][t]
@@ -103,8 +113,7 @@ class PlannedPeriod:
             else:
                 verb = "charges" if power_kw > 0 else "discharges"
                 batteries[battery.id] = BatteryWish(power_kw, None, f"the plan {verb}, {self._at_price}")
-        generators = {g.id: self._generator(g) for g in self._site.generators}
-        return Wishes({}, batteries, generators, {heater.id: self._heater(heater) for heater in self._site.heaters})
+        return Wishes(batteries=batteries, generators={g.id: self._generator(g) for g in self._site.generators})
 
     def _generator(self, generator: GeneratorEntry) -> tuple[float | None, str]:
         series = self.plan.assets[generator.id]
@@ -117,12 +126,21 @@ class PlannedPeriod:
             return None, "the plan does not curtail it"
         return abs(series["power_kw"][self.t]), f"the plan curtails it, {self._at_price}"
 
-    def _heater(self, heater: HeaterEntry) -> tuple[Switching, str]:
-        plan, t = self.plan, self.t
-        power_kw = plan.assets[heater.id]["power_kw"]
-        if power_kw[t] > _NOTHING_KW:
-            return Switching(), f"the plan heats now, {self._at_price}"
-        if plan.assets[heater.id]["periods_owed"][t] < 0.5:
-            return Switching(), "on its own thermostat"
-        start = next(s for s in range(t, plan.grid.periods) if power_kw[s] > _NOTHING_KW)
-        return Switching(on=False), self._waiting_for(start)
+    def heater(self, heater: HeaterEntry, sensed: bool, now_s: float) -> tuple[Switching, str]:
+        """`sensed` says that a thermometer would show it if the plan were leaving the building cold."""
+        grid, t, series = self.plan.grid, self.t, self.plan.assets[heater.id]
+        power_kw = series["power_kw"]
+        if isinstance(heater, HeatPump) or (isinstance(heater, SpaceHeater) and series["activated"][t] > 0.5):
+            limit_kw = round(power_kw[t], 2) if isinstance(heater, HeatPump) and sensed else None
+            command = Switching(True, round(series["temperature_c"][t], 1), limit_kw)
+            return command, f"the plan heats with {power_kw[t]:.1f} kW, {self._at_price}"
+        if isinstance(heater, StorageHeater) and heater.control != "none":
+            share = power_kw[t] / heater.max_kw
+            waits = share < 0.99 and now_s >= grid.edges_s[t] + 3600 * grid.hours[t] * (share if share > 0.02 else 0)
+        else:
+            waits = isinstance(heater, WaterHeater) and power_kw[t] < _NOTHING_KW and series["periods_owed"][t] > 0.5
+        if not waits:
+            planned = isinstance(heater, WaterHeater | StorageHeater) and power_kw[t] > _NOTHING_KW
+            return Switching(), f"the plan heats now, {self._at_price}" if planned else "on its own thermostat"
+        start = next((s for s in range(t + 1, grid.periods) if power_kw[s] > _NOTHING_KW), None)
+        return Switching(on=False), "it has stored enough" if start is None else self._waiting_for(start)

@@ -11,6 +11,9 @@ from gateway.sitefile.secrets import Secret
 from optimizer.assets.battery import Battery
 from optimizer.assets.car import LEAST_CURRENT_A, Charger
 from optimizer.assets.generator import Generator
+from optimizer.assets.heat_pump import HeatPump
+from optimizer.assets.space_heater import SpaceHeater
+from optimizer.assets.storage_heater import StorageHeater
 from optimizer.assets.water_heater import WaterHeater
 from optimizer.problem import Site
 from optimizer.spec import MinuteOfDay, Name, NonNegative, Positive, Spec, SpecError, require_order
@@ -129,7 +132,19 @@ class WaterHeaterEntry(WaterHeater, Switched):
     pass
 
 
-HeaterEntry = WaterHeaterEntry
+class SpaceHeaterEntry(SpaceHeater, Switched):
+    pass
+
+
+class HeatPumpEntry(HeatPump, Switched):
+    pass
+
+
+class StorageHeaterEntry(StorageHeater, Switched):
+    pass
+
+
+HeaterEntry = WaterHeaterEntry | SpaceHeaterEntry | HeatPumpEntry | StorageHeaterEntry
 
 
 class Meter(Spec):
@@ -194,7 +209,11 @@ class SiteFile(Site):
     chargers: tuple[ChargerEntry, ...] = ()
     batteries: tuple[BatteryEntry, ...] = ()
     pv: tuple[GeneratorEntry, ...] = ()
+    chp: tuple[GeneratorEntry, ...] = ()
     water_heaters: tuple[WaterHeaterEntry, ...] = ()
+    space_heaters: tuple[SpaceHeaterEntry, ...] = ()
+    heat_pumps: tuple[HeatPumpEntry, ...] = ()
+    storage_heaters: tuple[StorageHeaterEntry, ...] = ()
     meters: tuple[Meter, ...] = ()
     cars: Cars = Field(default_factory=Cars)
     drivers: tuple[Driver, ...] = ()

@@ -35,12 +35,12 @@ def power_columns(problem: Problem, plan: Plan) -> dict[str, list[float]]:
     return columns
 
 
-def costs_by_kind(plan: Plan) -> dict[str, float]:
-    totals: dict[str, float] = {}
+def costs_by_kind(plan: Plan) -> dict[str, list[float]]:
+    """By period, with the same cost of all assets together."""
+    items: dict[str, list[list[float]]] = {}
     for item, by_period in plan.costs.items():
-        kind = item.rpartition("/")[2].replace("_", " ")
-        totals[kind] = totals.get(kind, 0.0) + sum(by_period)
-    return totals
+        items.setdefault(item.rpartition("/")[2].replace("_", " "), []).append(by_period)
+    return {kind: [sum(costs) for costs in zip(*parts, strict=True)] for kind, parts in items.items()}
 
 
 def plan_table(problem: Problem, plan: Plan) -> str:
@@ -57,7 +57,7 @@ def plan_table(problem: Problem, plan: Plan) -> str:
             for (_, kw), w in zip(columns, widths, strict=True)
         )
         lines.append(f"{start.isoformat(' ', 'minutes')}  {plan.buy_price[t]:8.4f}  {'  '.join(cells)}")
-    lines += ["", *(f"{kind:18}{round(cost, 2) + 0.0:12.2f}" for kind, cost in costs_by_kind(plan).items())]
+    lines += ["", *(f"{kind:18}{round(sum(costs), 2) + 0.0:12.2f}" for kind, costs in costs_by_kind(plan).items())]
     proof = "optimal" if plan.optimal else "not proven optimal"
     bound = "" if plan.optimal or plan.gap is None else f"; the best plan saves at most {plan.gap:.2f} more"
     lines.append(f"{'total':18}{plan.objective:12.2f}  ({proof}{bound}, in {plan.plan_seconds:.2f} s)")

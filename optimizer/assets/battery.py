@@ -63,8 +63,17 @@ class Battery(Asset):
             raise SpecError(("inverter_efficiency",), "the loads must rise from point to point and end at 1")
         return self
 
+    @property
+    def end_floor_soc(self) -> float | None:
+        """Unless the end state has a price instead, it ends no lower than it usually starts."""
+        if self.final_soc is None and self.stored_price is None:
+            return min(self.initial_soc, self.max_soc)
+        return self.final_soc
+
     def unmanaged(self) -> Self:
-        return self.model_copy(update={"charge_kw": 0, "discharge_kw": 0, "final_soc": self.min_soc})
+        return self.model_copy(
+            update={"charge_kw": 0, "discharge_kw": 0, "final_soc": None, "stored_price": self.stored_price or 0}
+        )
 
     def build(self, model: "SiteModel") -> None:
         size_kwh, start_soc = self.capacity_kwh, model.problem.state.soc.get(self.id, self.initial_soc)
@@ -113,12 +122,10 @@ class Battery(Asset):
         )
 
     def _end(self, model: "SiteModel", start_soc: float, end_kwh: Any) -> None:
-        last, size_kwh, final_soc = model.grid.periods - 1, self.capacity_kwh, self.final_soc
+        last, size_kwh, final_soc = model.grid.periods - 1, self.capacity_kwh, self.end_floor_soc
         if self.stored_price is not None:
             model.pay(f"{self.id}/stored", last, self.stored_price * start_soc * size_kwh)
             model.pay(f"{self.id}/stored", last, -self.stored_price, end_kwh)
-        elif final_soc is None:
-            final_soc = min(self.initial_soc, self.max_soc)
         if final_soc is not None:
             # Standing still reaches the start, so that much is certain. The rest yields to the limits.
             end_kwh.lower = max(end_kwh.lb, min(start_soc, final_soc) * size_kwh)

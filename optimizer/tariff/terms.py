@@ -4,8 +4,15 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from optimizer.signal import Signal, Varying
+from optimizer.signal import Amount, Signal, Varying
 from optimizer.spec import NonNegative, Share, Spec, SpecError
+
+
+class DynamicCapacity(Spec):
+    """A cheaper connection, in return for a lower limit in announced hours (INVADE D5.4, 10.2.4)."""
+
+    limit_kw: NonNegative
+    peak_hours: Amount
 
 
 class Tariff(Spec):
@@ -21,6 +28,7 @@ class Tariff(Spec):
     expected_peak_kw: NonNegative = 0
     peak_period: Literal["month", "year"] | None = None
     peak_basis: Literal["hour", "quarter"] = "hour"
+    dynamic_capacity: DynamicCapacity | None = None
 
     @model_validator(mode="after")
     def _subscription_is_whole(self) -> Self:

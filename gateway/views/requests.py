@@ -1,0 +1,124 @@
+"""Requests from operators and drivers over MQTT. Each gets a reply."""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+from functools import partial
+from typing import Any, TypeVar
+
+from pydantic import AwareDatetime, Field, TypeAdapter, ValidationError
+
+from gateway.devices.chargers import Chargers
+from gateway.devices.context import Context
+from gateway.devices.outlet import Outlet
+from gateway.journal import log
+from gateway.planning.cars import Cars
+from gateway.sitefile.load import complaints_of, dotted
+from gateway.views.topics import prefix
+from optimizer.spec import MinuteOfDay, NonNegative, Spec
+from protocols.errors import DeviceError, excerpt, suggestion
+from protocols.mqtt.link import Link
+from protocols.mqtt.payloads import read_object
+
+MAX_WAITING = 100
+_LONGEST_STAY_S = 14 * 86400
+
+
+class _ToConnector(Spec):
+    charger: str
+    connector: int = Field(default=1, ge=1)
+
+
+class _Session(_ToConnector):
+    departure: str | None = None
+    energy_kwh: NonNegative | None = None
+    priority: bool | None = None
+
+
+_Body = TypeVar("_Body", bound=Spec)
+
+
+class Requests:
+    def __init__(self, context: Context, link: Link, chargers: Chargers, cars: Cars) -> None:
+        self._context, self._link, self._chargers, self._cars = context, link, chargers, cars
+        self._waiting: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue(MAX_WAITING)
+        self._offer("session", _Session, self._state_session)
+
+    def _offer(self, name: str, body: type[_Body], act: Callable[[_Body], Awaitable[dict[str, Any]]]) -> None:
+        def take(payload: bytes) -> None:
+            try:
+                self._waiting.put_nowait(partial(self._answer, name, body, act, payload))
+            except asyncio.QueueFull:
+                self._context.journal.fault("mqtt", "requests", f"dropped a request: {MAX_WAITING} are waiting")
+
+        self._link.subscribe(f"{prefix(self._context.site)}/command/{name}", take)
+
+    async def run(self) -> None:
+        while True:
+            answer = await self._waiting.get()
+            with self._context.clock.busy():
+                await answer()
+
+    async def _answer(
+        self, name: str, body: type[_Body], act: Callable[[_Body], Awaitable[dict[str, Any]]], payload: bytes
+    ) -> None:
+        reply: dict[str, Any] = {"id": None, "ok": False}
+        try:
+            fields = read_object(payload)
+            reply["id"] = given if isinstance(given := fields.pop("id", None), str | int) else None
+            reply |= {"ok": True} | await act(body.model_validate(fields))
+        except ValidationError as error:
+            reply["error"] = "; ".join(f"{dotted(keys)}: {cause}" for keys, cause in complaints_of(error, body))[:500]
+        except (DeviceError, ValueError) as error:
+            reply["error"] = str(error)
+        if "error" in reply:
+            self._context.journal.fault("mqtt", name, f"refused the command {name}: {reply['error']}")
+        with suppress(DeviceError):
+            await self._link.send(f"{prefix(self._context.site)}/reply/{name}", json.dumps(reply))
+
+    def _outlet(self, request: _ToConnector) -> Outlet:
+        if request.charger not in self._chargers.by_id:
+            raise ValueError(
+                f"no charger is called {excerpt(request.charger)}{suggestion(request.charger, self._chargers.by_id)}"
+            )
+        if (outlet := self._chargers.outlets.get((request.charger, request.connector))) is None:
+            raise ValueError(f"{request.charger} has no connector {request.connector}")
+        return outlet
+
+    async def _state_session(self, request: _Session) -> dict[str, Any]:
+        outlet, zone = self._outlet(request), self._context.site.zone
+        if outlet.state.session is None:
+            raise ValueError(f"{outlet.name} has no session")
+        expected = self._cars.expectation(outlet)
+        if request.departure is not None:
+            expected = replace(expected, departure_s=self._departure_s(request.departure), departure_stated=True)
+        if request.energy_kwh is not None:
+            expected = replace(expected, energy_kwh=request.energy_kwh, energy_stated=True)
+        if request.priority is not None:
+            expected = replace(expected, priority=request.priority)
+        self._cars.state(outlet, expected)
+        departure = datetime.fromtimestamp(expected.departure_s, zone).isoformat(timespec="seconds")
+        log.info(
+            "%s: wants %g kWh by %s%s",
+            outlet.name,
+            expected.energy_kwh,
+            departure,
+            ", with priority" * expected.priority,
+        )
+        self._context.plan_soon(f"the driver at {outlet.name} has spoken")
+        return {"departure": departure, "energy_kwh": expected.energy_kwh, "priority": expected.priority}
+
+    def _departure_s(self, written: str) -> float:
+        now_s = self._context.clock.now()
+        try:
+            if len(written) <= 5:
+                return self._cars.next_time_s(TypeAdapter(MinuteOfDay).validate_python(written), now_s)
+            departure_s = float(TypeAdapter(AwareDatetime).validate_python(written).timestamp())
+        except ValidationError:
+            raise ValueError("departure: write it like 07:30, or 2027-01-05T07:30:00+01:00") from None
+        if not 0 < departure_s - now_s <= _LONGEST_STAY_S:
+            raise ValueError("departure: must lie within the next 14 days")
+        return departure_s

@@ -1,0 +1,86 @@
+"""A heat pump in a building of one thermal mass and one resistance to the outdoors (InterFlex D5.6, 5.3)."""
+
+import math
+from typing import TYPE_CHECKING, Any, Self
+
+from pydantic import model_validator
+
+from optimizer.assets.asset import Asset
+from optimizer.plan import Rank
+from optimizer.signal import Factor, Signal, Varying
+from optimizer.spec import Celsius, NonNegative, Positive, require_order
+
+if TYPE_CHECKING:
+    from optimizer.model import SiteModel
+    from optimizer.problem import Problem
+
+_BALANCING_BAND = 0.1  # balancing may use this much more or less energy than holding the setpoint
+
+
+class HeatPump(Asset):
+    max_kw: Positive
+    min_kw: NonNegative = 0
+    can_stop: bool = False  # it may switch off, and not only turn down to min_kw
+    cop: Factor = Signal.of(3)
+    outdoor_c: Varying
+    loss_kw_per_degree: Positive
+    time_constant_hours: Positive
+    min_c: Celsius
+    max_c: Celsius
+    setpoint_c: Celsius | None = None  # unset: the middle of the band
+    initial_c: Celsius | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        require_order(self, "min_c", "setpoint_c", "max_c")
+        require_order(self, "min_kw", "max_kw")
+        return self
+
+    @property
+    def reference_c(self) -> float:
+        return (self.min_c + self.max_c) / 2 if self.setpoint_c is None else self.setpoint_c
+
+    def start_c(self, problem: "Problem") -> float:
+        return problem.state.temperature_c.get(self.id, self.reference_c if self.initial_c is None else self.initial_c)
+
+    def responses(self, problem: "Problem") -> list[tuple[float, float, float]]:
+        """For each period: the temperature at its end is `kept * before + drift_c + gain * kW`."""
+        responses = []
+        for hours, outdoor_c, cop in zip(
+            problem.grid.hours, problem.values(self.outdoor_c), problem.values(self.cop), strict=True
+        ):
+            kept = math.exp(-hours / self.time_constant_hours)
+            responses.append((kept, (1 - kept) * outdoor_c, (1 - kept) * cop / self.loss_kw_per_degree))
+        return responses
+
+    def unmanaged(self) -> Self:
+        return self.model_copy(update={"min_c": self.reference_c, "max_c": self.reference_c, "min_kw": 0})
+
+    def build(self, model: "SiteModel") -> None:
+        before: Any = self.start_c(model.problem)
+        coolest_c, reference_kwh, power, temperatures_c = before, 0.0, {}, []
+        for t, (kept, drift_c, gain) in enumerate(self.responses(model.problem)):
+            holding_kw = min(self.max_kw, max(0.0, ((1 - kept) * self.reference_c - drift_c) / gain))
+            reference_kwh += holding_kw * model.hours[t]
+            # In mild weather the pump's own thermostat takes it below its minimum.
+            least_kw = 0.0 if self.can_stop else min(self.min_kw, holding_kw)
+            power[t] = model.variable(least_kw, self.max_kw)
+            # A house that the weather alone makes too warm is no shortfall of ours.
+            coolest_c = max(self.min_c, kept * coolest_c + drift_c + gain * least_kw)
+            after = model.comfort_band(self.id, t, self.min_c, max(self.max_c, coolest_c))
+            model.require(after == kept * before + drift_c + gain * power[t])
+            model.draw(self.id, t, 1.0, power[t])
+            temperatures_c.append(before := after)
+        if self.can_stop and self.min_kw:
+            model.minimum_power(power, [self.min_kw] * len(power))
+        model.outputs[self.id]["temperature_c"] = temperatures_c
+        # Ending cold would be a saving borrowed from the next plan.
+        size = self.loss_kw_per_degree * self.time_constant_hours
+        model.require(
+            before + model.shortfall("final_heat", self.id, len(power) - 1, Rank.WISH, size) >= self.reference_c
+        )
+        if model.problem.planning.goal == "balance":
+            used_kwh, outside_kwh = model.total([(model.hours[t], kw) for t, kw in power.items()]), model.variable()
+            model.require(used_kwh - outside_kwh <= (1 + _BALANCING_BAND) * reference_kwh)
+            model.require(used_kwh + outside_kwh >= (1 - _BALANCING_BAND) * reference_kwh)
+            model.forgone_kwh.append((1, outside_kwh))

@@ -1,0 +1,88 @@
+"""A room with an electric heater (INVADE D5.4, chapter 6). It leaves its setpoint only during activations."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+from pydantic import Field, model_validator
+
+from optimizer.assets.asset import Asset
+from optimizer.signal import Flag, Signal, Varying
+from optimizer.spec import Celsius, NonNegative, Positive, Spec, require_order
+
+if TYPE_CHECKING:
+    from optimizer.model import SiteModel
+
+
+class Activations(Spec):
+    """Those that have already begun."""
+
+    today: int = Field(default=0, ge=0)
+    running_minutes: NonNegative | None = None
+    rested_minutes: NonNegative | None = None  # since the last one ended
+
+
+class SpaceHeater(Asset):
+    max_kw: Positive
+    heat_loss_kw: Varying
+    kwh_per_degree: Positive
+    setpoint_c: Celsius
+    min_c: Celsius
+    max_c: Celsius
+    initial_c: Celsius | None = None
+    flex_allowed: Flag = Signal.of(1)
+    max_activations_per_day: int = Field(default=4, ge=0)
+    max_activation_minutes: NonNegative = 240
+    min_rest_minutes: NonNegative = 60
+    activation_price: NonNegative = 0
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        require_order(self, "min_c", "setpoint_c", "max_c")
+        return self
+
+    def unmanaged(self) -> Self:
+        return self.model_copy(update={"flex_allowed": Signal.of(0)})
+
+    def build(self, model: "SiteModel") -> None:
+        state = model.problem.state
+        active = self._activations(model, state.activations.get(self.id, Activations()))
+        before: Any = state.temperature_c.get(self.id, self.setpoint_c if self.initial_c is None else self.initial_c)
+        temperatures_c = []
+        for t, (hours, loss_kw) in enumerate(zip(model.hours, model.values(self.heat_loss_kw), strict=True)):
+            power = model.variable(0, self.max_kw)
+            low_c = self.setpoint_c + (self.min_c - self.setpoint_c) * active[t]
+            high_c = self.setpoint_c + (self.max_c - self.setpoint_c) * active[t]
+            after = model.comfort_band(self.id, t, low_c, high_c)
+            model.require(after == before + (power - loss_kw) * (hours / self.kwh_per_degree))
+            model.draw(self.id, t, 1.0, power)
+            temperatures_c.append(before := after)
+        model.outputs[self.id] |= {"temperature_c": temperatures_c, "activated": active}
+
+    def _activations(self, model: "SiteModel", past: Activations) -> list[Any]:
+        edges_s, allowed = model.grid.edges_s, model.values(self.flex_allowed)
+        longest_s, rest_s = 60 * self.max_activation_minutes + 1, 60 * self.min_rest_minutes - 1
+        ends_by_s = edges_s[0] + longest_s - 60 * past.running_minutes if past.running_minutes is not None else 0
+        rested_s = edges_s[0] + rest_s - 60 * past.rested_minutes if past.rested_minutes is not None else 0
+        active: list[Any] = []
+        starts: list[Any] = []
+        stops: list[Any] = []
+        oldest_start = oldest_stop = 0
+        for t, hours in enumerate(model.hours):
+            now, start, stop = model.binary(), model.variable(0, 1), model.variable(0, 1)
+            now.upper = float(allowed[t] > 0 and edges_s[t] >= rested_s)
+            model.require(start - stop == now - (active[-1] if t else float(past.running_minutes is not None)))
+            active.append(now)
+            starts.append(start)
+            stops.append(stop)
+            while oldest_start <= t and edges_s[t + 1] - edges_s[oldest_start] > longest_s:
+                oldest_start += 1
+            while oldest_stop < t and edges_s[t] - edges_s[oldest_stop] >= rest_s:
+                oldest_stop += 1
+            # It started recently enough, or is the one that was running; and none has stopped too recently.
+            model.require(now <= sum(starts[oldest_start:]) + float(edges_s[t + 1] <= ends_by_s))
+            model.require(now + sum(stops[oldest_stop:]) <= 1)
+            model.pay(f"{self.id}/activation", t, self.activation_price * hours, now)
+            model.prefer_early(0, now, self.max_kw)
+        for day in model.grid.grouped(lambda start: start.date()):
+            left = max(0, self.max_activations_per_day - (past.today if day[0] == 0 else 0))
+            model.require(sum(starts[t] for t in day) <= left)
+        return active

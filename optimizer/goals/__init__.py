@@ -1,0 +1,1 @@
+"""What a plan pursues ahead of cost, where the site file says so."""

@@ -1,0 +1,116 @@
+"""Local balancing without an optimisation (InterFlex D5.6, 5.3, algorithms 1 to 3).
+
+Batteries put local generation into the deepest valleys of the net load, slice by slice, and give it back on
+the highest peaks. Heat pumps are then warmest at each day's valley and coolest at its peak.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optimizer.assets.battery import Battery
+from optimizer.assets.heat_pump import HeatPump
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+
+Array = NDArray[np.float64]
+_MOST_SLICES = 1024
+_RIPPLE = 0.01  # of the battery's power: a smaller overshoot does not count
+_CRUMB_KWH = 1e-6
+
+
+def schedules_kw(problem: Problem, unmanaged: Plan) -> dict[str, list[float]]:
+    net_kw, generation_kw = np.array(unmanaged.grid_kw), np.zeros(problem.grid.periods)
+    for generator in (*problem.pv, *problem.chp):
+        generation_kw -= unmanaged.assets[generator.id]["power_kw"]
+    schedules = {}
+    for battery in problem.batteries:
+        power_kw = _battery_kw(problem, battery, net_kw, generation_kw)
+        net_kw, generation_kw = net_kw + power_kw, generation_kw - np.maximum(0, power_kw)
+        schedules[battery.id] = power_kw.tolist()
+    for pump in problem.heat_pumps:
+        schedules[pump.id] = _heat_pump_kw(problem, pump, net_kw)
+        net_kw = net_kw + schedules[pump.id] - unmanaged.assets[pump.id]["power_kw"]
+    return schedules
+
+
+def _battery_kw(problem: Problem, battery: Battery, net_kw: Array, generation_kw: Array) -> Array:
+    """Halve the slices until filling a valley or shaving a peak no longer overshoots the level around it."""
+    slices = 1
+    while True:
+        filler = _Filler(problem, battery, net_kw, generation_kw, battery.capacity_kwh / slices)
+        while filler.charge() + filler.discharge() > _CRUMB_KWH:
+            pass
+        step_kw = filler.slice_kwh / min(problem.grid.hours[-1], 1.0)
+        if slices >= _MOST_SLICES or not filler.overshoots() or step_kw < _RIPPLE * battery.charge_kw:
+            return filler.power_kw
+        slices *= 2
+
+
+@dataclass
+class _Filler:
+    problem: Problem
+    battery: Battery
+    net_kw: Array
+    generation_kw: Array
+    slice_kwh: float
+
+    def __post_init__(self) -> None:
+        battery = self.battery
+        self.hours, self.power_kw = np.array(self.problem.grid.hours), np.zeros(len(self.net_kw))
+        start_soc = self.problem.state.soc.get(battery.id, battery.initial_soc)
+        self.stored_kwh = np.full(len(self.net_kw), start_soc * battery.capacity_kwh)
+        self.floor_kwh = np.full(len(self.net_kw), battery.min_soc * battery.capacity_kwh)
+        self.floor_kwh[-1] = (battery.end_floor_soc or battery.min_soc) * battery.capacity_kwh
+
+    def charge(self) -> float:
+        battery, moved_kwh = self.battery, 0.0
+        while True:
+            room_kwh = battery.max_soc * battery.capacity_kwh - np.maximum.accumulate(self.stored_kwh[::-1])[::-1]
+            free_kw = (np.minimum(battery.charge_kw, self.generation_kw) - self.power_kw) * (self.power_kw >= 0)
+            kwh = self._move(
+                np.minimum(free_kw * self.hours, room_kwh / battery.charge_efficiency), 1, battery.charge_efficiency
+            )
+            if not kwh:
+                return moved_kwh
+            moved_kwh += kwh
+
+    def discharge(self) -> float:
+        battery, moved_kwh = self.battery, 0.0
+        while True:
+            spare_kwh = np.minimum.accumulate((self.stored_kwh - self.floor_kwh)[::-1])[::-1]
+            free_kw = (np.minimum(battery.discharge_kw, self.net_kw) + self.power_kw) * (self.power_kw <= 0)
+            possible_kwh = np.minimum(free_kw * self.hours, spare_kwh * battery.discharge_efficiency)
+            if not (kwh := self._move(possible_kwh, -1, 1 / battery.discharge_efficiency)):
+                return moved_kwh
+            moved_kwh += kwh
+
+    def _move(self, possible_kwh: Array, sign: int, stored_per_kwh: float) -> float:
+        """One slice into the lowest period that can take it, or out of the highest."""
+        if possible_kwh.max() <= _CRUMB_KWH:
+            return 0.0
+        t = int(np.argmin(np.where(possible_kwh > _CRUMB_KWH, sign * (self.net_kw + self.power_kw), np.inf)))
+        kwh = min(self.slice_kwh, float(possible_kwh[t]))
+        self.power_kw[t] += sign * kwh / self.hours[t]
+        self.stored_kwh[t:] += sign * kwh * stored_per_kwh
+        return kwh
+
+    def overshoots(self) -> bool:
+        """Whether a period was moved past a neighbour that it started on the other side of."""
+        before, after = np.diff(self.net_kw), np.diff(self.net_kw + self.power_kw)
+        return bool(np.any((before * after <= 0) & (np.abs(after) > _RIPPLE * self.battery.charge_kw)))
+
+
+def _heat_pump_kw(problem: Problem, pump: HeatPump, net_kw: Array) -> list[float]:
+    responses, temperature_c, power_kw = pump.responses(problem), pump.start_c(problem), []
+    for day in problem.grid.grouped(lambda start: start.date()):
+        valley, peak = day[int(np.argmin(net_kw[day]))], day[int(np.argmax(net_kw[day]))]
+        corners = {day[0] - 1: temperature_c, valley: pump.max_c, peak: pump.min_c} | {day[-1]: pump.reference_c}
+        for t, target_c in zip(
+            day, np.interp(day, sorted(corners), [corners[t] for t in sorted(corners)]), strict=True
+        ):
+            kept, drift_c, gain = responses[t]
+            power_kw.append(min(pump.max_kw, max(0.0, (float(target_c) - kept * temperature_c - drift_c) / gain)))
+            temperature_c = kept * temperature_c + drift_c + gain * power_kw[-1]
+    return power_kw
