@@ -88,6 +88,10 @@ class Battery(Asset):
                 model.prefer_early(t, power)
             before, after = stored_kwh[-1], model.variable(low_soc * size_kwh, high_soc * size_kwh)
             model.require(after == before + hours * self._stored_kw(model, charge, discharge))
+            if not self.inverter_efficiency:
+                # These follow from going one way at a time. They keep a relaxed plan from cycling a full battery.
+                model.require(before + hours * self.charge_efficiency * charge <= high_soc * size_kwh)
+                model.require(before - hours / self.discharge_efficiency * discharge >= low_soc * size_kwh)
             if self.charge_taper_soc is not None:
                 span_kwh = (high_soc - self.charge_taper_soc) * size_kwh
                 model.require(span_kwh * charge + self.charge_kw * before <= self.charge_kw * high_soc * size_kwh)

@@ -48,6 +48,8 @@ class Highs:
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
         self._highs.setOptionValue("output_flag", False)
         self._highs.setOptionValue("threads", 1)  # the other core belongs to the control step
+        # The tie-breaking costs already make the optimum unique; disturbing them triples the time on a large depot.
+        self._highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", 0.0)
         self._low: list[float] = []
         self._high: list[float] = []
         self._rows_sent = 0
@@ -104,21 +106,28 @@ class Highs:
 
     def narrow(self, bounds: Bounds) -> bool:
         """Tighten bounds. False where that leaves a variable no value; the caller then undoes it."""
+        mark, lows, highs = self.mark, self._low, self._high
+        possible = True
         for index, low, high in bounds:
-            low, high = max(low, self._low[index]), min(high, self._high[index])
+            low, high = max(low, lows[index]), min(high, highs[index])
             if low > high:
-                return False
-            self._undo.append((index, self._low[index], self._high[index]))
-            self._set(index, low, high)
-        return True
+                possible = False
+            elif (low, high) != (lows[index], highs[index]):
+                self._undo.append((index, lows[index], highs[index]))
+                lows[index], highs[index] = low, high
+        self._send_bounds(self._undo[mark:])
+        return possible
 
     def undo(self, mark: int) -> None:
-        while len(self._undo) > mark:
-            self._set(*self._undo.pop())
+        undone, self._undo[mark:] = self._undo[mark:], []
+        for index, low, high in reversed(undone):
+            self._low[index], self._high[index] = low, high
+        self._send_bounds(undone)
 
-    def _set(self, index: int, low: float, high: float) -> None:
-        self._low[index], self._high[index] = low, high
-        self._highs.changeColBounds(index, low, high)
+    def _send_bounds(self, changed: Bounds) -> None:
+        if columns := sorted({index for index, _, _ in changed}):
+            lows, highs = (np.array([side[i] for i in columns], dtype=float) for side in (self._low, self._high))
+            self._highs.changeColsBounds(len(columns), _integers(columns), lows, highs)
 
     @contextmanager
     def trial(self) -> Iterator[None]:
