@@ -5,7 +5,7 @@ import math
 import os
 import time
 from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 
 from gateway import outlook
 from gateway.clock import Clock, every_minutes
@@ -35,7 +35,6 @@ from protocols.mqtt.link import Account, Link
 _STEP_S = 1
 _FLOORS_S = 60
 _START_UP_S = 10  # devices get this long to speak before their silence is an alarm
-_STOP_S = 3
 
 
 class Daemon:
@@ -52,7 +51,7 @@ class Daemon:
         site, mqtt = loaded.site, loaded.site.mqtt
         self._account = Account(mqtt.host, mqtt.port, mqtt.username, loaded.reveal(mqtt.password))
         # The embedded broker may listen on every address, and we reach it on loopback.
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(mqtt.host, mqtt.host)
+        host = "127.0.0.1" if mqtt.host == "0.0.0.0" else mqtt.host
         account = Account(host, mqtt.port, mqtt.username, self._account.password)
         self.mqtt = Link(account, f"{prefix(site)}/status", self._broker_changed)
         context = Context(site, clock, self.store, self.journal, self._wake.set, lambda why: self.planning.request(why))
@@ -85,7 +84,7 @@ class Daemon:
             await stack.enter_async_context(background([self.mqtt.run()], failure))
             self._update_floors(clock.now())
             await _bind(stack, "ocpp", site.ocpp.port, self.chargers.listening(self._loaded))
-            stack.push_async_callback(self._release)
+            stack.push_async_callback(self._plant.release)
             await stack.enter_async_context(background([driver.run() for driver in self._plant.drivers], failure))
             stack.push_async_callback(self.chargers.hand_over)  # before the battery lets go of their load
             planning.request("the gateway has started")
@@ -100,11 +99,6 @@ class Daemon:
             )
             await stack.enter_async_context(background(loops, failure))
             yield failure
-
-    async def _release(self) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_STOP_S):
-                await asyncio.gather(*(driver.release() for driver in self._plant.drivers))
 
     async def _control_loop(self) -> None:
         while True:
@@ -136,6 +130,7 @@ class Daemon:
         self._plant.apply(self.commands, now_s)
         self._history.observe(self.commands, series, now_s)
         if abs(now_s - self._started_s) >= _START_UP_S:
+            self.chargers.report_absent()
             for key in before.alarms.keys() | self.commands.alarms.keys():
                 self.journal.alarm(*key, self.commands.alarms.get(key))
         self._topics.state(snapshot, self.commands, self.journal.alarms)

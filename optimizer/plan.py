@@ -71,8 +71,8 @@ class Plan(Spec):
     costs: dict[str, list[float]]  # by item and period; they sum to `objective`
     assets: dict[str, dict[str, list[float]]]
     sessions: list[SessionPlan]
-    congested: dict[str, list[int]]  # the periods in which each limit is reached; "" is the connection
-    export_congested: list[int]
+    headroom_kw: dict[str, list[float]]  # below each limit that is set; "" is the connection
+    export_congested: list[int]  # the periods in which the export limit is reached
     shortfalls: list[Shortfall]
 
     @property

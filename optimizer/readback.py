@@ -9,6 +9,7 @@ from optimizer.limits import consumption_limits_kw, export_limits_kw
 from optimizer.model import Flows, SiteModel
 from optimizer.plan import Plan, SessionPlan, Shortfall
 from optimizer.solver.program import column
+from optimizer.spec import LARGEST
 from optimizer.tariff.energy import buy_prices
 from optimizer.wiring import CONNECTION
 
@@ -50,8 +51,8 @@ def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float |
         costs={item: by_period for item, by_period in costs.items() if any(abs(c) > 1e-9 for c in by_period)},
         assets=assets,
         sessions=[_session(model, index) for index in range(len(problem.sessions))],
-        congested={
-            name: np.flatnonzero(sums_kw[name] >= np.array(limit_kw) - _NOTICEABLE).tolist()
+        headroom_kw={
+            name: np.minimum(LARGEST, np.array(limit_kw) - sums_kw[name]).round(3).tolist()
             for name, limit_kw in consumption_limits_kw(problem).items()
         },
         export_congested=np.flatnonzero(

@@ -52,16 +52,6 @@ class Car:
         return self.charger.max_a if takes_a is None else max(self.charger.min_a, math.ceil(takes_a) + _SPARE_A)
 
 
-def idle_worst_a(state: OutletState, charger: ChargerLayout, metered: bool) -> float:
-    """What to keep free for a connector without a session."""
-    if state.reachable and not state.plugged:
-        return 0.0
-    if state.floor_a is not None:
-        return state.floor_a
-    # It has no floor. If it is merely absent, a meter will show whatever it draws.
-    return 0.0 if metered and not state.plugged else charger.max_a
-
-
 def assess(layout: Layout, state: OutletState, memory: OutletMemory | None, now_s: float) -> Car:
     assert state.session is not None
     charger = layout.chargers[state.key[0]]

@@ -87,6 +87,10 @@ class _Step:
         for pack in self.packs:
             use(drawn, pack.footprint, max(pack.measured_kw, taken_kw[pack.spec.id]))
         room = [free - min(x, max(0.0, x - lent)) for free, x, lent in zip(room, drawn, unused, strict=True)]
+        for spec in self.layout.site.batteries:
+            if spec.id not in taken_kw and self.snapshot.devices[spec.id].controllable:
+                self.commands.batteries[spec.id] = None, "its power or state of charge is unknown"
+                self.commands.alarms[spec.id, "unreadable"] = "gives no power or state of charge, so it is not used"
         self._command_heaters(room, starting)
         self._command_cars(room, shares)
 
@@ -151,14 +155,19 @@ class _Step:
         return others, peaks
 
     def _reserve_fixed(self, room: list[float]) -> None:
-        layout = self.layout
+        layout, before, unfloored, floors = self.layout, list(room), [0.0] * len(room), [0.0] * len(room)
         for state in self.snapshot.outlets:
-            if state.session is None and not (state.reachable and not state.plugged):
+            if state.session is None and (state.plugged or not state.reachable):
                 charger = layout.chargers[state.key[0]]
-                for index, per_amp in layout.footprint(charger, charger.all_phases):
-                    room[index] -= per_amp * outlets.idle_worst_a(state, charger, index in self.readings)
+                footprint = layout.footprint(charger, charger.all_phases)
+                if state.floor_a is None and not state.plugged:
+                    use(unfloored, footprint, charger.max_a)
+                else:
+                    use(room, footprint, -(charger.max_a if state.floor_a is None else state.floor_a))
         for car in self.cars:
-            if car.fixed:
+            if not car.fixed:
+                use(floors, car.footprint, car.state.floor_a or 0)
+            else:
                 use(room, car.footprint, -car.held_a)
                 key, limit_a = car.state.key, car.memory.limit_a
                 self.after.cars[key] = car.memory
@@ -166,6 +175,12 @@ class _Step:
                 if car.memory.ignoring:
                     text = f"ignores its limit of {limit_a} A: {car.held_a:g} A is kept free for it"
                     self.commands.alarms[key[0], "ignores its limit"] = text
+        # A charger that we have never reached has no limit. A meter will show what it draws. Without one we keep
+        # its full current free, but leave the others their floors, which they would have with no gateway too.
+        for index, worst in enumerate(unfloored):
+            if index not in self.readings:
+                room[index] -= min(worst, max(0.0, room[index] - floors[index]))
+        self.kept = [was - now if was != now else 0.0 for was, now in zip(before, room, strict=True)]
 
     def _reserve_heaters(self, room: list[float]) -> set[str]:
         """Make room for heaters that are to come on, until the meter shows them. Returns those still off."""
@@ -327,5 +342,12 @@ class _Step:
         bound, peak = self.layout.bounds[index], self.peaks[index]
         limit = f"{bound.name} ({self.limits[index]:.4g} {bound.unit})"
         if index in self.readings:
-            return f"{limit}, building at {peak:.0f} {bound.unit}"
-        return f"{limit}, {peak:.0f} {bound.unit} kept for the building" if peak else limit
+            limit += f", building at {peak:.0f} {bound.unit}"
+        elif peak:
+            limit += f", {peak:.0f} {bound.unit} kept for the building"
+        kept = self.kept[index]
+        return (
+            f"{limit}, {kept:.0f} {bound.unit} kept for chargers that are absent, starting or not following"
+            if kept > 0.5
+            else limit
+        )

@@ -205,7 +205,11 @@ class Charger:
             outlet.measure(last.reading, live_s)
             if outlet.state.previous_a > (outlet.state.granted_a or 0) and now_s - outlet.state.granted_s < 30:
                 self._context.control_soon()
-        change = partial(self._book.sample, connector=connector, transaction_id=message.transaction_id)
+        # An idle charger may fill in 0 or -1 where it means no transaction.
+        idle = outlet is not None and (message.transaction_id or 0) <= 0 and outlet.shows_no_car(last.reading)
+        change = partial(
+            self._book.sample, connector=connector, transaction_id=None if idle else message.transaction_id
+        )
         changes = [self._context.store.commit(partial(change, sample=sample)) for sample in message.samples]
         booked = await changes[0] if len(changes) == 1 else (await asyncio.gather(*changes))[-1]
         self._follow(booked)

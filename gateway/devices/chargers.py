@@ -26,6 +26,7 @@ class Chargers:
         self.states = [outlet.state for outlet in self.outlets.values()]
         self._stepped = asyncio.Event()
         self._cutting = False
+        self._unreported = list(reversed(self.by_id.values()))
 
     @asynccontextmanager
     async def listening(self, loaded: LoadedSite) -> AsyncIterator[None]:
@@ -53,6 +54,13 @@ class Chargers:
             server.close()
             with suppress(TimeoutError):
                 await asyncio.wait_for(server.wait_closed(), 2)
+
+    def report_absent(self) -> None:
+        """Once, after start-up."""
+        while self._unreported:
+            if not (charger := self._unreported.pop()).online:
+                text = "has not connected: it is counted at the most that it may draw"
+                self._context.journal.alarm(charger.spec.id, "offline", text)
 
     def set_floors(self, floors_a: Mapping[str, int]) -> None:
         """No floor is raised while another has yet to come down."""

@@ -13,6 +13,7 @@ from gateway.sitefile.schema import SiteFile
 from protocols.readings import Reading
 
 RENEW_SHARE = 0.4  # of a lease, so that one renewal may be lost
+RELEASE_S = 2  # for handing a device back when we stop
 _UNCHANGED_S = 60
 
 

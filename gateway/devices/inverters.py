@@ -3,7 +3,7 @@
 import asyncio
 import math
 
-from gateway.devices.context import Context, Recorder
+from gateway.devices.context import RELEASE_S, Context, Recorder
 from gateway.journal import log
 from gateway.sitefile.schema import BatteryEntry, GeneratorEntry
 from protocols.errors import DeviceError
@@ -29,6 +29,7 @@ class InverterDriver:
         self._wanted_kw: float | None = None
         self._sent: tuple[float | None] | None = None  # None until the device's state is known
         self._renew_s = self._retry_s = -math.inf
+        self._refusals = Backoff(first_s=30, longest_s=3600)
         self._commanded_s: float | None = None
 
     def command(self, power_kw: float | None, now_s: float) -> None:
@@ -92,23 +93,33 @@ class InverterDriver:
         try:
             await write(power_kw, context.site.control.lease_seconds + _EXTRA_LEASE_S)
         except Refused as error:
-            self._retry_s = context.clock.now() + _RENEW_S
+            self._retry_s = context.clock.now() + self._refusals.failed()
             self._set_controllable(False)
             context.journal.alarm(name, "command", f"refuses commands: {error}")
             return
         self._sent, self._renew_s = (power_kw,), context.clock.now() + _RENEW_S
+        if power_kw is not None:
+            self._refusals.succeeded()
         context.journal.alarm(name, "command", None)
         lasting = "has no revert timer: its setpoint will stay if the gateway dies"
         context.journal.alarm(name, "no expiry", None if self._inverter.expires else lasting)
+
+    @property
+    def stop_order(self) -> int:
+        """A unit that is silent holds up its link, so those that answer go first, and batteries before the rest."""
+        return 2 if self._inverter is None else int(not self._is_battery)
 
     async def release(self) -> None:
         """Hand the device back to its own control. Call after `run` has been cancelled."""
         if self._commanded_s is None or self._sent == (None,):
             return
         try:
-            self._inverter = self._inverter or await Inverter.connect(self._link, self._address.unit)
-            await self._write(None)
-        except DeviceError as error:
-            log.warning("%s: could not be released, so it waits for its lease to end: %s", self._spec.id, error)
-        else:
+            async with asyncio.timeout(RELEASE_S):
+                self._inverter = self._inverter or await Inverter.connect(self._link, self._address.unit)
+                await self._write(None)
+        except (DeviceError, TimeoutError):
+            self._sent = None
+        if self._sent:
             log.info("%s: back on its own control: the gateway is stopping", self._spec.id)
+        else:
+            log.warning("%s: could not be released, so it waits for its lease to end", self._spec.id)

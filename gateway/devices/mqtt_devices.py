@@ -2,14 +2,16 @@
 
 import asyncio
 import math
+from contextlib import suppress
 
-from gateway.devices.context import RENEW_SHARE, Context, Recorder
+from gateway.devices.context import RELEASE_S, RENEW_SHARE, Context, Recorder
 from gateway.journal import log
 from protocols.errors import DeviceError
 from protocols.mqtt.link import Link
 from protocols.mqtt.payloads import Switching, read_reading
 
 _REPEAT_S = 10
+_STALE_S = 900
 
 
 class MqttReader:
@@ -46,12 +48,14 @@ class MqttReader:
 class MqttSwitch(MqttReader):
     """A command goes to the device's topic plus `/set`, and is repeated while the device reports otherwise."""
 
+    stop_order = 0
+
     def __init__(self, context: Context, link: Link, name: str, topic: str, rated_kw: float) -> None:
-        super().__init__(context, link, name, topic, context.site.control.lease_seconds * 3, rated_kw)
+        super().__init__(context, link, name, topic, _STALE_S, rated_kw)
         self._link, self._topic = link, f"{topic}/set"
         self._wanted: Switching | None = None
         self._sent: Switching | None = None
-        self._sent_s = -math.inf
+        self._sent_s, self._started_s = -math.inf, context.clock.now()
         self._wake = asyncio.Event()
         self.state.controllable = True
 
@@ -63,6 +67,12 @@ class MqttSwitch(MqttReader):
         renew = wanted != Switching() and age_s >= RENEW_SHARE * self._context.site.control.lease_seconds
         if wanted == self._sent and contradicted:
             self._context.journal.fault(self._name, "command", "does not follow its command, which is repeated")
+        state = self.state
+        heard_s = max(
+            (t.time_s for t in (on, state.power_kw, state.temperature_c, state.soc) if t), default=self._started_s
+        )
+        silent = f"has said nothing for {state.stale_s / 60:g} minutes" if now_s - heard_s > state.stale_s else None
+        self._context.journal.alarm(self._name, "offline", silent)
         if self._link.connected and (wanted != self._sent or renew or contradicted):
             self._wake.set()
 
@@ -84,5 +94,11 @@ class MqttSwitch(MqttReader):
         return self._sent is not None
 
     async def release(self) -> None:
-        if self._wanted is not None and self._sent != Switching() and await self._send(Switching()):
-            log.info("%s: back on its own control: the gateway is stopping", self._name)
+        if self._wanted is None or self._sent == Switching():
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(RELEASE_S):
+                if await self._send(Switching()):
+                    log.info("%s: back on its own control: the gateway is stopping", self._name)
+                    return
+        log.warning("%s: could not be released, so it waits for its lease to end", self._name)

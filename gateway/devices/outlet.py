@@ -10,6 +10,7 @@ from protocols.readings import NO_CURRENTS, Reading
 from protocols.retry import Backoff
 
 _NO_SESSION = ("Available", "Finishing", "Reserved")
+_IN_SESSION = ("Charging", "SuspendedEV", "SuspendedEVSE")
 _STATUS_SKEW_S = 5
 
 
@@ -23,6 +24,7 @@ class Outlet:
     status: str | None = None
     status_s: float = -math.inf
     scale: ScaleCheck = field(default_factory=ScaleCheck)
+    _ended: int | None = None
     # For the sender.
     announced: bool = False  # the charger knows the transaction's id
     wanted_a: int | None = None
@@ -48,6 +50,10 @@ class Outlet:
         self._settle()
         return self.state.session != was
 
+    def shows_no_car(self, reading: Reading) -> bool:
+        drawing = (reading.power_kw or 0) > 0.1 or any((amps or 0) > 1 for amps in reading.current_a)
+        return self.session is None and self.status not in _IN_SESSION and not drawing
+
     def report(self, status: str, time_s: float) -> bool:
         """Returns whether a car came or went."""
         was = self.state.session
@@ -65,10 +71,12 @@ class Outlet:
         self.state.granted_a, self.state.maybe_a, self.state.maybe_until_s = None, max_a, until_s
 
     def _settle(self) -> None:
-        # A session that is replayed from the charger's queue is over if a later status says so.
-        over = self.session is None or (
-            self.status in _NO_SESSION and self.status_s > self.session.start_s + _STATUS_SKEW_S
-        )
+        # A later status ends a session whose stop is lost, or is still in the charger's queue.
+        if self.session and self.status in _NO_SESSION and self.status_s > self.session.start_s + _STATUS_SKEW_S:
+            self._ended = self.session.id
+        elif self.status in _IN_SESSION:
+            self._ended = None
+        over = self.session is None or self.session.id == self._ended
         if over and self.state.session is not None:
             self.state.current_a, self.state.power_kw, self.state.measured_s = NO_CURRENTS, None, -math.inf
             self.wanted_a = None

@@ -1,5 +1,7 @@
 """Every device but the chargers: builds the drivers, and passes commands on with a line in the log."""
 
+import asyncio
+
 from gateway.control.state import Commands, DeviceState
 from gateway.devices.context import Context
 from gateway.devices.inverters import InverterDriver
@@ -33,9 +35,11 @@ class Plant:
         for heater in site.heaters:
             assert heater.mqtt
             self.switches[heater.id] = MqttSwitch(context, mqtt, heater.id, heater.mqtt.topic, heater.max_kw)
+        # A fuse carries up to twice its rating for a while.
+        site_kw = 2 * site.site.balanced_kw(site.site.fuse_a) if site.site.fuse_a else _UNRATED_KW
         meters = {
             m.id: MqttReader(
-                context, mqtt, m.id, m.mqtt.topic, m.stale_seconds, m.max_kw or _UNRATED_KW, urgent=m.role != "other"
+                context, mqtt, m.id, m.mqtt.topic, m.stale_seconds, m.max_kw or site_kw, urgent=m.role != "other"
             )
             for m in site.meters
         }
@@ -74,6 +78,10 @@ class Plant:
         if value != old_value and not tracking:
             log.info("%s: %s%s: %s", name, f"{old_value} -> " if old_value else "", value, reason)
             self._logged[name] = value, reason, power_kw
+
+    async def release(self) -> None:
+        for order in sorted({driver.stop_order for driver in self.drivers}):
+            await asyncio.gather(*(driver.release() for driver in self.drivers if driver.stop_order == order))
 
     def close(self) -> None:
         for link in self._links.values():

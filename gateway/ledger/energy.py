@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from sqlite3 import Connection
 from typing import Literal
 
-from gateway.ledger.counter import Counter, advance
+from gateway.ledger.counter import Counter, advance, plausible
 from protocols.readings import Reading
 
 QUARTER_S = 900
@@ -54,7 +54,10 @@ def book_reading(db: Connection, device: str, time_s: float, reading: Reading, r
     for kind, value_kwh in registers:
         if value_kwh is None:
             continue
-        if (before := load_counter(db, device, kind)) is None:
+        before = load_counter(db, device, kind)
+        # A device that is waking up may report zero first. Its real level is then no energy of ours.
+        waking = before and not before.total_kwh and not before.value_kwh
+        if before is None or (waking and not plausible(value_kwh, min(900, time_s - before.time_s), rated_kw)):
             save_counter(db, device, kind, Counter(time_s, 0.0, -value_kwh))
             continue
         counter, points, remark = advance(before, time_s, value_kwh, rated_kw)

@@ -13,6 +13,7 @@ from optimizer.assets.water_heater import WaterHeater, WaterHeaterState
 from protocols.mqtt.payloads import Switching
 
 _SWING_C = 0.5  # of a thermostat that holds its setpoint
+_LATE_S = 30  # the plan that ends a pause comes a moment after its tick
 _CRUMB_HOURS = 0.02
 
 
@@ -25,6 +26,8 @@ class HeaterRecord:
     setpoint_c: float | None = None
     owed_kwh: float = 0.0
     asked_s: float | None = None  # when a water heater's baseline last asked for heat
+    off_s: float | None = None  # when it was last switched off
+    rests_until_s: float = 0.0
     soc: float | None = None
     temperature_c: float | None = None
     activated_s: float | None = None  # the start of the last activation
@@ -54,6 +57,9 @@ class HeaterRecord:
                 max(0.0, self.owed_kwh + (asked_kw * since_s - heater.max_kw * on_s) / 3600), 24 * heater.max_kw
             )
             self.asked_s = now_s if asked_kw else self.asked_s
+            self.off_s = now_s if self.on and not command.on else self.off_s
+            if not self.on and now_s - (self.off_s or now_s) > 60 * heater.max_off_minutes + _LATE_S:
+                self.rests_until_s = now_s + 60 * max(15, heater.min_rest_minutes)
         elif isinstance(heater, StorageHeater):
             charged_kwh = heater.max_kw * on_s / 3600 * bool(series.value(heater.charge_allowed, middle_s))
             change_kwh = charged_kwh - series.value(heater.heat_demand_kw, middle_s) * since_s / 3600

@@ -38,6 +38,10 @@ class History:
         since_s = now_s - self._site.control.lease_seconds
         return {name: record.command for name, record in self._heaters.items() if (record.time_s or 0) > since_s}
 
+    def must_rest(self, heater_id: str, now_s: float) -> bool:
+        """Whatever the plans have said, a water heater has been off for as long as it may be."""
+        return now_s < self._heaters[heater_id].rests_until_s
+
     def state(self, now_s: float) -> State:
         site, records = self._site, self._heaters
         socs = {b.id: soc.value for b in site.batteries if (soc := self._devices[b.id].soc)}

@@ -16,6 +16,7 @@ from gateway.planning.wishes import PlannedPeriod, car_wishes
 from optimizer.plan import Plan, SessionPlan
 from optimizer.problem import Problem
 from optimizer.timegrid import TimeGrid
+from protocols.mqtt.payloads import Switching
 from protocols.retry import Backoff
 
 HORIZON_HOURS = 48
@@ -61,6 +62,8 @@ class Planning:
             for heater in self._site.heaters:
                 state = self._devices[heater.id]
                 heaters[heater.id] = period.heater(heater, state.fresh(state.temperature_c, now_s) is not None, now_s)
+                if self._history.must_rest(heater.id, now_s):
+                    heaters[heater.id] = Switching(), "it has been off for as long as it may be"
         elif abs(now_s - self._started_s) < _TICK_GRACE_S:  # a restart should not click relays
             standing = self._history.standing_commands(now_s)
             heaters = {name: (command, "as before, until there is a plan") for name, command in standing.items()}
@@ -103,8 +106,8 @@ class Planning:
         grid = TimeGrid.ahead(now_s, HORIZON_HOURS, self.step_minutes, site.site.timezone)
         sessions = self._cars.sessions(now_s, grid.edges_s[-1], self._memories())
         # What cannot be commanded now is not planned on.
-        usable = {name for name, state in self._devices.items() if state.controllable}
-        batteries = tuple(b if b.id in usable and self._devices[b.id].soc else b.unmanaged() for b in site.batteries)
+        usable = {name for name, state in self._devices.items() if state.controllable and state.fresh(state.soc, now_s)}
+        batteries = tuple(b if b.id in usable else b.unmanaged() for b in site.batteries)
         tariff = site.tariff.model_copy(update={"peak_period": site.tariff.peak_period or "month"})
         self.problem = Problem.of(
             site,

@@ -49,7 +49,6 @@ class PlannedPeriod:
     def __init__(self, site: SiteFile, plan: Plan, sessions: Mapping[int, SessionPlan], t: int) -> None:
         self._site, self.plan, self.sessions, self.t = site, plan, sessions, t
         self._chargers = {charger.id: charger for charger in site.chargers}
-        self._congested = {name for name, periods in plan.congested.items() if t in periods}
         self._at_price = f"at a price of {plan.buy_price[t]:.3g}"
         self._cars: dict[int, tuple[Expectation, CarWish]] = {}
 
@@ -72,7 +71,9 @@ class PlannedPeriod:
         # Only a driver's word justifies serving one car before another; guesses share equally.
         claim_kw = now_kw if expected.departure_stated else 0.0
         # Held back by a limit rather than by the price: then any room that turns up is welcome.
-        limited = not self._congested.isdisjoint((charger.id, *self._site.circuits_above(charger.circuit), CONNECTION))
+        nodes = (charger.id, *self._site.circuits_above(charger.circuit), CONNECTION)
+        headroom_kw = min(plan.headroom_kw[node][t] for node in nodes if node in plan.headroom_kw)
+        limited = headroom_kw < max(_NOTHING_KW, charger.least_kw - now_kw)
         no_cheaper = session.unserved_kwh > 0.01 or any(plan.buy_price[s] >= plan.buy_price[t] - 1e-9 for s in later)
         if now_kw >= charger.max_kw - _NOTHING_KW or (limited and no_cheaper):
             return CarWish(math.inf, claim_kw, tier, f"the plan charges now, {self._at_price}")

@@ -58,7 +58,7 @@ def load_site(path: Path) -> LoadedSite:
 
 
 def dotted(keys: KeyPath) -> str:
-    return "".join(f"[{key}]" if isinstance(key, int) else f".{key[:60]}" for key in keys).lstrip(".")
+    return "".join(f"[{key}]" if isinstance(key, int) else f".{key.partition(':')[0][:60]}" for key in keys).lstrip(".")
 
 
 def _error(tree: Tree, complaints: list[Complaint]) -> InputError:

@@ -4,10 +4,19 @@ import ssl
 from collections.abc import Iterator
 from ipaddress import ip_address
 
-from gateway.sitefile.load import Complaint, LoadedSite
-from gateway.sitefile.schema import BatteryEntry, ChargerEntry, GeneratorEntry, SiteFile, Switched
+from gateway.sitefile.load import Complaint, LoadedSite, dotted
+from gateway.sitefile.schema import (
+    BatteryEntry,
+    ChargerEntry,
+    GeneratorEntry,
+    ModbusAddress,
+    MqttAddress,
+    SiteFile,
+    Switched,
+)
 from gateway.sitefile.secrets import Secret
 from optimizer.assets.car import LEAST_CURRENT_A
+from optimizer.spec import KeyPath
 
 _RUNNING_KEYS = {"meters", "storage", "control", "ocpp", "http", "mqtt"}
 
@@ -45,7 +54,12 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
                 yield keys, str(error)
     if site.mqtt.embedded and not site.mqtt.password and not _is_loopback(site.mqtt.host):
         yield ("mqtt", "host"), "an embedded broker beyond loopback needs a username and password"
-    if not loaded.ledger_path.parent.is_dir():
+    if site.mqtt.embedded and ":" in site.mqtt.host:
+        yield ("mqtt", "host"), "the embedded broker listens on IPv4 only"
+    yield from _shared_addresses(site)
+    if loaded.ledger_path.is_dir():
+        yield ("storage", "path"), "is a folder; name a file"
+    elif not loaded.ledger_path.parent.is_dir():
         yield ("storage", "path"), f"the folder {loaded.ledger_path.parent} does not exist"
     if site.series is None:
         for keys, signal in site.signals:
@@ -55,6 +69,20 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
         tls_context(loaded)
     except OSError as error:
         yield ("ocpp", "tls"), f"the certificate and key cannot be loaded: {error.strerror}"
+
+
+def _shared_addresses(site: SiteFile) -> Iterator[Complaint]:
+    ports = {"ocpp": site.ocpp.port, "http": site.http.port} | ({"mqtt": site.mqtt.port} if site.mqtt.embedded else {})
+    claims: list[tuple[KeyPath, object]] = [((key, "port"), port) for key, port in ports.items()]
+    for keys, value in site.walk():
+        if isinstance(value, ModbusAddress):
+            claims.append((keys, (value.host, value.port, value.unit)))
+        elif isinstance(value, MqttAddress):
+            claims.append((keys, value.topic))
+    taken: dict[object, KeyPath] = {}
+    for keys, address in claims:
+        if (first := taken.setdefault(address, keys)) != keys:
+            yield keys, f"is the same as {dotted(first)}"
 
 
 def tls_context(loaded: LoadedSite) -> ssl.SSLContext | None:

@@ -4,6 +4,7 @@ The tank's temperature is unknown, so its thermostat's usual runs are delayed bu
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -71,15 +72,24 @@ class WaterHeater(Asset):
         runs: list[_Run] = []
         if state.owed_kwh:
             runs.append(_Run(0, 0, state.owed_kwh, bool(allowed[0]), edges_s[0] - 60 * state.minutes_since_run))
-        for t, kw in enumerate(model.values(self.baseline_kw)):
+        for t, kw in enumerate(self._as_runs(model)):
             if kw <= 0:
                 continue
             if not runs or runs[-1].end != t or runs[-1].movable != bool(allowed[t]):
                 runs.append(_Run(t, t, 0.0, bool(allowed[t]), 0.0))
             run = runs[-1]
             run.end, run.ended_s = t + 1, edges_s[t + 1]
-            run.energy_kwh += min(kw, self.max_kw) * model.hours[t]
+            run.energy_kwh += kw * model.hours[t]
         return runs
+
+    def _as_runs(self, model: "SiteModel") -> Iterator[float]:
+        """A baseline below full power is an average. It stands for short runs at full power, with the same energy."""
+        behind_kwh = 0.0
+        for kw, hours in zip(model.values(self.baseline_kw), model.hours, strict=True):
+            behind_kwh += min(kw, self.max_kw) * hours
+            on = kw >= self.max_kw or (kw > 0 and behind_kwh >= self.max_kw * hours / 2)
+            behind_kwh -= on * self.max_kw * hours
+            yield on * self.max_kw
 
     def _build_run(self, model: "SiteModel", run: _Run, window: range) -> dict[int, Any]:
         """Return the on/off variables, if the run has any choice."""

@@ -105,13 +105,18 @@ class _Builder:
             if event.value in own:
                 raise self._error(event, f"{excerpt(event.value)} is already set on line {self.tree.lines[here]}")
             self.tree.lines[here] = self._line(event)
-            own[event.value] = self._value(next(self.events), here)
+            value = next(self.events)
+            # Inside braces, `a:1` and the 5 of `a: 0,5` are keys without values. They may be part of a password.
+            if keys and isinstance(value, yaml.ScalarEvent) and not value.style and not value.value:
+                hint = "put a space after ':', write decimals with a point, and quote text that has a comma"
+                raise self._error(event, f"a key has no value; {hint}")
+            own[event.value] = self._value(value, here)
         merged = own.pop("<<", [])
         for inherited in merged if isinstance(merged, list) else [merged]:
             if not isinstance(inherited, dict):
                 raise self._error(event, "'<<' takes an alias of a set of keys")
             own = inherited | own
-        # A key with nothing after it is as good as absent.
+        # An empty section is as good as absent.
         return {key: value for key, value in own.items() if value is not None}
 
     @staticmethod

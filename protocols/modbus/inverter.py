@@ -75,12 +75,12 @@ class Inverter:
 
     async def _control_block(self, *model_ids: int) -> Block:
         if (model_id := self.device.first_of(*model_ids)) is None:
-            raise DeviceError(f"it cannot be controlled: it has no SunSpec model {' or '.join(map(str, model_ids))}")
+            raise Refused(f"it cannot be controlled: it has no SunSpec model {' or '.join(map(str, model_ids))}")
         return await self.device.read(model_id)
 
     async def _rating_w(self) -> float:
         if (model_id := self.device.first_of(*_RATING_POINTS)) is None:
-            raise DeviceError("it cannot be curtailed: no SunSpec model gives its rated power")
+            raise Refused("it cannot be curtailed: no SunSpec model gives its rated power")
         return _known(await self.device.read(model_id), *_RATING_POINTS[model_id])
 
     async def _arm(self, block: Block, timer: str, lease_s: int, after: str | None = None) -> None:
@@ -109,4 +109,4 @@ def _known(block: Block, *names: str) -> float:
     for name in names:
         if value := block.value(name):
             return value
-    raise DeviceError(f"model {block.model_id} does not give {names[0]}")
+    raise Refused(f"model {block.model_id} does not give {names[0]}")

@@ -14,7 +14,7 @@ _MAX_REGISTERS = 125
 
 
 class Refused(DeviceError):
-    """The device is there, and answered with a Modbus exception."""
+    """The device is there, but cannot or will not do what is asked."""
 
 
 class Link:

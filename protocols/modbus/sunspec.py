@@ -67,12 +67,12 @@ class Block:
     def encode(self, name: str, value: float) -> list[int]:
         point = points(self.model_id)[name]
         if (scale := self._scale(point)) is None:
-            raise DeviceError(f"model {self.model_id} gives no scale factor for {name}")
+            raise Refused(f"model {self.model_id} gives no scale factor for {name}")
         try:
             # Towards zero, so that a limit is never rounded up.
             data = struct.pack(f">{_TYPES[point.type][0]}", math.trunc(round(value / scale, 6)))
         except struct.error:
-            raise DeviceError(f"{value:g} does not fit {name} of model {self.model_id}") from None
+            raise Refused(f"{value:g} does not fit {name} of model {self.model_id}") from None
         return list(struct.unpack(f">{point.size}H", data))
 
     def _scale(self, point: Point) -> float | None:

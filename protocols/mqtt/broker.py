@@ -31,11 +31,10 @@ class OneAccount(BaseAuthPlugin):  # type: ignore[misc]
 @asynccontextmanager
 async def embedded_broker(account: Account) -> AsyncIterator[None]:
     """Raises OSError if the port cannot be had."""
-    host = f"[{account.host}]" if ":" in account.host else account.host
     credentials = {"username": account.username or "", "password": account.password or ""}
     broker = Broker(
         {
-            "listeners": {"default": {"type": "tcp", "bind": f"{host}:{account.port}"}},
+            "listeners": {"default": {"type": "tcp", "bind": f"{account.host}:{account.port}"}},
             "plugins": {f"{__name__}.OneAccount": credentials},
         }
     )

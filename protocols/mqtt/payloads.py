@@ -9,6 +9,7 @@ from protocols.json_values import number, parse_json
 from protocols.readings import NO_CURRENTS, Reading
 
 MAX_PAYLOAD_BYTES = 65_536
+_MOST_AMPS = 20_000  # above it lie only the codes for "no value"
 _RANGES = {
     "power_kw": (-1e6, 1e6),
     "import_kwh": (0, 1e12),
@@ -53,7 +54,8 @@ def read_reading(payload: bytes) -> tuple[Reading, list[str]]:
     if isinstance(fields.get("on"), bool):
         values["on"] = fields["on"]
     written = fields.get("current_a")
-    amps = [number(a) for a in (written if isinstance(written, list) else [written])]
+    numbers = (number(a) for a in (written if isinstance(written, list) else [written]))
+    amps = [a if a is not None and abs(a) <= _MOST_AMPS else None for a in numbers]
     if len(amps) <= 3 and (current_a := (*amps, *NO_CURRENTS)[:3]) != NO_CURRENTS:
         values["current_a"] = current_a
     return Reading(**values), [key for key in (*_RANGES, "on", "current_a") if key in fields and key not in values]

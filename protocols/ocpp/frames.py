@@ -53,9 +53,11 @@ def read_frame(text: str) -> Call | Reply:
 
 
 def _malformed(text: str, cause: str) -> CallError:
-    # Frames can carry RFID tags, so only their start is shown.
+    # A payload can carry an RFID tag, so the excerpt stops before it.
     start = _CALL_START.match(text)
-    return CallError("FormationViolation", f"{cause}: {excerpt(text, 70)}", start[1] if start else None)
+    return CallError(
+        "FormationViolation", f"{cause}: {excerpt(text[:100].partition('{')[0])}", start[1] if start else None
+    )
 
 
 def call_frame(call_id: str, action: str, payload: Payload) -> str:

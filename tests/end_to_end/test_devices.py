@@ -136,3 +136,50 @@ async def test_the_embedded_broker_checks_its_password(rig):
         with pytest.raises(aiomqtt.MqttError):
             async with aiomqtt.Client("127.0.0.1", rig.mqtt_port, timeout=1, **account):
                 pass
+
+
+async def test_a_battery_with_no_state_of_charge_is_released(rig):
+    await rig.serve_inverters()
+    rig.write_series(price=lambda h: 0.1 if h < 1 else 0.5)
+    tariff = {"buy": "price", "sell": "price"}
+    await rig.start(series="series.csv", tariff=tariff, batteries=[BATTERY | {"modbus": rig.modbus(1)}])
+    await rig.run(3)
+    assert rig.battery.power_kw == 15
+    rig.battery.soc, rig.battery.advance = 6.5, lambda *_: None
+    await rig.run(13)
+    assert rig.battery.setpoint.value is None and ("battery", "unreadable") in rig.alarms()
+
+
+async def test_a_meter_that_wakes_up_at_zero_books_no_lifetime(rig):
+    await rig.start(meters=[GRID_METER])
+    for import_kwh in (0, 1200.5, 1200.51):
+        await rig.publish("test/main", {"import_kwh": import_kwh})
+        rig.clock.move(10)
+    assert rig.energy("main") == {"10:00": 0.01}
+
+
+async def test_a_heater_is_never_off_for_longer_than_it_may_be(rig):
+    tariff = {"buy": [{"value": 0.4, "from": "10:00", "to": "23:00"}, {"value": 0.1}]}
+    rig.write_series(price=lambda h: 1 - h / 50)
+    heater = TANK | {"baseline_kw": 1.5, "max_off_minutes": 30}
+    await rig.start(series="series.csv", tariff=tariff | {"grid_fee": "price"}, water_heaters=[heater])
+    states = ""
+    for _ in range(120):
+        await rig.run(60, step=60)
+        states += "1" if rig.daemon.commands.heaters["tank"][0].on else "0"
+    assert 15 <= max(map(len, states.split("1"))) <= 32
+
+
+async def test_two_cars_share_a_limit_that_the_plan_would_give_to_one(rig):
+    await rig.start(site={"import_limit_kw": 12}, chargers=chargers(2))
+    await rig.plug_in("CP1", "CP2")
+    await rig.run(10)
+    assert sorted(rig.amps()) == [8, 9]
+
+
+async def test_a_charger_that_never_connects_is_named_and_leaves_the_others_their_floor(rig):
+    await rig.start(site={"import_limit_kw": 14}, chargers=chargers(2))
+    await rig.plug_in("CP1")
+    await rig.run(12)
+    assert rig.amps() == [6] and rig.alarms() == {("CP2", "offline")}
+    assert "kept for chargers that are absent" in rig.daemon.commands.cars["CP1", 1][1]
