@@ -44,20 +44,29 @@ class SpaceHeater(Asset):
 
     def build(self, model: "SiteModel") -> None:
         state = model.problem.state
-        active = self._activations(model, state.activations.get(self.id, Activations()))
+        active, stops = self._activations(model, state.activations.get(self.id, Activations()))
         before: Any = state.temperature_c.get(self.id, self.setpoint_c if self.initial_c is None else self.initial_c)
-        temperatures_c = []
+        was: Any = None
+        below_c, above_c, temperatures_c = self.min_c - self.setpoint_c, self.max_c - self.setpoint_c, []
         for t, (hours, loss_kw) in enumerate(zip(model.hours, model.values(self.heat_loss_kw), strict=True)):
-            power = model.variable(0, self.max_kw)
-            low_c = self.setpoint_c + (self.min_c - self.setpoint_c) * active[t]
-            high_c = self.setpoint_c + (self.max_c - self.setpoint_c) * active[t]
-            after = model.comfort_band(self.id, t, low_c, high_c)
-            model.require(after == before + (power - loss_kw) * (hours / self.kwh_per_degree))
+            # `shift` is how far an activation has taken the room. Anything beyond that is a shortfall.
+            power, shift = model.variable(0, self.max_kw), model.variable(below_c, above_c)
+            per_kw = hours / self.kwh_per_degree
+            model.require(shift >= below_c * active[t])
+            model.require(shift <= above_c * active[t])
+            # Implied for whole numbers. They keep a fraction of an activation from moving the room at full speed.
+            if t:
+                model.require(shift - was >= -max(0.0, loss_kw) * per_kw * (active[t] + stops[t]))
+                model.require(shift - was <= max(0.0, self.max_kw - loss_kw) * per_kw * (active[t] + stops[t]))
+            after = model.comfort_band(self.id, t, self.setpoint_c + shift, self.setpoint_c + shift)
+            model.require(after == before + (power - loss_kw) * per_kw)
             model.draw(self.id, t, 1.0, power)
             temperatures_c.append(before := after)
+            was = shift
         model.outputs[self.id] |= {"temperature_c": temperatures_c, "activated": active}
 
-    def _activations(self, model: "SiteModel", past: Activations) -> list[Any]:
+    def _activations(self, model: "SiteModel", past: Activations) -> tuple[list[Any], list[Any]]:
+        """For each period: whether one runs, and whether one has just stopped."""
         edges_s, allowed = model.grid.edges_s, model.values(self.flex_allowed)
         longest_s, rest_s = 60 * self.max_activation_minutes + 1, 60 * self.min_rest_minutes - 1
         ends_by_s = edges_s[0] + longest_s - 60 * past.running_minutes if past.running_minutes is not None else 0
@@ -85,4 +94,4 @@ class SpaceHeater(Asset):
         for day in model.grid.grouped(lambda start: start.date()):
             left = max(0, self.max_activations_per_day - (past.today if day[0] == 0 else 0))
             model.require(sum(starts[t] for t in day) <= left)
-        return active
+        return active, stops

@@ -97,9 +97,10 @@ class _Filler:
         return kwh
 
     def overshoots(self) -> bool:
-        """Whether a period was moved past a neighbour that it started on the other side of."""
-        before, after = np.diff(self.net_kw), np.diff(self.net_kw + self.power_kw)
-        return bool(np.any((before * after <= 0) & (np.abs(after) > _RIPPLE * self.battery.charge_kw)))
+        """Whether charging has made a period stand out above a neighbour, or discharging below one."""
+        rise_kw, direction = np.diff(self.net_kw + self.power_kw), np.sign(self.power_kw)
+        stands_out_kw = np.maximum(-rise_kw * direction[:-1], rise_kw * direction[1:])
+        return bool(np.any(stands_out_kw > _RIPPLE * self.battery.charge_kw))
 
 
 def _heat_pump_kw(problem: Problem, pump: HeatPump, net_kw: Array) -> list[float]:

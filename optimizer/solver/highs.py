@@ -17,6 +17,13 @@ from optimizer.solver.program import INFINITY, Bounds, Expr, Program
 
 _Status = highspy.HighsModelStatus
 _NO_SOLUTION = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
+_QUICK_NODES = 300
+_THOROUGH = (
+    "mip_allow_restart",
+    "mip_detect_symmetry",
+    "mip_find_analytic_centre",
+    *(f"mip_heuristic_run_{name}" for name in ("feasibility_jump", "rens", "rins", "root_reduced_cost")),
+)
 
 
 class OutOfTime(Exception):
@@ -53,6 +60,7 @@ class Highs:
         self._low: list[float] = []
         self._high: list[float] = []
         self._rows_sent = 0
+        self._aim = np.zeros(0), 0.0
         self._undo: Bounds = []
         self.sync()
 
@@ -98,6 +106,13 @@ class Highs:
         costs[columns] = coefficients
         self._highs.changeColsCost(self.size, _integers(range(self.size)), costs)
         self._highs.changeObjectiveOffset(constant)
+        self._aim = costs, constant
+
+    def priced(self, values: list[float]) -> Point:
+        """An earlier solution under the present objective, which has no part in variables added since."""
+        costs, constant = self._aim
+        known = min(len(costs), len(values))
+        return Point(values, float(costs[:known] @ np.array(values[:known])) + constant)
 
     @property
     def mark(self) -> int:
@@ -153,8 +168,14 @@ class Highs:
             raise SolverError(f"HiGHS ended with {self._highs.modelStatusToString(status)}")
         return self._point()
 
-    def whole(self, gap: float, start: Point | None) -> tuple[Point | None, float]:
-        """Branch and bound: the best point found, and a bound that none can beat."""
+    def whole(self, gap: float, start: Point | None, *, quick: bool) -> tuple[Point | None, float]:
+        """Branch and bound: the best point found, and a bound that none can beat.
+
+        `quick` tries a small tree without HiGHS's heuristics, which halves the time when `start` is nearly optimal.
+        """
+        for option in _THOROUGH:
+            self._highs.setOptionValue(option, not quick)
+        self._highs.setOptionValue("mip_max_nodes", _QUICK_NODES if quick else highspy.kHighsIInf)
         binaries = _integers(self._program.binaries)
         self._highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), dtype=np.uint8))
         self._highs.setOptionValue("mip_rel_gap", 0.0)

@@ -9,6 +9,7 @@ from optimizer.solver.highs import Highs, OutOfTime, Point, SolverError
 from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Expr, Program
 
 GAP_SHARE = 0.0015  # of the cost; a plan this close to the bound counts as optimal
+_CAREFUL_ROUNDS = 100  # of repairs; after that, getting a plan matters more than its cost
 _LEAST_GAP = 0.02  # in the objective's units, for costs near zero
 
 
@@ -50,16 +51,16 @@ class _Search:
         self.to_enforce: list[Callable[[Program], None]] = []
 
     def in_turn(self, objectives: Sequence[Expr], *, strict: bool = False) -> Solution | None:
-        solution = None
+        solution: Solution | None = None
         for done, objective in enumerate(objectives):
             now_s = time.monotonic()
             self.highs.deadline_s = now_s + (self.end_s - now_s) / (len(objectives) - done)
             self.highs.aim(objective)
-            self.best, self.bound = None, -INFINITY
+            self.best, self.bound = solution and self.highs.priced(solution.values), -INFINITY
             with suppress(OutOfTime):
                 self._minimise(GAP_SHARE / 100 if strict and not done else GAP_SHARE)
             if self.best is None:
-                return solution and Solution(solution.values, INFINITY, optimal=False)
+                return None
             optimal = self._proven and (solution is None or solution.optimal)
             solution = Solution(self.best.values, max(0.0, self.best.cost - self.bound), optimal)
             if done + 1 < len(objectives):
@@ -78,21 +79,26 @@ class _Search:
         self.bound, self.gap = point.cost, max(_LEAST_GAP, gap_share * abs(point.cost))
         if not self.exact:
             self._dive(point)
+        self._enforce_breached()
+        quick = self.best is not None
         while not self._proven:
-            for enforce in self.to_enforce:
-                enforce(self.program)
-            self.to_enforce.clear()
-            self.highs.sync()
-            point, bound = self.highs.whole(0.9 * self.gap, self.best)
+            point, bound = self.highs.whole(0.95 * self.gap, self.best, quick=quick)
             self.bound = max(self.bound, bound)
-            if point is None:
-                return
-            size = self.highs.size
-            self._adopt(point)
-            for enforce in self.to_enforce:
-                enforce(self.program)
-            if len(self.program.model.x) == size:
-                return
+            if point:
+                self._adopt(point)
+            if not self._enforce_breached():
+                if not quick:
+                    return
+                quick = False
+
+    def _enforce_breached(self) -> bool:
+        """Give binaries to the rules that were broken, unless the search is over. Returns whether any are new."""
+        size = self.highs.size
+        for enforce in () if self._proven else self.to_enforce:
+            enforce(self.program)
+        self.to_enforce.clear()
+        self.highs.sync()
+        return self.highs.size > size
 
     def _adopt(self, point: Point) -> None:
         """Take branch and bound's binaries, and settle the rest as a linear program, ties included."""
@@ -120,23 +126,35 @@ class _Search:
     def _dive(self, start: Point) -> None:
         """Repair breaches by narrowing bounds: many at once while that is cheap, else one at a time."""
         point: Point | None = start
-        batch = INFINITY
+        batch, rounds = INFINITY, 0
         with self.highs.trial():
             while point and (breaches := self._breaches(point)):
-                batch = min(batch, len(breaches))
+                rounds += 1
+                hurried = rounds > _CAREFUL_ROUNDS
+                batch = len(breaches) if hurried else min(batch, len(breaches))
+                allowed = INFINITY if hurried else point.cost + self.gap / 4
                 while batch > 1:
-                    mark = self.highs.mark
-                    nearest = [bounds for breach in breaches[: int(batch)] for bounds in breach.repairs[0]]
-                    after = self._try(nearest)
-                    if after and after.cost - point.cost <= self.gap / 4:
+                    if after := self._together(breaches[: int(batch)], allowed, hurried):
                         point, batch = after, batch * 2
                         break
-                    self.highs.undo(mark)
                     batch //= 2
                 else:
                     point, batch = self._cheapest(breaches[0], point), 2
             if point:
                 self._offer(point)
+
+    def _together(self, breaches: list[Breach], allowed_cost: float, hurried: bool) -> Point | None:
+        """The nearest repair of each. In a hurry, failing that, the one that asks for the least."""
+        choices = [[breach.repairs[0] for breach in breaches]]
+        if hurried:
+            choices.append([min(breach.repairs, key=lambda repair: repair[0][1]) for breach in breaches])
+        for repairs in choices:
+            mark = self.highs.mark
+            after = self._try([bounds for repair in repairs for bounds in repair])
+            if after and after.cost <= allowed_cost:
+                return after
+            self.highs.undo(mark)
+        return None
 
     def _cheapest(self, breach: Breach, before: Point) -> Point | None:
         tried = []

@@ -1,0 +1,72 @@
+"""Depots and homes made from a seed."""
+
+import math
+import random
+
+from tests.support.problems import problem, session
+
+
+def _bump(hour, at, width):
+    return math.exp(-(((hour % 24 - at) / width) ** 2))
+
+
+def _day(dice, periods):
+    hours = [q / 4 for q in range(periods)]
+    spot = [0.09 + 0.05 * _bump(h, 8, 1.5) + 0.08 * _bump(h, 19, 2) - 0.04 * _bump(h, 13, 2.5) for h in hours]
+    sun = [max(0.0, math.sin(math.pi * (h % 24 - 7) / 11)) ** 2 * (7 < h % 24 < 18) for h in hours]
+    return hours, [round(price + dice.gauss(0, 0.004), 4) for price in spot], sun
+
+
+def depot(count, seed=1):
+    """48 hours, two cars a day apart on each charger, ten chargers to a row, and a peak fee."""
+    dice = random.Random(seed)
+    hours, spot, sun = _day(dice, 192)
+    series = {
+        "price": [price + 0.04 for price in spot],
+        "sell": spot,
+        "load": [count * (0.45 + 0.8 * (7 <= h % 24 < 18)) * dice.uniform(0.85, 1.15) for h in hours],
+        "pv": [1.5 * count * share for share in sun],
+    }
+    rows = [{"id": f"row{r}", "limit_kw": dice.choice([44, 50, 55, 62]), "parent": "park"} for r in range(count // 10)]
+    charger = {"max_kw": 11, "min_kw": 4.14, "shift_price": 0.002, "unserved_price": 2}
+    sessions = []
+    for n in range(count):
+        for day in (0, 24):
+            arrival_h = day + dice.uniform(6.5, 10)
+            sessions.append(session(f"CP{n}", arrival_h, arrival_h + dice.uniform(4, 10), dice.uniform(5, 32)))
+    battery = {"id": "battery", "capacity_kwh": 2 * count, "charge_kw": count, "discharge_kw": count}
+    return problem(
+        series,
+        step_minutes=15,
+        site={"import_limit_kw": 4.5 * count, "export_limit_kw": count, "load_kw": "load"},
+        tariff={"sell": "sell", "vat": 0.21, "peak_price": 3, "peak_so_far_kw": 3 * count},
+        circuits=[{"id": "park", "limit_kw": 4 * count}, *rows],
+        chargers=[charger | {"id": f"CP{n}", "circuit": f"row{n % len(rows)}"} for n in range(count)],
+        batteries=[battery | {"ageing": {"replacement_price": 150}}],
+        pv=[{"id": "roof", "forecast_kw": "pv"}],
+        sessions=sessions,
+    )
+
+
+def home(seed=1, *, sell_above_buy=False):
+    """A day with a car, a battery, PV, a water heater and subscribed power."""
+    dice = random.Random(seed)
+    hours, spot, sun = _day(dice, 96)
+    series = {
+        "price": [price + 0.03 for price in spot],
+        "sell": [2 * price if sell_above_buy else price - 0.08 * share for price, share in zip(spot, sun, strict=True)],
+        "load": [dice.uniform(0.5, 0.85) + 1.6 * _bump(h, 7.5, 1) + 2 * _bump(h, 18.5, 1.5) for h in hours],
+        "pv": [7 * share * dice.uniform(0.7, 1) for share in sun],
+        "tank": [2 * (7 <= h < 8 or 19 <= h < 20.5) for h in hours],
+    }
+    return problem(
+        series,
+        step_minutes=15,
+        site={"import_limit_kw": 14, "export_limit_kw": 5, "load_kw": "load"},
+        tariff={"sell": "sell", "vat": 0.25, "subscribed_kw": 5, "overconsumption_price": 0.1},
+        chargers=[{"id": "car", "phases": 1, "max_kw": 7.4, "shift_price": 0.001, "unserved_price": 1}],
+        batteries=[{"id": "battery", "capacity_kwh": 10, "charge_kw": 5, "discharge_kw": 5, "throughput_price": 0.005}],
+        pv=[{"id": "roof", "forecast_kw": "pv", "curtail_price": 0}],
+        water_heaters=[{"id": "tank", "max_kw": 2, "baseline_kw": "tank", "shift_price": 0.004}],
+        sessions=[session("car", 0, 7, dice.uniform(12, 26)), session("car", 16.75, 23.75, dice.uniform(6, 14))],
+    )
