@@ -1,18 +1,22 @@
 """The one model of a site, to which each asset and tariff term adds its part."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from statistics import fmean
 
 from optimizer.plan import Rank, ShortfallKind
 from optimizer.problem import Problem
 from optimizer.signal import Signal
-from optimizer.solver.program import INFINITY, Expr, Program, Term, Var, total
-from optimizer.solver.rules import MinimumPower, OneOf
+from optimizer.solver.program import INFINITY, Expr, Program, Steady, Term, Var, total
+from optimizer.solver.rules import Departs, MinimumPower, OneOf
 
 # Waiting an hour weighs this share of a typical price: enough to settle ties, too little to cost money.
 _TIE_SHARE = 1e-5
+_START_SHARE = 2e-5  # the same for starting one kW
+# The solver's tolerances are absolute, so costs are scaled until a typical kWh is worth this much.
+TYPICAL_KWH = 100.0
 
 
 @dataclass
@@ -70,6 +74,7 @@ class SiteModel:
         self.session_power: dict[int, dict[int, Expr]] = {}
         prices = (*self.values(problem.tariff.buy), *self.values(problem.tariff.sell))
         self.typical_price = 2 * fmean(abs(price) for price in prices) or 0.1
+        self._has_equal_prices = any(a == b for a, b in pairwise(self.values(problem.tariff.buy)))
         # Unless the site file says what an empty car costs, it costs more than any way of filling it.
         tariff = problem.tariff
         per_kwh = sum(max(map(abs, self.values(s))) for s in (tariff.buy, tariff.sell, tariff.grid_fee, tariff.tax))
@@ -96,6 +101,22 @@ class SiteModel:
         wait_hours = 1 + (self.grid.edges_s[t] - self.grid.edges_s[0]) / 3600
         self.ties.append((_TIE_SHARE * self.typical_price * weight * wait_hours * self.hours[t], variable))
 
+    def prefer_steady(
+        self,
+        power: Mapping[int, Var],
+        least: Sequence[float],
+        rated_kw: float,
+        *,
+        running: bool = False,
+        stops_itself: bool = False,
+    ) -> None:
+        """Among equal plans, take the one in which this load starts least often."""
+        if self._has_equal_prices and power:
+            start_cost = _START_SHARE * TYPICAL_KWH * rated_kw
+            self.program.steady.append(
+                Steady(min(power), list(power.values()), least, start_cost, running, stops_itself)
+            )
+
     def shortfall(self, kind: ShortfallKind, subject: str, t: int, rank: Rank, size: float = 1.0) -> Var:
         """Room for a miss that cannot be avoided. It is kept as small as possible, and reported."""
         variable = self.program.slack()
@@ -113,7 +134,10 @@ class SiteModel:
         self, power: dict[int, Var], minimum_kw: Sequence[float], energy_kwh: float | None = None
     ) -> None:
         hours = [self.hours[t] for t in power]
-        self.program.rules.append(MinimumPower(list(power.values()), minimum_kw, hours, energy_kwh))
+        self.program.rules.append(MinimumPower(power, minimum_kw, hours, energy_kwh))
+
+    def departs(self, shifts: Sequence[Var], active: Sequence[Var], least: float, within: int) -> None:
+        self.program.rules.append(Departs(shifts, active, least, within))
 
     def comfort_band(self, asset_id: str, t: int, low_c: Expr, high_c: Expr) -> Var:
         """A temperature that leaves the band only where it cannot be held."""

@@ -8,16 +8,13 @@ from contextlib import contextmanager
 
 from optimizer import limits
 from optimizer.goals import exchange, iterative
-from optimizer.model import SiteModel
+from optimizer.model import TYPICAL_KWH, SiteModel
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.readback import read_plan
 from optimizer.solver.program import Program, Term, total
 from optimizer.solver.search import solve
 from optimizer.tariff import energy, peak, subscription
-
-# The solver's tolerances are absolute, so costs are scaled until a typical kWh is worth this much.
-_TYPICAL_KWH = 100.0
 
 
 def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
@@ -32,16 +29,16 @@ def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
         subscription.build(model)
         peak.build(model)
 
-        program, scale = model.program, _TYPICAL_KWH / model.typical_price
+        program, scale = model.program, TYPICAL_KWH / model.typical_price
         for terms in _before_cost(model):
             if terms:
-                program.minimise(total([(_TYPICAL_KWH * factor, variable) for factor, variable in terms]))
+                program.minimise(total([(TYPICAL_KWH * factor, variable) for factor, variable in terms]))
         costs = [cost for item in model.costs.values() for cost in item]
         terms = [(price, variable) for _, price, variable in costs if variable is not None] + model.ties
         fixed = sum(price for _, price, variable in costs if variable is None)
         program.minimise(total([(scale * price, variable) for price, variable in terms]) + scale * fixed)
 
-        shortfall = total([(_TYPICAL_KWH * weight, slack) for weight, slack in model.shortfall_weights])
+        shortfall = total([(TYPICAL_KWH * weight, slack) for weight, slack in model.shortfall_weights])
         solution = solve(program, shortfall, problem.planning.time_limit_seconds, exact=exact)
         gap = solution.gap / scale if math.isfinite(solution.gap) else None
         plan = read_plan(model, solution.values, solution.optimal, gap)

@@ -92,5 +92,6 @@ class Cars:
                 departure=datetime.fromtimestamp(min(departure_s, end_s), UTC),
                 energy_kwh=energy_kwh,
                 priority=expected.priority,
+                charging=bool(outlet.state.granted_a),
             )
         return sessions

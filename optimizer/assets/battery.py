@@ -80,6 +80,7 @@ class Battery(Asset):
         # A battery found outside its range may stay there; it cannot make the plan impossible.
         low_soc, high_soc = min(self.min_soc, start_soc), max(self.max_soc, start_soc)
         stored_kwh: list[Any] = [start_soc * size_kwh]
+        powers = []
         for t, hours in enumerate(model.hours):
             charge, discharge = model.variable(0, self.charge_kw), model.variable(0, self.discharge_kw)
             for sign, power in ((1.0, charge), (-1.0, discharge)):
@@ -99,6 +100,9 @@ class Battery(Asset):
                 span_kwh = (self.discharge_taper_soc - low_soc) * size_kwh
                 model.require(span_kwh * discharge <= self.discharge_kw * (before - low_soc * size_kwh))
             stored_kwh.append(after)
+            powers.append((charge, discharge))
+        for one_way, rated_kw in zip(zip(*powers, strict=True), (self.charge_kw, self.discharge_kw), strict=True):
+            model.prefer_steady(dict(enumerate(one_way)), [rated_kw / 10] * len(powers), rated_kw)
         model.outputs[self.id]["soc"] = [kwh / size_kwh for kwh in stored_kwh[1:]]
         self._end(model, start_soc, stored_kwh[-1])
         if self.ageing:

@@ -21,6 +21,7 @@ class Session(Spec):
     departure: AwareDatetime
     energy_kwh: NonNegative  # still wanted when the plan starts
     priority: bool = False
+    charging: bool = False  # at the moment the plan starts
 
     @model_validator(mode="after")
     def _stays(self) -> Self:
@@ -74,6 +75,9 @@ class Charger(Asset):
             power = {t: model.variable(kw, kw) for t, kw in at_once_kw.items()}
         else:
             power = {t: model.variable(0, self.max_kw * share) for t, share in shares.items()}
+            least_kw = [max(self.least_kw, self.max_kw / 10) * share for share in shares.values()]
+            running = session.charging and 0 in power
+            model.prefer_steady(power, least_kw, self.max_kw, running=running, stops_itself=True)
             if self.least_kw:
                 minimum_kw = [self.least_kw * share for share in shares.values()]
                 model.minimum_power(power, minimum_kw, session.energy_kwh)

@@ -1,5 +1,6 @@
 """A room with an electric heater (INVADE D5.4, chapter 6). It leaves its setpoint only during activations."""
 
+import math
 from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
@@ -10,6 +11,9 @@ from optimizer.spec import Celsius, NonNegative, Positive, Spec, require_order
 
 if TYPE_CHECKING:
     from optimizer.model import SiteModel
+
+
+_NOTICEABLE_C = 0.025
 
 
 class Activations(Spec):
@@ -46,7 +50,7 @@ class SpaceHeater(Asset):
         state = model.problem.state
         active, stops = self._activations(model, state.activations.get(self.id, Activations()))
         before: Any = state.temperature_c.get(self.id, self.setpoint_c if self.initial_c is None else self.initial_c)
-        was: Any = None
+        shifts: list[Any] = []
         below_c, above_c, temperatures_c = self.min_c - self.setpoint_c, self.max_c - self.setpoint_c, []
         for t, (hours, loss_kw) in enumerate(zip(model.hours, model.values(self.heat_loss_kw), strict=True)):
             # `shift` is how far an activation has taken the room. Anything beyond that is a shortfall.
@@ -56,13 +60,15 @@ class SpaceHeater(Asset):
             model.require(shift <= above_c * active[t])
             # Implied for whole numbers. They keep a fraction of an activation from moving the room at full speed.
             if t:
-                model.require(shift - was >= -max(0.0, loss_kw) * per_kw * (active[t] + stops[t]))
-                model.require(shift - was <= max(0.0, self.max_kw - loss_kw) * per_kw * (active[t] + stops[t]))
+                model.require(shift - shifts[-1] >= -max(0.0, loss_kw) * per_kw * (active[t] + stops[t]))
+                model.require(shift - shifts[-1] <= max(0.0, self.max_kw - loss_kw) * per_kw * (active[t] + stops[t]))
             after = model.comfort_band(self.id, t, self.setpoint_c + shift, self.setpoint_c + shift)
             model.require(after == before + (power - loss_kw) * per_kw)
             model.draw(self.id, t, 1.0, power)
             temperatures_c.append(before := after)
-            was = shift
+            shifts.append(shift)
+        # An activation that held the setpoint for as long as a rest would really be two.
+        model.departs(shifts, active, _NOTICEABLE_C, max(1, math.ceil(self.min_rest_minutes / model.grid.step_minutes)))
         model.outputs[self.id] |= {"temperature_c": temperatures_c, "activated": active}
 
     def _activations(self, model: "SiteModel", past: Activations) -> tuple[list[Any], list[Any]]:

@@ -31,7 +31,7 @@ class StorageHeater(Asset):
 
     def build(self, model: "SiteModel") -> None:
         before: Any = model.problem.state.soc.get(self.id, self.initial_soc) * self.capacity_kwh
-        unmanaged_kwh, socs = before, []
+        unmanaged_kwh, socs, powers = before, [], []
         allowed, demands_kw = model.values(self.charge_allowed), model.values(self.heat_demand_kw)
         for t, hours in enumerate(model.hours):
             # Left alone, it charges whenever it may, until it is full.
@@ -47,7 +47,10 @@ class StorageHeater(Asset):
             model.require(after == self.kept(hours) * before + hours * (power + missing_kw - demands_kw[t]))
             model.draw(self.id, t, 1.0, power)
             model.prefer_early(t, power)
+            powers.append(power)
             socs.append((before := after) / self.capacity_kwh)
+        if self.control != "none":
+            model.prefer_steady(dict(enumerate(powers)), [self.max_kw / 10] * len(powers), self.max_kw)
         model.outputs[self.id]["soc"] = socs
         final_kwh = (self.initial_soc if self.final_soc is None else self.final_soc) * self.capacity_kwh
         model.require(before + model.shortfall("final_soc", self.id, len(socs) - 1, Rank.WISH) >= final_kwh)

@@ -109,6 +109,7 @@ class WaterHeater(Asset):
             return {}
         on = {t: model.binary() for t in window}
         model.require(model.total([(spared if t == window[0] else 1, on[t]) for t in window]) == needed)
+        model.prefer_steady(on, [1.0] * len(on), self.max_kw)
         price = self.shift_price * step_hours / needed
         model.pay(f"{self.id}/shift", window[-1], -price * sum(range(needed)))
         for delay, t in enumerate(window):

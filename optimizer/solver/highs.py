@@ -133,6 +133,14 @@ class Highs:
         self._send_bounds(self._undo[mark:])
         return possible
 
+    def replace(self, bounds: Bounds) -> None:
+        """Set bounds, wider ones too."""
+        mark = self.mark
+        for index, low, high in bounds:
+            self._undo.append((index, self._low[index], self._high[index]))
+            self._low[index], self._high[index] = low, high
+        self._send_bounds(self._undo[mark:])
+
     def undo(self, mark: int) -> None:
         undone, self._undo[mark:] = self._undo[mark:], []
         for index, low, high in reversed(undone):
@@ -184,7 +192,8 @@ class Highs:
             known = len(start.values)
             self._highs.setSolution(known, _integers(range(known)), np.array(start.values))
         try:
-            if self._run(0.0) in _NO_SOLUTION:
+            # HiGHS first completes a start that lacks the newest binaries, and gives that the whole time limit too.
+            if self._run(0.0, share=0.5 if start and len(start.values) < self.size else 1.0) in _NO_SOLUTION:
                 return None, INFINITY
             info = self._highs.getInfo()
             found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
@@ -192,11 +201,11 @@ class Highs:
         finally:
             self._highs.changeColsIntegrality(len(binaries), binaries, np.zeros(len(binaries), np.uint8))
 
-    def _run(self, counted_s: float) -> highspy.HighsModelStatus:
+    def _run(self, counted_s: float, share: float = 1.0) -> highspy.HighsModelStatus:
         left_s = self.deadline_s - time.monotonic()
         if left_s <= 0:
             raise OutOfTime
-        self._highs.setOptionValue("time_limit", counted_s + left_s)
+        self._highs.setOptionValue("time_limit", counted_s + share * left_s)
         self._highs.run()
         return self._highs.getModelStatus()
 

@@ -42,9 +42,30 @@ class Rule(ABC):
     @abstractmethod
     def breaches(self, values: Sequence[float]) -> Iterator[Breach]: ...
 
+    @property
+    def periods(self) -> Sequence[int]:
+        """Those that `decide` can settle one after the other."""
+        return ()
+
+    def decide(self, t: int, values: Sequence[float], share: float) -> Bounds:
+        """Settle one period for good. What has at least `share` of its minimum is switched on."""
+        return []
+
     @abstractmethod
     def enforce(self, program: "Program") -> None:
         """Write the whole rule with binaries. Doing so again adds nothing."""
+
+
+@dataclass(frozen=True)
+class Steady:
+    """Consecutive periods of one load, which should not start more often than it must."""
+
+    first: int  # the period of the first variable
+    variables: Sequence[Var]
+    least: Sequence[float]  # that counts as running
+    start_cost: float  # in the last objective: the most that one start fewer may cost
+    running: bool  # just before the first period
+    stops_itself: bool  # its last period may have less
 
 
 class Program:
@@ -53,7 +74,9 @@ class Program:
         self.model.x = VarList(starting_index=0)
         self.model.rows = ConstraintList(starting_index=0)
         self.binaries: list[int] = []
+        self.own_binaries = 0  # how many of them are the model's, and not added for a rule
         self.rules: list[Rule] = []
+        self.steady: list[Steady] = []
         self.slacks: list[int] = []
         self.objectives: list[Objective] = []
 

@@ -1,6 +1,6 @@
-"""The two either-or rules that the asset and tariff models need."""
+"""The either-or rules that the asset and tariff models need."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Program, Rule, Var, column, total
@@ -42,17 +42,15 @@ class MinimumPower(Rule):
     With `energy_kwh`, the last period that has any power may have less: the load stops by itself.
     """
 
-    __slots__ = ("_columns", "_energy_kwh", "_enforced", "_hours", "_minimum_kw", "_power")
+    __slots__ = ("_columns", "_energy_kwh", "_enforced", "_first", "_hours", "_minimum_kw", "_power")
 
     def __init__(
-        self,
-        power: Sequence[Var],
-        minimum_kw: Sequence[float],
-        hours: Sequence[float] = (),
-        energy_kwh: float | None = None,
+        self, power: Mapping[int, Var], minimum_kw: Sequence[float], hours: Sequence[float], energy_kwh: float | None
     ) -> None:
-        self._power, self._minimum_kw, self._hours, self._energy_kwh = power, minimum_kw, hours, energy_kwh
-        self._columns = [column(variable) for variable in power]
+        """`power` is keyed by period, without gaps."""
+        self._first, self._power = min(power, default=0), list(power.values())
+        self._minimum_kw, self._hours, self._energy_kwh = minimum_kw, hours, energy_kwh
+        self._columns = [column(variable) for variable in self._power]
         self._enforced: set[int] = set()
 
     def breaches(self, values: Sequence[float]) -> Iterator[Breach]:
@@ -67,6 +65,18 @@ class MinimumPower(Rule):
                 if self._energy_kwh is not None:
                     repairs.append([(later, 0.0, 0.0) for later in columns[i + 1 :]])
                 yield Breach(repairs, partial(self._enforce_period, i))
+
+    @property
+    def periods(self) -> Sequence[int]:
+        return range(self._first, self._first + len(self._columns))
+
+    def decide(self, t: int, values: Sequence[float], share: float) -> Bounds:
+        i = t - self._first
+        index, minimum_kw, later = self._columns[i], self._minimum_kw[i], self._columns[i + 1 :]
+        short = TOLERANCE < values[index] < minimum_kw - TOLERANCE
+        if short and self._energy_kwh is not None and all(values[j] <= TOLERANCE for j in later):
+            return [(j, 0.0, 0.0) for j in later]
+        return [(index, minimum_kw, INFINITY) if values[index] >= share * minimum_kw - TOLERANCE else (index, 0.0, 0.0)]
 
     def enforce(self, program: Program) -> None:
         for i in range(len(self._power)):
@@ -87,3 +97,39 @@ class MinimumPower(Rule):
         program.require(on + tail <= 1)
         program.require(power <= power.ub * on + minimum_kw * tail)
         program.require(total(later) <= most_later_kwh * (1 - tail))
+
+
+class Departs(Rule):
+    """While its binary stays on, a variable does not rest near zero for `within` periods and then move again."""
+
+    def __init__(self, shifts: Sequence[Var], active: Sequence[Var], least: float, within: int) -> None:
+        self._shifts, self._active, self._least, self._within = shifts, active, least, within
+        self._enforced: set[int] = set()
+
+    def breaches(self, values: Sequence[float]) -> Iterator[Breach]:
+        moved: int | None = None
+        for t, (shift, active) in enumerate(zip(self._shifts, self._active, strict=True)):
+            if values[column(active)] < 1 - TOLERANCE:
+                moved = None
+            elif abs(values[column(shift)]) >= self._least - TOLERANCE:
+                if moved is not None and t - moved > self._within:
+                    at = moved + self._within
+                    index, least = column(self._shifts[at]), self._least
+                    repairs: list[Bounds] = [
+                        [(index, least, INFINITY)],
+                        [(index, -INFINITY, -least)],
+                        [(column(self._active[at]), 0, 0)],
+                    ]
+                    yield Breach(repairs, partial(self._enforce_period, at))
+                moved = t
+
+    def enforce(self, program: Program) -> None:
+        """Seldom broken, and costly to write out: it is only ever enforced where it is."""
+
+    def _enforce_period(self, t: int, program: Program) -> None:
+        if t not in self._enforced:
+            self._enforced.add(t)
+            shift, active, up = self._shifts[t], self._active[t], program.binary()
+            program.require(up <= active)
+            program.require(shift >= self._least * up + shift.lb * (active - up))
+            program.require(shift <= shift.ub * up - self._least * (active - up))

@@ -3,13 +3,15 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from optimizer.solver.calm import calmer
 from optimizer.solver.highs import Highs, OutOfTime, Point, SolverError
-from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Expr, Program
+from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Expr, Program, Rule
 
 GAP_SHARE = 0.0015  # of the cost; a plan this close to the bound counts as optimal
-_CAREFUL_ROUNDS = 100  # of repairs; after that, getting a plan matters more than its cost
+_MOST_TRIES = 150  # linear programs in one dive, before it counts as going in circles
+_MOST_BINARIES = 2000  # beyond this, branch and bound improves on nothing and overruns its time limit
 _LEAST_GAP = 0.02  # in the objective's units, for costs near zero
 
 
@@ -26,6 +28,7 @@ def solve(program: Program, shortfall: Expr, seconds: float, *, exact: bool = Fa
     `exact` writes every rule with binaries from the start: the yardstick for the fast path.
     """
     end_s = time.monotonic() + seconds
+    program.own_binaries = len(program.binaries)
     if exact:
         for rule in program.rules:
             rule.enforce(program)
@@ -47,7 +50,7 @@ class _Search:
         self.highs = Highs(program, end_s)
         self.best: Point | None = None
         self.bound = -INFINITY
-        self.gap = 0.0
+        self.gap, self.tries = 0.0, 0
         self.to_enforce: list[Callable[[Program], None]] = []
 
     def in_turn(self, objectives: Sequence[Expr], *, strict: bool = False) -> Solution | None:
@@ -56,7 +59,7 @@ class _Search:
             now_s = time.monotonic()
             self.highs.deadline_s = now_s + (self.end_s - now_s) / (len(objectives) - done)
             self.highs.aim(objective)
-            self.best, self.bound = solution and self.highs.priced(solution.values), -INFINITY
+            self.best, self.bound = self.highs.priced(solution.values) if solution else None, -INFINITY
             with suppress(OutOfTime):
                 self._minimise(GAP_SHARE / 100 if strict and not done else GAP_SHARE)
             if self.best is None:
@@ -66,6 +69,16 @@ class _Search:
             if done + 1 < len(objectives):
                 self.program.require(objective <= self.best.cost + TOLERANCE * (1 + abs(self.best.cost) / 100))
                 self.highs.sync()
+        return solution and self._calmed(solution)
+
+    def _calmed(self, solution: Solution) -> Solution:
+        def valid(point: Point) -> bool:
+            return not any(next(rule.breaches(point.values), None) for rule in self.program.rules)
+
+        self.highs.deadline_s = max(self.end_s, time.monotonic() + 1)
+        with suppress(OutOfTime):
+            for point in calmer(self.program, self.highs, self.highs.priced(solution.values), valid):
+                solution = replace(solution, values=point.values)
         return solution
 
     @property
@@ -81,7 +94,7 @@ class _Search:
             self._dive(point)
         self._enforce_breached()
         quick = self.best is not None
-        while not self._proven:
+        while not self._proven and (self.exact or self.best is None or len(self.program.binaries) <= _MOST_BINARIES):
             point, bound = self.highs.whole(0.95 * self.gap, self.best, quick=quick)
             self.bound = max(self.bound, bound)
             if point:
@@ -123,42 +136,49 @@ class _Search:
             found.append(Breach([[(index, near, near)], [(index, 1 - near, 1 - near)]], None))
         return found
 
-    def _dive(self, start: Point) -> None:
+    def _dive(self, start: Point, *, patient: bool = False) -> None:
         """Repair breaches by narrowing bounds: many at once while that is cheap, else one at a time."""
         point: Point | None = start
-        batch, rounds = INFINITY, 0
+        batch, tries_before = INFINITY, self.tries
         with self.highs.trial():
             while point and (breaches := self._breaches(point)):
-                rounds += 1
-                hurried = rounds > _CAREFUL_ROUNDS
-                batch = len(breaches) if hurried else min(batch, len(breaches))
-                allowed = INFINITY if hurried else point.cost + self.gap / 4
+                if not patient and self.tries - tries_before > _MOST_TRIES:
+                    point = None
+                    break
+                batch = min(batch, len(breaches))
                 while batch > 1:
-                    if after := self._together(breaches[: int(batch)], allowed, hurried):
+                    mark = self.highs.mark
+                    after = self._try([bounds for breach in breaches[: int(batch)] for bounds in breach.repairs[0]])
+                    if after and after.cost - point.cost <= self.gap / 4:
                         point, batch = after, batch * 2
                         break
+                    self.highs.undo(mark)
                     batch //= 2
                 else:
-                    point, batch = self._cheapest(breaches[0], point), 2
+                    point, batch = self._cheapest(breaches[0].repairs, point), 2
+        if point:
+            self._offer(point)
+        elif not patient:
+            self._sweep(start)
+
+    def _sweep(self, start: Point) -> None:
+        """Where repairs only push breaches about, settle the periods in order, so that they move one way."""
+        by_period: dict[int, list[Rule]] = {}
+        for rule in self.program.rules:
+            for t in rule.periods:
+                by_period.setdefault(t, []).append(rule)
+        point: Point | None = start
+        with self.highs.trial():
+            for t in sorted(by_period):
+                if point:
+                    ways = [[b for r in by_period[t] for b in r.decide(t, point.values, share)] for share in (0.5, 1)]
+                    point = self._cheapest(ways[:1] if ways[0] == ways[1] else ways, point)
             if point:
-                self._offer(point)
+                self._dive(point, patient=True)
 
-    def _together(self, breaches: list[Breach], allowed_cost: float, hurried: bool) -> Point | None:
-        """The nearest repair of each. In a hurry, failing that, the one that asks for the least."""
-        choices = [[breach.repairs[0] for breach in breaches]]
-        if hurried:
-            choices.append([min(breach.repairs, key=lambda repair: repair[0][1]) for breach in breaches])
-        for repairs in choices:
-            mark = self.highs.mark
-            after = self._try([bounds for repair in repairs for bounds in repair])
-            if after and after.cost <= allowed_cost:
-                return after
-            self.highs.undo(mark)
-        return None
-
-    def _cheapest(self, breach: Breach, before: Point) -> Point | None:
+    def _cheapest(self, repairs: list[Bounds], before: Point) -> Point | None:
         tried = []
-        for repair in breach.repairs:
+        for repair in repairs:
             with self.highs.trial():
                 after = self._try(repair)
             if after:
@@ -172,4 +192,5 @@ class _Search:
         return after
 
     def _try(self, bounds: Bounds) -> Point | None:
+        self.tries += 1
         return self.highs.relaxed() if self.highs.narrow(bounds) else None

@@ -91,3 +91,13 @@ def test_at_equal_prices_each_car_charges_once_in_order_of_departure_and_later_p
     sessions[2]["energy_kwh"] -= 2.5
     second = plan({"price": [0.2] * 96}, step_minutes=15, start=first.grid.starts[1], sessions=sessions, **keys)
     assert all(power(second, name)[:-1] == power(first, name)[1:] for name in names)
+
+
+def test_a_car_under_an_hourly_subscription_charges_in_one_go():
+    tariff = {"subscribed_kw": 6, "overconsumption_price": 9}
+    prices = [3] * 4 + [1] * 4 + [2] * 4 + [9] * 4
+    result = plan(
+        {"price": prices}, step_minutes=15, tariff=tariff, chargers=[CHARGER], sessions=[session("a", 0, 4, 14)]
+    )
+    assert result.objective == pytest.approx(2 * 3 + 6 + 12)
+    assert len("".join("1" if kw else " " for kw in power(result, "a")).split()) == 1

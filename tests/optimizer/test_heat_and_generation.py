@@ -107,3 +107,15 @@ def test_generation_is_curtailed_no_more_than_its_control_forces(kind, control, 
 def test_generation_that_cannot_be_curtailed_names_its_excess():
     result = plan({"sun": [9, 4]}, site={"export_limit_kw": 5}, pv=[{"id": "g", "forecast_kw": "sun"}])
     assert missed(result) == {("export_limit", "site"): 4}
+
+
+def test_a_tank_that_spans_two_prices_heats_without_a_break():
+    series = {"price": [9] * 4 + [2] * 4 + [1] * 4, "tank": [2] * 4 + [0] * 8}
+    result = plan(series, step_minutes=15, water_heaters=[TANK | {"max_off_minutes": 90}])
+    assert power(result, "t") == [0] * 6 + [2] * 4 + [0] * 2
+
+
+def test_one_activation_cannot_pass_for_two():
+    # Heating ahead twice in one activation is allowed only if the room stays off its setpoint in between.
+    result = room([1, 5, 1, 5, 1], max_activations_per_day=1, min_c=20)
+    assert result.assets["r"]["temperature_c"] == [21, 20.025, 21, 20, 20]

@@ -28,6 +28,8 @@ def random_site(seed):
 
     first = dice.randrange(periods)
     series = {"price": column(-0.1, 0.5), "sell": column(-0.1, 0.3), "load": column(0, 9), "sun": column(0, 12)}
+    if dice.random() < 0.5:  # equal prices bring the tie-breaking into play
+        series["price"] = [series["price"][t - t % 3] for t in range(periods)]
     series |= {"limit": column(4, 25), "tank": [2 * (first <= t < first + 2) for t in range(periods)]}
     chargers = [
         {"id": f"c{n}", "max_kw": 11, "min_kw": dice.choice([0, 4.14, 7]), "shift_price": dice.choice([0, 0.05])}
