@@ -24,7 +24,7 @@ from gateway.planning.series_file import SeriesFile
 from gateway.planning.service import Planning
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.running import obstacles
-from gateway.tasks import background
+from gateway.tasks import background, ignore_cancelled_handlers
 from gateway.views.http import http_server
 from gateway.views.requests import Requests
 from gateway.views.topics import Topics, prefix
@@ -69,6 +69,7 @@ class Daemon:
         """Yields a future that fails if a part of the daemon does. Raises OSError if a port cannot be had."""
         site, clock, planning = self._site, self._clock, self.planning
         failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        ignore_cancelled_handlers(failure.get_loop())
         async with AsyncExitStack() as stack:  # unwinds from the last line to the first
             stack.push_async_callback(self.store.close)
             stack.push_async_callback(planning.solver.stop)

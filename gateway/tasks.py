@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Iterable
 from contextlib import asynccontextmanager
+from typing import Any
 
 
 @asynccontextmanager
@@ -23,3 +24,13 @@ async def background(jobs: Iterable[Awaitable[None]], failure: "asyncio.Future[N
             for task in tasks:
                 task.cancel()
             _, tasks = await asyncio.wait(tasks, timeout=1.2)
+
+
+def ignore_cancelled_handlers(loop: asyncio.AbstractEventLoop) -> None:
+    """Python 3.11 logs a traceback for each client of the embedded broker that is cut off as we exit."""
+
+    def handle(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if not isinstance(context.get("exception"), asyncio.CancelledError):
+            loop.default_exception_handler(context)
+
+    loop.set_exception_handler(handle)

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 from statistics import fmean
 
 from optimizer.plan import Rank, ShortfallKind
@@ -74,7 +73,8 @@ class SiteModel:
         self.session_power: dict[int, dict[int, Expr]] = {}
         prices = (*self.values(problem.tariff.buy), *self.values(problem.tariff.sell))
         self.typical_price = 2 * fmean(abs(price) for price in prices) or 0.1
-        self._has_equal_prices = any(a == b for a, b in pairwise(self.values(problem.tariff.buy)))
+        buy = self.values(problem.tariff.buy)
+        program.like_the_one_before = {t for t in range(1, len(buy)) if buy[t] == buy[t - 1]}
         # Unless the site file says what an empty car costs, it costs more than any way of filling it.
         tariff = problem.tariff
         per_kwh = sum(max(map(abs, self.values(s))) for s in (tariff.buy, tariff.sell, tariff.grid_fee, tariff.tax))
@@ -111,7 +111,7 @@ class SiteModel:
         stops_itself: bool = False,
     ) -> None:
         """Among equal plans, take the one in which this load starts least often."""
-        if self._has_equal_prices and power:
+        if not self.program.like_the_one_before.isdisjoint(power):
             start_cost = _START_SHARE * TYPICAL_KWH * rated_kw
             self.program.steady.append(
                 Steady(min(power), list(power.values()), least, start_cost, running, stops_itself)

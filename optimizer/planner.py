@@ -39,7 +39,8 @@ def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
         program.minimise(total([(scale * price, variable) for price, variable in terms]) + scale * fixed)
 
         shortfall = total([(TYPICAL_KWH * weight, slack) for weight, slack in model.shortfall_weights])
-        solution = solve(program, shortfall, problem.planning.time_limit_seconds, exact=exact)
+        limit_s, improve_s = problem.planning.time_limit_seconds, problem.planning.improve_seconds
+        solution = solve(program, shortfall, limit_s, limit_s if improve_s is None else improve_s, exact=exact)
         gap = solution.gap / scale if math.isfinite(solution.gap) else None
         plan = read_plan(model, solution.values, solution.optimal, gap)
     return plan.model_copy(update={"plan_seconds": time.perf_counter() - started_s})

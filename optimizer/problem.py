@@ -26,6 +26,8 @@ MAX_ASSETS = 10_000
 class Planning(Spec):
     step_minutes: StepMinutes | None = None  # unset: the step of the series, or 15 in the daemon
     time_limit_seconds: float = Field(default=30, gt=0, le=3600)
+    # How long to go on improving and proving a plan that is in hand. Unset: all the time, or 5 s in the daemon.
+    improve_seconds: float | None = Field(default=None, ge=0, le=3600)
     goal: Literal["cost", "least_import", "balance"] = "cost"
     peak_hours: Amount | None = None  # for least_import
     balance_method: Literal["optimise", "iterative"] = "optimise"

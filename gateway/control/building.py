@@ -44,7 +44,8 @@ def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: S
         # A car may be starting up unreported, unless it is steady. In an overload we do not count on that.
         trusted = measured_a is not None and (car.memory.takes_a is not None or car.memory.ignoring or overloaded)
         meant_a = min(car.ceiling_a, measured_a or 0.0) if trusted else car.ceiling_a
-        cutting = car.following or (car.memory.limit_a < car.ceiling_a and not car.fixed)
+        confirmed = overloaded and state.measured_s > state.granted_s and car.held_a <= car.ceiling_a
+        cutting = (car.following and not confirmed) or (car.memory.limit_a < car.ceiling_a and not car.fixed)
         high_a = max(car.held_a, state.previous_a * car.following) if cutting or not trusted else measured_a or 0.0
         least_limit_a = math.inf if car.memory.ignoring else min(car.ceiling_a, car.memory.limit_a)
         low_a = _least_a(layout, car, least_limit_a)

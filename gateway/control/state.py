@@ -23,7 +23,7 @@ class OutletState:
 
     key: OutletKey
     session: int | None = None
-    plugged: bool = False  # a session may start at any moment
+    plugged: bool = False  # a car is there, even if no session is on record
     reachable: bool = False
     refusing: bool = False  # it did not accept the last limit
     floor_only: bool = False  # its clock is wrong, so a lease might never end

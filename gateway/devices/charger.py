@@ -51,7 +51,7 @@ class Charger:
                 outlet.follow(booked.session, booked.energy_kwh)
                 outlet.announced, outlet.authorised = (
                     True,
-                    self._accepts(booked.session.tag) or not booked.session.tag,
+                    self.accepts(booked.session.tag) or not booked.session.tag,
                 )
                 outlet.doubt_lease(self._max_a, lease_ends_s)
 
@@ -137,13 +137,13 @@ class Charger:
                 return {"status": "Accepted", "currentTime": timestamp(now_s), "interval": HEARTBEAT_S}
         return {}
 
-    def _accepts(self, tag: str) -> bool:
+    def accepts(self, tag: str) -> bool:
         return self._tags is None or tag.casefold() in self._tags
 
     def _verdict(self, tag: str) -> Payload:
-        if not self._accepts(tag):
+        if not self.accepts(tag):
             self._context.journal.fault(self.spec.id, "tag", f"refused an RFID tag ending in {excerpt(tag[-4:])}")
-        return {"idTagInfo": {"status": "Accepted" if self._accepts(tag) else "Invalid"}}
+        return {"idTagInfo": {"status": "Accepted" if self.accepts(tag) else "Invalid"}}
 
     def _outlet(self, connector: int) -> Outlet | None:
         if connector and connector not in self.outlets:
@@ -172,7 +172,7 @@ class Charger:
         booked = await self._context.store.commit(partial(self._book.start, start=message))
         assert booked.session
         if self._follow(booked) and outlet:
-            outlet.authorised = self._accepts(message.tag)
+            outlet.authorised = self.accepts(message.tag)
             await self._make_room()
         return {"transactionId": booked.session.id} | self._verdict(message.tag)
 

@@ -85,6 +85,8 @@ class Chargers:
                     reason,
                 )
             charger.sender.command(outlet, limit_a, now_s)
+            if outlet.fails_to_resume(now_s):
+                log.warning("%s: the car has not resumed after its pause; it may be asleep", outlet.name)
             self._cutting |= outlet.announced and outlet.state.reachable and outlet.state.asked_s is not None
         for charger in self.by_id.values():
             if charger.online:

@@ -11,6 +11,7 @@ from protocols.retry import Backoff
 
 _NO_SESSION = ("Available", "Finishing", "Reserved")
 _IN_SESSION = ("Charging", "SuspendedEV", "SuspendedEVSE")
+_RESUME_S = 120
 _STATUS_SKEW_S = 5
 
 
@@ -24,6 +25,7 @@ class Outlet:
     status: str | None = None
     status_s: float = -math.inf
     scale: ScaleCheck = field(default_factory=ScaleCheck)
+    _interrupted: bool = False
     _ended: int | None = None
     # For the sender.
     announced: bool = False  # the charger knows the transaction's id
@@ -49,6 +51,19 @@ class Outlet:
             self._forget_lease()
         self._settle()
         return self.state.session != was
+
+    def fails_to_resume(self, now_s: float) -> bool:
+        """True once, for a car that was drawing when we paused it and has not woken up since."""
+        state = self.state
+        drawing = (state.power_kw or 0) > 0.5 or any((amps or 0) > 2 for amps in state.current_a)
+        if self.wanted_a == 0:
+            self._interrupted |= drawing
+        elif state.granted_a and state.measured_s > state.granted_s and drawing:
+            self._interrupted = False
+        elif self._interrupted and state.granted_a and now_s - state.granted_s > _RESUME_S:
+            self._interrupted = False
+            return True
+        return False
 
     def shows_no_car(self, reading: Reading) -> bool:
         drawing = (reading.power_kw or 0) > 0.1 or any((amps or 0) > 1 for amps in reading.current_a)
@@ -81,11 +96,12 @@ class Outlet:
             self.state.current_a, self.state.power_kw, self.state.measured_s = NO_CURRENTS, None, -math.inf
             self.wanted_a = None
         self.state.session = None if over or self.session is None else self.session.id
-        self.state.plugged = self.status == "Preparing"
+        self.state.plugged = self.status == "Preparing" or self.status in _IN_SESSION
 
     def _forget_lease(self) -> None:
         state = self.state
         state.granted_a, state.asked_s, state.suspended_s, state.refusing = None, None, None, False
         state.granted_s, state.maybe_until_s, state.previous_a = -math.inf, -math.inf, 0.0
         self.wanted_a, self.renew_s, self.retry_s, self.sample_s = None, math.inf, -math.inf, math.inf
+        self._interrupted = False
         self.backoff.succeeded()

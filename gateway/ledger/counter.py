@@ -50,7 +50,9 @@ def advance(
     elapsed_s = time_s - counter.time_s + spare_s
     if 1e-9 < was_kwh - value_kwh <= min(_STEP_BACK_KWH, was_kwh / 2):
         return Advance(counter, [], "stepped back")
-    fitting = [o for o in counter.offsets_kwh if plausible(value_kwh + o - counter.total_kwh, elapsed_s, rated_kw)]
+    # A zero is the commonest glitch, so it proves no other track.
+    offsets_kwh = counter.offsets_kwh if value_kwh else [counter.offset_kwh]
+    fitting = [o for o in offsets_kwh if plausible(value_kwh + o - counter.total_kwh, elapsed_s, rated_kw)]
     if fitting:
         # A charger whose samples count from zero may still give its lifetime register at the stop.
         offset_kwh = min(fitting) if final and counter.offset_kwh == 0 else fitting[0]
@@ -60,8 +62,8 @@ def advance(
 
     if counter.suspect_s is not None and counter.suspect_kwh is not None:
         rise_kwh = value_kwh - counter.suspect_kwh
-        # A sleeping device repeats its zero, so a fall is confirmed only by counting up again.
-        counts_on = rise_kwh > 0 or value_kwh > was_kwh
+        # A sleeping or faulty device repeats itself, so a new level is confirmed only by counting on from it.
+        counts_on = rise_kwh > 0 or plausible(value_kwh - was_kwh, elapsed_s + _LATE_STEP_S, rated_kw)
         if counts_on and plausible(rise_kwh, time_s - counter.suspect_s + spare_s, rated_kw):
             level = _new_level(counter, counter.suspect_s, counter.suspect_kwh, rated_kw, spare_s)
             later = advance(level.counter, time_s, value_kwh, rated_kw, spare_s=spare_s)

@@ -38,6 +38,11 @@ class IdleRegister:
         if len(change.points) > 1:
             self.settle(change.points[1][0], change.points[-1][0])
 
+    def forget_between(self, from_s: float, to_s: float) -> None:
+        """Drop readings that turn out to lie inside a session. While it ran, nothing around them was booked."""
+        query = "DELETE FROM readings WHERE device = ? AND name = ? AND time_s > ? AND time_s < ? AND idle_kwh = 0"
+        self.db.execute(query, (self.charger, self._name, from_s, to_s))
+
     def settle(self, from_s: float, to_s: float = _FOREVER_S) -> None:
         """Work out again what is idle around a span of time in which something changed."""
         rows = self.db.execute(

@@ -69,7 +69,7 @@ class ChargerBook:
                 return self._booked(db, session)
             if not session.sampled:
                 db.execute("UPDATE sessions SET sampled = 1 WHERE id = ?", (session.id,))
-            return self._take(db, session, stamp, value_kwh)
+            return self._take(db, session, stamp, value_kwh, tagged=True)
         around = self._around(db, connector, stamp.time_s)
         if value_kwh is not None and around is None:
             self._idle(db, connector).take(stamp, value_kwh)
@@ -85,8 +85,8 @@ class ChargerBook:
     def stopping(self, db: Connection, stop: Stop) -> SessionRow | None:
         """The session that a stop means, if that is unambiguous."""
         named = self._find(db, "transaction_id = ? ORDER BY id DESC LIMIT 20", stop.transaction_id)
-        if named and (stop.transaction_id or 0) > 0:
-            return next((session for session in named if session.stop_s is None), named[0])
+        if own := [session for session in named if session.id == stop.transaction_id]:
+            return own[0]
         if repeated := self._find(
             db,
             "claimed_stop_s IS ? AND meter_stop_kwh IS ? AND stop_s IS NOT NULL",
@@ -95,6 +95,7 @@ class ChargerBook:
         ):
             return repeated[-1]
         running = self._find(db, "stop_s IS NULL AND start_s <= ?", stop.stamp.time_s)
+        running = [session for session in running if session in named] or running
         if len(running) > 1 and stop.meter_kwh is not None:
             running = [s for s in running if self._trail(db, s).fits(stop.stamp, stop.meter_kwh)]
         return running[0] if len(running) == 1 else None
@@ -123,6 +124,7 @@ class ChargerBook:
             (stop_s, stop.stamp.claimed_s, stop.meter_kwh, stop.reason, session.id),
         )
         idle = self._idle(db, session.connector)
+        idle.forget_between(session.start_s, stop_s)
         if stop.meter_kwh and session.meter_start_kwh != 0:
             idle.take(Stamp(stop_s, stop_s), stop.meter_kwh)
         idle.settle(session.start_s)
@@ -169,7 +171,8 @@ class ChargerBook:
         named = self._find(
             db, "transaction_id = ? AND +connector = ? ORDER BY id DESC LIMIT 1", transaction_id, connector
         )
-        if named and transaction_id > 0:
+        # Some chargers use one id of their own for every session.
+        if named and transaction_id > 0 and (transaction_id == named[0].id or named[0].stop_s is None):
             return named[0]
         # A charger that started offline uses -1, or an id of its own, so the connector and time decide.
         if session := self._around(db, connector, stamp.time_s):
@@ -191,10 +194,23 @@ class ChargerBook:
         return not other and (trail.counter is None or trail.fits(stamp, value_kwh))
 
     def _take(
-        self, db: Connection, session: SessionRow, stamp: Stamp, value_kwh: float, *, final: bool = False
+        self,
+        db: Connection,
+        session: SessionRow,
+        stamp: Stamp,
+        value_kwh: float,
+        *,
+        tagged: bool = False,
+        final: bool = False,
     ) -> Booked:
         trail = self._trail(db, session)
+        if final:
+            for (from_s, from_kwh), (to_s, to_kwh) in pairwise(trail.roll_back(stamp.time_s, value_kwh)):
+                book(db, self.charger, "import", from_s, to_s, from_kwh - to_kwh)
+            trail.allow_from_zero(True)
         points, revises, remark = trail.take(stamp, value_kwh, final=final, closed=session.stop_s is not None)
+        if tagged and trail.counter and trail.counter.total_kwh:
+            trail.allow_from_zero(False)  # samples have shown how they count, so a fall to near zero is now a reset
         if revises:
             book(db, self.charger, "import", points[0][0], points[-1][0], points[0][1] - points[-1][1])
         for (from_s, from_kwh), (to_s, to_kwh) in pairwise(points):

@@ -35,6 +35,12 @@ class Trail:
         self._save(Counter(time_s, 0.0, -value_kwh, former_offset_kwh))
         self._keep((time_s, 0.0), None)
 
+    def allow_from_zero(self, allowed: bool) -> None:
+        """Whether a value may also be the total itself, on a counter that is not on that track now."""
+        counter = self.counter
+        if counter and counter.offset_kwh and counter.former_offset_kwh == (None if allowed else 0):
+            self._save(counter._replace(former_offset_kwh=0.0 if allowed else None))
+
     def fits(self, stamp: Stamp, value_kwh: float) -> bool:
         """Whether a value continues the present track."""
         counter = self.counter
@@ -61,6 +67,20 @@ class Trail:
             self._keep(point, claimed_s)
         remark = remark and f"{remark}: {before.value_kwh:.3f} to {value_kwh:.3f} kWh"
         return Change([(before.time_s, before.total_kwh), *points], remark=remark)
+
+    def roll_back(self, time_s: float, value_kwh: float) -> list[Point]:
+        """Forget the readings after an end that they overtook. Returns the path that no longer holds."""
+        counter = self.counter
+        if counter is None or counter.time_s <= time_s or counter.value_kwh <= value_kwh:
+            return []
+        last = self._neighbour("time_s <= ? ORDER BY time_s DESC, total_kwh DESC", time_s)
+        if last is None or last[1] > value_kwh + counter.offset_kwh + 1e-9:
+            return []
+        later, key = "FROM readings WHERE device = ? AND name = ? AND time_s > ?", (self.device, self.name, time_s)
+        path = [last, *self.db.execute(f"SELECT time_s, total_kwh {later} ORDER BY time_s, total_kwh", key)]
+        self.db.execute(f"DELETE {later}", key)
+        self._save(Counter(*last, counter.offset_kwh, counter.former_offset_kwh))
+        return path
 
     def _insert(self, counter: Counter, time_s: float, value_kwh: float) -> Change:
         earlier = self._neighbour("time_s <= ? ORDER BY time_s DESC, total_kwh DESC", time_s)

@@ -21,6 +21,7 @@ from protocols.retry import Backoff
 
 HORIZON_HOURS = 48
 _PLAN_LIFE_S = 4 * 3600  # how long the last plan goes on while no new one can be made
+_IMPROVE_S = 5  # a car that arrives meanwhile waits for its plan
 _TICK_GRACE_S = 20
 
 
@@ -109,6 +110,7 @@ class Planning:
         usable = {name for name, state in self._devices.items() if state.controllable and state.fresh(state.soc, now_s)}
         batteries = tuple(b if b.id in usable else b.unmanaged() for b in site.batteries)
         tariff = site.tariff.model_copy(update={"peak_period": site.tariff.peak_period or "month"})
+        improve_s = site.planning.improve_seconds
         self.problem = Problem.of(
             site,
             grid=grid,
@@ -117,6 +119,9 @@ class Planning:
             state=self._history.state(now_s),
             batteries=batteries,
             tariff=tariff,
+            planning=site.planning.model_copy(
+                update={"improve_seconds": _IMPROVE_S if improve_s is None else improve_s}
+            ),
         )
         saved = self.problem.model_dump_json()
         self._store.remember_json("problem", saved)

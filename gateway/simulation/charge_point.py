@@ -119,9 +119,7 @@ class ChargePoint:
 
     def _profile_a(self, profile: Payload, time_s: float) -> float | None:
         schedule = profile["chargingSchedule"]
-        elapsed_s = time_s - (
-            _seconds(schedule["startSchedule"]) if "startSchedule" in schedule else min(time_s, self._started_s)
-        )
+        elapsed_s = time_s - (_seconds(schedule["startSchedule"]) if "startSchedule" in schedule else self._started_s)
         begun = [period for period in schedule["chargingSchedulePeriod"] if period["startPeriod"] <= elapsed_s]
         if not begun or elapsed_s >= schedule.get("duration", math.inf):
             return None

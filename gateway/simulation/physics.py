@@ -38,6 +38,7 @@ class Car:
     current_a: float = 0.0
     limit_a: Callable[[float], float] = lambda _: math.inf
     counters: Counters = field(default_factory=Counters)
+    _follows_s: float = math.inf
 
     @property
     def power_kw(self) -> float:
@@ -45,9 +46,15 @@ class Car:
 
     def advance(self, now_s: float, seconds: float) -> float:
         """Returns the mean power, as do the others."""
-        allowed_a = min(self.rated_a, self.limit_a(now_s + seconds - FOLLOW_S))
-        before_kw, lag_s = self.power_kw, min(FOLLOW_S, seconds)
-        self.current_a = allowed_a if self.plugged and self.needs_kwh > 0 and allowed_a >= 6 else 0.0
+        allowed_a = min(self.rated_a, self.limit_a(now_s))
+        wanted_a = allowed_a if self.plugged and self.needs_kwh > 0 and allowed_a >= 6 else 0.0
+        if wanted_a == self.current_a:
+            self._follows_s = math.inf
+        elif self._follows_s == math.inf:
+            self._follows_s = now_s + FOLLOW_S
+        before_kw, lag_s = self.power_kw, min(seconds, max(0.0, self._follows_s - now_s))
+        if self._follows_s <= now_s + seconds:
+            self.current_a, self._follows_s = wanted_a, math.inf
         taken_kwh = min(self.needs_kwh, (before_kw * lag_s + self.power_kw * (seconds - lag_s)) / 3600)
         self.needs_kwh -= taken_kwh
         self.counters.import_kwh += taken_kwh

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from pydantic import AwareDatetime, Field, TypeAdapter, ValidationError
 
+from gateway.devices.charger import Charger
 from gateway.devices.chargers import Chargers
 from gateway.devices.context import Context
 from gateway.devices.outlet import Outlet
@@ -22,13 +23,18 @@ from optimizer.spec import MinuteOfDay, NonNegative, Spec
 from protocols.errors import DeviceError, excerpt, suggestion
 from protocols.mqtt.link import Link
 from protocols.mqtt.payloads import read_object
+from protocols.ocpp import requests as ocpp
 
 MAX_WAITING = 100
+_ANSWER_S = 5
 _LONGEST_STAY_S = 14 * 86400
 
 
-class _ToConnector(Spec):
+class _ToCharger(Spec):
     charger: str
+
+
+class _ToConnector(_ToCharger):
     connector: int = Field(default=1, ge=1)
 
 
@@ -36,6 +42,14 @@ class _Session(_ToConnector):
     departure: str | None = None
     energy_kwh: NonNegative | None = None
     priority: bool | None = None
+
+
+class _Start(_ToConnector):
+    tag: str = Field(default="sitegate", min_length=1, max_length=20)
+
+
+class _Reset(_ToCharger):
+    hard: bool = False
 
 
 _Body = TypeVar("_Body", bound=Spec)
@@ -46,6 +60,10 @@ class Requests:
         self._context, self._link, self._chargers, self._cars = context, link, chargers, cars
         self._waiting: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue(MAX_WAITING)
         self._offer("session", _Session, self._state_session)
+        self._offer("start", _Start, self._start)
+        self._offer("stop", _ToConnector, self._stop)
+        self._offer("unlock", _ToConnector, lambda r: self._ask(r, ocpp.unlock(self._outlet(r).connector)))
+        self._offer("reset", _Reset, lambda r: self._ask(r, ocpp.reset(hard=r.hard)))
 
     def _offer(self, name: str, body: type[_Body], act: Callable[[_Body], Awaitable[dict[str, Any]]]) -> None:
         def take(payload: bytes) -> None:
@@ -79,14 +97,33 @@ class Requests:
         with suppress(DeviceError):
             await self._link.send(f"{prefix(self._context.site)}/reply/{name}", json.dumps(reply))
 
+    def _charger(self, request: _ToCharger) -> Charger:
+        known = self._chargers.by_id
+        if request.charger not in known:
+            raise ValueError(f"no charger is called {excerpt(request.charger)}{suggestion(request.charger, known)}")
+        return known[request.charger]
+
     def _outlet(self, request: _ToConnector) -> Outlet:
-        if request.charger not in self._chargers.by_id:
-            raise ValueError(
-                f"no charger is called {excerpt(request.charger)}{suggestion(request.charger, self._chargers.by_id)}"
-            )
-        if (outlet := self._chargers.outlets.get((request.charger, request.connector))) is None:
+        if (outlet := self._charger(request).outlets.get(request.connector)) is None:
             raise ValueError(f"{request.charger} has no connector {request.connector}")
         return outlet
+
+    async def _ask(self, request: _ToCharger, call: ocpp.Request) -> dict[str, Any]:
+        status = str((await self._charger(request).sender.call(call, _ANSWER_S)).get("status"))[:40]
+        log.info("%s: %s was answered with %s", request.charger, call.action, excerpt(status))
+        if status not in ("Accepted", "Unlocked"):
+            raise DeviceError(f"the charger answered {excerpt(status)}")
+        return {}
+
+    async def _start(self, request: _Start) -> dict[str, Any]:
+        if not self._charger(request).accepts(request.tag):
+            raise ValueError("tag: is not in ocpp.rfid_tags")
+        return await self._ask(request, ocpp.remote_start(self._outlet(request).connector, request.tag))
+
+    async def _stop(self, request: _ToConnector) -> dict[str, Any]:
+        if (session := (outlet := self._outlet(request)).session) is None:
+            raise ValueError(f"{outlet.name} has no session")
+        return await self._ask(request, ocpp.remote_stop(session.transaction_id))
 
     async def _state_session(self, request: _Session) -> dict[str, Any]:
         outlet, zone = self._outlet(request), self._context.site.zone

@@ -16,11 +16,13 @@ _LONGEST_PAUSE = 8  # periods; a longer one is there for a reason
 
 def calmer(program: Program, highs: Highs, point: Point, valid: Callable[[Point], bool]) -> Iterator[Point]:
     """Yields plans with ever fewer starts. The earliest pauses come first: they are the ones that will happen."""
+    alike = program.like_the_one_before
     pauses = sorted(
         (load.first + before, index, before)
         for index, load in enumerate(program.steady)
         for before, after in pairwise(_in_use(load, point.values))
         if 1 < after - before <= _LONGEST_PAUSE + 1
+        and not alike.isdisjoint((load.first + max(0, before) + 1, load.first + after))
     )
     if not pauses:
         return

@@ -76,6 +76,7 @@ class Program:
         self.binaries: list[int] = []
         self.own_binaries = 0  # how many of them are the model's, and not added for a rule
         self.rules: list[Rule] = []
+        self.like_the_one_before: set[int] = set()  # periods: only there can a pause be closed for nothing
         self.steady: list[Steady] = []
         self.slacks: list[int] = []
         self.objectives: list[Objective] = []

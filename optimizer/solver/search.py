@@ -22,7 +22,7 @@ class Solution:
     optimal: bool
 
 
-def solve(program: Program, shortfall: Expr, seconds: float, *, exact: bool = False) -> Solution:
+def solve(program: Program, shortfall: Expr, seconds: float, improve_s: float, *, exact: bool = False) -> Solution:
     """Minimise the program's objectives in turn, after `shortfall` if its slacks cannot all be zero.
 
     `exact` writes every rule with binaries from the start: the yardstick for the fast path.
@@ -32,7 +32,7 @@ def solve(program: Program, shortfall: Expr, seconds: float, *, exact: bool = Fa
     if exact:
         for rule in program.rules:
             rule.enforce(program)
-    search = _Search(program, end_s, exact)
+    search = _Search(program, end_s, improve_s, exact)
     objectives = [objective.expr for objective in program.objectives]
     with search.highs.trial():
         search.highs.narrow([(index, 0.0, 0.0) for index in program.slacks])
@@ -45,8 +45,9 @@ def solve(program: Program, shortfall: Expr, seconds: float, *, exact: bool = Fa
 
 
 class _Search:
-    def __init__(self, program: Program, end_s: float, exact: bool) -> None:
+    def __init__(self, program: Program, end_s: float, improve_s: float, exact: bool) -> None:
         self.program, self.end_s, self.exact = program, end_s, exact
+        self.improve_s = improve_s
         self.highs = Highs(program, end_s)
         self.best: Point | None = None
         self.bound = -INFINITY
@@ -61,7 +62,7 @@ class _Search:
             self.highs.aim(objective)
             self.best, self.bound = self.highs.priced(solution.values) if solution else None, -INFINITY
             with suppress(OutOfTime):
-                self._minimise(GAP_SHARE / 100 if strict and not done else GAP_SHARE)
+                self._minimise(GAP_SHARE / 100 if strict and not done else GAP_SHARE, len(objectives) - done)
             if self.best is None:
                 return None
             optimal = self._proven and (solution is None or solution.optimal)
@@ -85,7 +86,7 @@ class _Search:
     def _proven(self) -> bool:
         return self.best is not None and self.best.cost - self.bound <= self.gap * (1 + TOLERANCE)
 
-    def _minimise(self, gap_share: float) -> None:
+    def _minimise(self, gap_share: float, stages_left: int) -> None:
         point = self.highs.relaxed()
         if point is None:
             return
@@ -94,8 +95,15 @@ class _Search:
             self._dive(point)
         self._enforce_breached()
         quick = self.best is not None
-        while not self._proven and (self.exact or self.best is None or len(self.program.binaries) <= _MOST_BINARIES):
+        last_s, improve_until_s = self.highs.deadline_s, time.monotonic() + self.improve_s / stages_left
+        while not self._proven:
+            if self.best and not self.exact and len(self.program.binaries) > _MOST_BINARIES:
+                return
+            started_s = time.monotonic()
+            self.highs.deadline_s = min(last_s, improve_until_s) if self.best else last_s
             point, bound = self.highs.whole(0.95 * self.gap, self.best, quick=quick)
+            self.highs.deadline_s = last_s
+            self.improve_s -= time.monotonic() - started_s
             self.bound = max(self.bound, bound)
             if point:
                 self._adopt(point)

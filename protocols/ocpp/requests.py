@@ -100,3 +100,19 @@ def clear_default_profiles() -> Request:
 
 def trigger(message: Literal["MeterValues", "StatusNotification"], connector: int) -> Request:
     return Request("TriggerMessage", {"requestedMessage": message, "connectorId": connector})
+
+
+def remote_start(connector: int, tag: str) -> Request:
+    return Request("RemoteStartTransaction", {"connectorId": connector, "idTag": tag})
+
+
+def remote_stop(transaction_id: int) -> Request:
+    return Request("RemoteStopTransaction", {"transactionId": transaction_id})
+
+
+def unlock(connector: int) -> Request:
+    return Request("UnlockConnector", {"connectorId": connector})
+
+
+def reset(*, hard: bool) -> Request:
+    return Request("Reset", {"type": "Hard" if hard else "Soft"})

@@ -8,7 +8,7 @@ import pytest
 
 from gateway.planning import solver
 from tests.gateway.test_tables import HOME
-from tests.support.rig import GRID_METER, chargers, sitegate, until
+from tests.support.rig import GRID_METER, chargers, sitegate
 
 PRICED = {"series": "series.csv", "tariff": {"buy": "price"}}
 
@@ -17,20 +17,13 @@ def dear_at_first(rig, hours=2):
     rig.write_series(price=lambda h: 0.5 if h < hours else 0.1)
 
 
-async def command(rig, name, payload):
-    rig.received.pop(f"sitegate/test/reply/{name}", None)
-    await rig.publish(f"sitegate/test/command/{name}", payload)
-    await until(lambda: rig.last(f"sitegate/test/reply/{name}"))
-    return rig.last(f"sitegate/test/reply/{name}")
-
-
 async def test_a_drivers_word_changes_the_plan_and_outlives_a_restart(rig):
     dear_at_first(rig)
     await rig.start(chargers=chargers(1), **PRICED)
     await rig.plug_in("CP1")
     await rig.run(8)
     assert rig.amps() == [0]
-    reply = await command(rig, "session", {"id": 7, "charger": "CP1", "departure": "11:00", "energy_kwh": 11})
+    reply = await rig.command("session", {"id": 7, "charger": "CP1", "departure": "11:00", "energy_kwh": 11})
     assert reply == {"id": 7, "ok": True, "departure": "2027-01-05T11:00:00+00:00", "energy_kwh": 11, "priority": False}
     await rig.run(8)
     assert rig.amps() == [16]
@@ -50,7 +43,7 @@ async def test_a_drivers_word_changes_the_plan_and_outlives_a_restart(rig):
 )
 async def test_a_bad_command_is_answered_with_its_cause(rig, payload, error):
     await rig.start(chargers=chargers(1))
-    assert await command(rig, "session", payload) == {"id": None, "ok": False, "error": error}
+    assert await rig.command("session", payload) == {"id": None, "ok": False, "error": error}
 
 
 async def test_a_known_driver_has_priority(rig):

@@ -176,6 +176,31 @@ class Rig:
         await self.clock.settle()
         return highest
 
+    async def command(self, name, payload):
+        self.received.pop(f"sitegate/test/reply/{name}", None)
+        await self.publish(f"sitegate/test/command/{name}", payload)
+        await until(lambda: self.last(f"sitegate/test/reply/{name}"))
+        return self.last(f"sitegate/test/reply/{name}")
+
+    async def cut_off(self, name):
+        """The link dies; the car goes on under whatever profiles its charger holds."""
+        self.reporting.discard(name)
+        await self.points[name].close()
+        await self.clock.settle()
+
+    async def reconnect(self, name):
+        await self.points[name].connect(self.ocpp_port, PASSWORD)
+        await self.points[name].call("Heartbeat", {})
+        self.reporting.add(name)
+        await self.clock.settle()
+
+    async def crash(self):
+        """As far as chargers can tell, a kill: they get no last word."""
+        for name in list(self.reporting):
+            await self.cut_off(name)
+        await self.stop()
+        self.meter = "off"
+
     def alarms(self):
         return set(self.daemon.journal.alarms)
 

@@ -1,0 +1,52 @@
+"""Times the control step against its budget of 50 ms: python -m tests.benchmarks.control"""
+
+import gc
+import random
+import statistics
+import time
+
+from gateway.control.layout import Layout
+from gateway.control.state import DeviceState, OutletState, Snapshot, Timed, Wishes
+from gateway.control.step import Memory, control_step
+from gateway.sitefile.schema import SiteFile
+
+
+def step_times_ms(count):
+    """Every charger has a car, the main fuse and the rows both bind, and the building's load keeps changing."""
+    dice, phases = random.Random(1), ["L1", "L2", "L3"] * 2
+    rows = [{"id": f"row{r}", "fuse_a": dice.choice([63, 100, 160]), "parent": "park"} for r in range(count // 10)]
+    chargers = [
+        {"id": f"CP{n}", "max_kw": 22, "circuit": f"row{n // 10}", "wiring": phases[n % 3 :][:3]} for n in range(count)
+    ]
+    site = SiteFile.model_validate(
+        {
+            "site": {"fuse_a": 10 * count, "reserve_a": 3 * count},
+            "circuits": [{"id": "park", "fuse_a": 12 * count}, *rows],
+            "chargers": chargers,
+            "meters": [{"id": "main", "role": "grid", "mqtt": {"topic": "main"}}],
+        }
+    )
+    layout, memory, meter, times_ms = Layout(site), Memory(), DeviceState(stale_s=5), []
+    outlets = [OutletState((charger.id, 1), session=1, reachable=True, floor_a=6) for charger in site.chargers]
+    for now_s in range(200):
+        for outlet in outlets:
+            outlet.current_a, outlet.measured_s = (outlet.allowed_a(now_s, 32),) * 3, now_s
+        cars_a = sum(outlet.current_a[0] for outlet in outlets)
+        meter.current_a = [Timed(cars_a + count * dice.uniform(1, 1 + now_s % 50 / 25), now_s) for _ in range(3)]
+        snapshot = Snapshot(now_s, {"": 8.0 * count}, 0, 0, outlets, {"main": meter})
+        started = time.perf_counter()
+        commands, memory = control_step(layout, snapshot, Wishes(), memory)
+        times_ms.append(1000 * (time.perf_counter() - started))
+        for outlet in outlets:
+            if (limit_a := commands.cars[outlet.key][0]) != (was_a := outlet.allowed_a(now_s, 32)):
+                outlet.previous_a, outlet.granted_a, outlet.granted_s = was_a, limit_a, now_s
+    return times_ms
+
+
+if __name__ == "__main__":
+    gc.freeze()  # as the daemon does
+    gc.set_threshold(20_000, 20, 100)
+    for count in (10, 100, 1000):
+        times_ms = step_times_ms(count)
+        p99 = statistics.quantiles(times_ms, n=100)[98]
+        print(f"{count:5} chargers: median {statistics.median(times_ms):5.1f} ms, p99 {p99:5.1f} ms, budget 50 ms")

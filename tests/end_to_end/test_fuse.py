@@ -1,0 +1,209 @@
+"""The control step in the running daemon. Simulated cars take 3 s to follow a limit."""
+
+import random
+
+import pytest
+
+from tests.support.frames import Scripted
+from tests.support.rig import GRID_METER, chargers
+
+ROTATED = (["L1", "L2", "L3"], ["L2", "L3", "L1"], ["L3", "L1", "L2"])
+
+
+async def depot(rig, count=4, fuse_a=50, reserve_a=30, plugged=None, **sections):
+    rig.building_a = [5, 5, 5]
+    sections = {"chargers": chargers(count), "meters": [GRID_METER]} | sections
+    await rig.start(site={"fuse_a": fuse_a, "reserve_a": reserve_a}, **sections)
+    points = [await rig.connect(charger["id"], Scripted) for charger in sections["chargers"]]
+    for point in points[:plugged]:
+        await rig.plug_in(point.name)
+    return points
+
+
+def limits(rig, later_s=0):
+    now_s = rig.clock.now() + later_s
+    return [min(16, point.limit_a(now_s)) if point.transaction_id else 0 for point in rig.points.values()]
+
+
+def writes(points):
+    return sum(len(point.sent("TxProfile")) for point in points)
+
+
+async def test_a_load_step_is_answered_on_its_first_reading_with_one_cut_each(rig):
+    points = await depot(rig)
+    assert max(await rig.run(15)) <= 50 and sum(rig.amps()) == 45
+    rig.building_a[1], before = 25, writes(points)
+    await rig.run(1)
+    assert sum(limits(rig)) == 25
+    assert max((await rig.run(30))[3:]) <= 50 and sum(rig.amps()) == 25 and writes(points) == before + 4
+
+
+async def test_a_second_step_is_seen_while_cars_still_follow_the_first(rig):
+    await depot(rig)
+    await rig.run(15)
+    for building_a in (15, 25):
+        rig.building_a[0] = building_a
+        await rig.run(1)
+        assert sum(limits(rig)) == 50 - building_a
+
+
+async def test_others_are_cut_and_seen_to_follow_before_a_new_car_is_raised(rig):
+    await depot(rig, plugged=3)
+    await rig.run(15)
+    await rig.plug_in("CP4")
+    assert max(await rig.run(10)) <= 50 and sorted(rig.amps()) == [11, 11, 11, 12]
+
+
+async def test_a_load_that_switches_on_and_off_does_not_make_cars_flap(rig):
+    points = await depot(rig)
+    await rig.run(15)
+    before = writes(points)
+    for _ in range(8):
+        for building_a in (15, 5):
+            rig.building_a[0] = building_a
+            await rig.run(16, step=2)
+    assert writes(points) - before <= 4 * 5
+
+
+async def test_36_single_phase_cars_share_only_the_phase_that_they_use(rig):
+    rotated = [charger | {"wiring": wiring} for charger, wiring in zip(chargers(3), ROTATED, strict=True)]
+    for point in await depot(rig, fuse_a=25, reserve_a=5, chargers=rotated):
+        point.car.phases = 1
+    assert max(await rig.run(30)) <= 25 and rig.amps() == [16, 16, 16]
+    rig.building_a[1] = 18
+    await rig.run(5)
+    assert rig.amps() == [16, 7, 16]
+
+
+async def test_each_nested_circuit_holds_on_each_phase(rig):
+    circuits = [{"id": "outer", "fuse_a": 30}, {"id": "inner", "fuse_a": 20, "reserve_a": 6, "parent": "outer"}]
+    placed = [c | {"circuit": name} for c, name in zip(chargers(3), ("inner", "inner", "outer"), strict=True)]
+    await depot(rig, fuse_a=100, circuits=circuits, chargers=placed)
+    await rig.run(12)
+    assert rig.amps() == [7, 7, 16]
+
+
+async def test_what_one_car_leaves_goes_to_the_others_and_comes_back(rig):
+    small, *_ = await depot(rig, count=3, fuse_a=41)
+    small.car.rated_a = 6
+    assert max(await rig.run(30)) <= 41 and rig.amps() == [6, 14, 14]
+    small.car.rated_a = 16
+    assert max(await rig.run(30)) <= 41 and rig.amps() == [12, 12, 12]
+
+
+async def test_cars_take_turns_and_a_priority_car_keeps_its_place(rig):
+    points = await depot(rig, fuse_a=18, reserve_a=5, control={"turn_minutes": 5}, planning={"improve_seconds": 0})
+    await rig.run(5)
+    await rig.command("session", {"charger": "CP4", "priority": True, "energy_kwh": 50})
+    await rig.run(10)
+    assert rig.amps() == [0, 0, 0, 13]
+    await rig.command("session", {"charger": "CP4", "priority": False})
+    history = []
+    for _ in range(120):
+        assert (await rig.run(10, step=10))[0] <= 18
+        history.append([bool(amps) for amps in rig.amps()])
+    for index in range(len(points)):
+        runs = "".join("1" if on[index] else " " for on in history)
+        assert 45 <= runs.count("1") <= 75 and len(runs.split()) <= 3
+
+
+async def test_the_battery_helps_before_cars_are_cut_unless_it_fails_to(rig):
+    await rig.serve_inverters()
+    battery = {"id": "b", "capacity_kwh": 40, "charge_kw": 15, "discharge_kw": 15, "modbus": rig.modbus(1)}
+    await depot(rig, count=2, fuse_a=40, reserve_a=25, batteries=[battery | {"throughput_price": 1}])
+    await rig.run(15)
+    rig.building_a = [20, 20, 20]
+    assert (
+        max(await rig.run(15)) <= 40.1
+        and rig.amps() == [16, 16]
+        and rig.battery.power_kw == pytest.approx(-8.3, abs=0.2)
+    )
+    rig.battery.rated_kw = 0
+    assert max((await rig.run(20))[9:]) <= 40 and rig.amps() == [10, 10] and ("b", "lags") in rig.alarms()
+
+
+@pytest.mark.parametrize("failure", ["off", "frozen"])
+async def test_a_silent_or_frozen_meter_leaves_what_is_safe_beside_the_reserve(rig, failure):
+    points = await depot(rig)
+    await rig.run(15)
+    rig.meter, points[0].car.rated_a = failure, 7
+    await rig.run(12)
+    assert 18 <= sum(rig.amps()) <= sum(limits(rig)) <= 20 and ("main", "meter") in rig.alarms()
+    rig.meter = "on"
+    await rig.run(25)
+    assert sum(rig.amps()) >= 43 and not rig.alarms()
+
+
+async def test_09_an_offline_charger_keeps_its_lease_in_the_budget_until_that_ends(rig):
+    await depot(rig, count=2, fuse_a=29, reserve_a=5)
+    await rig.run(15)
+    await rig.cut_off("CP1")
+    assert max(await rig.run(280, step=4)) <= 29 and rig.amps() == [12, 12] and rig.alarms() == {("CP1", "offline")}
+    assert max(await rig.run(120, step=4)) <= 29 and rig.amps() == [6, 16]
+
+
+@pytest.mark.parametrize(("status", "alarm"), [("Accepted", "ignores its limit"), ("Rejected", "limit")])
+async def test_34_a_charger_that_does_not_follow_is_counted_at_its_worst(rig, status, alarm):
+    deaf, *_ = await depot(rig, count=3, fuse_a=37, plugged=1)
+    await rig.run(10)
+    deaf.replies["SetChargingProfile"] = {"status": status}
+    await rig.plug_in("CP2", "CP3")
+    assert max(await rig.run(40)) <= 37 and rig.amps() == [16, 8, 8] and ("CP1", alarm) in rig.alarms()
+
+
+async def test_after_a_kill_every_lease_runs_out_onto_floors_that_fit(rig):
+    await depot(rig)
+    await rig.run(15)
+    await rig.crash()
+    assert all(sum(limits(rig, later_s)) <= 45 for later_s in range(0, 900, 5))
+    assert limits(rig, 300) == limits(rig, 86400) == [6, 6, 6, 0]
+
+
+async def test_on_a_full_disk_nothing_is_acknowledged_and_the_fuse_is_still_guarded(rig):
+    first, *_ = await depot(rig, count=3)
+    await rig.run(15)
+    await rig.daemon.store.commit(lambda db: db.execute("PRAGMA max_page_count = 1"))
+    stop = {"transactionId": 1, "meterStop": 100100, "timestamp": "2027-01-05T10:00:15Z", "reason": "x" * 100}
+    starts = ({"connectorId": 2, "idTag": "T" * 99, "meterStart": n, "timestamp": stop["timestamp"]} for n in range(99))
+    replies = [await first.call("StartTransaction", start) for start in starts]
+    stored = rig.daemon.store.reader.execute("SELECT count(*) FROM sessions WHERE connector = 2").fetchone()[0]
+    assert replies[-1] == "InternalError" and stored == sum(isinstance(reply, dict) for reply in replies)
+    assert ("ledger", "not stored") in rig.alarms()
+    rig.building_a[2] = 30
+    await rig.run(1)
+    assert sum(limits(rig)) == 20
+
+
+@pytest.mark.parametrize("seed", range(6))
+async def test_no_run_of_loads_faults_and_restarts_makes_the_limits_exceed_a_fuse(rig, seed):
+    dice, count, fuse_a, reserve_a, row_a = random.Random(seed), 5, 63, 30, 25
+    placed = [c | {"circuit": "row"} if n < 3 else c for n, c in enumerate(chargers(count))]
+    points = await depot(rig, fuse_a=fuse_a, plugged=2, chargers=placed, circuits=[{"id": "row", "fuse_a": row_a}])
+    over_s = 0
+    for _ in range(250):
+        point, event = dice.choice(points), dice.random()
+        online = point.name in rig.reporting
+        if event < 0.1 and online:
+            point.car.plugged, point.car.needs_kwh = not point.car.plugged, dice.choice([0.1, 50, 50])
+            point.car.rated_a, point.car.current_a = dice.choice([8, 16, 16]), 0
+        elif event < 0.18:
+            rig.building_a[dice.randrange(3)] = dice.uniform(0, reserve_a)
+        elif event < 0.22:
+            await (rig.cut_off if online else rig.reconnect)(point.name)
+        elif event < 0.24:
+            rig.meter = dice.choice(["on", "on", "off"])
+        elif event < 0.25:
+            await rig.crash()
+            await rig.start()
+            rig.meter = "on"
+            for other in points[:-1]:
+                await rig.reconnect(other.name)
+        (highest_a,) = await rig.run(2, step=2)
+        for later_s in (0, 100, 310, 700):
+            assert sum(limits(rig, later_s)[:3]) <= row_a
+        assert sum(limits(rig, 310)) + reserve_a <= fuse_a
+        # The building may overload the fuse for as long as the meter is not yet stale and cars are following,
+        # or for longer only where the cars that can be reached are already off.
+        movable = any(amps and p.name in rig.reporting for p, amps in zip(points, limits(rig), strict=True))
+        over_s = over_s + 2 if highest_a > fuse_a + 1e-6 and movable else 0
+        assert over_s <= 10
