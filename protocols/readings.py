@@ -1,13 +1,12 @@
 """What any device can report. None always means unknown, never zero."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 PhaseCurrents = tuple[float | None, float | None, float | None]
 NO_CURRENTS: PhaseCurrents = (None, None, None)
 
 
-@dataclass(frozen=True, slots=True)
-class Reading:
+class Reading(NamedTuple):
     power_kw: float | None = None  # positive is consuming
     current_a: PhaseCurrents = NO_CURRENTS
     import_kwh: float | None = None

@@ -30,9 +30,9 @@ async def _run(loaded: LoadedSite) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
     async with Daemon(loaded, clock).running() as failure:
-        # Full collections over everything imported would stall the control step.
+        # Collections over everything imported, or over every message in flight, would stall the control step.
         gc.freeze()
-        gc.set_threshold(20_000, 20, 100)
+        gc.set_threshold(100_000, 10, 10)
         log.info("%s: running; the ledger is %s", loaded.site.site.name, loaded.ledger_path)
         failure.add_done_callback(lambda _: stop.set())
         await stop.wait()

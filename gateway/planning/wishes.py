@@ -16,7 +16,7 @@ from optimizer.wiring import CONNECTION
 from protocols.mqtt.payloads import Switching
 
 _NOTHING_KW = 0.01
-_PLAN_WAIT_S = 3
+_PLAN_WAIT_S = 1.5
 _URGENT_S = 1800  # of slack before its departure
 
 

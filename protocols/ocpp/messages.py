@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from protocols.errors import excerpt
 from protocols.json_values import number
@@ -25,8 +24,7 @@ _SCALES = {
 _NOTICES = ("DiagnosticsStatusNotification", "FirmwareStatusNotification", "SecurityEventNotification")
 
 
-@dataclass(frozen=True, slots=True)
-class Stamp:
+class Stamp(NamedTuple):
     time_s: float  # the charger's time, or the time of receipt where that cannot be right
     claimed_s: float | None
 
@@ -35,8 +33,7 @@ class Stamp:
         return self.claimed_s is None or abs(self.time_s - self.claimed_s) > _FUTURE_S
 
 
-@dataclass(frozen=True, slots=True)
-class Sample:
+class Sample(NamedTuple):
     stamp: Stamp
     reading: Reading
 
@@ -79,8 +76,7 @@ class Start:
     stamp: Stamp
 
 
-@dataclass(frozen=True, slots=True)
-class MeterValues:
+class MeterValues(NamedTuple):
     connector: int | None
     transaction_id: int | None
     samples: list[Sample]
@@ -157,10 +153,27 @@ def _objects(value: Any) -> list[Payload]:
     return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, dict)]
 
 
-@lru_cache(maxsize=256)
-def _meaning(*labels: str) -> tuple[str, int, float, bool] | None:
-    """Measurand, phase, scale, and whether it is at the outlet; None for a sample that we do not use."""
-    measurand, unit, phase, context, location, form = (label.strip().lower() for label in labels)
+_Meaning = tuple[str, int, float, bool]  # measurand, phase, scale, and whether it is at the outlet
+_LABELS = ("measurand", "unit", "phase", "context", "location", "format")
+_MEANINGS: dict[tuple[Any, ...], _Meaning | None] = {}  # chargers repeat the same few labels for ever
+_MOST_MEANINGS = 1000
+
+
+def _meaning(item: Payload) -> _Meaning | None:
+    labels = tuple(map(item.get, _LABELS))
+    try:
+        return _MEANINGS[labels]
+    except TypeError:
+        return None
+    except KeyError:
+        meaning = _interpret(*(str(label or "").strip().lower() for label in labels))
+        if len(_MEANINGS) < _MOST_MEANINGS and len(str(labels)) < 300:
+            _MEANINGS[labels] = meaning
+        return meaning
+
+
+def _interpret(measurand: str, unit: str, phase: str, context: str, location: str, form: str) -> _Meaning | None:
+    """None for a sample that we do not use."""
     measurand = measurand or _ENERGY
     scale = _SCALES.get(measurand, {}).get(unit)
     # Some chargers repeat the session's first register in every frame.
@@ -169,9 +182,6 @@ def _meaning(*labels: str) -> tuple[str, int, float, bool] | None:
     if phase and phase not in _PHASES:
         return None
     return measurand, _PHASES.get(phase, _TOTAL), scale, location in ("", "outlet")
-
-
-_LABELS = ("measurand", "unit", "phase", "context", "location", "format")
 
 
 class _Reader:
@@ -201,7 +211,7 @@ class _Reader:
     def _reading(self, sampled: list[Payload]) -> Reading:
         found: dict[str, dict[int, float]] = {}
         for item in sampled:
-            meaning = _meaning(*[str(item.get(label) or "")[:64] for label in _LABELS])
+            meaning = _meaning(item)
             if meaning is None:
                 continue
             measurand, phase, scale, at_outlet = meaning

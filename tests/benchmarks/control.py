@@ -45,7 +45,7 @@ def step_times_ms(count):
 
 if __name__ == "__main__":
     gc.freeze()  # as the daemon does
-    gc.set_threshold(20_000, 20, 100)
+    gc.set_threshold(100_000, 10, 10)
     for count in (10, 100, 1000):
         times_ms = step_times_ms(count)
         p99 = statistics.quantiles(times_ms, n=100)[98]
