@@ -22,7 +22,7 @@ def run_gateway(path: Path) -> None:
     if soft != resource.RLIM_INFINITY:  # each charger is a socket
         wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
-    uvloop.run(_run(loaded))  # a fifth more readings a second than on the standard loop
+    uvloop.run(_run(loaded))
 
 
 async def _run(loaded: LoadedSite) -> None:
