@@ -11,8 +11,9 @@ from gateway import outlook
 from gateway.clock import Clock, every_minutes
 from gateway.control.floors import floors_a
 from gateway.control.layout import Layout
+from gateway.control.memory import Memory
 from gateway.control.state import Commands, Snapshot
-from gateway.control.step import Memory, control_step
+from gateway.control.step import control_step
 from gateway.devices.chargers import Chargers
 from gateway.devices.context import Context
 from gateway.devices.plant import Plant

@@ -1,84 +1,102 @@
 """Batteries follow their wish, give way to cars, and carry the site before any car is cut."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
 
+from gateway.control import packs
 from gateway.control.building import Range
-from gateway.control.layout import Footprint, Layout
-from gateway.control.state import BatteryWish, DeviceState, Snapshot, Timed
-from gateway.sitefile.schema import BatteryEntry
-
-_FOLLOW_S = 3
-_DISTRUST_S = 300
+from gateway.control.layout import fit, use
+from gateway.control.sharing import Share
+from gateway.control.situation import Situation
+from gateway.control.state import BatteryWish
 
 
-class BatteryMemory(NamedTuple):
-    setpoint_kw: float
-    reading: Timed
-    earlier_kw: float  # the reading before
-    lagging_s: float | None = None  # since when it takes more, or gives less, than it was told
-    distrusted_until_s: float = -math.inf
+def wishes_kw(at: Situation) -> dict[str, float]:
+    if not at.packs:
+        return {}
+    layout, wished_kw = at.layout, {}
+    if at.grid:
+        # The meter less the batteries, whose part of it is known only as a range.
+        span = {layout.grid_power: Range()}
+        for pack in at.packs:
+            packs.add_to(span, pack, at.now_s)
+        packs_kw = at.after.estimates[layout.grid_power].controlled - at.cars_kw
+        rest_kw = at.grid.value - min(max(packs_kw, span[layout.grid_power].low), span[layout.grid_power].high)
+    else:
+        rest_kw = at.sure_load_kw
+    can_curtail = any(
+        g.curtail_price is not None and at.snapshot.devices[g.id].controllable for g in layout.site.generators
+    )
+    for pack in at.packs:
+        power_kw = pack.wished_kw(at.wishes.batteries.get(pack.spec.id, BatteryWish()), rest_kw if at.grid else None)
+        least_kw = -at.snapshot.export_limit_kw - rest_kw
+        power_kw = max(power_kw, min(least_kw, 0.0 if can_curtail else pack.highest_kw))
+        # Feeding back loads a fuse or circuit as much as drawing does.
+        feed_back = [
+            limit + max(0.0, other) * (i in at.readings)
+            for i, (limit, other) in enumerate(zip(at.limits, at.others, strict=True))
+        ]
+        feed_back[layout.grid_power] = math.inf
+        wished_kw[pack.spec.id] = max(power_kw, -fit(feed_back, pack.footprint)[0])
+        rest_kw += wished_kw[pack.spec.id]
+    return wished_kw
 
 
-@dataclass
-class Pack:
-    """A battery that can be commanded, for the length of one step."""
-
-    spec: BatteryEntry
-    memory: BatteryMemory
-    footprint: Footprint
-    lowest_kw: float
-    highest_kw: float
-    trusted: bool
-
-    @property
-    def measured_kw(self) -> float:
-        return self.memory.reading.value
-
-    def wished_kw(self, wish: BatteryWish, rest_kw: float | None) -> float:
-        """`rest_kw` is what the rest of the site takes from the grid, if a meter shows it."""
-        power_kw = wish.power_kw if wish.grid_kw is None or rest_kw is None else wish.grid_kw - rest_kw
-        return min(max(power_kw, self.lowest_kw), self.highest_kw)
-
-    def settle(self, power_kw: float, upper_kw: float) -> float:
-        """Keep the last setpoint where the new one is hardly different, and the last is still allowed."""
-        last_kw = self.memory.setpoint_kw
-        close = power_kw and abs(power_kw - last_kw) < max(0.1, 0.01 * self.spec.charge_kw)
-        return last_kw if close and self.lowest_kw <= last_kw <= upper_kw else math.floor(power_kw * 100 + 1e-6) / 100
+def room_for_cars(at: Situation, room: list[float], wished_kw: dict[str, float]) -> list[float]:
+    """Planned discharge makes room for more. The rest of a battery's power only keeps cars where they are."""
+    planned, utmost, present = list(room), list(room), [0.0] * len(room)
+    for pack in at.packs:
+        counted_kw = (
+            min(0.0, wished_kw[pack.spec.id])
+            if pack.trusted
+            else max(pack.measured_kw, min(0.0, wished_kw[pack.spec.id]))
+        )
+        use(planned, pack.footprint, -counted_kw)
+        use(utmost, pack.footprint, -(pack.lowest_kw if pack.trusted and at.grid else counted_kw))
+    if at.packs:
+        for car in at.movable:
+            use(present, car.footprint, car.memory.limit_a)
+    return [max(a, min(b, c)) for a, b, c in zip(planned, utmost, present, strict=True)]
 
 
-def assess(
-    layout: Layout, spec: BatteryEntry, state: DeviceState, memory: BatteryMemory | None, snapshot: Snapshot
-) -> Pack | None:
-    """None for a battery that cannot be commanded now. Whatever it does then counts as building load."""
-    now_s = snapshot.now_s
-    reading, soc = state.fresh(state.power_kw, now_s), state.fresh(state.soc, now_s)
-    if reading is None or soc is None or not state.controllable:
-        return None
-    if memory is None:
-        memory = BatteryMemory(reading.value, reading, reading.value)
-    elif reading != memory.reading:
-        lagging = reading.value > memory.setpoint_kw + max(0.5, 0.1 * abs(memory.setpoint_kw))
-        lagging_s = (reading.time_s if memory.lagging_s is None else memory.lagging_s) if lagging else None
-        failed = lagging_s is not None and reading.time_s - lagging_s >= _FOLLOW_S
-        until_s = now_s + _DISTRUST_S if failed else memory.distrusted_until_s
-        memory = BatteryMemory(memory.setpoint_kw, reading, memory.reading.value, lagging_s, until_s)
-    # A little past the edge stays closed to a battery that has stopped there, so that it does not chatter.
-    lowest_kw = -spec.discharge_kw if soc.value > spec.min_soc + 0.005 * (memory.setpoint_kw >= 0) else 0.0
-    highest_kw = spec.charge_kw if soc.value < spec.max_soc - 0.005 * (memory.setpoint_kw <= 0) else 0.0
-    return Pack(spec, memory, layout.per_kw[spec.id], lowest_kw, highest_kw, now_s >= memory.distrusted_until_s)
+def command(at: Situation, room: list[float], shares: list[Share], wished_kw: dict[str, float]) -> list[float]:
+    """Returns what the batteries take of each bound, leaving out what they only borrow."""
+    unused, drawn = _unused_by(at, shares), [0.0] * len(room)
+    _set_points(at, [free + lent for free, lent in zip(room, unused, strict=True)], shares, wished_kw)
+    for pack in at.packs:
+        use(drawn, pack.footprint, max(pack.measured_kw, at.after.batteries[pack.spec.id].setpoint_kw))
+    for spec in at.layout.site.batteries:
+        if spec.id not in at.after.batteries and at.snapshot.devices[spec.id].controllable:
+            at.commands.batteries[spec.id] = None, "its power or state of charge is unknown"
+            at.commands.alarms[spec.id, "unreadable"] = "gives no power or state of charge, so it is not used"
+    return [min(amount, max(0.0, amount - lent)) for amount, lent in zip(drawn, unused, strict=True)]
 
 
-def add_to(ranges: dict[int, Range], pack: Pack, now_s: float) -> None:
-    memory = pack.memory
-    powers_kw = [pack.measured_kw]
-    if pack.trusted:
-        powers_kw.append(memory.setpoint_kw)
-        if now_s - memory.reading.time_s < _FOLLOW_S and abs(memory.earlier_kw - pack.measured_kw) > 0.05:
-            powers_kw.append(memory.earlier_kw)  # the meter may be a moment behind
-    for index, per_kw in pack.footprint:
-        if span := ranges.get(index):
-            span.low += per_kw * min(powers_kw)
-            span.high += per_kw * max(powers_kw)
-            span.meant += per_kw * (memory.setpoint_kw if pack.trusted else pack.measured_kw)
+def _unused_by(at: Situation, shares: list[Share]) -> list[float]:
+    """What cars steadily leave of their limits. A battery may borrow it: it gives way faster than they start."""
+    unused = [0.0] * len(at.limits)
+    for s in shares if at.packs else ():
+        if s.car.memory.takes_a is not None:
+            use(unused, s.car.footprint, max(0.0, s.car.held_a - (s.car.measured_a or s.car.memory.takes_a)))
+    return [amount if index in at.readings else 0.0 for index, amount in enumerate(unused)]
+
+
+def _set_points(at: Situation, room: list[float], shares: list[Share], wished_kw: dict[str, float]) -> None:
+    left = list(room)
+    for s in shares if at.packs else ():
+        use(left, s.car.footprint, -max(s.amps, s.car.held_a))
+    for pack in at.packs:  # until its turn, each battery counts at what it would give anyway
+        use(left, pack.footprint, -min(0.0, wished_kw[pack.spec.id]))
+    for pack in at.packs:
+        name, wish = pack.spec.id, at.wishes.batteries.get(pack.spec.id, BatteryWish())
+        use(left, pack.footprint, min(0.0, wished_kw[name]))
+        fits_kw, bound = fit(left, pack.footprint)
+        if fits_kw < 0:  # it discharges against the load that is there, not against a past peak
+            now = [free + peak - other for free, peak, other in zip(left, at.peaks, at.others, strict=True)]
+            fits_kw = min(0.0, fit(now, pack.footprint)[0]) if at.grid else 0.0
+        power_kw = pack.settle(max(pack.lowest_kw, min(wished_kw[name], fits_kw)), fits_kw)
+        reason = at.limited_by(bound) if fits_kw < wished_kw[name] else wish.reason
+        at.commands.batteries[name] = power_kw, reason
+        at.after.batteries[name] = pack.memory._replace(setpoint_kw=power_kw)
+        use(left, pack.footprint, -(power_kw if pack.trusted else max(power_kw, pack.measured_kw)))
+        if not pack.trusted:
+            at.commands.alarms[name, "lags"] = "does not reach its setpoint, so cars do not count on it"

@@ -1,36 +1,29 @@
 """Generators are curtailed as planned, and further where the export limit needs it."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
 
-from gateway.control.layout import Layout
-from gateway.control.state import Snapshot, Timed, Wishes
+from gateway.control.memory import ExportMemory
+from gateway.control.situation import Situation
 from gateway.sitefile.schema import GeneratorEntry
 
 _FOLLOW_S = 2
 _NO_WISH = None, "no reason to curtail"
 
 
-class ExportMemory(NamedTuple):
-    allowed_kw: float  # for all generators that can be curtailed, together
-    decided_s: float
-    binding: bool
-
-
-def curtail(
-    layout: Layout, snapshot: Snapshot, wishes: Wishes, grid: Timed | None, least_kw: float, memory: ExportMemory | None
-) -> tuple[Mapping[str, tuple[float | None, str]], ExportMemory | None]:
-    """`least_kw` is what the rest of the site surely consumes, for when no meter shows the grid."""
+def command(at: Situation) -> None:
+    snapshot, grid, memory, commands = at.snapshot, at.grid, at.before.export, at.commands.generators
     now_s, limit_kw = snapshot.now_s, snapshot.export_limit_kw
-    specs = [g for g in layout.site.generators if g.curtail_price is not None and snapshot.devices[g.id].controllable]
-    commands = {g.id: wishes.generators.get(g.id, _NO_WISH) for g in specs}
+    specs = [
+        g for g in at.layout.site.generators if g.curtail_price is not None and snapshot.devices[g.id].controllable
+    ]
+    commands |= {g.id: at.wishes.generators.get(g.id, _NO_WISH) for g in specs}
     if not specs or math.isinf(limit_kw):
-        return commands, None
+        return
     readings = [(state := snapshot.devices[g.id]).fresh(state.power_kw, now_s) for g in specs]
     outputs_kw = [max(0.0, -reading.value) if reading else 0.0 for reading in readings]
     total_kw = sum(outputs_kw)
     if grid is None:
+        least_kw = at.sure_load_kw + sum(battery.setpoint_kw for battery in at.after.batteries.values())
         memory = ExportMemory(max(0.0, limit_kw + least_kw), -math.inf, binding=True)
     elif memory is None or min(t.time_s for t in (grid, *readings) if t) >= memory.decided_s + _FOLLOW_S:
         # Both readings must show the last limit's effect, or it would be applied twice.
@@ -41,7 +34,7 @@ def curtail(
         cap_kw, planned_kw = _settable(spec, share_kw) if memory.binding else None, commands[spec.id][0]
         if cap_kw is not None and (planned_kw is None or cap_kw < planned_kw):
             commands[spec.id] = cap_kw, f"the export limit is {limit_kw:g} kW"
-    return commands, memory
+    at.after.export = memory
 
 
 def _decide(memory: ExportMemory | None, allowed_kw: float, output_kw: float, now_s: float) -> ExportMemory:

@@ -6,8 +6,9 @@ import statistics
 import time
 
 from gateway.control.layout import Layout
+from gateway.control.memory import Memory
 from gateway.control.state import DeviceState, OutletState, Snapshot, Timed, Wishes
-from gateway.control.step import Memory, control_step
+from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
 
 

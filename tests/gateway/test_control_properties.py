@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from gateway.control.floors import floors_a
 from gateway.control.layout import Layout
+from gateway.control.memory import Memory
 from gateway.control.state import CarWish, DeviceState, OutletState, Snapshot, Tier, Timed, Wishes
-from gateway.control.step import Memory, control_step
+from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
 
 PHASES = ["L1", "L2", "L3"]

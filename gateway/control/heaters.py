@@ -1,0 +1,52 @@
+"""Heaters follow their wish. They come on only into room that is free, and are shed as a last resort."""
+
+from gateway.control.layout import fit, use
+from gateway.control.memory import HeaterMemory
+from gateway.control.situation import Situation
+from protocols.mqtt.payloads import Switching
+
+_SHED_S = 300
+_HEATER_START_S = 5
+_OWN_CONTROL = Switching(), "on its own thermostat"
+
+
+def reserve(at: Situation, room: list[float]) -> set[str]:
+    """Make room for heaters that are to come on, until the meter shows them. Returns those still off."""
+    starting = set()
+    for heater in at.layout.site.heaters:
+        last = at.before.heaters.get(heater.id, HeaterMemory())
+        rested = not last.shed or at.now_s - last.since_s >= _SHED_S
+        if not last.on and rested and at.wishes.heaters.get(heater.id, _OWN_CONTROL)[0].on:
+            starting.add(heater.id)
+            use(room, at.layout.per_kw[heater.id], -heater.max_kw)
+        elif last.on:
+            for index, per_kw in at.layout.per_kw[heater.id]:
+                if index in at.readings and at.readings[index].time_s < last.since_s + _HEATER_START_S:
+                    room[index] -= per_kw * heater.max_kw
+    return starting
+
+
+def command(at: Situation, free: list[float], starting: set[str]) -> None:
+    # A heater is shed only when cutting every car and using every battery would not be enough.
+    hopeless = [limit - other for limit, other in zip(at.limits, at.others, strict=True)]
+    for pack in at.packs:
+        use(hopeless, pack.footprint, -(pack.lowest_kw if pack.trusted else pack.measured_kw))
+    for heater in at.layout.site.heaters:
+        name, footprint = heater.id, at.layout.per_kw[heater.id]
+        command, last = (
+            at.wishes.heaters.get(name, _OWN_CONTROL),
+            at.before.heaters.get(name, HeaterMemory()),
+        )
+        state = at.snapshot.devices[name]
+        power = state.fresh(state.power_kw, at.now_s)
+        over = [index for index, _ in footprint if index in at.readings and hopeless[index] < 0]
+        fits, bound = fit(free, footprint)
+        shed = False
+        if command[0].on and last.on and over and (power is None or power.value > 0.05):
+            command, shed = (Switching(on=False), at.limited_by(over[0])), True
+            use(hopeless, footprint, power.value if power else heater.max_kw)
+        elif command[0].on and not last.on and (name not in starting or fits < 0):
+            command, shed = (Switching(on=False), at.limited_by(bound)), last.shed
+        at.commands.heaters[name] = command
+        changed = command[0].on != last.on
+        at.after.heaters[name] = HeaterMemory(command[0].on, at.now_s if changed else last.since_s, shed)

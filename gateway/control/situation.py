@@ -1,0 +1,134 @@
+"""The site as one step finds it. The rules for each kind of device read this, and add their commands to it."""
+
+from gateway.control import building, meters, outlets, packs
+from gateway.control.building import Range
+from gateway.control.layout import POWER, Layout, use
+from gateway.control.memory import HeaterMemory, Memory
+from gateway.control.state import Commands, Snapshot, Timed, Wishes
+from optimizer.wiring import CONNECTION
+
+
+class Situation:
+    """Lists of floats have one entry for each of the layout's bounds."""
+
+    def __init__(self, layout: Layout, snapshot: Snapshot, wishes: Wishes, before: Memory) -> None:
+        self.layout, self.snapshot, self.wishes, self.before = layout, snapshot, wishes, before
+        self.now_s, self.commands, self.after = snapshot.now_s, Commands(), Memory()
+        self.limits = layout.limits(snapshot.limits_kw)
+        self.cars = [
+            outlets.assess(layout, state, before.cars.get(state.key), self.now_s)
+            for state in snapshot.outlets
+            if state.session is not None
+        ]
+        self.movable = [car for car in self.cars if not car.fixed]
+        assessed = (packs.assess(layout, b, before.batteries.get(b.id), snapshot) for b in layout.site.batteries)
+        self.packs = [pack for pack in assessed if pack]
+        self.readings = self._read_meters()
+        self.grid = self.readings.get(layout.grid_power)
+        self.others, self.peaks = self._estimate_building()
+        self.kept = self._kept_for_chargers()
+
+    @property
+    def cars_kw(self) -> float:
+        """What the cars draw now, as far as is known."""
+        return sum(
+            min(car.measured_a or 0.0, car.held_a) * len(car.memory.phases) * car.charger.spec.voltage_v / 1000
+            for car in self.cars
+        )
+
+    @property
+    def sure_load_kw(self) -> float:
+        """With no reading: the forecast on a site that has no meter, and nothing if its meter has failed."""
+        return self.cars_kw + (0.0 if CONNECTION in self.layout.meters else self.snapshot.load_kw)
+
+    def room(self) -> list[float]:
+        """What is left for the devices that we can move."""
+        return [limit - peak - kept for limit, peak, kept in zip(self.limits, self.peaks, self.kept, strict=True)]
+
+    def limited_by(self, index: int) -> str:
+        bound, peak, kept = self.layout.bounds[index], self.peaks[index], self.kept[index]
+        reason = f"{bound.name} ({self.limits[index]:.4g} {bound.unit})"
+        if index in self.readings:
+            reason += f", building at {peak:.0f} {bound.unit}"
+        elif peak:
+            reason += f", {peak:.0f} {bound.unit} kept for the building"
+        if kept > 0.5:
+            reason += f", {kept:.0f} {bound.unit} kept for chargers that are absent, starting or not following"
+        return reason
+
+    def _read_meters(self) -> dict[int, Timed]:
+        layout, readings = self.layout, {}
+        for node, meter_id in layout.meters.items():
+            state = self.snapshot.devices[meter_id]
+            # A battery that offsets the cars would make a sound meter look frozen.
+            offset = any(abs(pack.measured_kw - pack.memory.earlier_kw) > 0.2 for pack in self.packs)
+            behind = [car for car in self.cars if node in car.charger.nodes]
+            known = self.before.meters.get(meter_id)
+            watched = meters.watch(
+                state, behind, None if offset and not (known and known.frozen) else known, self.now_s
+            )
+            self.after.meters[meter_id] = watched
+            channels = meters.channels(layout, state, self.now_s)
+            if watched.frozen or not any(channels):
+                problem = "is frozen" if watched.frozen else "is silent"
+                self.commands.alarms[meter_id, "meter"] = f"the meter {problem}: capacity is kept free for the building"
+                continue
+            for index in layout.bounds_of([node]):
+                if reading := channels[layout.bounds[index].channel]:
+                    readings[index] = reading
+        return readings
+
+    def _estimate_building(self) -> tuple[list[float], list[float]]:
+        """The load that we do not control on each bound: now, and its recent peak."""
+        layout, was = self.layout, self.before.heaters
+        heaters = [h for h in layout.site.heaters if was.get(h.id, HeaterMemory()).on]
+        others = layout.unseen_loads(self.snapshot.load_kw, heaters)
+        peaks, ranges = list(others), {index: Range() for index in self.readings}
+        if ranges:
+            overloaded = any(reading.value > self.limits[index] for index, reading in self.readings.items())
+            building.add_cars(layout, ranges, overloaded, self.cars)
+            for pack in self.packs:
+                packs.add_to(ranges, pack, self.now_s)
+        for index, reading in self.readings.items():
+            estimate = building.update(
+                self.before.estimates.get(index), reading, ranges[index], others[index], self.now_s
+            )
+            self.after.estimates[index] = estimate
+            others[index], peaks[index] = estimate.value, estimate.peak
+        for index, last in self.before.estimates.items():
+            if index not in self.readings:
+                # With no reserve stated, the last that was seen is the best that we know.
+                self.after.estimates[index] = last
+                if not layout.bounds[index].reserve:
+                    others[index] = peaks[index] = max(others[index], last.peak)
+        if self.grid:  # a meter without currents still shows a load that is too large for any split
+            for index in layout.bounds_of([CONNECTION]):
+                if index not in self.readings and layout.bounds[index].channel != POWER:
+                    mean_a = peaks[layout.grid_power] / layout.site.site.balanced_kw(1)
+                    others[index] = peaks[index] = max(others[index], mean_a)
+        return others, peaks
+
+    def _kept_for_chargers(self) -> list[float]:
+        """The most that those may draw which we cannot move."""
+        layout = self.layout
+        kept, unfloored, floors = ([0.0] * len(self.limits) for _ in range(3))
+        for state in self.snapshot.outlets:
+            if state.session is None and (state.plugged or not state.reachable):
+                charger = layout.chargers[state.key[0]]
+                worst_a = charger.max_a if state.floor_a is None else state.floor_a
+                never_reached = state.floor_a is None and not state.plugged
+                use(unfloored if never_reached else kept, layout.footprint(charger, charger.all_phases), worst_a)
+        absent = any(unfloored)
+        for car in self.cars:
+            if car.fixed:
+                use(kept, car.footprint, car.held_a)
+            elif absent:
+                use(floors, car.footprint, car.state.floor_a or 0)
+        # A charger that we have never reached has no limit. A meter will show what it draws. Without one we keep
+        # its full current free, but leave the others their floors, which they would have with no gateway too.
+        for index, worst in enumerate(unfloored):
+            if worst and index not in self.readings:
+                kept[index] += min(
+                    worst, max(0.0, self.limits[index] - self.peaks[index] - kept[index] - floors[index])
+                )
+        return kept
