@@ -139,11 +139,13 @@ class SiteModel:
     def departs(self, shifts: Sequence[Var], active: Sequence[Var], least: float, within: int) -> None:
         self.program.rules.append(Departs(shifts, active, least, within))
 
-    def comfort_band(self, asset_id: str, t: int, low_c: Expr, high_c: Expr) -> Var:
+    def comfort_band(self, asset_id: str, t: int, low_c: Expr, high_c: Expr, kwh_per_degree: float) -> Var:
         """A temperature that leaves the band only where it cannot be held."""
         temperature_c = self.variable(-INFINITY, INFINITY)
         cold = self.shortfall("too_cold", asset_id, t, Rank.COMFORT, self.hours[t])
         warm = self.shortfall("too_warm", asset_id, t, Rank.COMFORT, self.hours[t])
+        # Weighed by the energy that a degree stands for, so that no limit is ever worth it.
+        self.shortfall_weights += [(Rank.LIMIT * kwh_per_degree, slack) for slack in (cold, warm)]
         self.require(temperature_c + cold >= low_c)
         self.require(temperature_c - warm <= high_c)
         return temperature_c

@@ -9,9 +9,9 @@ from itertools import pairwise
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, AwareDatetime, Field
+from pydantic import AfterValidator, AwareDatetime, Field, model_validator
 
-from optimizer.spec import Spec, Timezone
+from optimizer.spec import Spec, SpecError, Timezone
 
 MAX_PERIODS = 40_000  # a leap year of quarters has 35,136
 
@@ -37,6 +37,12 @@ class TimeGrid(Spec):
     periods: int = Field(ge=1, le=MAX_PERIODS)
     timezone: Timezone
     elapsed_seconds: float = Field(default=0, ge=0)  # of the first period, when a plan starts inside it
+
+    @model_validator(mode="after")
+    def _starts_inside(self) -> Self:
+        if self.elapsed_seconds > 60 * self.step_minutes - 1:
+            raise SpecError(("elapsed_seconds",), "must end before the first period does")
+        return self
 
     @classmethod
     def ahead(cls, now_s: float, hours: float, step_minutes: int, timezone: str) -> Self:

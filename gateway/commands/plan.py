@@ -48,7 +48,8 @@ def plan_site(path: Path, series: Path | None, sessions: Path | None, outputs: O
     if outputs.workbook:
         from gateway.views.workbook import write_workbook
 
-        write_workbook(outputs.workbook, problem, plan, unmanaged)
+        with outputs.workbook.open("wb") as file:
+            write_workbook(file, problem, plan, unmanaged)
     if outputs.chart:
         from gateway.views.chart import write_chart
 

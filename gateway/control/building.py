@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.control.layout import POWER, Layout
-from gateway.control.outlets import Car
+from gateway.control.outlets import FOLLOW_S, Car
 from gateway.control.state import Timed
 
 _FIRST_HOLD_S = 8
@@ -22,7 +22,8 @@ _RESTLESS_S = 120  # a load that is back this soon is switching on and off
 class Estimate(NamedTuple):
     value: float
     controlled: float  # the rest of what the meter showed
-    meter_s: float
+    meter: Timed
+    lowest: float
     peak: float  # capacity is given out against this, so that it is cut at once and raised with patience
     peak_s: float
     hold_s: float = _FIRST_HOLD_S
@@ -36,6 +37,9 @@ class Range:
     low: float = 0.0
     high: float = 0.0
     meant: float = 0.0  # the highest once every cut has been followed
+    likely: float = 0.0  # if cars draw on every phase what they report on any, or else their limit
+    unmeasured: float = 0.0  # the part of `high` for which there is no sample
+    last_cut_s: float = -math.inf
 
 
 def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: Sequence[Car]) -> None:
@@ -49,11 +53,18 @@ def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: S
         high_a = max(car.held_a, state.previous_a * car.following) if cutting or not trusted else measured_a or 0.0
         least_limit_a = math.inf if car.memory.ignoring else min(car.ceiling_a, car.memory.limit_a)
         low_a = _least_a(layout, car, least_limit_a)
+        likely_a = min(least_limit_a, car.ceiling_a if measured_a is None else measured_a)
+        cut_s = state.granted_s if state.previous_a > car.ceiling_a else -math.inf
         for index, per_amp in car.footprint:
             if span := ranges.get(index):
                 span.low += low_a[layout.bounds[index].channel]
                 span.high += per_amp * high_a
                 span.meant += per_amp * meant_a
+                span.likely += per_amp * likely_a
+                if measured_a is None:
+                    span.unmeasured += per_amp * high_a
+                if cut_s > span.last_cut_s:
+                    span.last_cut_s = cut_s
 
 
 def _least_a(layout: Layout, car: Car, limit_a: float) -> list[float]:
@@ -77,17 +88,26 @@ def _least_a(layout: Layout, car: Car, limit_a: float) -> list[float]:
     return least
 
 
-def update(before: Estimate | None, meter: Timed, span: Range, unseen: float, now_s: float) -> Estimate:
+def _moved(before: Estimate, meter: Timed, span: Range, limit: float, reserve: float) -> float:
+    # While cars come down, a rise at the meter is the building's.
+    value = max(before.value, meter.value - min(span.high, max(before.controlled, span.meant, span.low)))
+    if meter.value != before.meter.value:  # a reading that stays the same may be frozen, and frees nothing
+        value = min(value, meter.value - span.low)
+    if before.meter.time_s > span.last_cut_s + FOLLOW_S:
+        # Where samples leave the cars' share open, a fall that we did not cause takes back an earlier rise.
+        value = min(value, max(before.lowest, meter.value - min(before.controlled, span.likely)))
+        if meter.value > limit:  # cars without samples may be below their limits, so trimming those may not do
+            value = max(value, min(reserve, value + span.unmeasured))
+    return value
+
+
+def update(before: Estimate | None, meter: Timed, span: Range, limit: float, unseen: float, now_s: float) -> Estimate:
+    """`unseen` is what would be kept free with no meter."""
     if before is None:
         value = min(max(unseen, meter.value - span.high), meter.value - span.low)
-        return Estimate(value, meter.value - value, meter.time_s, value, now_s)
-    value, controlled = before.value, before.controlled
-    if (meter.time_s, meter.value) != (before.meter_s, value + controlled):
-        # While cars come down, a rise at the meter is the building's.
-        high = min(span.high, max(controlled, span.meant, span.low))
-        value = min(max(value, meter.value - high), meter.value - span.low)
-        controlled = meter.value - value
-    _, _, _, peak, peak_s, hold_s, released_s = before
+        return Estimate(value, meter.value - value, meter, meter.value - span.high, value, now_s)
+    value = before.value if meter == before.meter else _moved(before, meter, span, limit, unseen)
+    *_, peak, peak_s, hold_s, released_s = before
     if value >= peak:
         if value > peak + 1 and now_s - released_s < _RESTLESS_S:
             hold_s, released_s = min(_LONGEST_HOLD_S, 4 * hold_s), -math.inf
@@ -98,4 +118,4 @@ def update(before: Estimate | None, meter: Timed, span: Range, unseen: float, no
         elif now_s - released_s > _RESTLESS_S:
             hold_s = max(_FIRST_HOLD_S, hold_s / 4)
         peak, peak_s = value, now_s
-    return Estimate(value, controlled, meter.time_s, peak, peak_s, hold_s, released_s)
+    return Estimate(value, meter.value - value, meter, min(before.lowest, value), peak, peak_s, hold_s, released_s)

@@ -3,6 +3,7 @@
 import math
 
 from gateway.control.layout import fit, use
+from gateway.control.outlets import Car
 from gateway.control.sharing import Share
 from gateway.control.situation import Situation
 
@@ -24,14 +25,26 @@ def command(at: Situation, free: list[float], shares: list[Share]) -> None:
             memory = memory._replace(limit_a=limit_a, since_s=since_s, has_run=memory.has_run or limit_a > 0)
         at.after.cars[car.state.key] = memory
         at.commands.cars[car.state.key] = limit_a, _reason(at, s, limit_a)
+    room = at.room()
     for car in at.cars:
         if car.fixed:
-            key, limit_a = car.state.key, car.memory.limit_a
-            at.after.cars[key] = car.memory
-            at.commands.cars[key] = limit_a, "it does not follow new limits"
-            if car.memory.ignoring:
-                text = f"ignores its limit of {limit_a} A: {car.held_a:g} A is kept free for it"
-                at.commands.alarms[key[0], "ignores its limit"] = text
+            _command_fixed(at, car, room)
+
+
+def _command_fixed(at: Situation, car: Car, room: list[float]) -> None:
+    """We do not count on it to follow. But if cutting all others is not enough, a pause is still worth asking for."""
+    key, memory = car.state.key, car.memory
+    reason = "it does not follow new limits" if car.state.reachable else "it is offline"
+    for index, _ in car.footprint if car.state.reachable else ():
+        if (
+            memory.limit_a
+            and room[index] < -1e-6
+            and (index not in at.readings or at.readings[index].value > at.limits[index])
+        ):
+            memory, reason = memory._replace(limit_a=0, since_s=at.now_s), at.limited_by(index)
+    at.after.cars[key], at.commands.cars[key] = memory, (memory.limit_a, reason)
+    if memory.ignoring:
+        at.commands.alarms[key[0], "ignores its limit"] = f"ignores its limit: {car.held_a:g} A is kept free for it"
 
 
 def _reason(at: Situation, s: Share, limit_a: int) -> str:
@@ -39,6 +52,8 @@ def _reason(at: Situation, s: Share, limit_a: int) -> str:
         return "waiting for others to come down"
     if s.car.state.floor_only:
         return "its clock is wrong, so it gets no more than its floor"
+    if s.car.state.refused_until_s > at.now_s:
+        return "it has refused a higher limit"
     if limit_a >= s.wanted_a:
         return s.wish.reason
     if s.stopped_by is None or limit_a >= s.car.appetite_a:

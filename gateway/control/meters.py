@@ -15,7 +15,7 @@ _TELLING_A = 3
 class MeterMemory(NamedTuple):
     values: tuple[float | None, ...]
     changed_s: float
-    first_a: dict[OutletKey, float]  # each car's first sample since then
+    first_a: dict[OutletKey, float | None]  # what each car drew when it showed these values, once that is known
     doubted_s: float | None = None
     frozen: bool = False
 
@@ -24,16 +24,20 @@ def watch(meter: DeviceState, cars: Sequence[Car], memory: MeterMemory | None, n
     """A meter is frozen when it stays the same although the cars behind it have changed their current."""
     values = tuple(timed and timed.value for timed in (meter.power_kw, *meter.current_a))
     if memory is None or values != memory.values:
-        return MeterMemory(values, now_s, {})
+        return MeterMemory(values, now_s, dict.fromkeys(car.state.key for car in cars))
     if memory.frozen:
         return memory
-    samples = {
-        car.state.key: car.measured_a
-        for car in cars
-        if car.measured_a is not None and car.state.measured_s > memory.changed_s + _LAG_S
-    }
-    first_a = {key: memory.first_a.get(key, amps) for key, amps in samples.items()}
-    if abs(sum(samples.values()) - sum(first_a.values())) < _TELLING_A:
+    first_a, change_a, since_s = dict(memory.first_a), 0.0, memory.changed_s + _LAG_S
+    for car in cars:
+        state, first = car.state, first_a.setdefault(car.state.key, 0.0)  # a car that came later drew nothing
+        # An older sample may miss a change that the meter has shown. It serves only if we move the car before the next.
+        if first is None and (state.measured_s > since_s or state.granted_s > since_s):
+            first_a[state.key] = car.measured_a
+        elif first is not None and car.measured_a is not None and state.measured_s > since_s:
+            change_a += car.measured_a - first
+    present = {car.state.key for car in cars}
+    change_a -= sum(first or 0.0 for key, first in first_a.items() if key not in present)
+    if abs(change_a) < _TELLING_A:
         return MeterMemory(values, memory.changed_s, first_a)
     doubted_s = now_s if memory.doubted_s is None else memory.doubted_s
     heard_s = max((timed.time_s for timed in (meter.power_kw, *meter.current_a) if timed), default=-math.inf)

@@ -14,6 +14,7 @@ _IGNORING_S = 15
 _STEADY_S = 10
 _TOLERANCE_A = 1.0
 _SPARE_A = 2  # left above what a car takes, so that it can show that it wants more
+_WAKING_S = 90  # a car may take this long to start, and keeps its turn meanwhile
 _FORGET_S = 1800  # a car that took nothing and is paused gets another chance after this long
 
 
@@ -26,10 +27,7 @@ class OutletMemory(NamedTuple):
     low_since_s: float | None = None
     takes_a: float | None = None  # set once the car steadily takes less than it may
     ignoring: bool = False
-
-    @property
-    def is_full(self) -> bool:
-        return self.takes_a is not None and self.takes_a < 1
+    is_full: bool = False
 
 
 @dataclass(slots=True)
@@ -62,11 +60,14 @@ def assess(layout: Layout, state: OutletState, memory: OutletMemory | None, now_
     measured_a, measured_s, exact = _measured(state, charger, now_s)
     if measured_a is not None:
         memory = _learn(memory, state, charger, allowed_a, measured_a, measured_s, exact)
-    if memory.takes_a is not None and not memory.limit_a and now_s - memory.since_s > _FORGET_S:
-        memory = memory._replace(takes_a=None, low_since_s=None)
+    memory = _aged(memory, now_s)
 
     unanswered = state.asked_s is not None and now_s - state.asked_s > _ANSWER_S
     fixed = not state.reachable or state.refusing or unanswered or memory.ignoring or charger.spec.control == "none"
+    # What it has not been granted is no longer set aside for it, so it must not be sent later.
+    most_a = min(allowed_a, state.floor_a or 0) if state.floor_only else allowed_a
+    if fixed and memory.limit_a > most_a:
+        memory = memory._replace(limit_a=int(most_a))
     if memory.ignoring:
         ceiling_a = max(charger.max_a, measured_a or 0.0)
     elif fixed:  # a paused lease that is not renewed rises to the floor
@@ -82,6 +83,18 @@ def assess(layout: Layout, state: OutletState, memory: OutletMemory | None, now_
         held_a = state.previous_a
     footprint = layout.footprint(charger, charger.all_phases if fixed and not state.reachable else memory.phases)
     return Car(state, charger, memory, footprint, fixed, ceiling_a, held_a, measured_a, following)
+
+
+def _aged(memory: OutletMemory, now_s: float) -> OutletMemory:
+    age_s = now_s - memory.since_s
+    if not memory.limit_a:
+        if age_s > _FORGET_S and (memory.ignoring or memory.is_full):
+            return memory._replace(takes_a=None, low_since_s=None, ignoring=False, is_full=False)
+        return (
+            memory if memory.is_full or memory.low_since_s is None else memory._replace(takes_a=None, low_since_s=None)
+        )
+    is_full = memory.takes_a is not None and memory.takes_a < 1 and (memory.is_full or age_s >= _WAKING_S)
+    return memory if is_full == memory.is_full else memory._replace(is_full=is_full)
 
 
 def _measured(state: OutletState, charger: ChargerLayout, now_s: float) -> tuple[float | None, float, bool]:
@@ -108,7 +121,7 @@ def _learn(
     measured_s: float,
     exact: bool,
 ) -> OutletMemory:
-    _, _, _, _, phases, low_since_s, takes_a, ignoring = memory
+    _, _, _, _, phases, low_since_s, takes_a, ignoring, _ = memory
     if measured_a > 3 and state.current_a[0] is not None and state.measured_s == measured_s:
         # A phase that is not reported is not known to be unused.
         amps = state.current_a
@@ -117,8 +130,6 @@ def _learn(
         ignoring = ignoring and not (measured_s > state.granted_s and measured_a >= 1)
     elif state.granted_a is not None and measured_s > state.granted_s + _IGNORING_S:
         ignoring = True
-    if ignoring and allowed_a == 0 and measured_a < 1:
-        ignoring = False
     if allowed_a and measured_s > state.granted_s:
         if not exact or measured_a > allowed_a - _TOLERANCE_A:
             low_since_s = takes_a = None
@@ -128,4 +139,4 @@ def _learn(
             low_since_s = measured_s if low_since_s is None else low_since_s
             takes_a = measured_a if measured_s - low_since_s >= _STEADY_S else None
     learned = phases, low_since_s, takes_a, ignoring
-    return memory if learned == memory[4:] else OutletMemory(*memory[:4], *learned)
+    return memory if learned == memory[4:8] else OutletMemory(*memory[:4], *learned, memory.is_full)

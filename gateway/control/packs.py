@@ -79,4 +79,5 @@ def add_to(ranges: dict[int, Range], pack: Pack, now_s: float) -> None:
         if span := ranges.get(index):
             span.low += per_kw * min(powers_kw)
             span.high += per_kw * max(powers_kw)
+            span.likely += per_kw * min(powers_kw)
             span.meant += per_kw * (memory.setpoint_kw if pack.trusted else pack.measured_kw)

@@ -35,6 +35,9 @@ def share(
 ) -> list[Share]:
     """Takes what it hands out from `room`."""
     shares = [Share(car, wish := wishes.get(car.state.key, _NO_WISH), _amps(car, wish.most_kw)) for car in cars]
+    for s in shares:
+        if s.car.state.refused_until_s > now_s:
+            s.wanted_a = min(s.wanted_a, int(s.car.state.allowed_a(now_s, s.car.charger.max_a)))
     queue = sorted((s for s in shares if s.wanted_a), key=lambda s: _place(s, now_s, turn_s))
 
     def used_a(s: Share) -> int:

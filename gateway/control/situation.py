@@ -91,7 +91,7 @@ class Situation:
                 packs.add_to(ranges, pack, self.now_s)
         for index, reading in self.readings.items():
             estimate = building.update(
-                self.before.estimates.get(index), reading, ranges[index], others[index], self.now_s
+                self.before.estimates.get(index), reading, ranges[index], self.limits[index], others[index], self.now_s
             )
             self.after.estimates[index] = estimate
             others[index], peaks[index] = estimate.value, estimate.peak

@@ -25,7 +25,8 @@ class OutletState:
     session: int | None = None
     plugged: bool = False  # a car is there, even if no session is on record
     reachable: bool = False
-    refusing: bool = False  # it did not accept the last limit
+    refusing: bool = False  # it did not accept the last cut or renewal
+    refused_until_s: float = -inf  # it refused a raise, and is not offered another before this
     floor_only: bool = False  # its clock is wrong, so a lease might never end
     floor_a: int | None = None  # the one that it is known to hold
     # The lease that it has accepted.

@@ -103,5 +103,5 @@ class Outlet:
         state.granted_a, state.asked_s, state.suspended_s, state.refusing = None, None, None, False
         state.granted_s, state.maybe_until_s, state.previous_a = -math.inf, -math.inf, 0.0
         self.wanted_a, self.renew_s, self.retry_s, self.sample_s = None, math.inf, -math.inf, math.inf
-        self._interrupted = False
+        self._interrupted, state.refused_until_s = False, -math.inf
         self.backoff.succeeded()

@@ -74,6 +74,7 @@ class Sender:
 
     def command(self, outlet: Outlet, limit_a: int, now_s: float) -> None:
         """Only the newest limit waits to be sent. Leases are renewed only for as long as this is called."""
+        limit_a = min(limit_a, self.floor_a) if self._doubted else limit_a
         outlet.wanted_a, state = limit_a, outlet.state
         if limit_a >= state.allowed_a(now_s, self._layout.max_a):
             state.asked_s = None
@@ -238,17 +239,21 @@ class Sender:
         before_a, unsure = state.allowed_a(now_s, self._layout.max_a), (state.maybe_a, state.maybe_until_s)
         state.maybe_a = max(limit_a, state.maybe_a if now_s < state.maybe_until_s else 0)
         state.maybe_until_s = max(state.maybe_until_s, now_s + self.lease_bound_s)
-        outlet.renew_s = math.inf
+        renew_s, outlet.renew_s = outlet.renew_s, math.inf
         try:
             await self._set_profile(
                 dialect.lease(outlet.connector, session.transaction_id, session.start_s, now_s, limit_a, then)
             )
         except DeviceError as error:
             if outlet.session and outlet.session.id == session.id:
+                retry_s = self._context.clock.now() + outlet.backoff.failed()
                 if not isinstance(error, NoReply):
                     state.maybe_a, state.maybe_until_s = unsure
-                state.refusing, outlet.renew_s = True, -math.inf
-                outlet.retry_s = self._context.clock.now() + outlet.backoff.failed()
+                if limit_a > before_a and not isinstance(error, NoReply):  # it can still be cut
+                    state.refused_until_s, outlet.renew_s = retry_s, renew_s
+                    outlet.wanted_a = None if outlet.wanted_a is None else min(outlet.wanted_a, int(before_a))
+                else:
+                    state.refusing, outlet.renew_s, outlet.retry_s = True, -math.inf, retry_s
                 self._context.journal.alarm(outlet.name, "limit", f"has not taken a limit of {limit_a} A: {error}")
                 self._context.control_soon()
             return
@@ -271,5 +276,6 @@ class Sender:
             if self._doubted:
                 outlet.wanted_a = min(outlet.wanted_a, self.floor_a)
             state.asked_s = None if outlet.wanted_a >= limit_a else now_s
-        outlet.backoff.succeeded()
-        self._context.journal.alarm(outlet.name, "limit", None)
+        if now_s >= state.refused_until_s:
+            outlet.backoff.succeeded()
+            self._context.journal.alarm(outlet.name, "limit", None)

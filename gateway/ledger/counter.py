@@ -50,8 +50,18 @@ def advance(
     elapsed_s = time_s - counter.time_s + spare_s
     if 1e-9 < was_kwh - value_kwh <= min(_STEP_BACK_KWH, was_kwh / 2):
         return Advance(counter, [], "stepped back")
-    # A zero is the commonest glitch, so it proves no other track.
-    offsets_kwh = counter.offsets_kwh if value_kwh else [counter.offset_kwh]
+    suspect_s, suspect_kwh = counter.suspect_s, counter.suspect_kwh
+    confirms = False
+    if (
+        suspect_s is not None
+        and suspect_kwh is not None
+        and plausible(value_kwh - suspect_kwh, time_s - suspect_s + spare_s, rated_kw)
+    ):
+        # A sleeping or faulty device repeats itself, so a new level is confirmed only by counting on from it.
+        confirms = value_kwh > suspect_kwh or plausible(value_kwh - was_kwh, elapsed_s + _LATE_STEP_S, rated_kw)
+    # The former track is not proven by a zero, the commonest glitch, nor by a value that is merely a little lower.
+    stays = not value_kwh or 0.75 * was_kwh <= value_kwh < was_kwh or (confirms and suspect_kwh and counter.offset_kwh)
+    offsets_kwh = [counter.offset_kwh] if stays else counter.offsets_kwh
     fitting = [o for o in offsets_kwh if plausible(value_kwh + o - counter.total_kwh, elapsed_s, rated_kw)]
     if fitting:
         # A charger whose samples count from zero may still give its lifetime register at the stop.
@@ -60,14 +70,10 @@ def advance(
         total_kwh = max(counter.total_kwh, value_kwh + offset_kwh)
         return Advance(Counter(time_s, total_kwh, offset_kwh, former_kwh), [(time_s, total_kwh)])
 
-    if counter.suspect_s is not None and counter.suspect_kwh is not None:
-        rise_kwh = value_kwh - counter.suspect_kwh
-        # A sleeping or faulty device repeats itself, so a new level is confirmed only by counting on from it.
-        counts_on = rise_kwh > 0 or plausible(value_kwh - was_kwh, elapsed_s + _LATE_STEP_S, rated_kw)
-        if counts_on and plausible(rise_kwh, time_s - counter.suspect_s + spare_s, rated_kw):
-            level = _new_level(counter, counter.suspect_s, counter.suspect_kwh, rated_kw, spare_s)
-            later = advance(level.counter, time_s, value_kwh, rated_kw, spare_s=spare_s)
-            return Advance(later.counter, level.points + later.points, level.remark)
+    if confirms and suspect_s is not None and suspect_kwh is not None:
+        level = _new_level(counter, suspect_s, suspect_kwh, rated_kw, spare_s)
+        later = advance(level.counter, time_s, value_kwh, rated_kw, spare_s=spare_s)
+        return Advance(later.counter, level.points + later.points, level.remark)
     if final:
         return _new_level(counter, time_s, value_kwh, rated_kw, spare_s)
     remark = "fell" if value_kwh < was_kwh else "jumped"

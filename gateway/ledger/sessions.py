@@ -49,15 +49,16 @@ class ChargerBook:
         same += "(stop_s IS NULL OR meter_start_kwh > 0)" if stamp.corrected else f"start_s >= {stamp.time_s - 60}"
         if repeated := self._find(db, same, connector, start.tag, start.meter_kwh, stamp.claimed_s):
             return self._booked(db, repeated[-1])
-        session = self._open(db, connector, start.tag, stamp, start.meter_kwh, None)
-        if start.meter_kwh is not None:
-            # Samples may count from the register at the start, or from zero.
-            self._trail(db, session).begin(stamp.time_s, start.meter_kwh, former_offset_kwh=0.0)
+        if (session := self._complete(db, start)) is None:
+            session = self._open(db, connector, start.tag, stamp, start.meter_kwh, None)
+            if start.meter_kwh is not None:
+                # Samples may count from the register at the start, or from zero.
+                self._trail(db, session).begin(stamp.time_s, start.meter_kwh, former_offset_kwh=0.0)
         idle = self._idle(db, connector)
         if start.meter_kwh:
             idle.take(stamp, start.meter_kwh)
         idle.settle(stamp.time_s)
-        return Booked(session)
+        return self._booked(db, session)
 
     def sample(self, db: Connection, connector: int, transaction_id: int | None, sample: Sample) -> Booked:
         stamp, value_kwh = sample.stamp, sample.reading.import_kwh
@@ -96,8 +97,10 @@ class ChargerBook:
             return repeated[-1]
         running = self._find(db, "stop_s IS NULL AND start_s <= ?", stop.stamp.time_s)
         running = [session for session in running if session in named] or running
-        if len(running) > 1 and stop.meter_kwh is not None:
-            running = [s for s in running if self._trail(db, s).fits(stop.stamp, stop.meter_kwh)]
+        # A guess needs the register's support. It may belong to a session that we never heard of.
+        if stop.meter_kwh is not None and (len(running) > 1 or running[:1] != named[:1]):
+            fitting = [s for s in running if self._trail(db, s).fits(stop.stamp, stop.meter_kwh)]
+            running = fitting or [s for s in running if self._trail(db, s).could_end_at(stop.stamp, stop.meter_kwh)]
         return running[0] if len(running) == 1 else None
 
     def stop_sample(self, db: Connection, stop: Stop, sample: Sample) -> None:
@@ -129,6 +132,22 @@ class ChargerBook:
             idle.take(Stamp(stop_s, stop_s), stop.meter_kwh)
         idle.settle(session.start_s)
         return self._booked(db, session._replace(stop_s=stop_s))
+
+    def _complete(self, db: Connection, start: Start) -> SessionRow | None:
+        """A start that was overtaken by its own samples joins the session that they opened."""
+        time_s = start.stamp.time_s
+        later = self._find(db, "connector = ? AND start_s >= ? ORDER BY start_s LIMIT 1", start.connector, time_s)
+        if not later or later[0].meter_start_kwh is not None or later[0].transaction_id > 0 or start.meter_kwh is None:
+            return None
+        if not (stretch := self._trail(db, later[0]).begin_earlier(time_s, start.meter_kwh)):
+            return None
+        book(db, self.charger, "import", time_s, *stretch[-1])
+        db.execute(
+            "UPDATE sessions SET tag = ?, start_s = ?, claimed_start_s = ?, meter_start_kwh = ?, transaction_id = id,"
+            " flags = trim(replace(flags, 'missing_start', '')) WHERE id = ?",
+            (start.tag, time_s, start.stamp.claimed_s, start.meter_kwh, later[0].id),
+        )
+        return self._find(db, "id = ?", later[0].id)[0]
 
     def _open(
         self,

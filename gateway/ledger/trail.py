@@ -48,6 +48,30 @@ class Trail:
             value_kwh - counter.value_kwh, stamp.time_s - counter.time_s, self.rated_kw
         )
 
+    def could_end_at(self, stamp: Stamp, value_kwh: float) -> bool:
+        """Whether a value continues the counter on either of its tracks."""
+        if (counter := self.counter) is None:
+            return True
+        seconds = stamp.time_s - counter.time_s + _UNSEEN_S * stamp.corrected
+        return any(
+            plausible(value_kwh + offset - counter.total_kwh, seconds, self.rated_kw) for offset in counter.offsets_kwh
+        )
+
+    def begin_earlier(self, time_s: float, value_kwh: float) -> list[Point]:
+        """Put a reading before all others. Returns the new stretch, or nothing if the value does not fit."""
+        counter, first = self.counter, self._neighbour("time_s >= ? ORDER BY time_s, total_kwh", time_s)
+        if counter is None or first is None:
+            self.begin(time_s, value_kwh)
+            return [(time_s, 0.0)]
+        rise_kwh = first[1] - counter.offset_kwh - value_kwh
+        if not plausible(rise_kwh, first[0] - time_s, self.rated_kw):
+            return []
+        query = "UPDATE OR REPLACE readings SET total_kwh = total_kwh + ? WHERE device = ? AND name = ?"
+        self.db.execute(query, (rise_kwh, self.device, self.name))
+        self._save(Counter(counter.time_s, counter.total_kwh + rise_kwh, counter.offset_kwh + rise_kwh))
+        self._keep((time_s, 0.0), None)
+        return [(time_s, 0.0), (first[0], rise_kwh)]
+
     def take(self, stamp: Stamp, value_kwh: float, *, final: bool = False, closed: bool = False) -> Change:
         """`closed` admits only readings between those that are there."""
         before, claimed_s = self.counter, stamp.claimed_s if stamp.corrected else None

@@ -81,7 +81,9 @@ class Series:
         minutes = site.planning.step_minutes or self.step_s / 60
         if minutes != int(minutes) or 60 % minutes:
             raise InputError.at(path, None, f"its rows are {minutes:g} minutes apart; set planning.step_minutes")
-        periods = math.ceil(self.rows * self.step_s / (60 * minutes))
+        periods, rest_s = map(int, divmod(self.rows * self.step_s, 60 * minutes))
+        if rest_s:
+            raise InputError.at(path, None, f"its last rows fill only part of a period of {minutes:g} minutes")
         if periods > MAX_PERIODS:
             raise InputError.at(path, None, f"covers {periods} periods; a plan has at most {MAX_PERIODS}")
         start = datetime.fromtimestamp(self.start_s, self.zone)

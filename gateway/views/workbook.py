@@ -1,7 +1,7 @@
 """A plan as a workbook, with the unmanaged site beside it (after INVADE D5.4, 13.8)."""
 
 from collections.abc import Iterable, Sequence
-from pathlib import Path
+from typing import BinaryIO
 
 from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
@@ -17,7 +17,7 @@ _SIGNALS = {"power_kw": "kW", "soc": "state of charge", "temperature_c": "°C", 
 _MOST_COLUMNS = 16_000  # a spreadsheet's limit
 
 
-def write_workbook(path: Path, problem: Problem, plan: Plan, unmanaged: Plan) -> None:
+def write_workbook(file: BinaryIO, problem: Problem, plan: Plan, unmanaged: Plan) -> None:
     book, grid = Workbook(write_only=True), plan.grid
     _sheet(book, "Summary", ["", "unmanaged", "planned", "saving"], _summary(plan, unmanaged))
 
@@ -37,7 +37,7 @@ def write_workbook(path: Path, problem: Problem, plan: Plan, unmanaged: Plan) ->
     for title, columns in (("Energy", _energy(problem, plan, unmanaged)), ("Costs", _costs(plan, unmanaged))):
         by_time(f"{title} by {period}", columns, periods)
         by_time(f"{title} by hour", columns, hours)
-    book.save(path)
+    book.save(file)
 
 
 def _summary(plan: Plan, unmanaged: Plan) -> list[list[object]]:

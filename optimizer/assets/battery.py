@@ -99,6 +99,7 @@ class Battery(Asset):
             if self.discharge_taper_soc is not None:
                 span_kwh = (self.discharge_taper_soc - low_soc) * size_kwh
                 model.require(span_kwh * discharge <= self.discharge_kw * (before - low_soc * size_kwh))
+            self._return_to_range(model, start_soc, charge, discharge, after)
             stored_kwh.append(after)
             powers.append((charge, discharge))
         for one_way, rated_kw in zip(zip(*powers, strict=True), (self.charge_kw, self.discharge_kw), strict=True):
@@ -107,6 +108,14 @@ class Battery(Asset):
         self._end(model, start_soc, stored_kwh[-1])
         if self.ageing:
             self._age(model, self.ageing, stored_kwh)
+
+    def _return_to_range(self, model: "SiteModel", start_soc: float, charge: Any, discharge: Any, after: Any) -> None:
+        """From outside its range, a battery only ever moves towards it."""
+        for sign, edge_soc, away in ((1, self.min_soc, discharge), (-1, self.max_soc, charge)):
+            if (outside_soc := sign * (edge_soc - start_soc)) > 0:
+                outside_kwh = model.variable(0, outside_soc * self.capacity_kwh)
+                model.require(outside_kwh >= sign * (edge_soc * self.capacity_kwh - after))
+                model.one_of([away], [outside_kwh])
 
     def _stored_kw(self, model: "SiteModel", charge: Any, discharge: Any) -> Any:
         """How fast the stored energy grows. Also keeps charging and discharging apart."""

@@ -67,7 +67,7 @@ class HeatPump(Asset):
             power[t] = model.variable(least_kw, self.max_kw)
             # A house that the weather alone makes too warm is no shortfall of ours.
             coolest_c = max(self.min_c, kept * coolest_c + drift_c + gain * least_kw)
-            after = model.comfort_band(self.id, t, self.min_c, max(self.max_c, coolest_c))
+            after = model.comfort_band(self.id, t, self.min_c, max(self.max_c, coolest_c), model.hours[t] / gain)
             model.require(after == kept * before + drift_c + gain * power[t])
             model.draw(self.id, t, 1.0, power[t])
             temperatures_c.append(before := after)

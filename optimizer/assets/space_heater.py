@@ -62,7 +62,9 @@ class SpaceHeater(Asset):
             if t:
                 model.require(shift - shifts[-1] >= -max(0.0, loss_kw) * per_kw * (active[t] + stops[t]))
                 model.require(shift - shifts[-1] <= max(0.0, self.max_kw - loss_kw) * per_kw * (active[t] + stops[t]))
-            after = model.comfort_band(self.id, t, self.setpoint_c + shift, self.setpoint_c + shift)
+            after = model.comfort_band(
+                self.id, t, self.setpoint_c + shift, self.setpoint_c + shift, self.kwh_per_degree
+            )
             model.require(after == before + (power - loss_kw) * per_kw)
             model.draw(self.id, t, 1.0, power)
             temperatures_c.append(before := after)
@@ -97,7 +99,9 @@ class SpaceHeater(Asset):
             model.require(now + sum(stops[oldest_stop:]) <= 1)
             model.pay(f"{self.id}/activation", t, self.activation_price * hours, now)
             model.prefer_early(0, now, self.max_kw)
-        for day in model.grid.grouped(lambda start: start.date()):
+        # A plan of one day is one day, wherever it starts.
+        one_day = sum(model.hours) <= 25
+        for day in model.grid.grouped(lambda start: one_day or start.date()):
             left = max(0, self.max_activations_per_day - (past.today if day[0] == 0 else 0))
             model.require(sum(starts[t] for t in day) <= left)
         return active, stops

@@ -86,8 +86,8 @@ class WaterHeater(Asset):
         """A baseline below full power is an average. It stands for short runs at full power, with the same energy."""
         behind_kwh = 0.0
         for kw, hours in zip(model.values(self.baseline_kw), model.hours, strict=True):
-            behind_kwh += min(kw, self.max_kw) * hours
-            on = kw >= self.max_kw or (kw > 0 and behind_kwh >= self.max_kw * hours / 2)
+            behind_kwh = behind_kwh + min(kw, self.max_kw) * hours if kw else 0.0
+            on = behind_kwh > 1e-9
             behind_kwh -= on * self.max_kw * hours
             yield on * self.max_kw
 

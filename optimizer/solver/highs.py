@@ -170,11 +170,8 @@ class Highs:
             status = self._run(self._highs.getRunTime())
         if status == _Status.kTimeLimit:
             raise OutOfTime
-        if status in _NO_SOLUTION:
-            return None
-        if status != _Status.kOptimal:
-            raise SolverError(f"HiGHS ended with {self._highs.modelStatusToString(status)}")
-        return self._point()
+        # What HiGHS cannot decide is at the very edge of being possible, and of no use as a plan.
+        return self._point() if status == _Status.kOptimal else None
 
     def whole(self, gap: float, start: Point | None, *, quick: bool) -> tuple[Point | None, float]:
         """Branch and bound: the best point found, and a bound that none can beat.

@@ -235,3 +235,29 @@ async def test_a_week_offline_fits_in_one_stop(rig, point):
     data = [{"timestamp": ago(m), "sampledValue": [{"value": str(10 * i + 10)}]} for i, m in enumerate(minutes)]
     await point.stop(100800, 0, transactionData=data)
     assert sessions(rig) == [(100.8, "")]
+
+
+async def test_28_a_stop_whose_register_does_not_fit_ends_no_session(rig, point):
+    await point.start(100000, 0)
+    await point.stop(555000, 5, transactionId=-1)
+    await point.stop(104000, 14)
+    assert rig.energy("CP1") == {"08:00": 4}
+
+
+@pytest.mark.parametrize(
+    ("samples_wh", "stop_wh", "kwh"), [([101000], 100000, 1), ([], 99000, 0), ([101500, 1000], 4000, 5.5)]
+)
+async def test_22_a_lower_register_at_the_stop_is_not_the_sessions_energy(rig, point, samples_wh, stop_wh, kwh):
+    await point.start(100000, -720)
+    for step, wh in enumerate(samples_wh):
+        await point.values(-710 + 10 * step, wh)
+    await point.stop(stop_wh, 0)
+    assert sessions(rig)[0][0] == kwh
+
+
+async def test_26_a_start_that_is_overtaken_by_its_samples_joins_them(rig, point):
+    for minute, wh in ((5, 2000), (10, 3500)):
+        await point.values(minute, wh, *amps(16), transactionId=-1)
+    await point.start(1000, 0)
+    await point.stop(5000, 14)
+    assert rig.energy("CP1") == {"08:00": 4} and sessions(rig) == [(4, "")] and state(rig).session is None

@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from gateway.simulation.charge_point import ChargePoint
 from tests.support.frames import Scripted
 from tests.support.rig import GRID_METER, chargers
 
@@ -149,6 +150,76 @@ async def test_34_a_charger_that_does_not_follow_is_counted_at_its_worst(rig, st
     deaf.replies["SetChargingProfile"] = {"status": status}
     await rig.plug_in("CP2", "CP3")
     assert max(await rig.run(40)) <= 37 and rig.amps() == [16, 8, 8] and ("CP1", alarm) in rig.alarms()
+
+
+async def test_a_meter_that_froze_before_the_cars_came_is_noticed(rig):
+    await depot(rig, plugged=0)
+    await rig.run(5)
+    rig.meter, rig.building_a = "frozen", [28, 28, 28]
+    await rig.plug_in("CP1", "CP2")
+    assert max((await rig.run(30))[15:]) <= 50 and ("main", "meter") in rig.alarms()
+
+
+async def test_a_charger_that_refuses_a_raise_can_still_be_cut(rig):
+    (point,) = await depot(rig, count=1, fuse_a=29, reserve_a=5)
+
+    def at_most_13(payload):
+        if payload["csChargingProfiles"]["chargingSchedule"]["chargingSchedulePeriod"][0]["limit"] > 13:
+            return {"status": "Rejected"}
+        return ChargePoint.answer(point, "SetChargingProfile", payload)
+
+    point.replies["SetChargingProfile"], rig.building_a = at_most_13, [16, 5, 5]
+    await rig.run(10)
+    rig.building_a[0] = 5
+    await rig.run(30)
+    assert rig.amps() == [13] and ("CP1", "limit") in rig.alarms()
+    rig.building_a[0] = 21
+    await rig.run(1)
+    assert limits(rig) == [8]
+
+
+async def test_a_charger_that_draws_too_much_is_paused_if_nothing_else_helps(rig):
+    (point,) = await depot(rig, count=1, fuse_a=25, reserve_a=15)
+    point.car.limit_a, rig.building_a = lambda now_s: point.limit_a(now_s) and point.limit_a(now_s) + 3, [15, 15, 15]
+    assert max((await rig.run(120, step=2))[15:]) <= 25
+
+
+async def test_a_limit_from_before_a_lost_link_is_not_sent_after_it(rig):
+    first, _ = await depot(rig, count=2, fuse_a=27, reserve_a=5, plugged=1)
+    await rig.run(10)
+    await rig.cut_off("CP1")
+    await rig.plug_in("CP2")
+    await rig.run(400, step=10)
+    await rig.reconnect("CP1")
+    assert first.limit_a(rig.clock.now()) == 6 and max(await rig.run(15)) <= 27 and rig.amps() == [11, 11]
+
+
+async def test_cars_recover_after_a_load_when_their_phases_are_unknown(rig):
+    for point in await depot(rig):
+        point.car.phases = 1
+    for building_a, cars_a in ((5, 45), (25, 25), (5, 45)):
+        rig.building_a = [building_a] * 3
+        await rig.run(30, step=2)
+        assert sum(rig.amps()) == cars_a
+
+
+async def test_cars_with_no_samples_are_cut_far_enough_at_once(rig):
+    small, other, _ = await depot(rig, count=3, fuse_a=53)
+    small.car.rated_a = other.car.rated_a = 6
+    await rig.run(1)
+    rig.reporting.clear()
+    await rig.run(125, step=5)
+    rig.building_a[0] = 28
+    assert max((await rig.run(10))[3:]) <= 53
+
+
+async def test_a_car_that_is_slow_to_wake_keeps_its_turn(rig):
+    first, _ = await depot(rig, count=2, fuse_a=12, reserve_a=5)
+    first.car.rated_a = 0
+    await rig.run(40, step=4)
+    first.car.rated_a = 16
+    await rig.run(20, step=4)
+    assert rig.amps() == [7, 0]
 
 
 async def test_after_a_kill_every_lease_runs_out_onto_floors_that_fit(rig):

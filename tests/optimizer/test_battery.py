@@ -79,3 +79,16 @@ def test_a_final_state_out_of_reach_is_a_shortfall_and_breaks_no_limit():
 
 def test_at_equal_prices_it_rests():
     assert not any(power(trade([1] * 24, initial_soc=0.5), "b"))
+
+
+def test_from_outside_its_range_it_only_moves_towards_it():
+    result = trade([1, 5, 1, 5], min_soc=0.2, max_soc=0.7, initial_soc=0.5, final_soc=0.2)
+    low = plan(
+        {"price": [1, 5]}, tariff=TRADING, batteries=[battery(min_soc=0.2, final_soc=0.2)], state={"soc": {"b": 0}}
+    )
+    high = plan({"price": [5, -1]}, tariff=TRADING, batteries=[battery(max_soc=0.7)], state={"soc": {"b": 1}})
+    assert (min(result.assets["b"]["soc"]), low.assets["b"]["soc"], high.assets["b"]["soc"]) == (
+        0.2,
+        [0.5, 0.2],
+        [0.5, 0.7],
+    )

@@ -119,3 +119,9 @@ def test_one_activation_cannot_pass_for_two():
     # Heating ahead twice in one activation is allowed only if the room stays off its setpoint in between.
     result = room([1, 5, 1, 5, 1], max_activations_per_day=1, min_c=20)
     assert result.assets["r"]["temperature_c"] == [21, 20.025, 21, 20, 20]
+
+
+def test_comfort_comes_before_the_import_limit_however_heavy_the_room():
+    heavy = ROOM | {"kwh_per_degree": 500, "flex_allowed": 0}
+    result = plan({"price": [1] * 4}, step_minutes=15, site={"import_limit_kw": 0.5}, space_heaters=[heavy])
+    assert missed(result) == {("import_limit", "site"): 0.5}
