@@ -18,6 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 Site = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
+Area = Annotated[str | None, typer.Option(metavar="NAME", help="Which area of a price file with several.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON for programs.")]
 
 
@@ -63,15 +64,17 @@ def plan(
         Path | None, typer.Option(metavar="CSV", help="Prices, limits and forecasts. Default: the site file's.")
     ] = None,
     sessions: Annotated[Path | None, typer.Option(metavar="CSV", help="The cars to charge.")] = None,
+    prices: Annotated[Path | None, typer.Option(metavar="FILE", help="A price download, for tariff.buy.")] = None,
+    area: Area = None,
     as_json: Json = False,
     workbook: Annotated[Path | None, typer.Option(metavar="XLSX", help="Also write a workbook.")] = None,
     chart: Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw a chart: PNG, SVG or PDF.")] = None,
     save_problem: Annotated[Path | None, typer.Option(metavar="JSON", help="Also save the problem.")] = None,
 ) -> None:
     """Make one plan over all rows of a series. SITE may also be a saved problem."""
-    from gateway.commands.plan import Outputs, plan_site
+    from gateway.commands.plan import Inputs, Outputs, plan_site
 
-    plan_site(site, series, sessions, Outputs(workbook, chart, save_problem), as_json=as_json)
+    plan_site(site, Inputs(series, sessions, prices, area), Outputs(workbook, chart, save_problem), as_json=as_json)
 
 
 @app.command()
@@ -80,6 +83,18 @@ def export(site: Site, records: Annotated[Records, typer.Argument(help="What to 
     from gateway.commands.export import export_records
 
     export_records(site, records.value)
+
+
+@app.command("prices")
+def prices_command(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A price download.")],
+    area: Area = None,
+    timezone: Annotated[str | None, typer.Option(help="Of the output, and of a plain table's local times.")] = None,
+) -> None:
+    """Print a downloaded price file as CSV, per kWh."""
+    from gateway.commands.prices import print_prices
+
+    print_prices(file, area, timezone)
 
 
 def main() -> None:

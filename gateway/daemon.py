@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 
 from gateway import outlook
 from gateway.clock import Clock, every_minutes
@@ -21,6 +22,7 @@ from gateway.journal import Journal, log
 from gateway.ledger.store import Store
 from gateway.planning.cars import Cars
 from gateway.planning.history import History
+from gateway.planning.price_feed import PriceFeed
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.service import Planning
 from gateway.sitefile.load import LoadedSite
@@ -32,6 +34,7 @@ from gateway.views.topics import Topics, prefix
 from optimizer.plan import Plan
 from protocols.mqtt.broker import embedded_broker
 from protocols.mqtt.link import Account, Link
+from protocols.prices.read import read_price_file
 
 _STEP_S = 1
 _FLOORS_S = 60
@@ -43,8 +46,10 @@ class Daemon:
         """Raises InputError before anything has started."""
         loaded.refuse(obstacles(loaded))
         self._loaded, self._site, self._clock = loaded, loaded.site, clock
-        self._series = SeriesFile(loaded)
         self._layout, self.journal = Layout(loaded.site), Journal(clock)
+        self._series = SeriesFile(loaded, self.journal, self._series_changed)
+        if loaded.site.prices and loaded.site.prices.file:
+            read_price_file(loaded.folder / loaded.site.prices.file, loaded.site.prices.area, loaded.site.zone)
         self.store = Store(loaded.ledger_path, clock, self.journal)
         self._wake, self._memory, self.commands = asyncio.Event(), Memory(), Commands()
         self._started_s, self._stepped_s, self._floors_s = clock.now(), -math.inf, -math.inf
@@ -64,6 +69,9 @@ class Daemon:
         )
         self._requests = Requests(context, self.mqtt, self.chargers, cars)
         self._topics = Topics(site, self.mqtt, self.chargers.by_id)
+        self._prices = PriceFeed(context, loaded, self.mqtt, self._series.set_prices) if site.prices else None
+        if self._prices:
+            self._series.current = replace(self._series.current, prices=self._prices.series)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator["asyncio.Future[None]"]:
@@ -97,7 +105,8 @@ class Daemon:
                 clock.tick(
                     every_minutes(min(15, planning.step_minutes)), lambda: planning.request("a new period has begun")
                 ),
-                self._series.follow(clock, self.journal, self._series_changed),
+                self._series.follow(clock),
+                *([self._prices.follow()] if self._prices else []),
             )
             await stack.enter_async_context(background(loops, failure))
             yield failure
@@ -128,6 +137,7 @@ class Daemon:
         )
         before = self.commands
         self.commands, self._memory = control_step(self._layout, snapshot, self.planning.wishes(now_s), self._memory)
+        self.commands.alarms.update(self._series.alarms(now_s))
         self.chargers.apply(self.commands.cars, now_s)
         self._plant.apply(self.commands, now_s)
         self._history.observe(self.commands, series, now_s)
@@ -148,12 +158,13 @@ class Daemon:
         self._floors_s = now_s
 
     def _planned(self, plan: Plan) -> None:
-        self._topics.plan(plan)
+        prices = self._series.current.prices
+        self._topics.plan(plan, prices.end_s if prices else None)
         self._wake.set()
 
-    def _series_changed(self) -> None:
+    def _series_changed(self, reason: str) -> None:
         self._floors_s = -math.inf
-        self.planning.request("the series has changed")
+        self.planning.request(reason)
         self._wake.set()
 
     def _broker_changed(self, problem: str | None) -> None:

@@ -51,7 +51,7 @@ def _name(text: str) -> str:
     return text
 
 
-def _timezone(name: str) -> str:
+def known_timezone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -67,7 +67,7 @@ def _minute_of_day(text: object) -> int:
 
 
 Name = Annotated[str, AfterValidator(_name)]
-Timezone = Annotated[str, AfterValidator(_timezone)]
+Timezone = Annotated[str, AfterValidator(known_timezone)]
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 Positive = Annotated[float, Field(gt=0, le=LARGEST)]

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from gateway.control.layout import Layout
 from gateway.sitefile.load import load_site
 from gateway.sitefile.running import is_for_running, obstacles
 from gateway.sitefile.schema import SiteFile
-from gateway.sitefile.series import Series, read_series
+from gateway.sitefile.series import Series, price_series, read_prices, read_series
 
 
 def check_site(path: Path) -> None:
@@ -19,6 +20,9 @@ def check_site(path: Path) -> None:
     site, runs = loaded.site, is_for_running(loaded.site)
     loaded.refuse(obstacles(loaded) if runs else ())
     series = read_series(loaded.series_path, site)
+    if site.prices:
+        file = site.prices.file
+        series = replace(series, prices=read_prices(loaded.folder / file, site) if file else price_series([], site))
     kinds = dict.fromkeys(str(keys[0]) for keys, _ in site.listed())
     print(f"{path} is valid: {', '.join(f'{kind} {len(getattr(site, kind))}' for kind in kinds) or 'no devices'}.")
     if not runs:

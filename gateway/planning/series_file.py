@@ -1,47 +1,71 @@
-"""The site's series file, read again whenever it changes."""
+"""The site's series: its file, read again whenever it changes, and the prices beside it."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from datetime import datetime
+from pathlib import Path
 
 from gateway.clock import Clock
 from gateway.journal import Journal, log
 from gateway.sitefile.load import LoadedSite
-from gateway.sitefile.series import read_series
+from gateway.sitefile.series import Series, read_series
 from protocols.errors import InputError
 
 _POLL_S = 1
+_Signature = tuple[int, int, int] | None
+
+
+def _signature(path: Path) -> _Signature:
+    try:
+        stat = path.stat()
+    except OSError:
+        return None
+    return stat.st_mtime_ns, stat.st_size, stat.st_ino
+
+
+async def watch(path: Path, clock: Clock, read: Callable[[], Awaitable[None]]) -> None:
+    """Read a file now, and whenever it has changed. One that was caught half written is simply read again."""
+    seen: _Signature = (-1, -1, -1)
+    while True:
+        if (signature := _signature(path)) != seen:
+            seen = signature
+            with clock.busy():
+                await read()
+        await clock.wait(_POLL_S)
 
 
 class SeriesFile:
-    def __init__(self, loaded: LoadedSite) -> None:
-        self._site, self._path = loaded.site, loaded.series_path
-        self._signature = self._stat()
+    def __init__(self, loaded: LoadedSite, journal: Journal, changed: Callable[[str], None]) -> None:
+        self._site, self._path, self._journal, self._changed = loaded.site, loaded.series_path, journal, changed
         self.current = read_series(self._path, self._site)
 
-    def _stat(self) -> tuple[int, int, int] | None:
-        try:
-            stat = self._path.stat() if self._path else None
-        except OSError:
-            return None
-        return stat and (stat.st_mtime_ns, stat.st_size, stat.st_ino)
+    def set_prices(self, prices: Series) -> None:
+        self.current = replace(self.current, prices=prices)
+        self._changed("there are new prices")
 
-    async def follow(self, clock: Clock, journal: Journal, changed: Callable[[], None]) -> None:
-        while self._path:
-            if (signature := self._stat()) != self._signature:
-                self._signature = signature
-                try:
-                    with clock.busy():
-                        series = await asyncio.to_thread(read_series, self._path, self._site)
-                except InputError as error:
-                    journal.alarm("series", "unreadable", f"keeping the old values: {error}")
-                else:
-                    journal.alarm("series", "unreadable", None)
-                    if self._stat() == signature:  # otherwise it was still being written
-                        self.current = series
-                        log.info("series: read %d rows from %s", series.rows, self._path)
-                        changed()
-            end = datetime.fromtimestamp(self.current.end_s, self._site.zone)
-            ended = f"it ends at {end:%Y-%m-%d %H:%M}, so its last day is repeated"
-            journal.alarm("series", "ended", ended if clock.now() >= self.current.end_s else None)
-            await clock.wait(_POLL_S)
+    async def follow(self, clock: Clock) -> None:
+        if self._path:
+            await watch(self._path, clock, self._read)
+
+    async def _read(self) -> None:
+        try:
+            series = replace(await asyncio.to_thread(read_series, self._path, self._site), prices=self.current.prices)
+        except InputError as error:
+            self._journal.alarm("series", "unreadable", f"keeping the old values: {error}")
+            return
+        self._journal.alarm("series", "unreadable", None)
+        if series != self.current:
+            self.current = series
+            log.info("series: read %d rows from %s", series.rows, self._path)
+            self._changed("the series has changed")
+
+    def alarms(self, now_s: float) -> dict[tuple[str, str], str]:
+        alarms = {}
+        for subject, series in (("series", self.current if self._path else None), ("prices", self.current.prices)):
+            if series and not series.rows:
+                alarms[subject, "ended"] = "there are none yet, so every hour counts as equally cheap"
+            elif series and now_s >= series.end_s:
+                end = datetime.fromtimestamp(series.end_s, self._site.zone)
+                alarms[subject, "ended"] = f"nothing is known after {end:%Y-%m-%d %H:%M}, so the last day is repeated"
+        return alarms

@@ -95,7 +95,7 @@ def _invalid(detail: ErrorDetails) -> Complaint:
     if isinstance(raised, ValueError):
         return (*keys, *(raised.path if isinstance(raised, SpecError) else ())), str(raised)
     cause = _SHAPES.get(detail["type"]) or detail["msg"].split(", unable")[0].replace("Input should", "must")
-    shown = isinstance(detail["input"], str) and not {"password", "tag", "rfid_tags"} & set(keys)
+    shown = isinstance(detail["input"], str) and not {"password", "token", "base_url", "tag", "rfid_tags"} & set(keys)
     return keys, f"{cause}, not {excerpt(detail['input'])}" if shown else cause
 
 

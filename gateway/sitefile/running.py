@@ -62,9 +62,8 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
     elif not loaded.ledger_path.parent.is_dir():
         yield ("storage", "path"), f"the folder {loaded.ledger_path.parent} does not exist"
     if site.series is None:
-        for keys, signal in site.signals:
-            if signal.columns:
-                yield keys, f"names the column {signal.columns[0]!r}, but `series` is not set"
+        for keys, _, column in site.series_signals:
+            yield keys, f"names the column {column!r}, but `series` is not set"
     try:
         tls_context(loaded)
     except OSError as error:

@@ -16,7 +16,8 @@ from optimizer.assets.space_heater import SpaceHeater
 from optimizer.assets.storage_heater import StorageHeater
 from optimizer.assets.water_heater import WaterHeater
 from optimizer.problem import Site
-from optimizer.spec import MinuteOfDay, Name, NonNegative, Positive, Spec, SpecError, require_order
+from optimizer.signal import Signal
+from optimizer.spec import KeyPath, MinuteOfDay, Name, NonNegative, Positive, Spec, SpecError, require_order
 from optimizer.wiring import Circuit, Connection, Phases
 from protocols.ocpp.quirks import Quirks
 
@@ -198,6 +199,30 @@ class Mqtt(Spec):
         return self
 
 
+class Prices(Spec):
+    """Where the column of that name comes from, instead of the series file."""
+
+    column: Name = "price"
+    file: Path | None = None
+    topic: Topic | None = None
+    api: Literal["entsoe", "energy-charts", "awattar"] | None = None
+    area: Name | None = None
+    token: Secret | None = None
+    base_url: str | None = Field(default=None, pattern=r"^https?://[^\s?#@/]+(/[^\s?#]*)?$")
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(source is not None for source in (self.file, self.topic, self.api)) != 1:
+            raise SpecError((), "needs exactly one of file, topic and api")
+        if self.api and not self.area:
+            raise SpecError(("api",), "needs an area")
+        if self.api == "entsoe" and not (self.token and len(self.area or "") == 16):
+            raise SpecError(("api",), "ENTSO-E needs a token, and the area as an EIC code such as 10YNL----------L")
+        if self.api == "awattar" and (self.area or "").upper() not in ("AT", "DE"):
+            raise SpecError(("area",), "aWATTar serves AT and DE")
+        return self
+
+
 class Control(Spec):
     lease_seconds: int = Field(default=300, ge=20, le=3600)
     turn_minutes: Positive = 15
@@ -218,6 +243,7 @@ class SiteFile(Site):
     cars: Cars = Field(default_factory=Cars)
     drivers: tuple[Driver, ...] = ()
     series: Path | None = None
+    prices: Prices | None = None
     storage: Storage = Field(default_factory=Storage)
     control: Control = Field(default_factory=Control)
     ocpp: Ocpp = Field(default_factory=Ocpp)
@@ -235,7 +261,15 @@ class SiteFile(Site):
             for index, value in enumerate(values):
                 if value is not None and (first := seen.setdefault(value, index)) != index:
                     raise SpecError((key, index, field), f"the same as in entry {first + 1} of {key}")
+        if self.prices and not any(self.prices.column in signal.columns for _, signal in self.signals):
+            raise SpecError(("prices",), f"nothing uses them: write `buy: {self.prices.column}` under tariff")
         return self
+
+    @cached_property
+    def series_signals(self) -> list[tuple[KeyPath, Signal, str]]:
+        """Each use of a column that the series file must have."""
+        uses = ((keys, signal, name) for keys, signal in self.signals for name in signal.columns)
+        return [use for use in uses if not self.prices or use[2] != self.prices.column]
 
     @cached_property
     def zone(self) -> ZoneInfo:

@@ -15,6 +15,8 @@ from optimizer.spec import LARGEST
 from optimizer.timegrid import MAX_PERIODS, TimeGrid
 from protocols.errors import InputError
 from protocols.files.table import Table, read_table
+from protocols.prices.curve import Price, gaps
+from protocols.prices.read import read_price_file
 
 _DAY_S = 86400
 
@@ -27,6 +29,7 @@ class Series:
     rows: int = 0
     columns: dict[str, list[float]] = field(default_factory=dict)
     limits: frozenset[str] = frozenset()
+    prices: "Series | None" = None  # one more column, with times of its own
 
     @property
     def end_s(self) -> float:
@@ -34,6 +37,8 @@ class Series:
 
     def row_at(self, time_s: float) -> int:
         """Outside the table, the same time on its nearest day stands in."""
+        if not self.rows:
+            return 0
         if time_s >= self.end_s:
             time_s -= (math.floor((time_s - self.end_s) / _DAY_S) + 1) * _DAY_S
             return int((time_s - self.start_s) // self.step_s) if time_s >= self.start_s else self.rows - 1
@@ -43,7 +48,10 @@ class Series:
 
     def value(self, signal: Signal, time_s: float) -> float:
         local = datetime.fromtimestamp(time_s, self.zone)
-        return signal.at(local, lambda name: self.columns[name][self.row_at(time_s)])
+        return signal.at(local, lambda name: (holder := self._holding(name)).columns[name][holder.row_at(time_s)])
+
+    def _holding(self, column: str) -> "Series":
+        return self.prices if self.prices and column in self.prices.columns else self
 
     def to_come(self, signal: Signal, time_s: float) -> list[float]:
         """Every value that a signal may take from a moment on."""
@@ -52,14 +60,16 @@ class Series:
             if time_s > self.start_s and self.rows * self.step_s > _DAY_S
             else 0
         )
-        return signal.possible(lambda name: self.columns[name][first:])
+        return signal.possible(
+            lambda name: self.columns[name][first:] if name in self.columns else self._holding(name).columns[name]
+        )
 
     def on(self, grid: TimeGrid) -> dict[str, list[float]]:
         """A period that spans several rows takes their mean, or their lowest if they are a limit."""
         parts = (
             [list(self._pieces(start_s, end_s)) for start_s, end_s in pairwise(grid.edges_s)] if self.columns else []
         )
-        return {
+        return (self.prices.on(grid) if self.prices else {}) | {
             name: [
                 min(values[row] for row, _ in part)
                 if name in self.limits
@@ -101,15 +111,33 @@ def read_series(path: Path | None, site: SiteFile) -> Series:
     order = sorted(range(len(times_s)), key=times_s.__getitem__)
     step_s = _step_s(table, times_s, order, site)
     lowest: dict[str, float] = {}
-    for keys, signal in site.signals:
-        for name in signal.columns:
-            if name not in lowest:
-                _require_column(table, name, dotted(keys))
-            lowest[name] = max(lowest.get(name, -LARGEST), signal.lowest_allowed)
+    for keys, signal, name in site.series_signals:
+        if name not in lowest:
+            _require_column(table, name, dotted(keys))
+        lowest[name] = max(lowest.get(name, -LARGEST), signal.lowest_allowed)
     numbers = {name: table.numbers(name, low, LARGEST) for name, low in lowest.items()}
     columns = {name: [values[row] for row in order] for name, values in numbers.items()}
     limits = frozenset(name for _, signal in site.signals if signal.is_limit for name in signal.columns)
     return Series(site.zone, times_s[order[0]], step_s, len(order), columns, limits)
+
+
+def price_series(prices: list[Price], site: SiteFile) -> Series:
+    """Of the last unbroken stretch. With no prices at all, every moment costs the same."""
+    assert site.prices
+    first = max((i for i in range(1, len(prices)) if prices[i - 1].end_s != prices[i].start_s), default=0)
+    if not (prices := prices[first:]):
+        return Series(site.zone, columns={site.prices.column: [0.0]})
+    step_s = max(60, math.gcd(*(price.end_s - price.start_s for price in prices)))
+    values = [price.per_kwh for price in prices for _ in range(price.start_s, price.end_s, step_s)]
+    return Series(site.zone, prices[0].start_s, step_s, len(values), {site.prices.column: values})
+
+
+def read_prices(path: Path, site: SiteFile) -> Series:
+    assert site.prices
+    prices = read_price_file(path, site.prices.area, site.zone)
+    if missing := gaps(prices):
+        raise InputError.at(path, None, f"there are no prices from {missing[0]}")
+    return price_series(prices, site)
 
 
 def _require_column(table: Table, name: str, key: str) -> None:

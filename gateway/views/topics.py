@@ -44,7 +44,7 @@ class Topics:
     def _retain(self, topic: str, value: object) -> None:
         self._link.retain(f"{self._prefix}/{topic}", json.dumps(value))
 
-    def plan(self, plan: Plan) -> None:
+    def plan(self, plan: Plan, prices_end_s: float | None) -> None:
         """The Optimal Capacity Forecast of the site and of each circuit, and what it is expected to cost."""
         groups = {"capacity/optimal": (self._site.site.name, plan.grid_kw)}
         groups |= {f"capacity/optimal/{level(name)}": (name, kw) for name, kw in plan.circuit_kw.items()}
@@ -52,6 +52,9 @@ class Topics:
             self._retain(topic, {"group_id": group_id, "blocks": capacity_blocks(plan.grid, power_kw)})
         made = plan.grid.local(plan.grid.edges_s[0]).isoformat()
         summary = plan.model_dump(mode="json", include={"objective", "optimal", "plan_seconds", "shortfalls"})
+        estimated = prices_end_s is not None and prices_end_s < plan.grid.edges_s[-1]
+        from_s = max(prices_end_s or 0, plan.grid.edges_s[0])
+        summary["prices_estimated_from"] = plan.grid.local(from_s).isoformat() if estimated else None
         self._retain("plan", {"time": made, "import_excess_kwh": plan.import_excess_kwh} | summary)
 
     def state(self, snapshot: Snapshot, commands: Commands, alarms: Mapping[tuple[str, str], str]) -> None:

@@ -1,12 +1,12 @@
-"""The one reader of tables: finds the header, the separator and the decimal mark by itself."""
+"""The one reader of tables, CSV or xlsx: finds the header, the separator and the decimal mark by itself."""
 
 import csv
 import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
 from functools import cached_property
 from itertools import islice
@@ -15,6 +15,7 @@ from pathlib import Path
 from protocols.errors import InputError, excerpt, suggestion
 from protocols.files.moments import MomentError, read_moments
 from protocols.files.text import read_text
+from protocols.files.workbook import Rows, is_workbook, sheets
 
 MAX_MEGABYTES = 64
 _MAX_TITLE_ROWS = 30
@@ -41,6 +42,13 @@ class Table:
 
     def has(self, column: str) -> bool:
         return name_key(column) in map(name_key, self.header)
+
+    def only(self, rows: list[int]) -> "Table":
+        return replace(self, lines=[self.lines[row] for row in rows], rows=[self.rows[row] for row in rows])
+
+    def rewritten(self, column: str, change: Callable[[str], str]) -> "Table":
+        """That column alone, with each cell changed."""
+        return replace(self, header=[column], rows=[[change(text)] for text in self.texts(column)])
 
     def texts(self, column: str) -> list[str]:
         places = [i for i, name in enumerate(self.header) if name_key(name) == name_key(column)]
@@ -100,36 +108,50 @@ class Table:
 
 
 def read_table(path: Path, required: Sequence[str]) -> Table:
-    """The header is the first row that has every required column. Empty rows do not count."""
-    text, wanted = read_text(path, MAX_MEGABYTES), {name_key(name) for name in required}
-    nearest: tuple[int, int, list[str]] = (-1, 0, [])
-    for separator in ",;\t|":
-        rows = _rows(path, text, separator)
+    """The header is the first row that has every required column."""
+    wanted, seen = {name_key(name) for name in required}, []
+
+    def complete(header: list[str]) -> bool:
+        seen.append(header)
+        return wanted <= set(map(name_key, header))
+
+    if table := find_table(path, complete):
+        return table
+    if not seen:
+        raise InputError.at(path, None, f"is empty; it needs the columns {', '.join(required)}")
+    header = max(seen, key=lambda row: (len(wanted & set(map(name_key, row))), len(row)))
+    missing = next(name for name in required if name_key(name) not in map(name_key, header))
+    raise InputError.at(path, None, f"no column is called {missing!r} (found: {excerpt(', '.join(header))})")
+
+
+def find_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table | None:
+    """In CSV with any separator, or on any sheet of a workbook. Titles, remarks and empty rows do not count."""
+    if is_workbook(path):
+        candidates = [("", rows) for rows in sheets(path)]
+    else:
+        text = read_text(path, MAX_MEGABYTES)
+        candidates = [(separator, _csv_rows(path, text, separator)) for separator in ",;\t|"]
+    for separator, every_row in candidates:
+        rows = ((line, cells) for line, cells in every_row if any(cells) and not _is_remark(cells))
         for line, header in islice(rows, _MAX_TITLE_ROWS):
-            found = len(wanted & set(map(name_key, header)))
-            if found == len(wanted):
+            if is_header(header):
                 body = list(rows)
-                for row_line, row in body:
+                for row_line, row in body if separator else ():
                     if any(row[len(header) :]):
                         cause = f"has {len(row)} cells for {len(header)} columns; is a decimal comma unquoted?"
                         raise InputError.at(path, row_line, cause)
                 return Table(path, line, header, [n for n, _ in body], [row for _, row in body], separator)
-            if (found, len(header)) > (nearest[0], len(nearest[2])):
-                nearest = found, line, header
-    _, line, header = nearest
-    if not header:
-        raise InputError.at(path, None, f"is empty; it needs the columns {', '.join(required)}")
-    missing = next(name for name in required if name_key(name) not in map(name_key, header))
-    raise InputError.at(path, line, f"no column is called {missing!r} (found: {excerpt(', '.join(header))})")
+    return None
 
 
-def _rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+def _is_remark(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and (cells[0].startswith("# ") or not any(cells[1:]))
+
+
+def _csv_rows(path: Path, text: str, separator: str) -> Rows:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [cell.strip() for cell in row]
-            remark = bool(cells) and cells[0].startswith("#") and (cells[0][:2] == "# " or not any(cells[1:]))
-            if any(cells) and not remark:
-                yield reader.line_num, cells
+            yield reader.line_num, [cell.strip() for cell in row]
     except csv.Error as error:
         raise InputError.at(path, reader.line_num, f"is not a table: {error}") from None

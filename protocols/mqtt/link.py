@@ -37,7 +37,7 @@ class Link:
         """`changed` gets None on connecting, or else the reason why there is no connection."""
         self._account, self._status_topic, self._changed = account, status_topic, changed
         self._client: aiomqtt.Client | None = None
-        self._handlers: dict[str, list[Callable[[bytes], None]]] = {}
+        self._handlers: dict[str, list[tuple[Callable[[bytes], None], bool]]] = {}
         self._retained: dict[str, str] = {}
         self._unsent: dict[str, None] = {}
         self._wake = asyncio.Event()
@@ -46,9 +46,9 @@ class Link:
     def connected(self) -> bool:
         return self._client is not None
 
-    def subscribe(self, topic: str, handler: Callable[[bytes], None]) -> None:
-        """Call before `run`. Retained messages are dropped: nobody knows how old they are."""
-        self._handlers.setdefault(topic, []).append(handler)
+    def subscribe(self, topic: str, handler: Callable[[bytes], None], *, retained: bool = False) -> None:
+        """Call before `run`. Retained messages are dropped unless asked for: nobody knows how old they are."""
+        self._handlers.setdefault(topic, []).append((handler, retained))
 
     def retain(self, topic: str, payload: str) -> None:
         """Keep a topic at a value. Only the newest is sent, and only if it changed."""
@@ -111,8 +111,8 @@ class Link:
 
     async def _receive(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
-            if not message.retain:
-                for handler in self._handlers.get(message.topic.value, ()):
+            for handler, takes_retained in self._handlers.get(message.topic.value, ()):
+                if takes_retained or not message.retain:
                     handler(message.payload)
 
     async def _publish_retained(self, client: aiomqtt.Client) -> None:

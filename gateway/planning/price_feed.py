@@ -1,0 +1,101 @@
+"""Follows the site's price source, and remembers what it has had across restarts."""
+
+import asyncio
+from collections.abc import Callable
+from datetime import datetime
+
+from gateway.devices.context import Context
+from gateway.journal import log
+from gateway.planning.series_file import watch
+from gateway.sitefile.load import LoadedSite
+from gateway.sitefile.series import Series, price_series
+from protocols.errors import InputError
+from protocols.mqtt.link import Link
+from protocols.prices.apis import Source
+from protocols.prices.curve import Price, PriceError, gaps
+from protocols.prices.read import read_price_document, read_price_file
+from protocols.retry import Backoff
+
+_DAY_S = 86400
+_KEPT_S = 8 * _DAY_S
+_DUE_S = 11.5 * 3600  # tomorrow's prices are out at about 13:00, when this much of today's is left
+_POLL_S = 900
+_MAX_MESSAGE_BYTES = 2**20
+
+
+class PriceFeed:
+    def __init__(self, context: Context, loaded: LoadedSite, link: Link, changed: Callable[[Series], None]) -> None:
+        assert loaded.site.prices
+        self._context, self._loaded, self._changed = context, loaded, changed
+        settings = self._settings = loaded.site.prices
+        # Prices of another source or area must not be mistaken for these.
+        self._origin = [settings.api, settings.topic, settings.file and str(settings.file), settings.area]
+        cached = context.store.recall("prices") or {}
+        self._prices = [Price(*row) for row in cached["prices"]] if cached.get("origin") == self._origin else []
+        if settings.topic:
+            link.subscribe(settings.topic, self._take_message, retained=True)  # prices carry their own times
+
+    @property
+    def series(self) -> Series:
+        return price_series(self._prices, self._context.site)
+
+    async def follow(self) -> None:
+        settings, clock = self._settings, self._context.clock
+        if settings.file:
+            await watch(self._loaded.folder / settings.file, clock, self._read_file)
+        elif settings.api:
+            await self._poll(
+                Source(settings.api, settings.area or "", settings.base_url, self._loaded.reveal(settings.token))
+            )
+
+    async def _read_file(self) -> None:
+        assert self._settings.file
+        path, zone = self._loaded.folder / self._settings.file, self._context.site.zone
+        try:
+            self._take(await asyncio.to_thread(read_price_file, path, self._settings.area, zone))
+        except (InputError, PriceError) as error:
+            self._alarm(error)
+
+    def _take_message(self, payload: bytes) -> None:
+        try:
+            if len(payload) > _MAX_MESSAGE_BYTES:
+                raise PriceError("the message is larger than 1 MB")
+            self._take(read_price_document(payload.decode(errors="replace"), self._settings.area))
+        except PriceError as error:
+            self._alarm(error)
+
+    async def _poll(self, source: Source) -> None:
+        clock, backoff = self._context.clock, Backoff(first_s=30, longest_s=3600)
+        while True:
+            now_s, wait_s = int(clock.now()), float(_POLL_S)
+            if not self._prices or self._prices[-1].end_s - now_s <= _DUE_S:
+                try:
+                    with clock.busy():
+                        self._take(await source.fetch(now_s - now_s % 3600 - _DAY_S, now_s - now_s % 3600 + 2 * _DAY_S))
+                    backoff.succeeded()
+                except PriceError as error:
+                    self._alarm(f"{source.api}: {error}")
+                    wait_s = backoff.failed()
+            await clock.wait(wait_s)
+
+    def _alarm(self, error: object) -> None:
+        self._context.journal.alarm("prices", "unreadable", f"keeping the old prices: {error}")
+
+    def _take(self, new: list[Price]) -> None:
+        context, now_s = self._context, self._context.clock.now()
+        # Only what can matter is kept; of an old file, that is its last day, for the estimate.
+        from_s = min(now_s - _KEPT_S, new[-1].end_s - _DAY_S) if new else 0
+        new = [price for price in new if price.end_s > from_s and price.start_s < now_s + _KEPT_S]
+        if missing := gaps([price for price in new if price.end_s > now_s - _DAY_S]):
+            raise PriceError(f"there are no prices from {missing[0]}")
+        context.journal.alarm("prices", "unreadable", None)
+        if not new:
+            return
+        earlier = [price for price in self._prices if from_s < price.end_s <= new[0].start_s]
+        merged = [*earlier, *new, *(price for price in self._prices if price.start_s >= new[-1].end_s)]
+        if merged != self._prices:
+            self._prices = merged
+            context.store.remember("prices", {"origin": self._origin, "prices": merged})
+            until = datetime.fromtimestamp(merged[-1].end_s, context.site.zone)
+            log.info("prices: known until %s; beyond that, the last day's are the estimate", f"{until:%Y-%m-%d %H:%M}")
+            self._changed(self.series)

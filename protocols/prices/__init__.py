@@ -1,0 +1,1 @@
+"""Price downloads and price APIs."""

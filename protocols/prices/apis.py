@@ -1,0 +1,69 @@
+"""Fetches day-ahead prices."""
+
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Literal
+
+import aiohttp
+
+from protocols.errors import excerpt
+from protocols.prices.curve import Price, PriceError
+from protocols.prices.read import read_price_document
+from protocols.prices.xml_formats import NoPricesYet
+
+TIMEOUT_S = 30.0
+MAX_REPLY_BYTES = 4 * 2**20
+Api = Literal["entsoe", "energy-charts", "awattar"]
+
+
+@dataclass(frozen=True)
+class Source:
+    api: Api
+    area: str
+    base_url: str | None = None
+    token: str | None = field(default=None, repr=False)
+
+    def request(self, from_s: int, to_s: int) -> tuple[str, dict[str, str]]:
+        start, end = (datetime.fromtimestamp(time_s, UTC) for time_s in (from_s, to_s))
+        if self.api == "entsoe":
+            base, path = "https://web-api.tp.entsoe.eu", "/api"
+            query = {"documentType": "A44", "contract_MarketAgreement.type": "A01", "securityToken": self.token or ""}
+            query |= {"in_Domain": self.area, "out_Domain": self.area}
+            query |= {"periodStart": f"{start:%Y%m%d%H}00", "periodEnd": f"{end:%Y%m%d%H}00"}
+        elif self.api == "energy-charts":
+            base, path = "https://api.energy-charts.info", "/price"
+            query = {"bzn": self.area, "start": f"{start:%Y-%m-%d}", "end": f"{end:%Y-%m-%d}"}
+        else:
+            base, path = f"https://api.awattar.{self.area.lower()}", "/v1/marketdata"
+            query = {"start": str(1000 * from_s), "end": str(1000 * to_s)}
+        return (self.base_url or base).rstrip("/") + path, query
+
+    async def fetch(self, from_s: int, to_s: int) -> list[Price]:
+        """Raises PriceError, whose text never holds the token."""
+        try:
+            status, text = await self._get(*self.request(from_s, to_s))
+            if status == 200:
+                return read_price_document(text, None)
+            raise PriceError(f"HTTP status {status}: {excerpt(' '.join(self._redacted(text).split()))}")
+        except NoPricesYet:
+            return []
+        except PriceError as error:
+            raise PriceError(self._redacted(str(error))) from None
+        except TimeoutError:
+            raise PriceError(f"no answer within {TIMEOUT_S:g} s") from None
+        except aiohttp.ClientError as error:  # its own text may quote the address, and so the token
+            raise PriceError(f"the request failed ({type(error).__name__})") from None
+
+    async def _get(self, url: str, query: dict[str, str]) -> tuple[int, str]:
+        # A redirect could take the token elsewhere.
+        timeout = aiohttp.ClientTimeout(total=TIMEOUT_S)
+        async with aiohttp.request("GET", url, params=query, timeout=timeout, allow_redirects=False) as reply:
+            body = bytearray()
+            async for chunk in reply.content.iter_any():
+                body += chunk
+                if len(body) > MAX_REPLY_BYTES:
+                    raise PriceError(f"the answer is larger than {MAX_REPLY_BYTES >> 20} MB")
+            return reply.status, body.decode(errors="replace")
+
+    def _redacted(self, text: str) -> str:
+        return text.replace(self.token, "***") if self.token else text

@@ -1,0 +1,101 @@
+"""Prices over time, and choosing one curve from a source that holds several."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from itertools import pairwise
+from typing import NamedTuple
+
+from protocols.errors import excerpt, suggestion
+from protocols.files.table import name_key
+
+MAX_PRICES = 2_000_000
+_LARGEST_PER_KWH = 1e6
+_YEARS_S = (0, 7_258_118_400)  # 1970 to 2200
+
+
+class PriceError(ValueError):
+    """The cause alone; whoever knows the file or address adds it."""
+
+
+class Price(NamedTuple):
+    start_s: int
+    end_s: int
+    per_kwh: float  # on the imbalance market: for a shortage
+    surplus_per_kwh: float | None = None
+    regulation_state: int | None = None
+
+
+@dataclass(frozen=True)
+class Curve:
+    prices: list[Price]
+    area: str = ""
+    auction: int = 1  # where there are several, the first is the coupled European one
+
+
+def kwh_per_unit(label: str) -> float | None:
+    """What to divide by for a price per kWh, from a label such as `EUR/MWh` or `ct/kWh`."""
+    words = set(re.findall(r"[^\W\d_]+", label.lower()))
+    energy = 1000 if "mwh" in words else 1 if "kwh" in words else None
+    return energy and energy * (100 if words & {"c", "ct", "cent", "cents", "öre", "øre", "ore"} else 1)
+
+
+def area_key(name: str) -> str:
+    return name_key(name).removeprefix("bzn|")
+
+
+def pick_area(areas: Iterable[str], wanted: str | None) -> str:
+    names = list(dict.fromkeys(areas))
+    listed = ", ".join(name[:40] for name in names[:30])
+    if wanted is None or names == [""]:
+        if len(names) > 1:
+            raise PriceError(f"holds several areas, so name one: {listed}")
+        return names[0]
+    for name in names:
+        if area_key(name) == area_key(wanted):
+            return name
+    raise PriceError(f"has no area {excerpt(wanted)}{suggestion(wanted, names) or f' (it has: {listed})'}")
+
+
+def choose(curves: list[Curve], area: str | None) -> list[Price]:
+    """One area's first auction, in order. Repeats are dropped; prices that contradict each other are refused."""
+    if not (curves := [curve for curve in curves if curve.prices]):
+        raise PriceError("holds no prices")
+    area = pick_area((curve.area for curve in curves), area)
+    first = [price for curve in curves if curve.area == area and curve.auction == 1 for price in curve.prices]
+    if not first:
+        raise PriceError("holds no prices of the first auction (classification sequence 1)")
+    prices: list[Price] = []
+    for price in sorted(set(first), key=lambda price: price[:3]):
+        if not _YEARS_S[0] < price.start_s < price.end_s <= min(_YEARS_S[1], price.start_s + 86400):
+            raise PriceError("has a period that does not lie between 1970 and 2200, or is longer than a day")
+        if not (math.isfinite(price.per_kwh) and abs(price.per_kwh) <= _LARGEST_PER_KWH):
+            raise PriceError(f"has a price that is out of range at {utc(price.start_s)}")
+        if prices and price.start_s < prices[-1].end_s:
+            raise PriceError(f"has two different prices for {utc(price.start_s)}")
+        prices.append(price)
+    return prices
+
+
+def gaps(prices: list[Price]) -> list[str]:
+    return [f"{utc(a.end_s)} to {utc(b.start_s)}" for a, b in pairwise(prices) if a.end_s != b.start_s]
+
+
+def utc(time_s: float) -> str:
+    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%dT%H:%MZ")
+
+
+def ends_s(starts_s: list[int]) -> list[int]:
+    """For sources that give only starts. A period lasts until the next, unless that is a gap."""
+    steps = [after - before for before, after in pairwise(starts_s)]
+    ends = []
+    for index, start_s in enumerate(starts_s):
+        # Markets have moved from hours to quarters, so the length is judged by the neighbours alone.
+        ahead, around = steps[index : index + 1], steps[max(0, index - 2) : index] + steps[index + 1 : index + 3]
+        usual_s = max((step for step in around if 0 < step <= 3600 and around.count(step) > 1), default=None)
+        ends.append(
+            start_s + min(step for step in (*ahead, usual_s or 3600, *(() if ahead else around[-1:])) if step > 0)
+        )
+    return ends

@@ -1,0 +1,139 @@
+"""ENTSO-E's two CSV layouts, SMARD, TenneT's settlement prices, and a plain table of times and prices."""
+
+import re
+from collections.abc import Callable
+from datetime import tzinfo
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from protocols.errors import InputError, excerpt
+from protocols.files.table import Table, find_table, name_key
+from protocols.prices.curve import Curve, Price, PriceError, ends_s, kwh_per_unit, pick_area
+
+_CENTRAL = ZoneInfo("Europe/Brussels")
+_ZONES = {"utc": "UTC", "wet": "Europe/Lisbon", "cet": "Europe/Brussels", "eet": "Europe/Helsinki"}
+_OFFSETS = {"utc": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
+_NO_PRICE = ("", "-", "n/e", "n/a")
+
+
+def _column(header: list[str], pattern: str) -> str | None:
+    return next((name for name in header if re.fullmatch(pattern, name_key(name))), None)
+
+
+def _with_prices(table: Table, column: str) -> Table:
+    """Downloads leave the price empty for hours that are not out yet, or that the clocks skip."""
+    return table.only([row for row, text in enumerate(table.texts(column)) if text.lower() not in _NO_PRICE])
+
+
+def _per_kwh(table: Table, column: str, unit: str | None = None) -> list[float]:
+    if (divisor := kwh_per_unit(unit or column)) is None:
+        raise InputError.at(table.path, table.header_line, f"{excerpt(unit or column)} does not say per MWh or per kWh")
+    return [amount / divisor for amount in table.numbers(column)]
+
+
+def _starts_s(table: Table, column: str, zone: tzinfo) -> list[int]:
+    return [round(moment.timestamp()) for moment in table.moments(column, zone=zone, rising=True)[0]]
+
+
+def _entsoe(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
+    period, price = _column(table.header, r"mtu.*"), _column(table.header, r"day.ahead_price.*")
+    assert period and price
+    named = re.search(r"utc|wet|cet|eet", period.lower())
+    if named is None:
+        raise InputError.at(table.path, table.header_line, f"{excerpt(period)} names no time zone")
+    table, in_header = _with_prices(table, price), _column(table.header, r"bzn\|.*") or ""
+    areas = table.texts("area") if table.has("area") else [in_header] * len(table.rows)
+    sequences = table.texts("sequence") if table.has("sequence") else [""] * len(table.rows)
+    if not table.rows:
+        return []
+    area = pick_area(areas, area)
+    wanted = [a == area and re.sub(r"\D", "", s) in ("", "1") for a, s in zip(areas, sequences, strict=True)]
+    table = table.only([row for row, keep in enumerate(wanted) if keep])
+
+    def with_offset(text: str) -> str:
+        """The day comes first, and around a clock change the zone's name follows."""
+        start = text.partition(" - ")[0].replace("/", ".")
+        return re.sub(
+            r" ?\((\w+)\)$", lambda m: f"+0{_OFFSETS[m[1].lower()]}:00" if m[1].lower() in _OFFSETS else m[0], start
+        )
+
+    starts_s = _starts_s(table.rewritten(period, with_offset), period, ZoneInfo(_ZONES[named[0]]))
+    prices = []
+    for row, (start_s, text, per_kwh) in enumerate(
+        zip(starts_s, table.texts(period), _per_kwh(table, price), strict=True)
+    ):
+        if len(minutes := re.findall(r" \d\d?:(\d\d)", text)) != 2:
+            raise table.error(row, f"{period}: {excerpt(text)} is not a start and an end")
+        prices.append(Price(start_s, start_s + 60 * ((int(minutes[1]) - int(minutes[0])) % 60 or 60), per_kwh))
+    return [Curve(prices, area)]
+
+
+def _smard(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
+    start = _column(table.header, r"datum_von|start_date")
+    assert start
+    columns = {name.partition("[")[0].strip(): name for name in table.header if kwh_per_unit(name)}
+    if not columns:
+        raise PriceError("has no column of prices per MWh")
+    area = pick_area(columns, area)
+    # Its end times are wrong around clock changes, so only the starts are used.
+    return [Curve(_until_the_next(table, start, columns[area], columns[area], _CENTRAL), area)]
+
+
+def _until_the_next(table: Table, start: str, price: str, unit: str, zone: tzinfo) -> list[Price]:
+    table = _with_prices(table, price)
+    periods = sorted(zip(_starts_s(table, start, zone), _per_kwh(table, price, unit), strict=True))
+    ends = dict(zip(starts_s := sorted({start_s for start_s, _ in periods}), ends_s(starts_s), strict=True))
+    return [Price(start_s, ends[start_s], per_kwh) for start_s, per_kwh in periods]
+
+
+def _imbalance(table: Table, _area: str | None, _zone: tzinfo | None) -> list[Curve]:
+    start = _column(table.header, r"timeinterval_start_loc|start|time")
+    shortage, surplus = (_column(table.header, rf"price_{side}|{side}_price.*") for side in ("shortage", "surplus"))
+    if not (start and shortage and surplus):
+        raise PriceError("an imbalance table needs a start, a shortage price and a surplus price")
+    table, unit_column = _with_prices(table, shortage), "price measurement unit name"
+    unit = table.texts(unit_column)[0] if table.has(unit_column) and table.rows else None
+    states = table.numbers("regulation state", -1, 2) if table.has("regulation state") else None
+    rows = zip(
+        _starts_s(table, start, _CENTRAL), _per_kwh(table, shortage, unit), _per_kwh(table, surplus, unit), strict=True
+    )
+    return [
+        Curve([Price(s, s + 900, a, b, int(states[row]) if states else None) for row, (s, a, b) in enumerate(rows)])
+    ]
+
+
+def _plain(table: Table, _: str | None, zone: tzinfo | None) -> list[Curve]:
+    start, price = _column(table.header, r"start|time"), _column(table.header, r"price.*")
+    assert start and price
+    if zone is None and (
+        rows := [
+            r
+            for r, t in enumerate(table.texts(start))
+            if not re.search(r":\d\d.*(z|utc|gmt|[+-]\d\d(:?\d\d)?)$", t.lower())
+        ]
+    ):
+        raise table.error(rows[0], f"{start}: it has no UTC offset; name its zone with --timezone")
+    # A bare `price` is per kWh, as in a series.
+    return [
+        Curve(_until_the_next(table, start, price, "kWh" if name_key(price) == "price" else price, zone or _CENTRAL))
+    ]
+
+
+_Reader = Callable[[Table, str | None, tzinfo | None], list[Curve]]
+_LAYOUTS: tuple[tuple[tuple[str, ...], _Reader], ...] = (
+    ((r"mtu.*", r"day.ahead_price.*"), _entsoe),
+    ((r"datum_von|start_date", r"datum_bis|end_date"), _smard),
+    ((r"price_shortage|shortage_price.*",), _imbalance),
+    ((r"start|time", r"price.*"), _plain),
+)
+
+
+def _reader(header: list[str]) -> _Reader | None:
+    return next((reader for patterns, reader in _LAYOUTS if all(_column(header, p) for p in patterns)), None)
+
+
+def read_price_table(path: Path, area: str | None, zone: tzinfo | None) -> list[Curve]:
+    table = find_table(path, lambda header: _reader(header) is not None)
+    if table is None or (reader := _reader(table.header)) is None:
+        raise PriceError("is no price download that we know, nor a table with the columns start and price_per_kwh")
+    return reader(table, area, zone)
