@@ -58,6 +58,18 @@ def check(site: Site) -> None:
 
 
 @app.command()
+def probe(
+    site: Site,
+    seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="How long to wait for MQTT devices.")] = 15,
+) -> None:
+    """Read each Modbus and MQTT device once, and hint at the usual mistakes. Writes nothing."""
+    from gateway.commands.probe import probe_site
+
+    if not probe_site(site, seconds):
+        raise typer.Exit(1)
+
+
+@app.command()
 def plan(
     site: Site,
     series: Annotated[

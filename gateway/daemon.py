@@ -26,14 +26,15 @@ from gateway.planning.price_feed import PriceFeed
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.service import Planning
 from gateway.sitefile.load import LoadedSite
-from gateway.sitefile.running import obstacles
+from gateway.sitefile.running import mqtt_account, obstacles
+from gateway.sitefile.wired import wired_devices
 from gateway.tasks import background, ignore_cancelled_handlers
 from gateway.views.http import http_server
 from gateway.views.requests import Requests
 from gateway.views.topics import Topics, prefix
 from optimizer.plan import Plan
 from protocols.mqtt.broker import embedded_broker
-from protocols.mqtt.link import Account, Link
+from protocols.mqtt.link import Link
 from protocols.prices.read import read_price_file
 
 _STEP_S = 1
@@ -54,14 +55,11 @@ class Daemon:
         self._wake, self._memory, self.commands = asyncio.Event(), Memory(), Commands()
         self._started_s, self._stepped_s, self._floors_s = clock.now(), -math.inf, -math.inf
 
-        site, mqtt = loaded.site, loaded.site.mqtt
-        self._account = Account(mqtt.host, mqtt.port, mqtt.username, loaded.reveal(mqtt.password))
-        # The embedded broker may listen on every address, and we reach it on loopback.
-        host = "127.0.0.1" if mqtt.host == "0.0.0.0" else mqtt.host
-        account = Account(host, mqtt.port, mqtt.username, self._account.password)
+        site, account = loaded.site, mqtt_account(loaded)
+        self._account = replace(account, host=site.mqtt.host)
         self.mqtt = Link(account, f"{prefix(site)}/status", self._broker_changed)
         context = Context(site, clock, self.store, self.journal, self._wake.set, lambda why: self.planning.request(why))
-        self.chargers, self._plant = Chargers(context, self._layout), Plant(context, self.mqtt)
+        self.chargers, self._plant = Chargers(context, self._layout), Plant(context, wired_devices(loaded), self.mqtt)
         self._history = History(site, self.store, self._plant.states)
         cars = Cars(site, self.store, self.chargers.outlets)
         self.planning: Planning = Planning(
@@ -96,7 +94,10 @@ class Daemon:
             await _bind(stack, "ocpp", site.ocpp.port, self.chargers.listening(self._loaded))
             stack.push_async_callback(self._plant.release)
             await stack.enter_async_context(background([driver.run() for driver in self._plant.drivers], failure))
-            stack.push_async_callback(self.chargers.hand_over)  # before the battery lets go of their load
+            if site.control.read_only:
+                log.warning("read-only: no device gets a command, so nothing guards the fuse")
+            else:
+                stack.push_async_callback(self.chargers.hand_over)  # before the battery lets go of their load
             planning.request("the gateway has started")
             loops = (
                 self._control_loop(),
@@ -138,6 +139,8 @@ class Daemon:
         before = self.commands
         self.commands, self._memory = control_step(self._layout, snapshot, self.planning.wishes(now_s), self._memory)
         self.commands.alarms.update(self._series.alarms(now_s))
+        if site.control.read_only:
+            self.commands = Commands(alarms=self.commands.alarms)
         self.chargers.apply(self.commands.cars, now_s)
         self._plant.apply(self.commands, now_s)
         self._history.observe(self.commands, series, now_s)

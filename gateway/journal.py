@@ -30,6 +30,10 @@ def log_to(stream: TextIO | None, clock: Clock, zone: ZoneInfo, level: int = log
     handler.setFormatter(_Lines(clock, zone))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     log.setLevel(level)
+    silence_libraries()
+
+
+def silence_libraries() -> None:
     for name in _LIBRARIES:  # what matters of theirs reaches the log in our own words
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
 

@@ -13,6 +13,7 @@ from gateway.sitefile.load import load_site
 from gateway.sitefile.running import is_for_running, obstacles
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series, price_series, read_prices, read_series
+from gateway.sitefile.wired import wired_devices
 
 
 def check_site(path: Path) -> None:
@@ -39,12 +40,19 @@ def check_site(path: Path) -> None:
             note = " (not controlled)" if charger.control == "none" else ""
             print(f"  {charger.id:{width}}  {floors[charger.id]:2} A{each}{note}")
     unsafe = [f"without the gateway, {text}" for text in overloads(layout, floors, lowest_kw, load_kw)]
+    unsafe += [
+        f"{device.id} has no timer that we can set: if the gateway dies, its last command stays"
+        for device in wired_devices(loaded)
+        if device.commanded and not device.expires and not site.control.read_only
+    ]
     for index, warning in enumerate((*unsafe, *_warnings(site, series, floors, now_s))):
         print(f"{'' if index else chr(10)}warning: {warning}")
 
 
 def _warnings(site: SiteFile, series: Series, floors: dict[str, int], now_s: float) -> Iterator[str]:
     connection = site.site
+    if site.control.read_only:
+        yield "control.read_only is set: no floor or limit is sent, so nothing guards the fuse"
     if site.chargers and connection.fuse_a is None:
         yield "site.fuse_a is not set, so no phase is guarded"
     if site.chargers and connection.fuse_a is not None and connection.reserve_a is None:

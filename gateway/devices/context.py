@@ -15,6 +15,7 @@ from protocols.readings import Reading
 RENEW_SHARE = 0.4  # of a lease, so that one renewal may be lost
 RELEASE_S = 2  # for handing a device back when we stop
 _UNCHANGED_S = 60
+_HOURLY_DELAY_S = 120
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Recorder:
         self._booked: tuple[float, Reading] | None = None
         self._unbooked: tuple[float, Reading] | None = None
 
-    def take(self, reading: Reading) -> None:
+    def take(self, reading: Reading, *, hourly: bool = False) -> None:
         now_s, state = self._context.clock.now(), self.state
         for key in ("power_kw", "soc", "temperature_c", "on"):
             if (value := getattr(reading, key)) is not None:
@@ -47,6 +48,9 @@ class Recorder:
         counters = Reading(import_kwh=reading.import_kwh, export_kwh=reading.export_kwh)
         if counters == Reading():
             return
+        # Some meters send their counters once an hour, a few seconds after the hour that they were read at.
+        if hourly and now_s % 3600 < _HOURLY_DELAY_S and (not self._booked or now_s - self._booked[0] > 1800):
+            now_s -= now_s % 3600
         # A counter at rest is written once a minute, and for the last moment at which it was still at rest.
         if self._booked and self._booked[1] == counters and abs(now_s - self._booked[0]) < _UNCHANGED_S:
             self._unbooked = now_s, counters

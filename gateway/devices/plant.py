@@ -4,64 +4,49 @@ import asyncio
 
 from gateway.control.state import Commands, DeviceState
 from gateway.devices.context import Context
-from gateway.devices.inverters import InverterDriver
+from gateway.devices.modbus_devices import ModbusDriver
 from gateway.devices.mqtt_devices import MqttReader, MqttSwitch
 from gateway.journal import log
-from gateway.sitefile.schema import BatteryEntry, GeneratorEntry
+from gateway.sitefile.wired import ModbusDevice, MqttDevice
 from protocols.modbus.link import Link as ModbusLink
 from protocols.mqtt.link import Link as MqttLink
 from protocols.mqtt.payloads import Switching
 
-_UNRATED_KW = 1000
-
 
 class Plant:
-    def __init__(self, context: Context, mqtt: MqttLink) -> None:
-        site = context.site
-        self._links: dict[tuple[str, int], ModbusLink] = {}
-        self.inverters: dict[str, InverterDriver] = {}
-        self.switches: dict[str, MqttSwitch] = {}
+    def __init__(self, context: Context, devices: list[ModbusDevice | MqttDevice], mqtt: MqttLink) -> None:
+        self._links: dict[str, ModbusLink] = {}
+        self._modbus: dict[str, ModbusDriver] = {}
+        self._switches: dict[str, MqttSwitch] = {}
         self._logged: dict[str, tuple[str, str, float | None]] = {}
-        for asset in site.assets:
-            if isinstance(asset, BatteryEntry | GeneratorEntry) and asset.modbus:
-                address = asset.modbus.host, asset.modbus.port
-                if address not in self._links:
-                    self._links[address] = ModbusLink(*address)
-                self.inverters[asset.id] = InverterDriver(context, asset, self._links[address])
-        for generator in site.generators:
-            if generator.mqtt:
-                rated_kw = generator.rated_kw or _UNRATED_KW
-                self.switches[generator.id] = MqttSwitch(context, mqtt, generator.id, generator.mqtt.topic, rated_kw)
-        for heater in site.heaters:
-            assert heater.mqtt
-            self.switches[heater.id] = MqttSwitch(context, mqtt, heater.id, heater.mqtt.topic, heater.max_kw)
-        # A fuse carries up to twice its rating for a while.
-        site_kw = 2 * site.site.balanced_kw(site.site.fuse_a) if site.site.fuse_a else _UNRATED_KW
-        meters = {
-            m.id: MqttReader(
-                context, mqtt, m.id, m.mqtt.topic, m.stale_seconds, m.max_kw or site_kw, urgent=m.role != "other"
-            )
-            for m in site.meters
-        }
-        self.drivers: list[InverterDriver | MqttSwitch] = [*self.inverters.values(), *self.switches.values()]
-        self.states = {g.id: DeviceState(0) for g in site.generators}  # those with no driver stay unknown
-        for drivers in (self.inverters, self.switches, meters):
-            self.states |= {name: driver.state for name, driver in drivers.items()}
+        self.states = {g.id: DeviceState(0) for g in context.site.generators}  # those with no driver stay unknown
+        for device in devices:
+            driver: ModbusDriver | MqttReader
+            if isinstance(device, ModbusDevice):
+                if (line := device.address.line).name not in self._links:
+                    self._links[line.name] = ModbusLink(line)
+                driver = self._modbus[device.id] = ModbusDriver(context, self._links[line.name], device)
+            elif device.commanded:
+                driver = self._switches[device.id] = MqttSwitch(context, mqtt, device)
+            else:
+                driver = MqttReader(context, mqtt, device)
+            self.states[device.id] = driver.state
+        self.drivers: list[ModbusDriver | MqttSwitch] = [*self._modbus.values(), *self._switches.values()]
 
     def apply(self, commands: Commands, now_s: float) -> None:
         for name, (power_kw, reason) in commands.batteries.items():
-            self.inverters[name].command(power_kw, now_s)
+            self._modbus[name].command(power_kw, now_s)
             self._log(name, "its own control" if power_kw is None else f"{power_kw:.1f} kW", reason, power_kw)
         for name, (limit_kw, reason) in commands.generators.items():
-            if name in self.inverters:
-                self.inverters[name].command(limit_kw, now_s)
+            if name in self._modbus:
+                self._modbus[name].command(limit_kw, now_s)
             else:
-                self.switches[name].command(
+                self._switches[name].command(
                     Switching(on=False) if limit_kw == 0 else Switching(limit_kw=limit_kw), now_s
                 )
             self._log(name, "no limit" if limit_kw is None else f"at most {limit_kw:.1f} kW", reason, limit_kw)
         for name, (switching, reason) in commands.heaters.items():
-            self.switches[name].command(switching, now_s)
+            self._switches[name].command(switching, now_s)
             setpoint = "" if switching.setpoint_c is None else f" at {switching.setpoint_c:.1f} C"
             self._log(name, f"on{setpoint}" if switching.on else "off", reason, None)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -16,6 +16,7 @@ from protocols.errors import InputError, excerpt, suggestion
 from protocols.files.yaml_tree import Tree, read_yaml
 
 Complaint = tuple[KeyPath, str]
+_Model = TypeVar("_Model", bound=BaseModel)
 _MOST_SHOWN = 20
 _SHAPES = {"tuple_type": "must be a list", "model_type": "must be a set of keys", "string_type": "must be text"}
 
@@ -51,10 +52,14 @@ def load_site(path: Path) -> LoadedSite:
     tree = read_yaml(path)
     if not isinstance(tree.data, dict) or not tree.data:
         raise InputError.at(path, 1, "a site file is a set of keys, such as `site:` and `chargers:`")
+    return LoadedSite(validated(tree, SiteFile), tree)
+
+
+def validated(tree: Tree, model: type[_Model]) -> _Model:
     try:
-        return LoadedSite(SiteFile.model_validate(tree.data), tree)
+        return model.model_validate(tree.data)
     except ValidationError as error:
-        raise _error(tree, list(complaints_of(error, SiteFile))) from None
+        raise _error(tree, list(complaints_of(error, model))) from None
 
 
 def dotted(keys: KeyPath) -> str:
@@ -64,7 +69,7 @@ def dotted(keys: KeyPath) -> str:
 def _error(tree: Tree, complaints: list[Complaint]) -> InputError:
     complaints = sorted(complaints, key=lambda complaint: tree.line(complaint[0]))
     lines = [
-        str(InputError.at(tree.path, tree.line(keys), f"{dotted(keys)}: {cause}"))
+        str(InputError.at(tree.path, tree.line(keys), f"{dotted(keys)}: {cause}" if keys else cause))
         for keys, cause in complaints[:_MOST_SHOWN]
     ]
     more = [f"... and {len(complaints) - _MOST_SHOWN} more"] if len(complaints) > _MOST_SHOWN else []

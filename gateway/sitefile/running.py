@@ -9,14 +9,14 @@ from gateway.sitefile.schema import (
     BatteryEntry,
     ChargerEntry,
     GeneratorEntry,
-    ModbusAddress,
-    MqttAddress,
     SiteFile,
     Switched,
 )
 from gateway.sitefile.secrets import Secret
+from gateway.sitefile.wired import wired_devices
 from optimizer.assets.car import LEAST_CURRENT_A
 from optimizer.spec import KeyPath
+from protocols.mqtt.link import Account
 
 _RUNNING_KEYS = {"meters", "storage", "control", "ocpp", "http", "mqtt"}
 
@@ -56,7 +56,9 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
         yield ("mqtt", "host"), "an embedded broker beyond loopback needs a username and password"
     if site.mqtt.embedded and ":" in site.mqtt.host:
         yield ("mqtt", "host"), "the embedded broker listens on IPv4 only"
-    yield from _shared_addresses(site)
+    yield from _shared_addresses(loaded)
+    for device in wired_devices(loaded):
+        yield from ((device.keys, lack) for lack in device.lacks())
     if loaded.ledger_path.is_dir():
         yield ("storage", "path"), "is a folder; name a file"
     elif not loaded.ledger_path.parent.is_dir():
@@ -68,16 +70,18 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
         tls_context(loaded)
     except OSError as error:
         yield ("ocpp", "tls"), f"the certificate and key cannot be loaded: {error.strerror}"
+    try:
+        _broker_tls(loaded)
+    except OSError as error:
+        yield ("mqtt", "ca_file"), f"cannot be loaded: {error.strerror}"
 
 
-def _shared_addresses(site: SiteFile) -> Iterator[Complaint]:
+def _shared_addresses(loaded: LoadedSite) -> Iterator[Complaint]:
+    site = loaded.site
     ports = {"ocpp": site.ocpp.port, "http": site.http.port} | ({"mqtt": site.mqtt.port} if site.mqtt.embedded else {})
     claims: list[tuple[KeyPath, object]] = [((key, "port"), port) for key, port in ports.items()]
-    for keys, value in site.walk():
-        if isinstance(value, ModbusAddress):
-            claims.append((keys, (value.host, value.port, value.unit)))
-        elif isinstance(value, MqttAddress):
-            claims.append((keys, value.topic))
+    for device in wired_devices(loaded):
+        claims.append((device.keys, device.claim))
     taken: dict[object, KeyPath] = {}
     for keys, address in claims:
         if (first := taken.setdefault(address, keys)) != keys:
@@ -93,6 +97,18 @@ def tls_context(loaded: LoadedSite) -> ssl.SSLContext | None:
     context.set_ciphers("ECDHE+AESGCM:ECDHE+CHACHA20:AES256-GCM-SHA384:AES128-GCM-SHA256")
     context.load_cert_chain(loaded.folder / tls.certificate, loaded.folder / tls.key, password="")
     return context
+
+
+def mqtt_account(loaded: LoadedSite) -> Account:
+    mqtt = loaded.site.mqtt
+    # The embedded broker may listen on every address, and we reach it on loopback.
+    host = "127.0.0.1" if mqtt.host == "0.0.0.0" else mqtt.host
+    return Account(host, mqtt.port, mqtt.username, loaded.reveal(mqtt.password), _broker_tls(loaded))
+
+
+def _broker_tls(loaded: LoadedSite) -> ssl.SSLContext | None:
+    mqtt = loaded.site.mqtt
+    return ssl.create_default_context(cafile=mqtt.ca_file and loaded.folder / mqtt.ca_file) if mqtt.tls else None
 
 
 def _is_loopback(host: str) -> bool:

@@ -2,11 +2,12 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
+from gateway.sitefile.addresses import Host, ModbusAddress, MqttAddress, Port, Topic
 from gateway.sitefile.secrets import Secret
 from optimizer.assets.battery import Battery
 from optimizer.assets.car import LEAST_CURRENT_A, Charger
@@ -21,40 +22,7 @@ from optimizer.spec import KeyPath, MinuteOfDay, Name, NonNegative, Positive, Sp
 from optimizer.wiring import Circuit, Connection, Phases
 from protocols.ocpp.quirks import Quirks
 
-
-def _topic(text: str) -> str:
-    if not 0 < len(text) <= 256 or not text.isprintable() or set(text) & set("+#"):
-        raise ValueError("a topic has 1 to 256 printable characters, and no '+' or '#'")
-    return text
-
-
-def _host(text: str) -> str:
-    if not 0 < len(text) <= 253 or not all(c.isascii() and (c.isalnum() or c in ".-_:%") for c in text):
-        raise ValueError("must be a host name or an IP address, with no scheme")
-    if text.count(":") == 1:
-        raise ValueError("give the port under its own key, port")
-    if any(not 0 < len(label) <= 63 for label in text.rstrip(".").split(".")):
-        raise ValueError("is not a valid host name or IP address")
-    return text
-
-
-Topic = Annotated[str, AfterValidator(_topic)]
-Host = Annotated[str, AfterValidator(_host)]
-Port = Annotated[int, Field(ge=1, le=65535)]
 Phase = Literal["L1", "L2", "L3"]
-
-
-class ModbusAddress(Spec):
-    profile: Literal["sunspec"] = "sunspec"
-    host: Host
-    port: Port = 502
-    unit: int = Field(default=1, ge=0, le=255)
-    poll_seconds: float = Field(default=1, ge=0.1, le=300)
-
-
-class MqttAddress(Spec):
-    profile: Literal["json"] = "json"
-    topic: Topic
 
 
 class Cars(Spec):
@@ -154,10 +122,13 @@ class Meter(Spec):
     circuit: Name | None = None
     stale_seconds: Positive = 30
     max_kw: Positive | None = None
-    mqtt: MqttAddress
+    modbus: ModbusAddress | None = None
+    mqtt: MqttAddress | None = None
 
     @model_validator(mode="after")
-    def _names_its_circuit(self) -> Self:
+    def _consistent(self) -> Self:
+        if (self.modbus is None) == (self.mqtt is None):
+            raise SpecError((), "needs either modbus or mqtt")
         if (self.role == "circuit") != (self.circuit is not None):
             raise SpecError(("role",), "`role: circuit` and the key `circuit` go together")
         return self
@@ -190,12 +161,18 @@ class Mqtt(Spec):
     embedded: bool = False
     username: str | None = None
     password: Secret | None = None
+    tls: bool = False
+    ca_file: Path | None = None  # unset: the system's authorities
     prefix: Topic | None = None
 
     @model_validator(mode="after")
     def _account_is_whole(self) -> Self:
         if self.password and not self.username:
             raise SpecError(("password",), "needs a username")
+        if self.tls and self.embedded:
+            raise SpecError(("tls",), "the embedded broker has no TLS; use Mosquitto")
+        if self.ca_file and not self.tls:
+            raise SpecError(("ca_file",), "needs `tls: true`")
         return self
 
 
@@ -226,6 +203,7 @@ class Prices(Spec):
 class Control(Spec):
     lease_seconds: int = Field(default=300, ge=20, le=3600)
     turn_minutes: Positive = 15
+    read_only: bool = False
 
 
 class SiteFile(Site):

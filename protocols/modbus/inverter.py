@@ -1,43 +1,67 @@
 """A SunSpec inverter as a battery or a generator. SunSpec counts generation as positive; we do not."""
 
-from dataclasses import dataclass
-
 from protocols.errors import DeviceError
-from protocols.modbus.link import Link, Refused
+from protocols.modbus.link import Refused
+from protocols.modbus.profile import Role, SunSpec
 from protocols.modbus.sunspec import Block, Device
 from protocols.readings import Reading
 
 _AC_MODELS = (701, 103, 102, 101, 113, 112, 111)
 _SOC_POINTS = {713: "SoC", 124: "ChaState", 802: "SoC"}
 _RATING_POINTS = {702: ("WMax", "WMaxRtg"), 121: ("WMax",), 120: ("WRtg",)}
+_ASLEEP = (1, 2)  # off and sleeping, in models 101 to 113
 
 
-@dataclass
 class Inverter:
-    device: Device
-    ac_model: int
-    expires: bool = True  # whether the last setpoint runs out by itself
-
-    @classmethod
-    async def connect(cls, link: Link, unit: int) -> "Inverter":
-        device = await Device.discover(link, unit)
+    def __init__(self, device: Device, role: Role, hybrid: SunSpec) -> None:
         if (ac_model := device.first_of(*_AC_MODELS)) is None:
             raise DeviceError(f"no SunSpec inverter model among {sorted(device.models)}")
-        return cls(device, ac_model)
+        self.device, self.description, self._ac_model, self._storage = (
+            device,
+            device.description,
+            ac_model,
+            role == "battery",
+        )
+        # A hybrid's AC power mixes PV and battery, so each is read from its own DC inputs.
+        self._consuming = [hybrid.charge_module] if self._storage and hybrid.charge_module else []
+        discharging = [hybrid.discharge_module] if hybrid.discharge_module else []
+        self._generating = discharging if self._storage else list(hybrid.pv_modules)
+        if self._generating and 160 not in device.models:
+            raise DeviceError("its profile reads DC inputs, but it has no SunSpec model 160")
+        self.expires = True  # whether the last setpoint runs out by itself
 
-    async def read(self, *, storage: bool) -> Reading:
-        ac, soc = await self.device.read(self.ac_model), None
-        if storage and (soc_model := self.device.first_of(*_SOC_POINTS)):
+    async def read(self) -> Reading:
+        reading = await (self._read_dc() if self._generating else self._read_ac())
+        if self._storage and (soc_model := self.device.first_of(*_SOC_POINTS)):
             percent = (await self.device.read(soc_model)).value(_SOC_POINTS[soc_model])
-            soc = percent / 100 if percent is not None and 0 <= percent <= 100 else None
+            return reading._replace(soc=percent / 100 if percent is not None and 0 <= percent <= 100 else None)
+        return reading
+
+    async def _read_ac(self) -> Reading:
+        ac = await self.device.read(self._ac_model)
+        asleep = self._ac_model != 701 and ac.value("St") in _ASLEEP and ac.value("W") is None
         return Reading(
-            power_kw=_kilo(ac.value("W"), -1),
-            import_kwh=_kilo(ac.value("TotWhAbs")),
-            export_kwh=_kilo(ac.value("TotWhInj" if self.ac_model == 701 else "WH")),
-            soc=soc,
+            power_kw=0.0 if asleep else _kilo(ac.value("W"), -1),
+            import_kwh=ac.kilo("TotWhAbs"),
+            export_kwh=ac.kilo("TotWhInj" if self._ac_model == 701 else "WH"),
         )
 
-    async def set_power(self, power_kw: float | None, lease_s: int) -> None:
+    async def _read_dc(self) -> Reading:
+        block = await self.device.read(160)
+        taken, given = ([block.module(n) for n in numbers] for numbers in (self._consuming, self._generating))
+        watts = [w for w, _ in taken] + [w and -w for w, _ in given]
+        # An input that was never used counts 0 Wh, which SunSpec also uses for "not implemented".
+        import_wh, export_wh = (sum(wh or 0 for _, wh in modules) or None for modules in (taken, given))
+        return Reading(
+            power_kw=None if None in watts else _kilo(sum(w or 0 for w in watts)),
+            import_kwh=_kilo(import_wh),
+            export_kwh=_kilo(export_wh),
+        )
+
+    async def command(self, power_kw: float | None, lease_s: int) -> None:
+        await (self._set_power if self._storage else self._limit_output)(power_kw, lease_s)
+
+    async def _set_power(self, power_kw: float | None, lease_s: int) -> None:
         """Hold a battery at a power. None hands it back to its own control."""
         block = await self._control_block(704, 124)
         if block.model_id == 704 and block.value("WSetEna") is None and 124 in self.device.models:
@@ -59,7 +83,7 @@ class Inverter:
             grid_charging = {"ChaGriSet": 1} if power_kw > 0 and block.value("ChaGriSet") == 0 else {}
             await self._apply(block, **grid_charging, **dict(limits), StorCtl_Mod=3)
 
-    async def limit_output(self, limit_kw: float | None, lease_s: int) -> None:
+    async def _limit_output(self, limit_kw: float | None, lease_s: int) -> None:
         """Curtail a generator. None lifts the limit."""
         block = await self._control_block(704, 123)
         enable = "WMaxLimPctEna" if block.model_id == 704 else "WMaxLim_Ena"

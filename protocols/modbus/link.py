@@ -1,9 +1,11 @@
-"""One Modbus TCP connection, shared by every unit behind it: many devices accept only one."""
+"""One Modbus connection, shared by every unit behind it: many devices accept only one."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from typing import NamedTuple
 
-from pymodbus.client import AsyncModbusTcpClient
+from pymodbus import FramerType
+from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
@@ -11,27 +13,60 @@ from protocols.errors import DeviceError
 
 _TIMEOUT_S = 2
 _MAX_REGISTERS = 125
+_MEANINGS = {1: "no such function", 2: "no such address", 3: "a bad value", 10: "no such unit", 11: "no such unit"}
 
 
 class Refused(DeviceError):
     """The device is there, but cannot or will not do what is asked."""
 
 
+class Line(NamedTuple):
+    host: str | None = None
+    port: int = 502
+    rtu_over_tcp: bool = False
+    serial: str | None = None
+    baudrate: int = 9600
+    parity: str = "N"
+    stopbits: int = 1
+    pause_seconds: float = 0
+
+    @property
+    def name(self) -> str:
+        return self.serial or f"{self.host}:{self.port}"
+
+
+def _client(line: Line) -> AsyncModbusSerialClient | AsyncModbusTcpClient:
+    if line.serial:
+        return AsyncModbusSerialClient(
+            line.serial,
+            baudrate=line.baudrate,
+            parity=line.parity,
+            stopbits=line.stopbits,
+            timeout=_TIMEOUT_S,
+            retries=0,
+            reconnect_delay=0,
+        )
+    framer = FramerType.RTU if line.rtu_over_tcp else FramerType.SOCKET
+    return AsyncModbusTcpClient(
+        line.host or "", port=line.port, framer=framer, timeout=_TIMEOUT_S, retries=0, reconnect_delay=0
+    )
+
+
 class Link:
-    def __init__(self, host: str, port: int) -> None:
-        self.address = f"{host}:{port}"
-        self._client = AsyncModbusTcpClient(host, port=port, timeout=_TIMEOUT_S, retries=0, reconnect_delay=0)
+    def __init__(self, line: Line) -> None:
+        self.address, self._pause_s = line.name, line.pause_seconds
+        self._client = _client(line)
         self._turn = asyncio.Lock()
 
-    async def read(self, unit: int, address: int, count: int) -> list[int]:
+    async def read(self, unit: int, address: int, count: int, *, from_input: bool = False) -> list[int]:
         first = min(count, _MAX_REGISTERS)
+        read = self._client.read_input_registers if from_input else self._client.read_holding_registers
         reply = await self._request(
-            lambda: self._client.read_holding_registers(address, count=first, device_id=unit),
-            f"reading {address} of unit {unit}",
+            lambda: read(address, count=first, device_id=unit), f"reading {address} of unit {unit}"
         )
         if len(reply.registers) != first:
             raise DeviceError(f"{len(reply.registers)} registers came back for {first} at {address}")
-        rest = await self.read(unit, address + first, count - first) if count > first else []
+        rest = await self.read(unit, address + first, count - first, from_input=from_input) if count > first else []
         return [*reply.registers, *rest]
 
     async def write(self, unit: int, address: int, values: list[int]) -> None:
@@ -44,6 +79,8 @@ class Link:
             try:
                 if not self._client.connected and not await self._client.connect():
                     raise DeviceError(f"no connection to {self.address}")
+                if self._pause_s:
+                    await asyncio.sleep(self._pause_s)
                 reply = await send()
             except (ModbusException, OSError, ValueError):
                 self.close()  # a late answer must not be taken for the next one
@@ -52,7 +89,8 @@ class Link:
                     raise asyncio.CancelledError from None
                 raise DeviceError(f"no usable answer from {self.address} when {what}") from None
         if reply.isError():
-            raise Refused(f"Modbus exception {reply.exception_code} when {what}")
+            meaning = _MEANINGS.get(reply.exception_code, "a fault in the device")
+            raise Refused(f"Modbus exception {reply.exception_code} ({meaning}) when {what}")
         return reply
 
     def close(self) -> None:

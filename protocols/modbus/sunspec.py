@@ -1,32 +1,19 @@
 """SunSpec's self-describing register map: finds the models, and reads and writes their points."""
 
-import math
-import struct
 from dataclasses import dataclass
 from functools import cache
 
 from sunspec2.device import get_model_def
 
 from protocols.errors import DeviceError
+from protocols.modbus import words
 from protocols.modbus.link import Link, Refused
 
 MARKER = [0x5375, 0x6E53]
 END = 0xFFFF
 _BASES = (40000, 0, 50000)
 _MAX_MODELS = 64
-# By type: the struct format, and the value that means "not implemented".
-_TYPES = {
-    "int16": ("h", -0x8000),
-    "sunssf": ("h", -0x8000),
-    "uint16": ("H", 0xFFFF),
-    "enum16": ("H", 0xFFFF),
-    "bitfield16": ("H", 0xFFFF),
-    "int32": ("i", -0x80000000),
-    "uint32": ("I", 0xFFFFFFFF),
-    "acc32": ("I", 0),
-    "uint64": ("Q", 2**64 - 1),
-    "float32": ("f", math.nan),
-}
+_MODULES_MODEL, _FIRST_MODULE, _MODULE_SIZE = 160, 10, 20
 
 
 @dataclass(frozen=True)
@@ -56,24 +43,29 @@ class Block:
 
     def value(self, name: str) -> float | None:
         point = points(self.model_id).get(name)
-        if point is None or point.offset + point.size > len(self.registers):
+        return None if point is None else self._read(point)
+
+    def kilo(self, name: str) -> float | None:
+        return None if (value := self.value(name)) is None else value / 1000
+
+    def module(self, number: int) -> tuple[float | None, float | None]:
+        """The power in W and the energy in Wh of one DC input of model 160, counted from 1."""
+        start = _FIRST_MODULE + _MODULE_SIZE * (number - 1)
+        return self._read(Point(start + 11, 1, "uint16", "DCW_SF")), self._read(
+            Point(start + 12, 2, "acc32", "DCWH_SF")
+        )
+
+    def _read(self, point: Point) -> float | None:
+        if point.offset + point.size > len(self.registers):
             return None
-        form, missing = _TYPES[point.type]
-        words = self.registers[point.offset : point.offset + point.size]
-        (raw,) = struct.unpack(f">{form}", struct.pack(f">{point.size}H", *words))
-        scale = self._scale(point)
-        return None if raw == missing or scale is None or not math.isfinite(raw) else float(raw * scale)
+        raw, scale = words.decode(point.type, self.registers[point.offset :][: point.size]), self._scale(point)
+        return None if raw is None or scale is None else raw * scale
 
     def encode(self, name: str, value: float) -> list[int]:
         point = points(self.model_id)[name]
         if (scale := self._scale(point)) is None:
             raise Refused(f"model {self.model_id} gives no scale factor for {name}")
-        try:
-            # Towards zero, so that a limit is never rounded up.
-            data = struct.pack(f">{_TYPES[point.type][0]}", math.trunc(round(value / scale, 6)))
-        except struct.error:
-            raise Refused(f"{value:g} does not fit {name} of model {self.model_id}") from None
-        return list(struct.unpack(f">{point.size}H", data))
+        return words.encode(point.type, value / scale)
 
     def _scale(self, point: Point) -> float | None:
         if point.scale_point is None:
@@ -103,13 +95,19 @@ class Device:
             address += length + 2
         return cls(link, unit, models)
 
+    @property
+    def description(self) -> str:
+        return f"SunSpec models {', '.join(map(str, self.models))}"
+
     def first_of(self, *model_ids: int) -> int | None:
         return next((model_id for model_id in model_ids if model_id in self.models), None)
 
     async def read(self, model_id: int) -> Block:
         address, length = self.models[model_id]
-        needed = max(p.offset + p.size for p in points(model_id).values() if p.type in _TYPES)
-        registers = await self.link.read(self.unit, address, min(length, needed))
+        needed = max(p.offset + p.size for p in points(model_id).values() if p.type in words.TYPES)
+        registers = await self.link.read(
+            self.unit, address, length if model_id == _MODULES_MODEL else min(length, needed)
+        )
         if registers[0] != model_id:
             raise DeviceError(f"model {model_id} is no longer at {address}")
         return Block(model_id, address, registers)

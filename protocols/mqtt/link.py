@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+import ssl
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -24,6 +25,7 @@ class Account:
     port: int
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None
 
 
 def _stop_if_cancelled() -> None:
@@ -38,6 +40,7 @@ class Link:
         self._account, self._status_topic, self._changed = account, status_topic, changed
         self._client: aiomqtt.Client | None = None
         self._handlers: dict[str, list[tuple[Callable[[bytes], None], bool]]] = {}
+        self._overhear: Callable[[str, bool], None] | None = None
         self._retained: dict[str, str] = {}
         self._unsent: dict[str, None] = {}
         self._wake = asyncio.Event()
@@ -49,6 +52,10 @@ class Link:
     def subscribe(self, topic: str, handler: Callable[[bytes], None], *, retained: bool = False) -> None:
         """Call before `run`. Retained messages are dropped unless asked for: nobody knows how old they are."""
         self._handlers.setdefault(topic, []).append((handler, retained))
+
+    def overhear(self, handler: Callable[[str, bool], None]) -> None:
+        """Call before `run`. The handler gets the topic of every message on the broker, and whether it is retained."""
+        self._overhear = handler
 
     def retain(self, topic: str, payload: str) -> None:
         """Keep a topic at a value. Only the newest is sent, and only if it changed."""
@@ -82,6 +89,7 @@ class Link:
             account.port,
             username=account.username,
             password=account.password,
+            tls_context=account.tls,
             will=aiomqtt.Will(status, "offline", qos=1, retain=True) if status else None,
             timeout=_TIMEOUT_S,
             keepalive=15,
@@ -91,7 +99,9 @@ class Link:
         ) as client:
             if self._handlers:
                 # QoS 0: a reading is replaced by the next, and counters are cumulative.
-                await client.subscribe([(topic, 0) for topic in self._handlers])
+                await client.subscribe(
+                    [(topic, 0) for topic in ([*self._handlers, "#"] if self._overhear else self._handlers)]
+                )
             if status:
                 await client.publish(status, "online", qos=1, retain=True)
             self._client, self._unsent = client, dict.fromkeys(self._retained)
@@ -111,6 +121,8 @@ class Link:
 
     async def _receive(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
+            if self._overhear:
+                self._overhear(message.topic.value, message.retain)
             for handler, takes_retained in self._handlers.get(message.topic.value, ()):
                 if takes_retained or not message.retain:
                     handler(message.payload)

@@ -1,30 +1,33 @@
-"""Batteries and generators on Modbus: polled, commanded, and found again after any failure."""
+"""Batteries, generators and meters on Modbus: polled, commanded, and found again after any failure."""
 
 import asyncio
 import math
 
 from gateway.devices.context import RELEASE_S, Context, Recorder
 from gateway.journal import log
-from gateway.sitefile.schema import BatteryEntry, GeneratorEntry
+from gateway.sitefile.wired import ModbusDevice
 from protocols.errors import DeviceError
-from protocols.modbus.inverter import Inverter
+from protocols.modbus.connect import Unit, connect
 from protocols.modbus.link import Link, Refused
 from protocols.retry import Backoff
 
 # Cars may be drawing what a battery gives, so its lease outlasts theirs.
 _EXTRA_LEASE_S = 90
 _RENEW_S = 60
+_ASTRAY_S = 60
 
 
-class InverterDriver:
-    def __init__(self, context: Context, spec: BatteryEntry | GeneratorEntry, link: Link) -> None:
-        assert spec.modbus
-        self._context, self._spec, self._link, self._address = context, spec, link, spec.modbus
-        self._is_battery = isinstance(spec, BatteryEntry)
-        rated_kw = max(spec.charge_kw, spec.discharge_kw) if isinstance(spec, BatteryEntry) else spec.rated_kw or 1000
-        self._recorder = Recorder(context, spec.id, max(10, 3 * self._address.poll_seconds), rated_kw)
+class ModbusDriver:
+    def __init__(self, context: Context, link: Link, spec: ModbusDevice) -> None:
+        self._context, self._spec, self._link, self._address = context, spec, link, spec.address
+        self._is_battery = spec.role == "battery"
+        commanding = spec.profile.commanding(spec.role)
+        self._renew_every_s = commanding.renew_seconds if commanding else _RENEW_S
+        self._originals: dict[str, float] = context.store.recall(f"originals/{spec.id}") or {}
+        self._followed_s = context.clock.now()
+        self._recorder = Recorder(context, spec.id, spec.stale_s, spec.rated_kw)
         self.state = self._recorder.state
-        self._inverter: Inverter | None = None
+        self._unit: Unit | None = None
         self._wake = asyncio.Event()
         self._wanted_kw: float | None = None
         self._sent: tuple[float | None] | None = None  # None until the device's state is known
@@ -55,7 +58,7 @@ class InverterDriver:
                     if self._due(clock.now()):
                         await self._write(self._wanted_kw)
             except DeviceError as error:
-                self._inverter, self._sent, poll_s = None, None, -math.inf
+                self._unit, self._sent, poll_s = None, None, -math.inf
                 self._set_controllable(False)
                 journal.alarm(name, "offline", f"cannot be reached: {error}")
                 await clock.wait(backoff.failed())
@@ -65,10 +68,10 @@ class InverterDriver:
 
     async def _poll(self) -> None:
         journal, name = self._context.journal, self._spec.id
-        if self._inverter is None:
-            self._inverter = await Inverter.connect(self._link, self._address.unit)
-            log.info("%s: connected, with SunSpec models %s", name, ", ".join(map(str, self._inverter.device.models)))
-        reading = await self._inverter.read(storage=self._is_battery)
+        if self._unit is None:
+            self._unit = await self._connect()
+            log.info("%s: connected, with %s", name, self._unit.description)
+        reading = self._spec.oriented(await self._unit.read())
         journal.alarm(name, "offline", None)
         if reading.power_kw is None or (self._is_battery and reading.soc is None):
             journal.fault(
@@ -77,7 +80,29 @@ class InverterDriver:
                 f"skipped a reading with no {'power' if reading.power_kw is None else 'state of charge'}",
             )
         self._recorder.take(reading)
-        self._set_controllable(self._context.clock.now() >= self._retry_s)
+        if self._spec.guards:
+            self._context.control_soon()
+        if self._spec.role != "meter":
+            self._set_controllable(self._context.clock.now() >= self._retry_s)
+            self._check_setpoint(reading.power_kw)
+
+    async def _connect(self) -> Unit:
+        spec = self._spec
+        return await connect(self._link, spec.unit, spec.profile, spec.role, self._originals)
+
+    def _check_setpoint(self, power_kw: float | None) -> None:
+        """A device may take a write and ignore it, as when its own optimiser is still on."""
+        now_s, text = self._context.clock.now(), None
+        wanted_kw, slack_kw = self._sent and self._sent[0], max(0.3, 0.1 * self._spec.rated_kw)
+        if (
+            wanted_kw is None
+            or power_kw is None
+            or (abs(power_kw - wanted_kw) if self._is_battery else -power_kw - wanted_kw) <= slack_kw
+        ):
+            self._followed_s = now_s
+        elif now_s - self._followed_s >= _ASTRAY_S:
+            text = "does not follow its setpoint; is it full, empty, or under its own control?"
+        self._context.journal.alarm(self._spec.id, "setpoint", text)
 
     def _set_controllable(self, controllable: bool) -> None:
         if controllable != self.state.controllable:
@@ -86,28 +111,30 @@ class InverterDriver:
             self._context.plan_soon(f"{self._spec.id} is {'available' if controllable else 'not available'}")
 
     async def _write(self, power_kw: float | None) -> None:
-        assert self._inverter
+        assert self._unit
         context, name = self._context, self._spec.id
-        write = self._inverter.set_power if self._is_battery else self._inverter.limit_output
-        self._sent = None
+        self._sent, originals = None, dict(self._originals)
         try:
-            await write(power_kw, context.site.control.lease_seconds + _EXTRA_LEASE_S)
+            await self._unit.command(power_kw, context.site.control.lease_seconds + _EXTRA_LEASE_S)
         except Refused as error:
             self._retry_s = context.clock.now() + self._refusals.failed()
             self._set_controllable(False)
             context.journal.alarm(name, "command", f"refuses commands: {error}")
             return
-        self._sent, self._renew_s = (power_kw,), context.clock.now() + _RENEW_S
+        finally:
+            if originals != self._originals:
+                context.store.remember(f"originals/{name}", dict(self._originals))
+        self._sent, self._renew_s = (power_kw,), context.clock.now() + self._renew_every_s
         if power_kw is not None:
             self._refusals.succeeded()
         context.journal.alarm(name, "command", None)
         lasting = "has no revert timer: its setpoint will stay if the gateway dies"
-        context.journal.alarm(name, "no expiry", None if self._inverter.expires else lasting)
+        context.journal.alarm(name, "no expiry", None if self._unit.expires else lasting)
 
     @property
     def stop_order(self) -> int:
         """A unit that is silent holds up its link, so those that answer go first, and batteries before the rest."""
-        return 2 if self._inverter is None else int(not self._is_battery)
+        return 2 if self._unit is None else int(not self._is_battery)
 
     async def release(self) -> None:
         """Hand the device back to its own control. Call after `run` has been cancelled."""
@@ -115,11 +142,11 @@ class InverterDriver:
             return
         try:
             async with asyncio.timeout(RELEASE_S):
-                self._inverter = self._inverter or await Inverter.connect(self._link, self._address.unit)
+                self._unit = self._unit or await self._connect()
                 await self._write(None)
         except (DeviceError, TimeoutError):
             self._sent = None
         if self._sent:
             log.info("%s: back on its own control: the gateway is stopping", self._spec.id)
         else:
-            log.warning("%s: could not be released, so it waits for its lease to end", self._spec.id)
+            log.warning("%s: could not be released, so its last setpoint stays or runs out", self._spec.id)

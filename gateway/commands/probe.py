@@ -1,0 +1,185 @@
+"""`sitegate probe`."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from functools import partial
+from pathlib import Path
+
+from gateway.journal import silence_libraries
+from gateway.sitefile.load import LoadedSite, load_site
+from gateway.sitefile.running import mqtt_account, obstacles
+from gateway.sitefile.schema import GeneratorEntry, Meter
+from gateway.sitefile.wired import ModbusDevice, MqttDevice, wired_devices
+from gateway.tasks import background, ignore_cancelled_handlers
+from protocols.errors import DeviceError, excerpt
+from protocols.modbus.connect import connect
+from protocols.modbus.link import Link as ModbusLink
+from protocols.modbus.link import Refused
+from protocols.modbus.mapped import MappedDevice
+from protocols.mqtt.broker import embedded_broker
+from protocols.mqtt.device import Device
+from protocols.mqtt.link import Link as MqttLink
+from protocols.readings import NO_CURRENTS, Reading
+
+_MOST_TOPICS = 5000
+
+
+@dataclass
+class Finding:
+    device: ModbusDevice | MqttDevice
+    reading: Reading = field(default_factory=Reading)
+    problem: str | None = None
+    hints: list[str] = field(default_factory=list)
+
+
+def probe_site(path: Path, seconds: float) -> bool:
+    """Returns whether every device answered."""
+    loaded = load_site(path)
+    loaded.refuse(obstacles(loaded))
+    silence_libraries()
+    findings = [Finding(device) for device in wired_devices(loaded)]
+    asyncio.run(_probe(loaded, findings, seconds))
+    for finding in findings:
+        print(f"{finding.device.id}: {finding.problem or _values(finding.reading)}")
+        for hint in (*finding.hints, *_doubts(finding.device, finding.reading)):
+            print(f"  hint: {hint}")
+    if loaded.site.chargers:
+        print("Chargers call us, so they are not probed: `sitegate run` logs each attempt, and why one is refused.")
+    elif not findings:
+        print("The site has no devices.")
+    return not any(finding.problem for finding in findings)
+
+
+async def _probe(loaded: LoadedSite, findings: list[Finding], seconds: float) -> None:
+    ignore_cancelled_handlers(asyncio.get_running_loop())
+    by_line: dict[str, list[Finding]] = {}
+    for finding in findings:
+        if isinstance(finding.device, ModbusDevice):
+            by_line.setdefault(finding.device.address.line.name, []).append(finding)
+    on_mqtt = [finding for finding in findings if isinstance(finding.device, MqttDevice)]
+    await asyncio.gather(*map(_poll_line, by_line.values()), *([_listen(loaded, on_mqtt, seconds)] if on_mqtt else []))
+
+
+async def _poll_line(findings: list[Finding]) -> None:
+    link = None
+    for finding in findings:
+        device, unit = finding.device, None
+        assert isinstance(device, ModbusDevice)
+        link = link or ModbusLink(device.address.line)
+        try:
+            unit = await connect(link, device.unit, device.profile, device.role, {})
+            finding.reading = device.oriented(await unit.read())
+        except DeviceError as error:
+            finding.problem = str(error)
+            if "no connection" in finding.problem:
+                finding.hints.append("is Modbus enabled? Many devices take one client only: stop the gateway first")
+                continue
+            if not isinstance(error, Refused) or "no such address" not in finding.problem:
+                finding.hints.append(f"is {device.unit} its unit id? Usual ones are 1, 3, 100, 126, 200 and 240")
+                continue
+        if isinstance(unit, MappedDevice) and not _believable(device, finding.reading):
+            for shift in (-1, 1):
+                with suppress(DeviceError):
+                    if _believable(device, shifted := await replace(unit, shift=shift).read()):
+                        where = "lower" if shift < 0 else "higher"
+                        finding.hints.append(f"one address {where} gives {_values(shifted)}; addresses count from 0")
+    if link:
+        link.close()
+
+
+def _believable(device: ModbusDevice, reading: Reading) -> bool:
+    """Registers that are misaligned decode to nothing, or to numbers that are tiny or huge."""
+    power_kw = reading.power_kw
+    return power_kw is not None and (not power_kw or 1e-4 < abs(power_kw) < 3 * device.rated_kw)
+
+
+async def _listen(loaded: LoadedSite, findings: list[Finding], seconds: float) -> None:
+    account, heard = mqtt_account(loaded), dict[str, bool]()
+    problems: list[str | None] = ["no answer"]
+    link, everyone = MqttLink(account, None, problems.append), asyncio.Event()
+
+    def overhear(topic: str, retained: bool) -> None:
+        if len(heard) < _MOST_TOPICS:
+            heard[topic] = heard.get(topic, True) and retained
+
+    def take(finding: Finding, device: Device, topic: str, payload: bytes) -> None:
+        try:
+            update = device.read(topic, payload, 0)
+        except DeviceError as error:
+            finding.hints[:] = [f"{error}; is the profile right?"]
+            return
+        new = {
+            k: v for k, v in finding.device.oriented(update.reading)._asdict().items() if v not in (None, NO_CURRENTS)
+        }
+        finding.reading = finding.reading._replace(**new)
+        if all(other.reading.power_kw is not None for other in findings):
+            everyone.set()
+
+    topics = {}
+    for finding in findings:
+        assert isinstance(finding.device, MqttDevice)
+        device = Device(finding.device.profile, finding.device.address.topic, finding.device.address.channel)
+        topics[finding.device.id] = device.topics
+        for topic in device.topics:
+            link.subscribe(topic, partial(take, finding, device, topic))
+    link.overhear(overhear)
+    async with AsyncExitStack() as stack:
+        if loaded.site.mqtt.embedded:
+            with suppress(OSError):  # then the gateway is running, and is the broker
+                await stack.enter_async_context(embedded_broker(replace(account, host=loaded.site.mqtt.host)))
+        await stack.enter_async_context(background([link.run()], asyncio.get_running_loop().create_future()))
+        with suppress(TimeoutError):
+            await asyncio.wait_for(everyone.wait(), seconds)
+    for finding in findings:
+        if finding.reading == Reading():
+            _explain_silence(
+                finding, topics[finding.device.id], heard, None if None in problems else problems[-1], seconds
+            )
+
+
+def _explain_silence(
+    finding: Finding, topics: list[str], heard: dict[str, bool], problem: str | None, seconds: float
+) -> None:
+    finding.problem = (
+        f"no connection to the broker: {problem}" if problem else f"no values on {topics[0]} in {seconds:g} s"
+    )
+    if any(heard.get(topic) is False for topic in topics):
+        finding.hints[:] = finding.hints or [
+            "messages arrive, but with none of the profile's keys; is the profile right?"
+        ]
+    elif any(topic in heard for topic in topics):
+        finding.hints.append("there is only a retained message, whose age is unknown; is the device on?")
+    elif similar := get_close_matches(topics[0], heard, n=3, cutoff=0.5):
+        finding.hints.append(f"the broker does have {', '.join(map(excerpt, similar))}")
+    elif not problem:
+        finding.hints.append("some devices report only every five minutes: try --seconds 320")
+
+
+def _doubts(device: ModbusDevice | MqttDevice, reading: Reading) -> Iterator[str]:
+    power_kw, entry, site = reading.power_kw, device.entry, device.site
+    if power_kw is None:
+        return
+    cannot_export = isinstance(entry, Meter) and not site.batteries and not site.generators
+    if (cannot_export and power_kw < -0.05) or (isinstance(entry, GeneratorEntry) and power_kw > 0.2):
+        yield "the sign looks wrong, since positive is consuming: set `invert: true`, or turn the clamps round"
+    if abs(power_kw) > 3 * device.rated_kw:
+        yield "the power is far above its rating: is it in W, where the profile expects kW?"
+    if device.guards and site.site.fuse_a and None in reading.current_a[: site.site.phases]:
+        yield "a phase has no current, so that phase is guarded by reserve_a alone"
+
+
+def _values(reading: Reading) -> str:
+    parts = [] if reading.power_kw is None else [f"{reading.power_kw:.6g} kW"]
+    if reading.current_a != NO_CURRENTS:
+        parts.append("/".join("?" if amps is None else f"{amps:.1f}" for amps in reading.current_a) + " A")
+    for form, value in (
+        ("{:.0%} charged", reading.soc),
+        ("{:.1f} C", reading.temperature_c),
+        ("{:.3f} kWh in", reading.import_kwh),
+        ("{:.3f} kWh out", reading.export_kwh),
+    ):
+        parts += [] if value is None else [form.format(value)]
+    return ", ".join(parts + ([] if reading.on is None else ["on" if reading.on else "off"])) or "no values"

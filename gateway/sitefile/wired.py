@@ -1,0 +1,171 @@
+"""The site's Modbus and MQTT devices, each with its profile loaded."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from gateway.sitefile.addresses import ModbusAddress, MqttAddress
+from gateway.sitefile.load import LoadedSite, validated
+from gateway.sitefile.schema import BatteryEntry, GeneratorEntry, HeaterEntry, Meter, SiteFile
+from optimizer.assets.heat_pump import HeatPump
+from optimizer.assets.space_heater import SpaceHeater
+from optimizer.spec import KeyPath
+from protocols.errors import suggestion
+from protocols.files.yaml_tree import read_yaml
+from protocols.modbus.profile import Profile as ModbusProfile
+from protocols.modbus.profile import Role
+from protocols.mqtt.profile import CommandName
+from protocols.mqtt.profile import Profile as MqttProfile
+from protocols.profiles import shipped
+from protocols.readings import Reading
+
+_UNRATED_KW = 1000
+_QUIET_S = 900  # heaters may report only every five minutes
+_Profile = TypeVar("_Profile", ModbusProfile, MqttProfile)
+
+
+@dataclass(frozen=True)
+class _Wired:
+    site: SiteFile
+    entry: Meter | BatteryEntry | GeneratorEntry | HeaterEntry
+    keys: KeyPath
+    address: ModbusAddress | MqttAddress
+
+    @property
+    def id(self) -> str:
+        return self.entry.id
+
+    @property
+    def guards(self) -> bool:
+        """Its readings are what a limit is held by."""
+        return isinstance(self.entry, Meter) and self.entry.role != "other"
+
+    @property
+    def commanded(self) -> bool:
+        entry = self.entry
+        return entry.curtail_price is not None if isinstance(entry, GeneratorEntry) else not isinstance(entry, Meter)
+
+    @property
+    def rated_kw(self) -> float:
+        entry, connection = self.entry, self.site.site
+        if isinstance(entry, BatteryEntry):
+            return max(entry.charge_kw, entry.discharge_kw)
+        if isinstance(entry, GeneratorEntry):
+            return entry.rated_kw or _UNRATED_KW
+        # A fuse carries up to twice its rating for a while.
+        return entry.max_kw or (2 * connection.balanced_kw(connection.fuse_a) if connection.fuse_a else _UNRATED_KW)
+
+    @property
+    def stale_s(self) -> float:
+        if isinstance(self.entry, Meter):
+            return self.entry.stale_seconds
+        return max(10, 3 * self.address.poll_seconds) if isinstance(self.address, ModbusAddress) else _QUIET_S
+
+    def oriented(self, reading: Reading) -> Reading:
+        """`invert` is for power alone: vendors differ in its sign, and much less in their counters and currents."""
+        inverted = self.address.invert and reading.power_kw is not None
+        return reading._replace(power_kw=-(reading.power_kw or 0.0) + 0.0) if inverted else reading
+
+
+@dataclass(frozen=True)
+class ModbusDevice(_Wired):
+    address: ModbusAddress
+    profile: ModbusProfile
+
+    @property
+    def role(self) -> Role:
+        return (
+            "meter"
+            if isinstance(self.entry, Meter)
+            else "battery"
+            if isinstance(self.entry, BatteryEntry)
+            else "generator"
+        )
+
+    @property
+    def unit(self) -> int:
+        return self.profile.unit if self.address.unit is None else self.address.unit
+
+    @property
+    def claim(self) -> object:
+        """What no two devices may share. A plain SunSpec inverter has one power, so it is PV or battery, not both."""
+        plain = self.role != "meter" and self.profile.sunspec and not self.profile.sunspec.charge_module
+        return self.address.line.name, self.unit, "inverter" if plain else (self.role, self.address.profile)
+
+    @property
+    def expires(self) -> bool:
+        """SunSpec's timers are optional, so the daemon raises an alarm if one turns out to be missing."""
+        commanding = self.profile.commanding(self.role)
+        return commanding is None or commanding.expires
+
+    def lacks(self) -> Iterator[str]:
+        if self.commanded and not self.profile.sunspec and not self.profile.commanding(self.role):
+            yield f"the profile {self.address.profile} cannot control a {self.role}"
+
+
+@dataclass(frozen=True)
+class MqttDevice(_Wired):
+    address: MqttAddress
+    profile: MqttProfile
+
+    @property
+    def claim(self) -> object:
+        return self.address.topic, self.address.channel, self.address.profile, repr(self.address.values)
+
+    @property
+    def expires(self) -> bool:
+        return self.profile.expires
+
+    @property
+    def own_setpoint_c(self) -> float | None:
+        entry = self.entry
+        return (
+            entry.reference_c
+            if isinstance(entry, HeatPump)
+            else entry.setpoint_c
+            if isinstance(entry, SpaceHeater)
+            else None
+        )
+
+    def lacks(self) -> Iterator[str]:
+        needed: list[CommandName] = ["on", "off"] if self.commanded else []
+        if self.own_setpoint_c is not None:
+            needed.append("setpoint")
+        elif self.commanded and any("own_setpoint_c" in command.payload for command in self.profile.commands.values()):
+            yield f"the profile {self.address.profile} is for space heaters and heat pumps"
+        if self.commanded and isinstance(self.entry, GeneratorEntry) and self.entry.control != "on_off":
+            needed.append("limit")
+        if missing := [name for name in needed if name not in self.profile.commands]:
+            yield f"the profile {self.address.profile} has no command {missing[0]!r}, which this device needs"
+        if not self.profile.values:
+            yield "needs `values`"
+
+
+def wired_devices(loaded: LoadedSite) -> list[ModbusDevice | MqttDevice]:
+    """Raises InputError for a profile that is unknown or wrong."""
+    site, devices = loaded.site, list[ModbusDevice | MqttDevice]()
+    modbus_profiles: dict[str, ModbusProfile] = {}
+    mqtt_profiles: dict[str, MqttProfile] = {}
+    for keys, entry in site.listed():
+        if not isinstance(entry, Meter | BatteryEntry | GeneratorEntry | HeaterEntry):
+            continue
+        if modbus := getattr(entry, "modbus", None):
+            registers = _profile(loaded, (*keys, "modbus"), modbus.profile, ModbusProfile, modbus_profiles)
+            devices.append(ModbusDevice(site, entry, (*keys, "modbus"), modbus, registers))
+        elif mqtt := getattr(entry, "mqtt", None):
+            profile = _profile(loaded, (*keys, "mqtt"), mqtt.profile, MqttProfile, mqtt_profiles)
+            profile = profile.model_copy(update={"values": profile.values | mqtt.values})
+            devices.append(MqttDevice(site, entry, (*keys, "mqtt"), mqtt, profile))
+    return devices
+
+
+def _profile(
+    loaded: LoadedSite, keys: KeyPath, name: str, model: type[_Profile], known: dict[str, _Profile]
+) -> _Profile:
+    if name not in known:
+        paths, own = shipped(str(keys[-1])), name.lower().endswith((".yaml", ".yml"))
+        if not own and name.lower() not in paths:
+            hint = suggestion(name, paths) or f" (there are: {', '.join(paths)})"
+            loaded.refuse([((*keys, "profile"), f"no profile is called {name[:60]!r}{hint}")])
+        known[name] = validated(read_yaml(loaded.folder / name if own else paths[name.lower()]), model)
+    return known[name]

@@ -1,0 +1,18 @@
+"""Whatever its profile, a Modbus device looks the same to the gateway."""
+
+from protocols.modbus.inverter import Inverter
+from protocols.modbus.link import Link
+from protocols.modbus.mapped import MappedDevice
+from protocols.modbus.meter import SunSpecMeter
+from protocols.modbus.profile import Profile, Role
+from protocols.modbus.sunspec import Device
+
+Unit = Inverter | SunSpecMeter | MappedDevice
+
+
+async def connect(link: Link, unit: int, profile: Profile, role: Role, originals: dict[str, float]) -> Unit:
+    """Writes nothing."""
+    if profile.sunspec is None:
+        return MappedDevice(link, unit, profile, role, originals)
+    device = await Device.discover(link, unit)
+    return SunSpecMeter(device) if role == "meter" else Inverter(device, role, profile.sunspec)

@@ -1,0 +1,108 @@
+"""A device whose registers a profile lists."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from protocols.modbus import words
+from protocols.modbus.link import Link, Refused
+from protocols.modbus.profile import Location, Profile, Register, Role, Write
+from protocols.readings import Reading, reading_of
+
+
+@dataclass
+class MappedDevice:
+    link: Link
+    unit: int
+    profile: Profile
+    role: Role
+    originals: dict[str, float]  # of stored registers that we have changed; the caller keeps these across restarts
+    shift: int = 0  # for finding a map that is off by one
+
+    @property
+    def description(self) -> str:
+        return f"unit {self.unit}"
+
+    @property
+    def expires(self) -> bool:
+        return bool((commanding := self.profile.commanding(self.role)) and commanding.expires)
+
+    async def read(self) -> Reading:
+        readings = self.profile.readings
+        raw = await self._read_all(register for terms in readings.values() for register in terms)
+        return reading_of({name: _sum(terms, raw) for name, terms in readings.items()})[0]
+
+    async def command(self, power_kw: float | None, _lease_s: int) -> None:
+        if (commanding := self.profile.commanding(self.role)) is None:
+            raise Refused(f"its profile cannot control a {self.role}")
+        if power_kw is None:
+            for write in commanding.release or ():
+                await self._write(write, 0.0)
+            for write in commanding.set:
+                if (original := self.originals.get(self._key(write))) is not None:
+                    await self._send(write, original)
+                    del self.originals[self._key(write)]
+            return
+        if commanding.grid_kw:
+            own = self.profile.readings.get("power_kw", ())
+            raw = await self._read_all((*commanding.grid_kw, *own))
+            grid_kw, own_kw = _sum(commanding.grid_kw, raw), _sum(own, raw)
+            if grid_kw is None or own_kw is None:
+                raise Refused("it takes a target for the grid, but gives no reading of it")
+            power_kw += grid_kw - own_kw
+        for write in commanding.set:
+            await self._write(write, power_kw)
+
+    def _key(self, location: Location) -> str:
+        return f"{self._unit_of(location)}/{location.address}"
+
+    def _unit_of(self, location: Location) -> int:
+        return self.unit if location.unit is None else location.unit
+
+    async def _write(self, write: Write, power_kw: float) -> None:
+        if write.copy_of:
+            value = (await self._read_all([write.copy_of], holding=True))[write.copy_of] or 0.0
+        else:
+            value = power_kw * (write.per_kw or 0.0) if write.value is None else write.value
+        if write.stored:
+            if (present := (await self._read_all([write], holding=True))[write]) == value:
+                return
+            if present is not None:
+                self.originals.setdefault(self._key(write), present)
+        await self._send(write, value)
+
+    async def _send(self, location: Location, value: float) -> None:
+        await self.link.write(
+            self._unit_of(location), location.address, self._ordered(words.encode(location.type, value))
+        )
+
+    def _ordered(self, registers: list[int]) -> list[int]:
+        return registers[::-1] if self.profile.low_word_first else registers
+
+    async def _read_all(self, locations: Iterable[Location], *, holding: bool = False) -> dict[Location, float | None]:
+        """Neighbours share a request. Gaps do not: many devices refuse a range with a hole in it."""
+        runs: list[list[Location]] = []
+        for location in sorted(locations, key=lambda at: (self._unit_of(at), at.address)):
+            last = runs[-1][-1] if runs else None
+            if last and (self._unit_of(last), last.address + words.size(last.type)) == (
+                self._unit_of(location),
+                location.address,
+            ):
+                runs[-1].append(location)
+            else:
+                runs.append([location])
+        values = {}
+        for run in runs:
+            first, count = run[0].address, sum(words.size(location.type) for location in run)
+            from_input = self.profile.table == "input" and not holding
+            registers = await self.link.read(
+                self._unit_of(run[0]), max(0, first + self.shift), count, from_input=from_input
+            )
+            for location in run:
+                own = registers[location.address - first :][: words.size(location.type)]
+                values[location] = words.decode(location.type, self._ordered(own))
+        return values
+
+
+def _sum(terms: Iterable[Register], raw: dict[Location, float | None]) -> float | None:
+    parts = [None if (value := raw[term]) is None else value * term.scale for term in terms]
+    return None if None in parts else sum(part or 0.0 for part in parts)

@@ -1,0 +1,76 @@
+"""The format of a Modbus device profile. Addresses are those on the wire, counted from 0."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from protocols.profiles import ProfilePart, Terms
+from protocols.readings import Quantity
+
+Role = Literal["meter", "battery", "generator"]
+
+
+class Location(ProfilePart):
+    address: int = Field(ge=0, le=65531)
+    type: Literal["int16", "uint16", "int32", "uint32", "uint64", "float32"]
+    unit: int | None = Field(default=None, ge=0, le=255)  # unset: the device's
+
+
+class Register(Location):
+    scale: float = 1
+
+
+class Write(Location):
+    value: float | None = None
+    per_kw: float | None = None
+    copy_of: Location | None = None
+    stored: bool = False  # it lives in flash: written only where it differs, and put back on release
+
+    @model_validator(mode="after")
+    def _one_value(self) -> Self:
+        if sum(part is not None for part in (self.value, self.per_kw, self.copy_of)) != 1:
+            raise ValueError("needs exactly one of value, per_kw and copy_of")
+        if self.stored and self.value is None:
+            raise ValueError("a stored register takes only a fixed value: setpoints would wear it out")
+        return self
+
+
+class Commanding(ProfilePart):
+    set: Terms[Write]
+    release: Terms[Write] | None = None
+    grid_kw: Terms[Register] | None = None  # the device takes a target for the grid, which it measures here
+    renew_seconds: float = Field(default=60, ge=0.5, le=60)
+    expires: bool = False
+
+    @model_validator(mode="after")
+    def _can_let_go(self) -> Self:
+        if not (self.release or any(write.stored for write in self.set)):
+            raise ValueError("needs `release`, or a stored register to put back")
+        return self
+
+
+class SunSpec(ProfilePart):
+    """For a hybrid inverter: which DC inputs of model 160 are what, counted from 1."""
+
+    pv_modules: tuple[int, ...] = ()
+    charge_module: int | None = Field(default=None, ge=1)
+    discharge_module: int | None = Field(default=None, ge=1)
+
+
+class Profile(ProfilePart):
+    unit: int = Field(default=1, ge=0, le=255)
+    sunspec: SunSpec | None = None
+    table: Literal["holding", "input"] = "holding"
+    low_word_first: bool = False
+    readings: dict[Quantity, Terms[Register]] = Field(default_factory=dict)
+    battery: Commanding | None = None
+    generator: Commanding | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.sunspec is None) == (not self.readings):
+            raise ValueError("needs either `sunspec` or `readings`")
+        return self
+
+    def commanding(self, role: Role) -> Commanding | None:
+        return {"battery": self.battery, "generator": self.generator, "meter": None}[role]

@@ -1,0 +1,14 @@
+# SMA Sunny Island. Enable its Modbus server first. Its setpoint is positive for discharging.
+unit: 3
+readings:
+  power_kw: {address: 30775, type: int32, scale: -0.001}
+  soc: {address: 30845, type: uint32, scale: 0.01}
+  import_kwh: {address: 30595, type: uint32, scale: 0.001}
+  export_kwh: {address: 30597, type: uint32, scale: 0.001}
+battery:
+  renew_seconds: 30
+  set:
+    - {address: 40151, type: uint32, value: 802}  # external control
+    - {address: 40149, type: int32, per_kw: -1000}
+  release:
+    - {address: 40151, type: uint32, value: 803}

@@ -1,0 +1,2 @@
+# Any SunSpec inverter, battery or meter. Its models are discovered.
+sunspec: {}

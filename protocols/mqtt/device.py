@@ -1,0 +1,140 @@
+"""One MQTT device by its profile: payloads to readings, and commands to payloads."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from string import Template
+from typing import Any, NamedTuple
+
+from protocols.errors import DeviceError, excerpt
+from protocols.json_values import number, parse_json
+from protocols.mqtt.payloads import MAX_PAYLOAD_BYTES, Switching
+from protocols.mqtt.profile import CommandName, Profile, Term
+from protocols.readings import Reading, reading_of
+
+_STATES = {"on": ("true", "on", "1", "heat", "auto"), "online": ("true", "online", "1")}
+_NEGATIVES = ("false", "off", "0", "offline")
+_MERGE_S = 120  # parts of a sum that are older than this no longer count; counters always do
+
+
+class Update(NamedTuple):
+    reading: Reading
+    online: bool | None
+    setpoint_c: float | None
+    unusable: list[str]
+
+
+@dataclass(frozen=True)
+class _Place:
+    name: str
+    index: int
+    term: Term
+    paths: tuple[tuple[str, ...], ...]
+
+
+class Device:
+    def __init__(self, profile: Profile, topic: str, channel: int) -> None:
+        self.profile = profile
+        self._variables = {"topic": topic, "channel": str(channel), "relay": str(channel + 1)}
+        self._parts: dict[tuple[str, int], tuple[float, float]] = {}
+        self._places: dict[str, list[_Place]] = {}
+        for name, terms in profile.values.items():
+            for index, term in enumerate(terms):
+                for source, root in [(term.topic, "")] if term.topic else [(m.topic, m.root) for m in profile.messages]:
+                    paths = (self._fill(f"{root}.{path}").split(".") for path in term.path.split("|"))
+                    place = _Place(name, index, term, tuple(tuple(filter(None, keys)) for keys in paths))
+                    self._places.setdefault(self._fill(source), []).append(place)
+
+    @property
+    def topics(self) -> list[str]:
+        return list(self._places)
+
+    def _fill(self, text: str, more: Mapping[str, object] | None = None) -> str:
+        return Template(text).safe_substitute(self._variables, **(more or {}))
+
+    def read(self, topic: str, payload: bytes, now_s: float) -> Update:
+        """What this message changes. A value that is a sum uses the latest of its other parts."""
+        places, changed, unusable = self._places[topic], set(), []
+        document = _document(
+            payload, bare=any(not path or place.name in _STATES for place in places for path in place.paths)
+        )
+        for place in places:
+            for written in _found(document, place):
+                if (value := _value(place, written)) is None:
+                    unusable.append(place.name)
+                elif value or not place.term.zero_is_unknown:
+                    self._parts[place.name, place.index] = value, now_s
+                    changed.add(place.name)
+        values = {name: self._sum(name, now_s) for name in changed}
+        reading, unreal = reading_of(values)
+        on, online = (None if (state := values.get(name)) is None else bool(state) for name in _STATES)
+        return Update(reading._replace(on=on), online, values.get("setpoint_c"), unusable + unreal)
+
+    def _sum(self, name: str, now_s: float) -> float | None:
+        count = next(len(terms) for key, terms in self.profile.values.items() if key == name)
+        parts = [self._parts.get((name, index)) for index in range(count)]
+        usable = [part[0] for part in parts if part and (name.endswith("_kwh") or abs(now_s - part[1]) <= _MERGE_S)]
+        return sum(usable) if len(usable) == count else None
+
+    def encode(
+        self, name: CommandName, switching: Switching, lease_s: int, own_setpoint_c: float | None
+    ) -> tuple[str, str]:
+        command = self.profile.commands[name]
+        variables = vars(switching) | {
+            "seconds": lease_s,
+            "milliseconds": 1000 * lease_s,
+            "own_setpoint_c": own_setpoint_c,
+        }
+        # In a JSON payload, a topic with a quote in it must stay text.
+        variables["topic"] = (
+            json.dumps(self._variables["topic"])[1:-1] if command.payload.startswith("{") else self._variables["topic"]
+        )
+        return self._fill(command.topic), self._fill(command.payload, variables)
+
+    def command_for(self, switching: Switching) -> CommandName:
+        if not switching.on:
+            return "off"
+        if switching.setpoint_c is None:
+            return "on" if switching.limit_kw is None else "limit"
+        both = switching.limit_kw is not None and "setpoint_and_limit" in self.profile.commands
+        return "setpoint_and_limit" if both else "setpoint"
+
+
+def _document(payload: bytes, *, bare: bool) -> Any:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise DeviceError(f"the payload is larger than {MAX_PAYLOAD_BYTES} bytes")
+    text = payload.decode("utf-8-sig", errors="replace").strip()
+    try:
+        document = parse_json(text)
+    except ValueError:
+        document = text
+    if not isinstance(document, dict) and not (bare and 0 < len(text) < 40 and not isinstance(document, list)):
+        raise DeviceError(f"the payload is not a JSON object: {excerpt(payload)}")
+    return document
+
+
+def _found(document: Any, place: _Place) -> Iterator[Any]:
+    """The first of its paths that the document has, if any."""
+    if not isinstance(document, dict) and place.term.topic:
+        yield document  # some versions send the bare word instead of an object
+        return
+    for path in place.paths:
+        value = document
+        for key in path:
+            if isinstance(value, dict):
+                value = value.get(key)
+            elif isinstance(value, list):
+                value = value[int(key)] if key.isdecimal() and int(key) < len(value) else None
+            elif key != "0":  # a single value stands for a list of one
+                value = None
+        if value is not None:
+            yield value
+            return
+
+
+def _value(place: _Place, written: Any) -> float | None:
+    if place.name in _STATES:
+        word = str(written).lower()
+        return 1.0 if word in _STATES[place.name] else 0.0 if word in _NEGATIVES else None
+    parts = [number(part) for part in (written if isinstance(written, list) else [written])]  # a list is by phase
+    return None if None in parts or not parts else sum(part or 0.0 for part in parts) * place.term.scale

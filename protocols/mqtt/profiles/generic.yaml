@@ -1,0 +1,2 @@
+# Reads only what the site file lists under `values`.
+values: {}
