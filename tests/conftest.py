@@ -19,8 +19,9 @@ class Mosquitto:
     def __init__(self, program):
         self.program, (self.port,) = program, free_ports(1)
 
-    def start(self):
-        self.process = subprocess.Popen([self.program, "-p", str(self.port)], stderr=subprocess.DEVNULL)
+    def start(self, configuration=None):
+        options = ["-c", configuration] if configuration else ["-p", str(self.port)]
+        self.process = subprocess.Popen([self.program, *options], stderr=subprocess.DEVNULL)
         wait_for_port(self.port, self.process)
 
     def stop(self):

@@ -80,7 +80,12 @@ async def _poll_line(findings: list[Finding]) -> None:
             if not isinstance(error, Refused) or "no such address" not in finding.problem:
                 finding.hints.append(f"is {device.unit} its unit id? Usual ones are 1, 3, 100, 126, 200 and 240")
                 continue
-        if isinstance(unit, MappedDevice) and not _believable(device, finding.reading):
+        # Shipped maps are tested, and an idle device would only get false hints from its other registers.
+        if (
+            isinstance(unit, MappedDevice)
+            and (finding.reading.power_kw != 0 or "." in device.address.profile)
+            and not _believable(device, finding.reading)
+        ):
             for shift in (-1, 1):
                 with suppress(DeviceError):
                     if _believable(device, shifted := await replace(unit, shift=shift).read()):
@@ -91,9 +96,9 @@ async def _poll_line(findings: list[Finding]) -> None:
 
 
 def _believable(device: ModbusDevice, reading: Reading) -> bool:
-    """Registers that are misaligned decode to nothing, or to numbers that are tiny or huge."""
+    """Registers that are misaligned decode to nothing, to zero, or to numbers that are tiny or huge."""
     power_kw = reading.power_kw
-    return power_kw is not None and (not power_kw or 1e-4 < abs(power_kw) < 3 * device.rated_kw)
+    return power_kw is not None and 1e-4 < abs(power_kw) < 3 * device.rated_kw
 
 
 async def _listen(loaded: LoadedSite, findings: list[Finding], seconds: float) -> None:

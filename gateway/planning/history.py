@@ -27,7 +27,8 @@ class History:
         for heater in self._site.heaters:
             record = self._heaters[heater.id]
             before = record.command, record.at_rest
-            record.advance(heater, self._site, series, self._devices[heater.id], commands.heaters[heater.id][0], now_s)
+            switching, _ = commands.heaters.get(heater.id, (Switching(), ""))  # none in read-only mode
+            record.advance(heater, self._site, series, self._devices[heater.id], switching, now_s)
             due = not record.at_rest and abs(now_s - self._saved_s.get(heater.id, 0)) >= _SAVE_S
             if due or (record.command, record.at_rest) != before:
                 self._saved_s[heater.id] = now_s

@@ -4,7 +4,6 @@ import asyncio
 import base64
 import json
 import ssl
-import subprocess
 
 import pytest
 from websockets.asyncio.client import connect
@@ -13,7 +12,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from gateway.devices import sender
 from protocols.ocpp import server
 from tests.support.frames import Scripted
-from tests.support.rig import PASSWORD, chargers, until
+from tests.support.rig import PASSWORD, chargers, make_certificate, until
 
 ACCOUNT = f"CP1:{PASSWORD}".encode()
 
@@ -165,12 +164,7 @@ async def test_15_a_bad_frame_gets_an_error_and_the_socket_stays(rig, caplog):
 
 
 async def test_tls(rig):
-    certificate, key = rig.folder / "cert.pem", rig.folder / "key.pem"
-    command = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-    made = await asyncio.create_subprocess_exec(
-        *command.split(), "-out", certificate, "-keyout", key, stderr=subprocess.DEVNULL
-    )
-    await made.wait()
+    certificate = make_certificate(rig.folder)
     await rig.start(chargers=chargers(1), ocpp={"tls": {"certificate": "cert.pem", "key": "key.pem"}})
     context = ssl.create_default_context(cafile=certificate)
     assert await heartbeat(rig, scheme="wss", ssl=context) == 3

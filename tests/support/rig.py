@@ -41,6 +41,15 @@ def wait_for_port(port, process):
     raise AssertionError(f"nothing listens on port {port}")
 
 
+def make_certificate(folder):
+    """Writes cert.pem and key.pem, for 127.0.0.1."""
+    command = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run(
+        [*command.split(), "-out", "cert.pem", "-keyout", "key.pem"], cwd=folder, check=True, capture_output=True
+    )
+    return folder / "cert.pem"
+
+
 async def until(condition, seconds=20):
     """For what takes real time, such as a reconnection."""
     async with asyncio.timeout(seconds):
