@@ -25,6 +25,8 @@ from protocols.mqtt.link import Link as MqttLink
 from protocols.readings import NO_CURRENTS, Reading
 
 _MOST_TOPICS = 5000
+_TCP_HINT = "is Modbus enabled? Many devices take one client only: stop the gateway first"
+_SERIAL_HINT = "is the adapter plugged in, this user in the group dialout, and the gateway stopped?"
 
 
 @dataclass
@@ -75,7 +77,7 @@ async def _poll_line(findings: list[Finding]) -> None:
         except DeviceError as error:
             finding.problem = str(error)
             if "no connection" in finding.problem:
-                finding.hints.append("is Modbus enabled? Many devices take one client only: stop the gateway first")
+                finding.hints.append(_SERIAL_HINT if device.address.serial else _TCP_HINT)
                 continue
             if not isinstance(error, Refused) or "no such address" not in finding.problem:
                 finding.hints.append(f"is {device.unit} its unit id? Usual ones are 1, 3, 100, 126, 200 and 240")

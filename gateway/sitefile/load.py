@@ -96,7 +96,7 @@ def complaints_of(error: ValidationError, model: type[BaseModel]) -> Iterator[Co
 
 
 def _invalid(detail: ErrorDetails) -> Complaint:
-    keys, raised = detail["loc"], detail.get("ctx", {}).get("error")
+    keys, raised = tuple(key for key in detail["loc"] if key != "[key]"), detail.get("ctx", {}).get("error")
     if isinstance(raised, ValueError):
         return (*keys, *(raised.path if isinstance(raised, SpecError) else ())), str(raised)
     cause = _SHAPES.get(detail["type"]) or detail["msg"].split(", unable")[0].replace("Input should", "must")
