@@ -2,9 +2,11 @@
 
 import asyncio
 import math
+from contextlib import suppress
 
 from gateway.devices.context import RELEASE_S, Context, Recorder
 from gateway.journal import log
+from gateway.ledger.store import NotStored
 from gateway.sitefile.wired import ModbusDevice
 from protocols.errors import DeviceError
 from protocols.modbus.connect import Unit, connect
@@ -15,6 +17,7 @@ from protocols.retry import Backoff
 _EXTRA_LEASE_S = 90
 _RENEW_S = 60
 _ASTRAY_S = 60
+_RELEASE_REQUESTS = 8
 
 
 class ModbusDriver:
@@ -31,6 +34,7 @@ class ModbusDriver:
         self._wake = asyncio.Event()
         self._wanted_kw: float | None = None
         self._sent: tuple[float | None] | None = None  # None until the device's state is known
+        self._holding = False  # a setpoint of ours may be in force
         self._renew_s = self._retry_s = -math.inf
         self._refusals = Backoff(first_s=30, longest_s=3600)
         self._commanded_s: float | None = None
@@ -58,6 +62,9 @@ class ModbusDriver:
                     if self._due(clock.now()):
                         await self._write(self._wanted_kw)
             except DeviceError as error:
+                if isinstance(error, Refused):  # it still answers, and must not run on unwatched
+                    with clock.busy():
+                        await self._let_go()
                 self._unit, self._sent, poll_s = None, None, -math.inf
                 self._set_controllable(False)
                 journal.alarm(name, "offline", f"cannot be reached: {error}")
@@ -88,7 +95,19 @@ class ModbusDriver:
 
     async def _connect(self) -> Unit:
         spec = self._spec
-        return await connect(self._link, spec.unit, spec.profile, spec.role, self._originals)
+        return await connect(self._link, spec.unit, spec.profile, spec.role, self._originals, self._save_originals)
+
+    async def _save_originals(self, originals: dict[str, float]) -> None:
+        store = self._context.store
+        store.remember(f"originals/{self._spec.id}", originals)
+        with suppress(NotStored):  # a full disk has its own alarm, and must not cost the site its battery
+            await store.commit(lambda _: None)  # changes apply in order, so this waits for the one above
+
+    async def _let_go(self) -> None:
+        if self._unit and self._holding:
+            with suppress(DeviceError):
+                await self._unit.command(None, 0)
+                self._holding = False
 
     def _check_setpoint(self, power_kw: float | None) -> None:
         """A device may take a write and ignore it, as when its own optimiser is still on."""
@@ -113,17 +132,17 @@ class ModbusDriver:
     async def _write(self, power_kw: float | None) -> None:
         assert self._unit
         context, name = self._context, self._spec.id
-        self._sent, originals = None, dict(self._originals)
+        self._sent, self._holding = None, self._holding or power_kw is not None
         try:
             await self._unit.command(power_kw, context.site.control.lease_seconds + _EXTRA_LEASE_S)
         except Refused as error:
             self._retry_s = context.clock.now() + self._refusals.failed()
             self._set_controllable(False)
             context.journal.alarm(name, "command", f"refuses commands: {error}")
+            if power_kw is not None:  # half a command, or the one before it, must not stay in force
+                await self._let_go()
             return
-        finally:
-            if originals != self._originals:
-                context.store.remember(f"originals/{name}", dict(self._originals))
+        self._holding = power_kw is not None
         self._sent, self._renew_s = (power_kw,), context.clock.now() + self._renew_every_s
         if power_kw is not None:
             self._refusals.succeeded()
@@ -138,10 +157,11 @@ class ModbusDriver:
 
     async def release(self) -> None:
         """Hand the device back to its own control. Call after `run` has been cancelled."""
-        if self._commanded_s is None or self._sent == (None,):
+        left_by_a_crash = bool(self._originals) and not self._context.site.control.read_only
+        if (self._commanded_s is None and not left_by_a_crash) or self._sent == (None,):
             return
         try:
-            async with asyncio.timeout(RELEASE_S):
+            async with asyncio.timeout(RELEASE_S + _RELEASE_REQUESTS * self._address.pause_seconds):
                 self._unit = self._unit or await self._connect()
                 await self._write(None)
         except (DeviceError, TimeoutError):

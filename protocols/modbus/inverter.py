@@ -2,6 +2,7 @@
 
 from protocols.errors import DeviceError
 from protocols.modbus.link import Refused
+from protocols.modbus.originals import Originals
 from protocols.modbus.profile import Role, SunSpec
 from protocols.modbus.sunspec import Block, Device
 from protocols.readings import Reading
@@ -9,11 +10,11 @@ from protocols.readings import Reading
 _AC_MODELS = (701, 103, 102, 101, 113, 112, 111)
 _SOC_POINTS = {713: "SoC", 124: "ChaState", 802: "SoC"}
 _RATING_POINTS = {702: ("WMax", "WMaxRtg"), 121: ("WMax",), 120: ("WRtg",)}
-_ASLEEP = (1, 2)  # off and sleeping, in models 101 to 113
+_GRID_CHARGING = "124/ChaGriSet"
 
 
 class Inverter:
-    def __init__(self, device: Device, role: Role, hybrid: SunSpec) -> None:
+    def __init__(self, device: Device, role: Role, hybrid: SunSpec, originals: Originals) -> None:
         if (ac_model := device.first_of(*_AC_MODELS)) is None:
             raise DeviceError(f"no SunSpec inverter model among {sorted(device.models)}")
         self.device, self.description, self._ac_model, self._storage = (
@@ -28,18 +29,26 @@ class Inverter:
         self._generating = discharging if self._storage else list(hybrid.pv_modules)
         if self._generating and 160 not in device.models:
             raise DeviceError("its profile reads DC inputs, but it has no SunSpec model 160")
+        self._originals = originals
         self.expires = True  # whether the last setpoint runs out by itself
 
     async def read(self) -> Reading:
         reading = await (self._read_dc() if self._generating else self._read_ac())
-        if self._storage and (soc_model := self.device.first_of(*_SOC_POINTS)):
-            percent = (await self.device.read(soc_model)).value(_SOC_POINTS[soc_model])
-            return reading._replace(soc=percent / 100 if percent is not None and 0 <= percent <= 100 else None)
-        return reading
+        return reading._replace(soc=await self._read_soc()) if self._storage else reading
+
+    async def _read_soc(self) -> float | None:
+        for model_id, name in _SOC_POINTS.items():
+            if model_id in self.device.models:
+                percent = (await self.device.read(model_id)).value(name)
+                if percent is not None and 0 <= percent <= 100:
+                    return percent / 100
+        return None
 
     async def _read_ac(self) -> Reading:
         ac = await self.device.read(self._ac_model)
-        asleep = self._ac_model != 701 and ac.value("St") in _ASLEEP and ac.value("W") is None
+        state, off, sleeping = (ac.value("InvSt"), 0, 1) if self._ac_model == 701 else (ac.value("St"), 1, 2)
+        # At night some inverters give no power at all, and others give nonsense.
+        asleep = state in (off, sleeping) if ac.value("W") is None else state == sleeping and not self._storage
         return Reading(
             power_kw=0.0 if asleep else _kilo(ac.value("W"), -1),
             import_kwh=ac.kilo("TotWhAbs"),
@@ -63,7 +72,8 @@ class Inverter:
 
     async def _set_power(self, power_kw: float | None, lease_s: int) -> None:
         """Hold a battery at a power. None hands it back to its own control."""
-        block = await self._control_block(704, 124)
+        # On a hybrid, model 704 sets the power of PV and battery together.
+        block = await (self._control_block(124) if self._generating else self._control_block(704, 124))
         if block.model_id == 704 and block.value("WSetEna") is None and 124 in self.device.models:
             block = await self.device.read(124)
         if block.model_id == 704:
@@ -74,14 +84,19 @@ class Inverter:
                 await self._apply(block, WSetMod=1, WSet=-1000 * power_kw, WSetEna=1)
         elif power_kw is None:
             await self._apply(block, StorCtl_Mod=0, InWRte=100, OutWRte=100)
+            if _GRID_CHARGING in self._originals.values:
+                await self._apply(block, ChaGriSet=self._originals.values[_GRID_CHARGING])
+                await self._originals.forget(_GRID_CHARGING)
         else:
             await self._arm(block, "InOutWRte_RvrtTms", lease_s)
             # Model 124 has only a limit each way. A negative one forces the other direction.
             percent = max(-100.0, min(100.0, 100_000 * power_kw / _known(block, "WChaMax")))
             limits = [("InWRte", percent), ("OutWRte", -percent)]
             limits.sort(key=lambda limit: (block.value(limit[0]) or 0) - limit[1])  # widen before narrowing
-            grid_charging = {"ChaGriSet": 1} if power_kw > 0 and block.value("ChaGriSet") == 0 else {}
-            await self._apply(block, **grid_charging, **dict(limits), StorCtl_Mod=3)
+            if power_kw > 0 and block.value("ChaGriSet") == 0:
+                await self._originals.keep(_GRID_CHARGING, 0)
+                await self._apply(block, ChaGriSet=1)
+            await self._apply(block, **dict(limits), StorCtl_Mod=3)
 
     async def _limit_output(self, limit_kw: float | None, lease_s: int) -> None:
         """Curtail a generator. None lifts the limit."""

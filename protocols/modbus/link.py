@@ -13,11 +13,16 @@ from protocols.errors import DeviceError
 
 _TIMEOUT_S = 2
 _MAX_REGISTERS = 125
-_MEANINGS = {1: "no such function", 2: "no such address", 3: "a bad value", 10: "no such unit", 11: "no such unit"}
+_MEANINGS = {1: "no such function", 2: "no such address", 3: "a bad value"}
+_PASSING = {5: "busy", 6: "busy", 10: "no such unit", 11: "no such unit"}
 
 
 class Refused(DeviceError):
     """The device is there, but cannot or will not do what is asked."""
+
+
+class Unavailable(Refused):
+    """The unit is busy, or a gateway cannot reach it. That says nothing about its registers."""
 
 
 class Line(NamedTuple):
@@ -69,10 +74,13 @@ class Link:
         rest = await self.read(unit, address + first, count - first, from_input=from_input) if count > first else []
         return [*reply.registers, *rest]
 
-    async def write(self, unit: int, address: int, values: list[int]) -> None:
-        await self._request(
-            lambda: self._client.write_registers(address, values, device_id=unit), f"writing {address} of unit {unit}"
-        )
+    async def write(self, unit: int, address: int, values: list[int], *, single: bool = False) -> None:
+        """With function 16, or with function 6 if `single` and the value fills one register."""
+        what = f"writing {address} of unit {unit}"
+        if single and len(values) == 1:
+            await self._request(lambda: self._client.write_register(address, values[0], device_id=unit), what)
+        else:
+            await self._request(lambda: self._client.write_registers(address, values, device_id=unit), what)
 
     async def _request(self, send: Callable[[], Awaitable[ModbusPDU]], what: str) -> ModbusPDU:
         async with self._turn:
@@ -89,8 +97,9 @@ class Link:
                     raise asyncio.CancelledError from None
                 raise DeviceError(f"no usable answer from {self.address} when {what}") from None
         if reply.isError():
-            meaning = _MEANINGS.get(reply.exception_code, "a fault in the device")
-            raise Refused(f"Modbus exception {reply.exception_code} ({meaning}) when {what}")
+            code = reply.exception_code
+            meaning = (_MEANINGS | _PASSING).get(code, "a fault in the device")
+            raise (Unavailable if code in _PASSING else Refused)(f"Modbus exception {code} ({meaning}) when {what}")
         return reply
 
     def close(self) -> None:

@@ -1,11 +1,12 @@
 """A device whose registers a profile lists."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from protocols.modbus import words
 from protocols.modbus.link import Link, Refused
-from protocols.modbus.profile import Location, Profile, Register, Role, Write
+from protocols.modbus.originals import Originals
+from protocols.modbus.profile import Commanding, Location, Profile, Register, Role, Write
 from protocols.readings import Reading, reading_of
 
 
@@ -15,8 +16,9 @@ class MappedDevice:
     unit: int
     profile: Profile
     role: Role
-    originals: dict[str, float]  # of stored registers that we have changed; the caller keeps these across restarts
+    originals: Originals
     shift: int = 0  # for finding a map that is off by one
+    _unconfirmed: set[str] = field(default_factory=set)  # stored registers not yet seen to hold what we wrote
 
     @property
     def description(self) -> str:
@@ -35,12 +37,7 @@ class MappedDevice:
         if (commanding := self.profile.commanding(self.role)) is None:
             raise Refused(f"its profile cannot control a {self.role}")
         if power_kw is None:
-            for write in commanding.release or ():
-                await self._write(write, 0.0)
-            for write in commanding.set:
-                if (original := self.originals.get(self._key(write))) is not None:
-                    await self._send(write, original)
-                    del self.originals[self._key(write)]
+            await self._release(commanding)
             return
         if commanding.grid_kw:
             own = self.profile.readings.get("power_kw", ())
@@ -52,6 +49,25 @@ class MappedDevice:
         for write in commanding.set:
             await self._write(write, power_kw)
 
+    async def _release(self, commanding: Commanding) -> None:
+        """Every step is tried: one refusal must not leave the device under external control."""
+        refusals = []
+        steps = [(write, False) for write in commanding.release or ()]
+        for write, restoring in steps + [(write, True) for write in reversed(commanding.set)]:
+            try:
+                await (self._restore(write) if restoring else self._write(write, 0.0))
+            except Refused as error:
+                refusals.append(error)
+        if refusals:
+            raise refusals[0]
+
+    async def _restore(self, write: Write) -> None:
+        if (original := self.originals.values.get(self._key(write))) is not None:
+            if await self._setting(write) != original:
+                self._unconfirmed.discard(self._key(write))
+                await self._send(write, original)
+            await self.originals.forget(self._key(write))
+
     def _key(self, location: Location) -> str:
         return f"{self._unit_of(location)}/{location.address}"
 
@@ -60,20 +76,31 @@ class MappedDevice:
 
     async def _write(self, write: Write, power_kw: float) -> None:
         if write.copy_of:
-            value = (await self._read_all([write.copy_of], holding=True))[write.copy_of] or 0.0
+            value = await self._setting(write.copy_of) or 0.0
         else:
             value = power_kw * (write.per_kw or 0.0) if write.value is None else write.value
-        if write.stored:
-            if (present := (await self._read_all([write], holding=True))[write]) == value:
+        await (self._store if write.stored else self._send)(write, value)
+
+    async def _store(self, location: Location, value: float) -> None:
+        key, value = self._key(location), words.decode(location.type, words.encode(location.type, value)) or value
+        if (present := await self._setting(location)) is None:
+            raise Refused(f"the stored register {location.address} has no value to put back later")
+        if present != value:
+            await self.originals.keep(key, present)
+            await self._send(location, value)
+            if key not in self._unconfirmed:  # it may take a moment to show
+                self._unconfirmed.add(key)
                 return
-            if present is not None:
-                self.originals.setdefault(self._key(write), present)
-        await self._send(write, value)
+            if await self._setting(location) != value:  # writing it at every renewal would wear it out
+                raise Refused(f"the stored register {location.address} does not keep the value {value:g}")
+        self._unconfirmed.discard(key)
+
+    async def _setting(self, location: Location) -> float | None:
+        return (await self._read_all([location], holding=True))[location]
 
     async def _send(self, location: Location, value: float) -> None:
-        await self.link.write(
-            self._unit_of(location), location.address, self._ordered(words.encode(location.type, value))
-        )
+        registers, single = self._ordered(words.encode(location.type, value)), self.profile.write_function == 6
+        await self.link.write(self._unit_of(location), location.address, registers, single=single)
 
     def _ordered(self, registers: list[int]) -> list[int]:
         return registers[::-1] if self.profile.low_word_first else registers

@@ -6,6 +6,7 @@ from protocols.modbus.sunspec import Device
 from protocols.readings import Reading, reading_of
 
 _MODELS = (203, 204, 202, 201, 213, 214, 212, 211)
+_SINGLE_PHASE = (201, 211)
 
 
 class SunSpecMeter:
@@ -21,6 +22,8 @@ class SunSpecMeter:
         live = {"power_kw": block.kilo("W")} | {
             f"current_l{n + 1}_a": block.value(f"Aph{p}") for n, p in enumerate("ABC")
         }
+        if self._model_id in _SINGLE_PHASE and live["current_l1_a"] is None:
+            live["current_l1_a"] = block.value("A")
         # A sleeping inverter reports its meter as all zero, which is no proof that nothing flows.
         counters = {"import_kwh": block.kilo("TotWhImp"), "export_kwh": block.kilo("TotWhExp")}
         return reading_of(counters | (live if any(live.values()) else {}))[0]

@@ -62,6 +62,7 @@ class Profile(ProfilePart):
     sunspec: SunSpec | None = None
     table: Literal["holding", "input"] = "holding"
     low_word_first: bool = False
+    write_function: Literal[6, 16] = 16  # for 16-bit registers; wider ones always take 16
     readings: dict[Quantity, Terms[Register]] = Field(default_factory=dict)
     battery: Commanding | None = None
     generator: Commanding | None = None

@@ -7,7 +7,7 @@ from sunspec2.device import get_model_def
 
 from protocols.errors import DeviceError
 from protocols.modbus import words
-from protocols.modbus.link import Link, Refused
+from protocols.modbus.link import Link, Refused, Unavailable
 
 MARKER = [0x5375, 0x6E53]
 END = 0xFFFF
@@ -87,6 +87,8 @@ class Device:
         for _ in range(_MAX_MODELS):
             try:
                 model_id, length = await link.read(unit, address, 2)
+            except Unavailable:
+                raise  # or the models that follow would be missed for good
             except Refused:
                 break  # some devices have no end marker
             if model_id in (END, 0) or address + length + 4 > 0xFFFF:

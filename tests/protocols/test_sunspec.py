@@ -3,15 +3,13 @@
 from contextlib import asynccontextmanager
 
 import pytest
-from pymodbus.server import ModbusTcpServer
-from pymodbus.simulator import DataType, SimData, SimDevice
+from pymodbus.constants import ExcCodes
 
-from gateway.simulation.depot import free_ports
 from protocols.errors import DeviceError
 from protocols.modbus.connect import connect
-from protocols.modbus.link import Line, Link
 from protocols.modbus.profile import Profile
 from protocols.readings import Reading
+from tests.support.modbus import Server, f32, i16, i32, model, sunspec
 
 MINUS_2 = 0xFFFE
 
@@ -20,31 +18,20 @@ def find(link, role="battery", unit=1):
     return connect(link, unit, Profile(sunspec={}), role, {})
 
 
-def model(model_id, length, values):
-    return [model_id, length, *(values.get(offset, 0) for offset in range(2, length + 2))]
-
-
 @asynccontextmanager
 async def device(*models, base=40000):
     """Yields the link, and the writes as (model, offset, words)."""
-    registers, starts, writes = [0x5375, 0x6E53], {}, []
+    starts, writes, address = {}, [], base + 2
     for block in models:
-        starts[base + len(registers)] = block[0]
-        registers += block
+        starts[address] = block[0]
+        address += len(block)
 
-    async def record(code, start, address, count, current, written):
-        if written:
-            first = max(s for s in starts if s <= address)
-            writes.append((starts[first], address - first, list(written)))
+    def record(unit, address, words):
+        first = max(s for s in starts if s <= address)
+        writes.append((starts[first], address - first, words))
 
-    data = SimData(base, values=[*registers, 0xFFFF, 0], datatype=DataType.REGISTERS)
-    (port,) = free_ports(1)
-    server = ModbusTcpServer(SimDevice(1, [data], action=record), address=("127.0.0.1", port))
-    await server.serve_forever(background=True)
-    link = Link(Line("127.0.0.1", port))
-    yield link, writes
-    link.close()
-    await server.shutdown()
+    async with Server({1: sunspec(*models, base=base)}, on_write=record).linked() as link:
+        yield link, writes
 
 
 @pytest.mark.parametrize("base", [40000, 0, 50000])
@@ -75,7 +62,7 @@ async def test_model_124_forces_charging_with_a_negative_discharge_limit():
     async with device(model(103, 50, {}), storage) as (link, writes):
         inverter = await find(link)
         await inverter.command(2, 390)
-    assert writes == [(124, 17, [1]), (124, 13, [4000]), (124, 12, [0x10000 - 4000]), (124, 5, [3])]
+    assert writes == [(124, 17, [1]), (124, 13, [4000]), (124, 12, i16(-4000)), (124, 5, [3])]
     assert not inverter.expires
 
 
@@ -89,3 +76,66 @@ async def test_a_wrong_unit_is_named():
     async with device(model(103, 50, {})) as (link, _):
         with pytest.raises(DeviceError, match="unit 9"):
             await find(link, unit=9)
+
+
+async def read(role, *models):
+    async with device(*models) as (link, _):
+        return await (await find(link, role)).read()
+
+
+@pytest.mark.parametrize("model_id", [201, 202, 203, 204, 211, 212, 213, 214])
+async def test_meters(model_id):
+    whole = {3: 1050, 4: i16(-200), 5: 0x8000, 6: MINUS_2, 18: i16(-150), 22: 1, 38: i32(7000), 46: i32(90000)}
+    floats = {4: f32(10.5), 6: f32(-2), 8: [0x7FC0, 0], 28: f32(-1500), 60: f32(7000), 68: f32(90000)}
+    meter = model(model_id, 105, whole) if model_id < 210 else model(model_id, 124, floats)
+    assert await read("meter", meter) == Reading(-1.5, (10.5, -2, None), import_kwh=90, export_kwh=7)
+
+
+async def test_a_single_phase_meter_may_give_only_its_total_current():
+    meter = model(201, 105, {2: 9, 3: [0x8000] * 3, 18: 2000})
+    assert await read("meter", meter) == Reading(2, (9, None, None))
+
+
+async def test_the_zeros_of_a_sleeping_inverters_meter_are_no_reading():
+    assert await read("meter", model(203, 105, {46: i32(5000)})) == Reading(import_kwh=5)
+
+
+@pytest.mark.parametrize("model_id", [111, 112, 113])
+async def test_float_inverters(model_id):
+    inverter = model(model_id, 60, {22: f32(4250), 32: f32(100_000), 48: 4})
+    assert await read("generator", inverter) == Reading(power_kw=-4.25, export_kwh=100)
+
+
+@pytest.mark.parametrize(
+    ("inverter", "power_kw"),
+    [
+        (model(103, 50, {14: 0x8000, 38: 2}), 0),
+        (model(103, 50, {14: 0x8000, 38: 1}), 0),
+        (model(103, 50, {14: 32000, 38: 2}), 0),
+        (model(103, 50, {14: 0x8000, 38: 4}), None),
+        (model(113, 60, {22: [0x7FC0, 0], 48: 2}), 0),
+        (model(701, 153, {4: 1, 10: 0x8000}), 0),
+    ],
+)
+async def test_a_sleeping_inverter_generates_nothing(inverter, power_kw):
+    assert (await read("generator", inverter)).power_kw == power_kw
+
+
+@pytest.mark.parametrize(
+    "storage",
+    [
+        [model(713, 7, {4: 625, 8: i16(-1)})],
+        [model(802, 62, {11: 6250, 56: MINUS_2})],
+        [model(713, 7, {4: 0xFFFF}), model(802, 62, {11: 6250, 56: MINUS_2})],
+    ],
+)
+async def test_the_state_of_charge_comes_from_whichever_model_has_it(storage):
+    assert (await read("battery", model(701, 153, {}), *storage)).soc == pytest.approx(0.625)
+
+
+async def test_a_busy_device_does_not_end_discovery_early():
+    server = Server({1: sunspec(model(103, 50, {}), model(124, 24, {}))})
+    server.refusing[1, 40054] = ExcCodes.DEVICE_BUSY
+    async with server.linked() as link:
+        with pytest.raises(DeviceError, match="busy"):
+            await find(link)

@@ -5,8 +5,8 @@ readings:
     - {address: 31393, type: uint32, scale: 0.001}
     - {address: 31395, type: uint32, scale: -0.001}
   soc: {address: 30845, type: uint32, scale: 0.01}
-  import_kwh: {address: 30595, type: uint32, scale: 0.001}
-  export_kwh: {address: 30597, type: uint32, scale: 0.001}
+  import_kwh: {address: 31397, type: uint64, scale: 0.001}
+  export_kwh: {address: 31401, type: uint64, scale: 0.001}
 battery:
   renew_seconds: 30
   set:

@@ -10,3 +10,5 @@ battery:
   set:
     - {unit: 100, address: 2902, type: uint16, value: 3, stored: true}
     - {address: 96, type: int32, per_kw: 1000}
+  release:  # for a site that was in mode 3 already
+    - {address: 96, type: int32, value: 0}

@@ -9,6 +9,10 @@ battery:
   renew_seconds: 4
   set:
     - {unit: 100, address: 2902, type: uint16, value: 3, stored: true}
-    - {address: 96, type: int32, per_kw: 333.333}
-    - {address: 98, type: int32, per_kw: 333.333}
-    - {address: 100, type: int32, per_kw: 333.333}
+    - {address: 96, type: int32, per_kw: 333.33333333}
+    - {address: 98, type: int32, per_kw: 333.33333333}
+    - {address: 100, type: int32, per_kw: 333.33333333}
+  release:  # for a site that was in mode 3 already
+    - {address: 96, type: int32, value: 0}
+    - {address: 98, type: int32, value: 0}
+    - {address: 100, type: int32, value: 0}
