@@ -16,6 +16,7 @@ RENEW_SHARE = 0.4  # of a lease, so that one renewal may be lost
 RELEASE_S = 2  # for handing a device back when we stop
 _UNCHANGED_S = 60
 _HOURLY_DELAY_S = 120
+_HOURLY_GAP_S = 1800
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Recorder:
         self.state = DeviceState(stale_s)
         self._booked: tuple[float, Reading] | None = None
         self._unbooked: tuple[float, Reading] | None = None
+        self._counted_s = 0.0
 
     def take(self, reading: Reading, *, hourly: bool = False) -> None:
         now_s, state = self._context.clock.now(), self.state
@@ -48,8 +50,12 @@ class Recorder:
         counters = Reading(import_kwh=reading.import_kwh, export_kwh=reading.export_kwh)
         if counters == Reading():
             return
+        silent_s, self._counted_s = abs(now_s - self._counted_s), now_s
+        # A reader that repeats the last hourly value in between does not show that the counter is at rest.
+        if hourly and self._booked and self._booked[1] == counters and silent_s < _HOURLY_GAP_S:
+            return
         # Some meters send their counters once an hour, a few seconds after the hour that they were read at.
-        if hourly and now_s % 3600 < _HOURLY_DELAY_S and (not self._booked or now_s - self._booked[0] > 1800):
+        if hourly and now_s % 3600 < _HOURLY_DELAY_S and (not self._booked or now_s - self._booked[0] > _HOURLY_GAP_S):
             now_s -= now_s % 3600
         # A counter at rest is written once a minute, and for the last moment at which it was still at rest.
         if self._booked and self._booked[1] == counters and abs(now_s - self._booked[0]) < _UNCHANGED_S:

@@ -9,10 +9,11 @@ from gateway.devices.context import RELEASE_S, RENEW_SHARE, Context, Recorder
 from gateway.journal import log
 from gateway.sitefile.wired import MqttDevice
 from protocols.errors import DeviceError
-from protocols.mqtt.device import Device
+from protocols.mqtt.device import Device, Update
 from protocols.mqtt.link import Link
 from protocols.mqtt.payloads import Switching
 from protocols.mqtt.profile import CommandName
+from protocols.readings import Reading
 from protocols.retry import Backoff
 
 _POLL_S = 300
@@ -26,7 +27,6 @@ class MqttReader:
         self._recorder = Recorder(context, spec.id, spec.stale_s, spec.rated_kw)
         self.state = self._recorder.state
         self._heard_s = context.clock.now()
-        self._setpoint_c: float | None = None
         for topic in self._device.topics:
             link.subscribe(topic, partial(self._take, topic))
 
@@ -40,10 +40,14 @@ class MqttReader:
         if update.unusable:
             context.journal.fault(spec.id, "value", f"skipped the unusable value of {', '.join(update.unusable)}")
         context.journal.alarm(spec.id, "offline", "has left the broker" if update.online is False else None)
-        self._heard_s, self._setpoint_c = context.clock.now(), update.setpoint_c or self._setpoint_c
+        self._heard_s = context.clock.now()
+        self._note(update)
         self._recorder.take(spec.oriented(update.reading), hourly=spec.profile.hourly_counters)
         if spec.guards:
             context.control_soon()
+
+    def _note(self, update: Update) -> None:
+        """For what only a switch cares about."""
 
 
 class MqttSwitch(MqttReader):
@@ -59,18 +63,32 @@ class MqttSwitch(MqttReader):
         self._sent_s = self._polled_s = -math.inf
         self._due: CommandName | None = None
         self._repeats, self._wake = Backoff(first_s=10, longest_s=120), asyncio.Event()
+        self._reported_on: bool | None = None  # since it was last switched, or came back
+        self._setpoint_c: float | None = None
+        self._tripped = False
         self.state.controllable = True
 
+    def _note(self, update: Update) -> None:
+        # It may have restarted, with its relay open and its timer gone. A flag among its readings is no such news.
+        if update.online and update.reading == Reading():
+            self._sent = self._reported_on = None
+        if update.reading.on is not None:
+            self._reported_on = update.reading.on
+        if update.setpoint_c is not None:
+            self._setpoint_c = update.setpoint_c
+        self._tripped = (self._tripped or update.tripped) and not update.reading.on
+        text = "was cut by its own protection, and is left off until someone switches it on"
+        self._context.journal.alarm(self._spec.id, "tripped", text if self._tripped else None)
+
     def _confirmed(self, wanted: Switching) -> bool:
-        if self.state.on is None:
-            return "on" not in self._spec.profile.values
-        setpoint_c = wanted.setpoint_c or self._spec.own_setpoint_c
-        # Thermostats round to half a degree.
-        held = (
-            not (wanted.on and setpoint_c and self._setpoint_c)
-            or abs((self._setpoint_c or 0) - (setpoint_c or 0)) <= 0.5
-        )
-        return bool(self.state.on.value) == wanted.on and held
+        profile, setpoint_c = self._spec.profile, wanted.setpoint_c
+        if "on" in profile.values and self._reported_on != wanted.on:
+            return False
+        if setpoint_c is None and "own_setpoint_c" in profile.commands["on"].payload:
+            setpoint_c = self._spec.own_setpoint_c
+        if not wanted.on or setpoint_c is None or self._setpoint_c is None:
+            return True
+        return abs(self._setpoint_c - setpoint_c) <= 0.5  # thermostats round
 
     def command(self, wanted: Switching, now_s: float) -> None:
         journal, name, age_s = self._context.journal, self._spec.id, abs(now_s - self._sent_s)
@@ -82,9 +100,14 @@ class MqttSwitch(MqttReader):
         if now_s - self._heard_s > self.state.stale_s:
             journal.alarm(name, "offline", f"has said nothing for {self.state.stale_s / 60:g} minutes")
         renew = wanted != Switching() and self._spec.expires and age_s >= RENEW_SHARE * self._lease_s
-        if wanted != self._sent or renew or (not confirmed and age_s >= self._repeats.wait_s):
+        # A device that cannot confirm may have missed its command.
+        renew = renew or ("on" not in self._spec.profile.values and age_s >= _POLL_S)
+        # Its other messages do not count: some devices name their state only when it changes.
+        known_s = max(self.state.on.time_s if self.state.on else -math.inf, self._polled_s)
+        repeat = not confirmed and age_s >= self._repeats.wait_s
+        if not self._tripped and (wanted != self._sent or renew or repeat):
             self._due = self._device.command_for(wanted)
-        elif "poll" in self._spec.profile.commands and now_s - max(self._heard_s, self._polled_s) >= _POLL_S:
+        elif "poll" in self._spec.profile.commands and abs(now_s - known_s) >= _POLL_S:
             self._due = "poll"
         if self._due and self._link.connected:
             self._wake.set()
@@ -96,12 +119,18 @@ class MqttSwitch(MqttReader):
             due, self._due, wanted = self._due, None, self._wanted
             if due and wanted:
                 with self._context.clock.busy():
-                    await self._send("poll" if due == "poll" else self._device.command_for(wanted), wanted)
+                    if due != "poll" and not self._tripped:
+                        await self._send(self._device.command_for(wanted), wanted)
+                    # A command that changes nothing may bring no report.
+                    if "poll" in self._spec.profile.commands and (due == "poll" or not self._confirmed(wanted)):
+                        await self._send("poll", wanted)
 
     async def _send(self, name: CommandName, switching: Switching) -> bool:
         if name == "poll":
             self._polled_s = self._context.clock.now()
         else:
+            if self._sent is None or self._sent.on != switching.on:
+                self._reported_on = None  # an older report proves nothing: the one after it may have been lost
             self._sent, self._sent_s = switching, self._context.clock.now()
             self._repeats.failed()  # until it is confirmed
         try:
@@ -112,8 +141,9 @@ class MqttSwitch(MqttReader):
         return self._sent is not None
 
     async def release(self) -> None:
-        if self._wanted is None or self._sent == Switching():
+        if self._wanted is None or self._tripped or (self._sent == Switching() and self._confirmed(Switching())):
             return
+        self._wanted = Switching()  # a command that is still queued must not undo this
         with suppress(TimeoutError):
             async with asyncio.timeout(RELEASE_S):
                 if await self._send("on", Switching()):

@@ -14,7 +14,8 @@ from protocols.readings import Reading, reading_of
 
 _STATES = {"on": ("true", "on", "1", "heat", "auto"), "online": ("true", "online", "1")}
 _NEGATIVES = ("false", "off", "0", "offline")
-_MERGE_S = 120  # parts of a sum that are older than this no longer count; counters always do
+_TRIPS = ("overpower", "overcurrent", "overtemp", "true")
+_MERGE_S = 120  # parts of a sum that are older than this no longer count, unless they are counters at rest
 
 
 class Update(NamedTuple):
@@ -22,6 +23,7 @@ class Update(NamedTuple):
     online: bool | None
     setpoint_c: float | None
     unusable: list[str]
+    tripped: bool  # its own protection has switched it off
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,18 @@ class _Place:
     term: Term
     paths: tuple[tuple[str, ...], ...]
 
+    @property
+    def takes_bare(self) -> bool:
+        """Some versions send a state as the bare word instead of an object."""
+        return () in self.paths or (self.name in _STATES and self.term.topic is not None)
+
 
 class Device:
     def __init__(self, profile: Profile, topic: str, channel: int) -> None:
         self.profile = profile
         self._variables = {"topic": topic, "channel": str(channel), "relay": str(channel + 1)}
         self._parts: dict[tuple[str, int], tuple[float, float]] = {}
+        self._ahead: dict[str, set[int]] = {}  # parts of a counter that have come without the others
         self._places: dict[str, list[_Place]] = {}
         for name, terms in profile.values.items():
             for index, term in enumerate(terms):
@@ -54,27 +62,37 @@ class Device:
 
     def read(self, topic: str, payload: bytes, now_s: float) -> Update:
         """What this message changes. A value that is a sum uses the latest of its other parts."""
-        places, changed, unusable = self._places[topic], set(), []
-        document = _document(
-            payload, bare=any(not path or place.name in _STATES for place in places for path in place.paths)
-        )
+        places, changed, unusable = self._places[topic], dict[str, set[int]](), []
+        document = _document(payload, bare=any(place.takes_bare for place in places))
         for place in places:
             for written in _found(document, place):
                 if (value := _value(place, written)) is None:
                     unusable.append(place.name)
                 elif value or not place.term.zero_is_unknown:
                     self._parts[place.name, place.index] = value, now_s
-                    changed.add(place.name)
-        values = {name: self._sum(name, now_s) for name in changed}
+                    changed.setdefault(place.name, set()).add(place.index)
+        values = {name: self._sum(name, indices, now_s) for name, indices in changed.items()}
+        if tripped := bool(values.get("tripped")):
+            unusable = [name for name in unusable if name != "on"]  # the trip may stand in place of the state
         reading, unreal = reading_of(values)
         on, online = (None if (state := values.get(name)) is None else bool(state) for name in _STATES)
-        return Update(reading._replace(on=on), online, values.get("setpoint_c"), unusable + unreal)
+        return Update(reading._replace(on=on), online, values.get("setpoint_c"), unusable + unreal, tripped)
 
-    def _sum(self, name: str, now_s: float) -> float | None:
+    def _sum(self, name: str, changed: set[int], now_s: float) -> float | None:
         count = next(len(terms) for key, terms in self.profile.values.items() if key == name)
         parts = [self._parts.get((name, index)) for index in range(count)]
-        usable = [part[0] for part in parts if part and (name.endswith("_kwh") or abs(now_s - part[1]) <= _MERGE_S)]
-        return sum(usable) if len(usable) == count else None
+        known = [part for part in parts if part]
+        if len(known) < count:
+            return None
+        if all(abs(now_s - time_s) <= _MERGE_S for _, time_s in known):
+            self._ahead.pop(name, None)
+        elif not name.endswith("_kwh"):
+            return None
+        elif not changed & (ahead := self._ahead.setdefault(name, set())):
+            # After a gap, the later parts would look like a jump. They are at rest only if this one comes again first.
+            ahead |= changed
+            return None
+        return sum(value for value, _ in known)
 
     def encode(
         self, name: CommandName, switching: Switching, lease_s: int, own_setpoint_c: float | None
@@ -115,8 +133,8 @@ def _document(payload: bytes, *, bare: bool) -> Any:
 
 def _found(document: Any, place: _Place) -> Iterator[Any]:
     """The first of its paths that the document has, if any."""
-    if not isinstance(document, dict) and place.term.topic:
-        yield document  # some versions send the bare word instead of an object
+    if not isinstance(document, dict) and place.takes_bare:
+        yield document
         return
     for path in place.paths:
         value = document
@@ -133,6 +151,8 @@ def _found(document: Any, place: _Place) -> Iterator[Any]:
 
 
 def _value(place: _Place, written: Any) -> float | None:
+    if place.name == "tripped":
+        return float(any(str(word).lower() in _TRIPS for word in (written if isinstance(written, list) else [written])))
     if place.name in _STATES:
         word = str(written).lower()
         return 1.0 if word in _STATES[place.name] else 0.0 if word in _NEGATIVES else None

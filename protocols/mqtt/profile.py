@@ -10,7 +10,7 @@ from protocols.readings import Quantity
 
 ADDRESS_VARIABLES = ("topic", "channel", "relay")
 _COMMAND_VARIABLES = ("seconds", "milliseconds", "setpoint_c", "own_setpoint_c", "limit_kw")
-Value = Quantity | Literal["on", "online", "setpoint_c"]
+Value = Quantity | Literal["on", "online", "tripped", "setpoint_c"]
 CommandName = Literal["on", "off", "setpoint", "limit", "setpoint_and_limit", "poll"]
 
 

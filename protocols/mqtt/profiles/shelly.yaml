@@ -7,6 +7,7 @@ values:
   power_kw: {path: apower, scale: 0.001}
   import_kwh: {path: aenergy.total, scale: 0.001}
   on: {path: output}
+  tripped: {path: errors}
   online: {topic: $topic/online}
 expires: true
 commands:

@@ -1,5 +1,6 @@
 # Tasmota with its default topic layout. `topic` is the device's own, such as heater1.
-# The timer needs a firmware that has TimedPower. Set TelePeriod to 10 on a meter.
+# TimedPower needs firmware 13.4 or later. A restart forgets the timer, so set PowerOnState 1 on a heater.
+# Set TelePeriod to 10 on a meter.
 messages:
   - {topic: tele/$topic/SENSOR}
   - {topic: tele/$topic/STATE}

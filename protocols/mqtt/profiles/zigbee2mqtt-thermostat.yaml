@@ -10,3 +10,4 @@ commands:
   on: {topic: $topic/set, payload: '{"system_mode":"heat","occupied_heating_setpoint":$own_setpoint_c}'}
   off: {topic: $topic/set, payload: '{"system_mode":"off"}'}
   setpoint: {topic: $topic/set, payload: '{"system_mode":"heat","occupied_heating_setpoint":$setpoint_c}'}
+  poll: {topic: $topic/get, payload: '{"system_mode":"","occupied_heating_setpoint":""}'}
