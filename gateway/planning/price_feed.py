@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from datetime import datetime
+from itertools import pairwise
 
 from gateway.devices.context import Context
 from gateway.journal import log
@@ -13,7 +14,7 @@ from protocols.errors import InputError
 from protocols.mqtt.link import Link
 from protocols.prices.apis import Source
 from protocols.prices.curve import Price, PriceError, gaps
-from protocols.prices.read import read_price_document, read_price_file
+from protocols.prices.read import read_price_file, read_price_message
 from protocols.retry import Backoff
 
 _DAY_S = 86400
@@ -57,11 +58,13 @@ class PriceFeed:
             self._alarm(error)
 
     def _take_message(self, payload: bytes) -> None:
+        if not payload:  # someone cleared the retained message
+            return
         try:
             if len(payload) > _MAX_MESSAGE_BYTES:
                 raise PriceError("the message is larger than 1 MB")
-            self._take(read_price_document(payload.decode(errors="replace"), self._settings.area))
-        except PriceError as error:
+            self._take(read_price_message(payload, self._settings.area, self._context.site.zone))
+        except (InputError, PriceError) as error:
             self._alarm(error)
 
     async def _poll(self, source: Source) -> None:
@@ -86,16 +89,22 @@ class PriceFeed:
         # Only what can matter is kept; of an old file, that is its last day, for the estimate.
         from_s = min(now_s - _KEPT_S, new[-1].end_s - _DAY_S) if new else 0
         new = [price for price in new if price.end_s > from_s and price.start_s < now_s + _KEPT_S]
-        if missing := gaps([price for price in new if price.end_s > now_s - _DAY_S]):
-            raise PriceError(f"there are no prices from {missing[0]}")
+        merged = self._merged(new, from_s, now_s) if new else self._prices
         context.journal.alarm("prices", "unreadable", None)
-        if not new:
-            return
-        earlier = [price for price in self._prices if from_s < price.end_s <= new[0].start_s]
-        merged = [*earlier, *new, *(price for price in self._prices if price.start_s >= new[-1].end_s)]
         if merged != self._prices:
             self._prices = merged
             context.store.remember("prices", {"origin": self._origin, "prices": merged})
             until = datetime.fromtimestamp(merged[-1].end_s, context.site.zone)
             log.info("prices: known until %s; beyond that, the last day's are the estimate", f"{until:%Y-%m-%d %H:%M}")
             self._changed(self.series)
+
+    def _merged(self, new: list[Price], from_s: float, now_s: float) -> list[Price]:
+        """Plans use the last unbroken stretch, so a gap ahead would cost the prices before it."""
+        earlier = [price for price in self._prices if from_s < price.end_s <= new[0].start_s]
+        for before, after in pairwise([*(price for price in earlier if price.end_s > now_s), *new]):
+            if after.start_s > now_s and (missing := gaps([before, after])):
+                raise PriceError(f"there are no prices from {missing[0]}")
+        later = [price for price in self._prices if price.start_s >= new[-1].end_s]
+        if later and later[0].start_s > new[-1].end_s > now_s:
+            later = []
+        return [*earlier, *new, *later]

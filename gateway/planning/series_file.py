@@ -68,4 +68,7 @@ class SeriesFile:
             elif series and now_s >= series.end_s:
                 end = datetime.fromtimestamp(series.end_s, self._site.zone)
                 alarms[subject, "ended"] = f"nothing is known after {end:%Y-%m-%d %H:%M}, so the last day is repeated"
+        if (prices := self.current.prices) and now_s < prices.start_s:
+            start = datetime.fromtimestamp(prices.start_s, self._site.zone)
+            alarms["prices", "early"] = f"nothing is known before {start:%Y-%m-%d %H:%M}, so the first day stands in"
         return alarms

@@ -124,12 +124,15 @@ def read_table(path: Path, required: Sequence[str]) -> Table:
     raise InputError.at(path, None, f"no column is called {missing!r} (found: {excerpt(', '.join(header))})")
 
 
-def find_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table | None:
-    """In CSV with any separator, or on any sheet of a workbook. Titles, remarks and empty rows do not count."""
-    if is_workbook(path):
+def find_table(path: Path, is_header: Callable[[list[str]], bool], text: str | None = None) -> Table | None:
+    """In CSV with any separator, or on any sheet of a workbook. Titles, remarks and empty rows do not count.
+
+    Given `text`, no file is opened.
+    """
+    if text is None and is_workbook(path):
         candidates = [("", rows) for rows in sheets(path)]
     else:
-        text = read_text(path, MAX_MEGABYTES)
+        text = read_text(path, MAX_MEGABYTES) if text is None else text
         candidates = [(separator, _csv_rows(path, text, separator)) for separator in ",;\t|"]
     for separator, every_row in candidates:
         rows = ((line, cells) for line, cells in every_row if any(cells) and not _is_remark(cells))

@@ -22,6 +22,11 @@ def read_text(path: Path, max_megabytes: int) -> str:
         raise InputError.at(path, None, f"cannot be read: {error.strerror}") from None
     if len(data) > max_megabytes * 2**20:
         raise InputError.at(path, None, f"is larger than the limit of {max_megabytes} MB")
+    return decoded(path, data)
+
+
+def decoded(path: Path, data: bytes) -> str:
+    """`path` only names the source in an error."""
     for encoding in _encodings(data):
         try:
             text = data.decode(encoding)

@@ -42,6 +42,9 @@ class Source:
         """Raises PriceError, whose text never holds the token."""
         try:
             status, text = await self._get(*self.request(from_s, to_s))
+            if "Acknowledgement_MarketDocument" in text:
+                # ENTSO-E's reason, under any status. Redacted first, as an excerpt could end within the token.
+                return read_price_document(self._redacted(text), None)
             if status == 200:
                 return read_price_document(text, None)
             raise PriceError(f"HTTP status {status}: {excerpt(' '.join(self._redacted(text).split()))}")
@@ -51,7 +54,7 @@ class Source:
             raise PriceError(self._redacted(str(error))) from None
         except TimeoutError:
             raise PriceError(f"no answer within {TIMEOUT_S:g} s") from None
-        except aiohttp.ClientError as error:  # its own text may quote the address, and so the token
+        except (aiohttp.ClientError, UnicodeError) as error:  # its text may quote the address, and so the token
             raise PriceError(f"the request failed ({type(error).__name__})") from None
 
     async def _get(self, url: str, query: dict[str, str]) -> tuple[int, str]:

@@ -13,6 +13,7 @@ from protocols.files.table import name_key
 
 MAX_PRICES = 2_000_000
 _LARGEST_PER_KWH = 1e6
+_HUNDREDTHS = {"c", "ct", "cent", "cents", "eurct", "eurocent", "öre", "øre", "ore", "p", "pence", "rp"}
 _YEARS_S = (0, 7_258_118_400)  # 1970 to 2200
 
 
@@ -39,7 +40,7 @@ def kwh_per_unit(label: str) -> float | None:
     """What to divide by for a price per kWh, from a label such as `EUR/MWh` or `ct/kWh`."""
     words = set(re.findall(r"[^\W\d_]+", label.lower()))
     energy = 1000 if "mwh" in words else 1 if "kwh" in words else None
-    return energy and energy * (100 if words & {"c", "ct", "cent", "cents", "öre", "øre", "ore"} else 1)
+    return energy and energy * (100 if words & _HUNDREDTHS else 1)
 
 
 def area_key(name: str) -> str:
@@ -94,7 +95,7 @@ def ends_s(starts_s: list[int]) -> list[int]:
     for index, start_s in enumerate(starts_s):
         # Markets have moved from hours to quarters, so the length is judged by the neighbours alone.
         ahead, around = steps[index : index + 1], steps[max(0, index - 2) : index] + steps[index + 1 : index + 3]
-        usual_s = max((step for step in around if 0 < step <= 3600 and around.count(step) > 1), default=None)
+        usual_s = max((step for step in around if 0 < step <= 3600 and (around + ahead).count(step) > 1), default=None)
         ends.append(
             start_s + min(step for step in (*ahead, usual_s or 3600, *(() if ahead else around[-1:])) if step > 0)
         )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from protocols.errors import InputError
 from protocols.files.table import MAX_MEGABYTES
-from protocols.files.text import read_text
+from protocols.files.text import decoded, read_text
 from protocols.files.workbook import is_workbook
 from protocols.prices.curve import Price, PriceError, choose
 from protocols.prices.json_formats import read_json
@@ -16,11 +16,21 @@ from protocols.prices.xml_formats import read_xml
 def read_price_file(path: Path, area: str | None, zone: tzinfo | None) -> list[Price]:
     """`zone` is for plain tables whose times have no offset."""
     try:
-        if not is_workbook(path) and (text := read_text(path, MAX_MEGABYTES).lstrip())[:1] in ("<", "{"):
-            return read_price_document(text, area)
-        return choose(read_price_table(path, area, zone), area)
+        return _read(path, None if is_workbook(path) else read_text(path, MAX_MEGABYTES), area, zone)
     except PriceError as error:
         raise InputError.at(path, None, str(error)) from None
+
+
+def read_price_message(payload: bytes, area: str | None, zone: tzinfo) -> list[Price]:
+    """Whatever a price file may hold, except a workbook. Raises InputError or PriceError."""
+    name = Path("the message")
+    return _read(name, decoded(name, payload), area, zone)
+
+
+def _read(path: Path, text: str | None, area: str | None, zone: tzinfo | None) -> list[Price]:
+    if text and text.lstrip().startswith(("<", "{")):
+        return read_price_document(text, area)
+    return choose(read_price_table(path, text, area, zone), area)
 
 
 def read_price_document(text: str, area: str | None) -> list[Price]:

@@ -13,6 +13,7 @@ from protocols.prices.curve import Curve, Price, PriceError, ends_s, kwh_per_uni
 _CENTRAL = ZoneInfo("Europe/Brussels")
 _ZONES = {"utc": "UTC", "wet": "Europe/Lisbon", "cet": "Europe/Brussels", "eet": "Europe/Helsinki"}
 _OFFSETS = {"utc": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
+_HAS_OFFSET = r":\d\d.*(z|utc|gmt|[+-]\d\d(:?\d\d)?)$"
 _NO_PRICE = ("", "-", "n/e", "n/a")
 
 
@@ -35,6 +36,13 @@ def _starts_s(table: Table, column: str, zone: tzinfo) -> list[int]:
     return [round(moment.timestamp()) for moment in table.moments(column, zone=zone, rising=True)[0]]
 
 
+def _areas(table: Table) -> list[str]:
+    areas = table.texts("area")
+    if any(areas) and not all(areas):
+        raise table.error(areas.index(""), "area: the cell is empty")
+    return areas
+
+
 def _entsoe(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
     period, price = _column(table.header, r"mtu.*"), _column(table.header, r"day.ahead_price.*")
     assert period and price
@@ -42,17 +50,20 @@ def _entsoe(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
     if named is None:
         raise InputError.at(table.path, table.header_line, f"{excerpt(period)} names no time zone")
     table, in_header = _with_prices(table, price), _column(table.header, r"bzn\|.*") or ""
-    areas = table.texts("area") if table.has("area") else [in_header] * len(table.rows)
+    areas = _areas(table) if table.has("area") else [in_header] * len(table.rows)
     sequences = table.texts("sequence") if table.has("sequence") else [""] * len(table.rows)
     if not table.rows:
         return []
     area = pick_area(areas, area)
+    for row, sequence in enumerate(sequences):
+        if not re.fullmatch(r"(without_sequence|(sequence_)*\d+)?", name_key(sequence)):
+            raise table.error(row, f"Sequence: {excerpt(sequence)} names no auction")
     wanted = [a == area and re.sub(r"\D", "", s) in ("", "1") for a, s in zip(areas, sequences, strict=True)]
     table = table.only([row for row, keep in enumerate(wanted) if keep])
 
     def with_offset(text: str) -> str:
         """The day comes first, and around a clock change the zone's name follows."""
-        start = text.partition(" - ")[0].replace("/", ".")
+        start = re.split(r" [-\u2013\u2014] ", text)[0].replace("/", ".")
         return re.sub(
             r" ?\((\w+)\)$", lambda m: f"+0{_OFFSETS[m[1].lower()]}:00" if m[1].lower() in _OFFSETS else m[0], start
         )
@@ -102,21 +113,29 @@ def _imbalance(table: Table, _area: str | None, _zone: tzinfo | None) -> list[Cu
     ]
 
 
-def _plain(table: Table, _: str | None, zone: tzinfo | None) -> list[Curve]:
+def _plain(table: Table, area: str | None, zone: tzinfo | None) -> list[Curve]:
     start, price = _column(table.header, r"start|time"), _column(table.header, r"price.*")
     assert start and price
+    found = [name for name in table.header if re.fullmatch(r"price(.*[km]wh.*)?", name_key(name))]
+    price = found[0] if found else price
+    if len(found) > 1:
+        raise InputError.at(
+            table.path, table.header_line, f"has several columns of prices: {excerpt(', '.join(found))}"
+        )
+    table = _with_prices(table, price)
+    if table.has("area") and table.rows:
+        area = pick_area(areas := _areas(table), area)
+        table = table.only([row for row, name in enumerate(areas) if name == area])
     if zone is None and (
-        rows := [
-            r
-            for r, t in enumerate(table.texts(start))
-            if not re.search(r":\d\d.*(z|utc|gmt|[+-]\d\d(:?\d\d)?)$", t.lower())
-        ]
+        rows := [r for r, t in enumerate(table.texts(start)) if not re.search(_HAS_OFFSET, t.lower())]
     ):
         raise table.error(rows[0], f"{start}: it has no UTC offset; name its zone with --timezone")
-    # A bare `price` is per kWh, as in a series.
-    return [
-        Curve(_until_the_next(table, start, price, "kWh" if name_key(price) == "price" else price, zone or _CENTRAL))
-    ]
+    unit, zone = "kWh" if name_key(price) == "price" else price, zone or _CENTRAL  # bare, it is as in a series
+    # A local end time is too often wrong around a clock change to be believed.
+    if table.has("end") and all(re.search(_HAS_OFFSET, text.lower()) for text in table.texts("end")):
+        columns = _starts_s(table, start, zone), _starts_s(table, "end", zone), _per_kwh(table, price, unit)
+        return [Curve([Price(a, b, per_kwh) for a, b, per_kwh in zip(*columns, strict=True)])]
+    return [Curve(_until_the_next(table, start, price, unit, zone))]
 
 
 _Reader = Callable[[Table, str | None, tzinfo | None], list[Curve]]
@@ -132,8 +151,8 @@ def _reader(header: list[str]) -> _Reader | None:
     return next((reader for patterns, reader in _LAYOUTS if all(_column(header, p) for p in patterns)), None)
 
 
-def read_price_table(path: Path, area: str | None, zone: tzinfo | None) -> list[Curve]:
-    table = find_table(path, lambda header: _reader(header) is not None)
+def read_price_table(path: Path, text: str | None, area: str | None, zone: tzinfo | None) -> list[Curve]:
+    table = find_table(path, lambda header: _reader(header) is not None, text)
     if table is None or (reader := _reader(table.header)) is None:
         raise PriceError("is no price download that we know, nor a table with the columns start and price_per_kwh")
     return reader(table, area, zone)

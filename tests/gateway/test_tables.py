@@ -1,11 +1,14 @@
 """Series and sessions files, and the `plan` command that takes them."""
 
 import json
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
+import openpyxl
 import pytest
 
+from gateway.sitefile.load import load_site
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import read_series
 from gateway.sitefile.sessions import read_sessions
@@ -122,6 +125,28 @@ def test_a_bad_session_is_named_with_its_row(tmp_path, row, message):
     with pytest.raises(InputError) as raised:
         read_sessions(tmp_path / "s.csv", SITE)
     assert message in str(raised.value)
+
+
+def as_workbook(path, folder):
+    """With dates and numbers as a spreadsheet stores them: typed, and without an offset."""
+
+    def typed(text):
+        for kind in (float, lambda text: datetime.fromisoformat(text).replace(tzinfo=None)):
+            with suppress(ValueError):
+                return kind(text)
+        return text
+
+    book = openpyxl.Workbook()
+    for line in ["Exported on Monday", "", *path.read_text().splitlines()]:
+        book.active.append([typed(text) for text in line.split(",")])
+    book.save(folder / "saved.xlsx")
+    return folder / "saved.xlsx"
+
+
+@pytest.mark.parametrize(("read", "name"), [(read_series, "series.csv"), (read_sessions, "sessions.csv")])
+def test_a_workbook_reads_the_same_as_csv(tmp_path, read, name):
+    site = load_site(HOME / "site.yaml").site
+    assert read(as_workbook(HOME / name, tmp_path), site) == read(HOME / name, site)
 
 
 def test_plan_prints_a_table_or_json():
