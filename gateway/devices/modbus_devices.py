@@ -75,10 +75,10 @@ class ModbusDriver:
 
     async def _poll(self) -> None:
         journal, name = self._context.journal, self._spec.id
-        if self._unit is None:
-            self._unit = await self._connect()
-            log.info("%s: connected, with %s", name, self._unit.description)
+        known, self._unit = self._unit, self._unit or await self._connect()
         reading = self._spec.oriented(await self._unit.read())
+        if not known:
+            log.info("%s: connected, with %s", name, self._unit.description)
         journal.alarm(name, "offline", None)
         if reading.power_kw is None or (self._is_battery and reading.soc is None):
             journal.fault(

@@ -1,8 +1,9 @@
 """The format of a Modbus device profile. Addresses are those on the wire, counted from 0."""
 
-from typing import Literal, Self
+import re
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from protocols.profiles import ProfilePart, Terms
 from protocols.readings import Quantity
@@ -10,8 +11,15 @@ from protocols.readings import Quantity
 Role = Literal["meter", "battery", "generator"]
 
 
+def _number(written: object) -> object:
+    """Makers list addresses in hexadecimal too, and YAML scalars reach us as text."""
+    if isinstance(written, str) and re.fullmatch(r"0x[0-9a-f]{1,8}|[0-9]{1,9}", text := written.lower()):
+        return int(text, 16 if "x" in text else 10)
+    return written
+
+
 class Location(ProfilePart):
-    address: int = Field(ge=0, le=65531)
+    address: Annotated[int, BeforeValidator(_number)] = Field(ge=0, le=65531)
     type: Literal["int16", "uint16", "int32", "uint32", "uint64", "float32"]
     unit: int | None = Field(default=None, ge=0, le=255)  # unset: the device's
 
@@ -62,7 +70,9 @@ class Profile(ProfilePart):
     sunspec: SunSpec | None = None
     table: Literal["holding", "input"] = "holding"
     low_word_first: bool = False
-    write_function: Literal[6, 16] = 16  # for 16-bit registers; wider ones always take 16
+    write_function: Annotated[Literal[6, 16], BeforeValidator(_number)] = (
+        16  # for 16-bit registers; wider ones always take 16
+    )
     readings: dict[Quantity, Terms[Register]] = Field(default_factory=dict)
     battery: Commanding | None = None
     generator: Commanding | None = None

@@ -35,7 +35,9 @@ async def test_probe_finds_an_address_that_is_off_by_one(rig, capsys):
     device = SimDevice(1, [SimData(0, values=registers, datatype=DataType.REGISTERS)])
     server = ModbusTcpServer(device, address=("127.0.0.1", rig.modbus_port))
     await server.serve_forever(background=True)
-    (rig.folder / "own.yaml").write_text("readings: {power_kw: {address: 9, type: float32, scale: 0.001}}")
+    (rig.folder / "own.yaml").write_text(
+        "write_function: 6\nreadings: {power_kw: {address: 0x09, type: float32, scale: 0.001}}"
+    )
     rig.write(meters=[{"id": "main", "modbus": rig.modbus(1) | {"profile": "own.yaml"}}])
     _, text = await probe(rig, capsys)
     await server.shutdown()
