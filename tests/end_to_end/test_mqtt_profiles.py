@@ -89,7 +89,10 @@ READINGS = {
     ),
 }
 GENERIC = {
-    "values": {"power_kw": {"path": "sml.watts.0", "scale": 0.001}, "import_kwh": {"topic": "dev/wh", "scale": 0.001}},
+    "values": {
+        "power_kw": {"path": "sml.watts.0", "scale": 0.001},
+        "import_kwh": {"topic": "$topic/wh", "scale": 0.001},
+    },
     "invert": True,
 }
 
@@ -187,18 +190,19 @@ def test_every_shipped_profile_has_its_cases():
     assert set(SWITCHES) == {name for name, path in shipped("mqtt").items() if "\ncommands:" in path.read_text()}
 
 
-@pytest.mark.parametrize("profile", READINGS)
-async def test_readings_are_scaled_merged_and_booked(rig, bench, caplog, profile):
-    first, later, (power_kw, current_a, import_kwh, export_kwh) = READINGS[profile]
-    await bench.meter(profile, **GENERIC if profile == "generic" else {})
-    for messages in (first, later):
+async def test_readings_are_scaled_merged_and_booked(rig, bench, caplog):
+    addresses = {name: {"topic": name, "profile": name} | (GENERIC if name == "generic" else {}) for name in READINGS}
+    await rig.start(meters=[{"id": name, "max_kw": 30, "mqtt": mqtt} for name, mqtt in addresses.items()])
+    for turn in (0, 1):
         rig.clock.move(200)
-        await bench.say(*messages, retain=profile == "dsmr-reader")
-    state = rig.daemon._plant.states["it"]
-    assert (state.power_kw.value, [timed and timed.value for timed in state.current_a]) == (power_kw, current_a)
-    assert rig.energy("it") == {"10:00": import_kwh}
-    assert sum(rig.energy("it", "export_kwh").values()) == export_kwh
-    assert "it: " not in caplog.text
+        for name, case in READINGS.items():
+            messages = [(topic.replace("dev", name), payload) for topic, payload in case[turn]]
+            await bench.say(*messages, retain=name == "dsmr-reader")
+    for name, (_, _, expected) in READINGS.items():
+        state = rig.daemon._plant.states[name]
+        booked_kwh = [sum(rig.energy(name, column).values()) for column in ("import_kwh", "export_kwh")]
+        assert (state.power_kw.value, [a and a.value for a in state.current_a], *booked_kwh) == expected, name
+        assert f"{name}: " not in caplog.text
 
 
 @pytest.mark.parametrize("profile", SWITCHES)
