@@ -13,7 +13,7 @@ from gateway.sitefile.schema import (
     Switched,
 )
 from gateway.sitefile.secrets import Secret
-from gateway.sitefile.wired import wired_devices
+from gateway.sitefile.wired import ModbusDevice, MqttDevice, wired_devices
 from optimizer.assets.car import LEAST_CURRENT_A
 from optimizer.spec import KeyPath
 from protocols.mqtt.link import Account
@@ -56,8 +56,10 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
         yield ("mqtt", "host"), "an embedded broker beyond loopback needs a username and password"
     if site.mqtt.embedded and ":" in site.mqtt.host:
         yield ("mqtt", "host"), "the embedded broker listens on IPv4 only"
-    yield from _shared_addresses(loaded)
-    for device in wired_devices(loaded):
+    devices = wired_devices(loaded)
+    yield from _shared_addresses(site, devices)
+    yield from _mixed_lines(devices)
+    for device in devices:
         yield from ((device.keys, lack) for lack in device.lacks())
     if loaded.ledger_path.is_dir():
         yield ("storage", "path"), "is a folder; name a file"
@@ -76,12 +78,21 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
         yield ("mqtt", "ca_file"), f"cannot be loaded: {error.strerror}"
 
 
-def _shared_addresses(loaded: LoadedSite) -> Iterator[Complaint]:
-    site = loaded.site
+def _mixed_lines(devices: list[ModbusDevice | MqttDevice]) -> Iterator[Complaint]:
+    firsts: dict[str, ModbusDevice] = {}
+    for device in devices:
+        if isinstance(device, ModbusDevice):
+            line = device.address.line
+            first = firsts.setdefault(line.name, device)
+            for key, own, other in zip(line._fields, line, first.address.line, strict=True):
+                if own != other:
+                    yield (*device.keys, key), f"must be {other}, as for {first.id}, which shares the connection"
+
+
+def _shared_addresses(site: SiteFile, devices: list[ModbusDevice | MqttDevice]) -> Iterator[Complaint]:
     ports = {"ocpp": site.ocpp.port, "http": site.http.port} | ({"mqtt": site.mqtt.port} if site.mqtt.embedded else {})
     claims: list[tuple[KeyPath, object]] = [((key, "port"), port) for key, port in ports.items()]
-    for device in wired_devices(loaded):
-        claims.append((device.keys, device.claim))
+    claims += [(device.keys, device.claim) for device in devices]
     taken: dict[object, KeyPath] = {}
     for keys, address in claims:
         if (first := taken.setdefault(address, keys)) != keys:

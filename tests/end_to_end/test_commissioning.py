@@ -96,6 +96,12 @@ async def test_check_warns_of_a_command_that_cannot_expire(rig):
     assert "did you mean 'shelly'" in sitegate("check", rig.file).stderr
 
 
+async def test_units_on_one_serial_line_need_the_same_settings(rig):
+    line = {"profile": "eastron-sdm630", "serial": str(rig.folder / "tty")}
+    rig.write(meters=[{"id": "a", "modbus": line}, {"id": "b", "modbus": line | {"unit": 2, "baudrate": 19200}}])
+    assert "meters[1].modbus.baudrate: must be 9600, as for a" in sitegate("check", rig.file).stderr
+
+
 @pytest.mark.parametrize("trusted", [True, False])
 async def test_the_broker_is_reached_over_tls_only_if_its_certificate_is_trusted(rig, mosquitto, trusted):
     mosquitto.stop()
