@@ -6,14 +6,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from optimizer.spec import Spec, SpecError
 from protocols.modbus.link import Line
-from protocols.mqtt.profile import Term, Value
+from protocols.mqtt.profile import Term, Topic, Value
 from protocols.profiles import Terms
-
-
-def _topic(text: str) -> str:
-    if not 0 < len(text) <= 256 or not text.isprintable() or set(text) & set("+#"):
-        raise ValueError("a topic has 1 to 256 printable characters, and no '+' or '#'")
-    return text
 
 
 def _host(text: str) -> str:
@@ -26,7 +20,6 @@ def _host(text: str) -> str:
     return text
 
 
-Topic = Annotated[str, AfterValidator(_topic)]
 Host = Annotated[str, AfterValidator(_host)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
 
-from gateway.sitefile.addresses import Host, ModbusAddress, MqttAddress, Port, Topic
+from gateway.sitefile.addresses import Host, ModbusAddress, MqttAddress, Port
 from gateway.sitefile.secrets import Secret
 from optimizer.assets.battery import Battery
 from optimizer.assets.car import LEAST_CURRENT_A, Charger
@@ -20,6 +20,7 @@ from optimizer.problem import Site
 from optimizer.signal import Signal
 from optimizer.spec import KeyPath, MinuteOfDay, Name, NonNegative, Positive, Spec, SpecError, require_order
 from optimizer.wiring import Circuit, Connection, Phases
+from protocols.mqtt.profile import Topic
 from protocols.ocpp.quirks import Quirks
 
 Phase = Literal["L1", "L2", "L3"]

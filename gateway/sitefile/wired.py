@@ -63,8 +63,9 @@ class _Wired:
 
     def oriented(self, reading: Reading) -> Reading:
         """`invert` is for power alone: vendors differ in its sign, and much less in their counters and currents."""
-        inverted = self.address.invert and reading.power_kw is not None
-        return reading._replace(power_kw=-(reading.power_kw or 0.0) + 0.0) if inverted else reading
+        if not self.address.invert or reading.power_kw is None:
+            return reading
+        return reading._replace(power_kw=0.0 - reading.power_kw)  # never -0.0
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,9 @@ class ModbusDevice(_Wired):
 
     @property
     def role(self) -> Role:
-        return (
-            "meter"
-            if isinstance(self.entry, Meter)
-            else "battery"
-            if isinstance(self.entry, BatteryEntry)
-            else "generator"
-        )
+        if isinstance(self.entry, Meter):
+            return "meter"
+        return "battery" if isinstance(self.entry, BatteryEntry) else "generator"
 
     @property
     def unit(self) -> int:
@@ -118,14 +115,9 @@ class MqttDevice(_Wired):
 
     @property
     def own_setpoint_c(self) -> float | None:
-        entry = self.entry
-        return (
-            entry.reference_c
-            if isinstance(entry, HeatPump)
-            else entry.setpoint_c
-            if isinstance(entry, SpaceHeater)
-            else None
-        )
+        if isinstance(self.entry, HeatPump):
+            return self.entry.reference_c
+        return self.entry.setpoint_c if isinstance(self.entry, SpaceHeater) else None
 
     def lacks(self) -> Iterator[str]:
         needed: list[CommandName] = ["on", "off"] if self.commanded else []

@@ -17,12 +17,8 @@ class Inverter:
     def __init__(self, device: Device, role: Role, hybrid: SunSpec, originals: Originals) -> None:
         if (ac_model := device.first_of(*_AC_MODELS)) is None:
             raise DeviceError(f"no SunSpec inverter model among {sorted(device.models)}")
-        self.device, self.description, self._ac_model, self._storage = (
-            device,
-            device.description,
-            ac_model,
-            role == "battery",
-        )
+        self.device, self.description = device, device.description
+        self._ac_model, self._storage = ac_model, role == "battery"
         # A hybrid's AC power mixes PV and battery, so each is read from its own DC inputs.
         self._consuming = [hybrid.charge_module] if self._storage and hybrid.charge_module else []
         discharging = [hybrid.discharge_module] if hybrid.discharge_module else []

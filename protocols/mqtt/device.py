@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from protocols.errors import DeviceError, excerpt
 from protocols.json_values import number, parse_json
-from protocols.mqtt.payloads import MAX_PAYLOAD_BYTES, Switching
+from protocols.mqtt.payloads import Switching, check_size
 from protocols.mqtt.profile import CommandName, Profile, Term
 from protocols.readings import Reading, reading_of
 
@@ -119,8 +119,7 @@ class Device:
 
 
 def _document(payload: bytes, *, bare: bool) -> Any:
-    if len(payload) > MAX_PAYLOAD_BYTES:
-        raise DeviceError(f"the payload is larger than {MAX_PAYLOAD_BYTES} bytes")
+    check_size(payload)
     text = payload.decode("utf-8-sig", errors="replace").strip()
     try:
         document = parse_json(text)

@@ -18,9 +18,13 @@ class Switching:
     limit_kw: float | None = None
 
 
-def read_object(payload: bytes) -> dict[str, Any]:
+def check_size(payload: bytes) -> None:
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise DeviceError(f"the payload is larger than {MAX_PAYLOAD_BYTES} bytes")
+
+
+def read_object(payload: bytes) -> dict[str, Any]:
+    check_size(payload)
     try:
         fields = parse_json(payload.decode("utf-8-sig"))
     except ValueError:

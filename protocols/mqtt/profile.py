@@ -14,19 +14,24 @@ Value = Quantity | Literal["on", "online", "tripped", "setpoint_c"]
 CommandName = Literal["on", "off", "setpoint", "limit", "setpoint_and_limit", "poll"]
 
 
-def _using(*variables: str, topic: bool = False) -> AfterValidator:
+def _topic(text: str) -> str:
+    if not 0 < len(text) <= 256 or not text.isprintable() or set(text) & set("+#"):
+        raise ValueError("a topic has 1 to 256 printable characters, and no '+' or '#'")
+    return text
+
+
+def _using(*variables: str) -> AfterValidator:
     def check(text: str) -> str:
         template = Template(text)
         if not template.is_valid() or not set(template.get_identifiers()) <= set(variables):
             raise ValueError(f"may use only {', '.join(f'${name}' for name in variables)}")
-        if topic and (not 0 < len(text) <= 256 or not text.isprintable() or set(text) & set("+#")):
-            raise ValueError("a topic has 1 to 256 printable characters, and no '+' or '#'")
         return text
 
     return AfterValidator(check)
 
 
-_Topic = Annotated[str, _using(*ADDRESS_VARIABLES, topic=True)]
+Topic = Annotated[str, AfterValidator(_topic)]
+_Topic = Annotated[Topic, _using(*ADDRESS_VARIABLES)]
 _Path = Annotated[str, _using(*ADDRESS_VARIABLES)]
 
 
