@@ -2,9 +2,10 @@
 
 import os
 import sys
+from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -19,7 +20,17 @@ app = typer.Typer(
 )
 Site = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
 Area = Annotated[str | None, typer.Option(metavar="NAME", help="Which area of a price file with several.")]
+PriceFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A price download, for tariff.buy.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON for programs.")]
+
+
+def _day(flag: str, meaning: str) -> Any:
+    return typer.Option(flag, metavar="DAY", formats=["%Y-%m-%d"], help=meaning)
+
+
+class PastRecords(StrEnum):
+    energy = "energy"
+    sessions = "sessions"
 
 
 class Records(StrEnum):
@@ -76,7 +87,7 @@ def plan(
         Path | None, typer.Option(metavar="CSV", help="Prices, limits and forecasts. Default: the site file's.")
     ] = None,
     sessions: Annotated[Path | None, typer.Option(metavar="CSV", help="The cars to charge.")] = None,
-    prices: Annotated[Path | None, typer.Option(metavar="FILE", help="A price download, for tariff.buy.")] = None,
+    prices: PriceFile = None,
     area: Area = None,
     as_json: Json = False,
     workbook: Annotated[Path | None, typer.Option(metavar="XLSX", help="Also write a workbook.")] = None,
@@ -87,6 +98,42 @@ def plan(
     from gateway.commands.plan import Inputs, Outputs, plan_site
 
     plan_site(site, Inputs(series, sessions, prices, area), Outputs(workbook, chart, save_problem), as_json=as_json)
+
+
+@app.command()
+def backtest(
+    site: Site,
+    series: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Prices, loads and output as they were. Default: the ledger.")
+    ] = None,
+    sessions: Annotated[Path | None, typer.Option(metavar="CSV", help="Past sessions. Default: the ledger.")] = None,
+    prices: PriceFile = None,
+    area: Area = None,
+    first: Annotated[datetime | None, _day("--from", "The first day. What is earlier is only learned from.")] = None,
+    last: Annotated[datetime | None, _day("--to", "The last day.")] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="HTML", help="Default: SITE-backtest.html here; none with --json.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Replay past days through the gateway, and compare it with simple rules and with perfect foresight."""
+    from gateway.backtest.case import Sources
+    from gateway.commands.backtest import run_backtest
+
+    days = (first.date() if first else None, last.date() if last else None)
+    run_backtest(site, Sources(series, sessions, prices, area, *days), report, as_json=as_json)
+
+
+@app.command("import")
+def import_command(
+    site: Site,
+    records: Annotated[PastRecords, typer.Argument(help="What the file holds.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or xlsx, with the columns that `export` prints.")],
+) -> None:
+    """Add past sessions or meter values to the ledger, for forecasts and replays. Stop the gateway first."""
+    from gateway.commands.imports import import_records
+
+    import_records(site, records.value, file)
 
 
 @app.command()

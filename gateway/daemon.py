@@ -13,16 +13,16 @@ from gateway.clock import Clock, every_minutes
 from gateway.control.floors import floors_a
 from gateway.control.layout import Layout
 from gateway.control.memory import Memory
-from gateway.control.state import Commands, Snapshot
+from gateway.control.state import Commands
 from gateway.control.step import control_step
 from gateway.devices.chargers import Chargers
 from gateway.devices.context import Context
 from gateway.devices.plant import Plant
 from gateway.journal import Journal, log
 from gateway.ledger.store import Store
-from gateway.planning.cars import Cars
-from gateway.planning.history import History
+from gateway.planning.forecast_feed import ForecastFeed
 from gateway.planning.price_feed import PriceFeed
+from gateway.planning.rolling import RollingPlan
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.service import Planning
 from gateway.sitefile.load import LoadedSite
@@ -60,12 +60,10 @@ class Daemon:
         self.mqtt = Link(account, f"{prefix(site)}/status", self._broker_changed)
         context = Context(site, clock, self.store, self.journal, self._wake.set, lambda why: self.planning.request(why))
         self.chargers, self._plant = Chargers(context, self._layout), Plant(context, wired_devices(loaded), self.mqtt)
-        self._history = History(site, self.store, self._plant.states)
-        cars = Cars(site, self.store, self.chargers.outlets)
-        self.planning: Planning = Planning(
-            context, self._series, cars, self._history, self._plant.states, lambda: self._memory.cars, self._planned
-        )
-        self._requests = Requests(context, self.mqtt, self.chargers, cars)
+        self._rolling = RollingPlan(site, self.store, self.chargers.outlets, self._plant.states, clock.now())
+        self.planning: Planning = Planning(context, self._series, self._rolling, self._planned)
+        self._forecasts = ForecastFeed(context, self.mqtt, self._rolling.forecaster)
+        self._requests = Requests(context, self.mqtt, self.chargers, self._rolling.cars)
         self._topics = Topics(site, self.mqtt, self.chargers.by_id)
         self._prices = PriceFeed(context, loaded, self.mqtt, self._series.set_prices) if site.prices else None
         if self._prices:
@@ -99,13 +97,12 @@ class Daemon:
             else:
                 stack.push_async_callback(self.chargers.hand_over)  # before the battery lets go of their load
             planning.request("the gateway has started")
+            ticks = every_minutes(min(15, self._rolling.step_minutes))
             loops = (
                 self._control_loop(),
                 planning.run(),
                 self._requests.run(),
-                clock.tick(
-                    every_minutes(min(15, planning.step_minutes)), lambda: planning.request("a new period has begun")
-                ),
+                clock.tick(ticks, lambda: planning.request("a new period has begun")),
                 self._series.follow(clock),
                 *([self._prices.follow()] if self._prices else []),
             )
@@ -128,14 +125,7 @@ class Daemon:
         site, series, now_s = self._site, self._series.current, self._clock.now()
         if abs(now_s - self._floors_s) >= _FLOORS_S:
             self._update_floors(now_s)
-        snapshot = Snapshot(
-            now_s=now_s,
-            limits_kw=outlook.limits_now_kw(site, series, now_s),
-            export_limit_kw=outlook.export_limit_kw(site, series, now_s),
-            load_kw=series.value(site.site.load_kw, now_s),
-            outlets=self.chargers.states,
-            devices=self._plant.states,
-        )
+        snapshot = outlook.snapshot(site, series, self.chargers.states, self._plant.states, now_s)
         before = self.commands
         self.commands, self._memory = control_step(self._layout, snapshot, self.planning.wishes(now_s), self._memory)
         self.commands.alarms.update(self._series.alarms(now_s))
@@ -143,7 +133,7 @@ class Daemon:
             self.commands = Commands(alarms=self.commands.alarms)
         self.chargers.apply(self.commands.cars, now_s)
         self._plant.apply(self.commands, now_s)
-        self._history.observe(self.commands, series, now_s)
+        self._rolling.observe(self.commands, self._memory, series, now_s)
         if abs(now_s - self._started_s) >= _START_UP_S:
             self.chargers.report_absent()
             for key in before.alarms.keys() | self.commands.alarms.keys():

@@ -1,8 +1,9 @@
 """The site's limits and load at a moment, and the worst that they will be."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
+from gateway.control.state import DeviceState, OutletState, Snapshot
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series
 from optimizer.signal import Signal
@@ -31,6 +32,13 @@ def export_limit_kw(site: SiteFile, series: Series, now_s: float) -> float:
     return (
         fuse_kw if connection.export_limit_kw is None else min(fuse_kw, series.value(connection.export_limit_kw, now_s))
     )
+
+
+def snapshot(
+    site: SiteFile, series: Series, outlets: Sequence[OutletState], devices: Mapping[str, DeviceState], now_s: float
+) -> Snapshot:
+    limits_kw, load_kw = limits_now_kw(site, series, now_s), series.value(site.site.load_kw, now_s)
+    return Snapshot(now_s, limits_kw, export_limit_kw(site, series, now_s), load_kw, outlets, devices)
 
 
 def highest_load_kw(site: SiteFile, series: Series, now_s: float) -> float:

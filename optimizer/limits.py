@@ -52,14 +52,14 @@ def build(model: SiteModel) -> Flows:
     for t, import_kw in enumerate(limits_kw[CONNECTION]):
         low_kw, high_kw = net.range_kw(t)
         bought, sold = model.variable(0, max(0.0, high_kw)), model.variable(0, max(0.0, -low_kw))
-        model.require(model.total([(1, bought), (-1, sold), *((-k, v) for k, v in net.terms[t])]) == net.fixed_kw[t])
+        model.require_sum([(-1, bought), (1, sold), *net.terms[t]], -net.fixed_kw[t])
         if high_kw > import_kw:
             excess = model.shortfall("import_limit", site.name, t, Rank.LIMIT, model.hours[t])
-            model.require(bought - excess <= import_kw)
+            model.require_sum([(1, bought), (-1, excess)], -INFINITY, import_kw)
             model.import_caps[t] = import_kw, excess
         if -low_kw > export_kw[t]:
             excess = model.shortfall("export_limit", site.name, t, Rank.LIMIT, model.hours[t])
-            model.require(sold - excess <= export_kw[t])
+            model.require_sum([(1, sold), (-1, excess)], -INFINITY, export_kw[t])
             model.export_caps[t] = export_kw[t], excess
         model.bought.append(bought)
         model.sold.append(sold)
@@ -81,6 +81,6 @@ def _limited(model: SiteModel, name: str, flows: Flows, limits_kw: list[float]) 
                 excess = model.shortfall("circuit_limit", name, t, Rank.LIMIT, model.hours[t])
                 excess.upper = beyond_kw
                 parts.append((sign, excess))
-        model.require(model.total([*parts, *((-k, v) for k, v in flows.terms[t])]) == flows.fixed_kw[t])
+        model.require_sum([*((-k, v) for k, v in parts), *flows.terms[t]], -flows.fixed_kw[t])
         passed_up.terms[t] = parts
     return passed_up

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from statistics import fmean
 
 from optimizer.plan import Rank, ShortfallKind
@@ -10,6 +11,7 @@ from optimizer.problem import Problem
 from optimizer.signal import Signal
 from optimizer.solver.program import INFINITY, Expr, Program, Steady, Term, Var, total
 from optimizer.solver.rules import Departs, MinimumPower, OneOf
+from optimizer.tariff.unserved import UnservedPrices
 
 # Waiting an hour weighs this share of a typical price: enough to settle ties, too little to cost money.
 _TIE_SHARE = 1e-5
@@ -40,6 +42,15 @@ class Flows:
         return low, high
 
 
+@dataclass
+class SessionPower:
+    power: dict[int, Term] = field(default_factory=dict)
+    # Of an uncertain car: what more it could be expected to take, the most that it takes, and the charger's rating.
+    withheld: dict[int, Var] = field(default_factory=dict)
+    most_kw: float = 0.0
+    rated_kw: float = 0.0
+
+
 @dataclass(frozen=True)
 class Gap:
     """A variable that is above zero when a wish or limit is missed."""
@@ -56,7 +67,7 @@ class SiteModel:
         self.problem, self.program = problem, program
         self.grid, self.hours = problem.grid, problem.grid.hours
         self.variable, self.binary, self.require = program.variable, program.binary, program.require
-        self.total = total
+        self.total, self.require_sum = total, program.require_sum
         self.flows: dict[str, Flows] = defaultdict(Flows)
         self.bought: list[Var] = []
         self.sold: list[Var] = []
@@ -70,19 +81,20 @@ class SiteModel:
         self.priority_delay: list[Term] = []
         self.forgone_kwh: list[Term] = []  # energy that cars do not get, or that is curtailed
         self.outputs: dict[str, dict[str, Sequence[Expr]]] = defaultdict(dict)
-        self.session_power: dict[int, dict[int, Expr]] = {}
+        self.sessions: dict[int, SessionPower] = defaultdict(SessionPower)
         prices = (*self.values(problem.tariff.buy), *self.values(problem.tariff.sell))
         self.typical_price = 2 * fmean(abs(price) for price in prices) or 0.1
         buy = self.values(problem.tariff.buy)
         program.like_the_one_before = {t for t in range(1, len(buy)) if buy[t] == buy[t - 1]}
-        # Unless the site file says what an empty car costs, it costs more than any way of filling it.
-        tariff = problem.tariff
-        per_kwh = sum(max(map(abs, self.values(s))) for s in (tariff.buy, tariff.sell, tariff.grid_fee, tariff.tax))
-        on_top = (tariff.overconsumption_price or 0) + (tariff.peak_price or 0) * 60 / tariff.peak_minutes
-        self.dearest_kwh = max(1.0, 10 * per_kwh + 2 * on_top)
+        self.unserved_prices = UnservedPrices(problem).of
+        self._hour_of = {t: hour[0] for hour in self.grid.slots(60) for t in hour}
 
     def values(self, signal: Signal) -> list[float]:
         return self.problem.values(signal)
+
+    def blocks(self, periods: list[int], single: int) -> list[list[int]]:
+        """The first few periods on their own, and the rest by clock hour."""
+        return [[t] for t in periods[:single]] + [list(ts) for _, ts in groupby(periods[single:], self._hour_of.get)]
 
     def draw(self, asset_id: str, t: int, factor: float, variable: Var | None = None) -> None:
         """The asset consumes `factor` kW, times a bounded variable if there is one."""

@@ -57,6 +57,7 @@ class SessionPlan(Spec):
     first_period: int
     power_kw: list[float]  # from `first_period` to the departure
     unserved_kwh: float
+    offer_kw: list[float] | None = None  # for an uncertain car: what it gets if it is still there and not full
 
 
 class Plan(Spec):

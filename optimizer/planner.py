@@ -12,7 +12,7 @@ from optimizer.model import TYPICAL_KWH, SiteModel
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.readback import read_plan
-from optimizer.solver.program import Program, Term, total
+from optimizer.solver.program import Objective, Program, Term
 from optimizer.solver.search import solve
 from optimizer.tariff import energy, peak, subscription
 
@@ -32,13 +32,13 @@ def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
         program, scale = model.program, TYPICAL_KWH / model.typical_price
         for terms in _before_cost(model):
             if terms:
-                program.minimise(total([(TYPICAL_KWH * factor, variable) for factor, variable in terms]))
+                program.minimise([(TYPICAL_KWH * factor, variable) for factor, variable in terms])
         costs = [cost for item in model.costs.values() for cost in item]
         terms = [(price, variable) for _, price, variable in costs if variable is not None] + model.ties
         fixed = sum(price for _, price, variable in costs if variable is None)
-        program.minimise(total([(scale * price, variable) for price, variable in terms]) + scale * fixed)
+        program.minimise([(scale * price, variable) for price, variable in terms], scale * fixed)
 
-        shortfall = total([(TYPICAL_KWH * weight, slack) for weight, slack in model.shortfall_weights])
+        shortfall = Objective([(TYPICAL_KWH * weight, slack) for weight, slack in model.shortfall_weights])
         limit_s, improve_s = problem.planning.time_limit_seconds, problem.planning.improve_seconds
         solution = solve(program, shortfall, limit_s, limit_s if improve_s is None else improve_s, exact=exact)
         gap = solution.gap / scale if math.isfinite(solution.gap) else None

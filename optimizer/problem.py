@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from optimizer.assets.arrivals import Arrivals
 from optimizer.assets.asset import Asset
 from optimizer.assets.battery import Battery
 from optimizer.assets.car import Charger, Session
@@ -115,6 +116,7 @@ class State(Spec):
     hour_import_kwh: NonNegative = 0  # so far in the clock hour in which the plan starts
     quarter_import_kwh: NonNegative = 0
     peak_kw: NonNegative | None = None  # so far in the billing period
+    caution: float = Field(default=1, ge=1, le=100)  # multiplies the risk of letting a car wait
 
 
 class Problem(Site):
@@ -122,6 +124,7 @@ class Problem(Site):
     grid: TimeGrid
     series: dict[str, list[float]] = Field(default_factory=dict)
     sessions: tuple[Session, ...] = ()
+    arrivals: tuple[Arrivals, ...] = ()
     state: State = Field(default_factory=State)
 
     @classmethod
@@ -140,6 +143,9 @@ class Problem(Site):
                     raise SpecError(path, f"the series has no column {name!r}")
                 if not all(signal.lowest_allowed - 1e-9 <= value <= LARGEST for value in self.series[name]):
                     raise SpecError(("series", name), "has a value that is out of range")
+        for index, arrivals in enumerate(self.arrivals):
+            if {len(arrivals.at_once_kw), len(arrivals.connected_kw), len(arrivals.leaving)} != {self.grid.periods}:
+                raise SpecError(("arrivals", index), f"needs {self.grid.periods} values in each list")
         chargers = {charger.id for charger in self.chargers}
         for index, session in enumerate(self.sessions):
             if session.charger not in chargers:
@@ -161,6 +167,12 @@ class Problem(Site):
 
     def values(self, signal: Signal) -> list[float]:
         return signal.over(self.grid, self.series)
+
+    @cached_property
+    def buy_prices(self) -> list[float]:
+        """What an imported kWh costs in each period, all told."""
+        parts = [self.values(signal) for signal in (self.tariff.buy, self.tariff.grid_fee, self.tariff.tax)]
+        return [sum(prices) * (1 + self.tariff.vat) for prices in zip(*parts, strict=True)]
 
     def unmanaged(self) -> "Problem":
         """The same site with nothing controlled and no limit kept."""

@@ -6,11 +6,10 @@ import numpy as np
 from pyomo.core import value
 
 from optimizer.limits import consumption_limits_kw, export_limits_kw
-from optimizer.model import Flows, SiteModel
+from optimizer.model import Flows, SessionPower, SiteModel
 from optimizer.plan import Plan, SessionPlan, Shortfall
 from optimizer.solver.program import column
 from optimizer.spec import LARGEST
-from optimizer.tariff.energy import buy_prices
 from optimizer.wiring import CONNECTION
 
 _NOTICEABLE = 1e-3
@@ -22,7 +21,7 @@ def _tidy(number: float) -> float:
 
 def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float | None) -> Plan:
     problem, periods = model.problem, model.grid.periods
-    for variable, number in zip(model.program.model.x.values(), values, strict=False):
+    for variable, number in zip(model.program.variables, values, strict=False):
         variable.set_value(number, skip_validation=True)
     assets = {
         asset.id: {"power_kw": _power_kw(model.flows[asset.id], values, periods)}
@@ -47,7 +46,7 @@ def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float |
         plan_seconds=0.0,
         grid_kw=[_tidy(kw) for kw in sums_kw[CONNECTION].tolist()],
         circuit_kw={c.id: [_tidy(kw) for kw in sums_kw[c.id].tolist()] for c in problem.circuits},
-        buy_price=buy_prices(problem),
+        buy_price=problem.buy_prices,
         costs={item: by_period for item, by_period in costs.items() if any(abs(c) > 1e-9 for c in by_period)},
         assets=assets,
         sessions=[_session(model, index) for index in range(len(problem.sessions))],
@@ -70,15 +69,26 @@ def _power_kw(flows: Flows, values: list[float], periods: int) -> list[float]:
 
 
 def _session(model: SiteModel, index: int) -> SessionPlan:
-    session, power = model.problem.sessions[index], model.session_power[index]
-    served_kwh = sum(kw.value * model.hours[t] for t, kw in power.items())
+    session, planned = model.problem.sessions[index], model.sessions[index]
+    power_kw = {t: factor * variable.value for t, (factor, variable) in planned.power.items()}
+    served_kwh = sum(kw * model.hours[t] for t, kw in power_kw.items())
     return SessionPlan(
         charger=session.charger,
         connector=session.connector,
-        first_period=min(power, default=0),
-        power_kw=[_tidy(kw.value) for kw in power.values()],
+        first_period=min(power_kw, default=0),
+        power_kw=[_tidy(kw) for kw in power_kw.values()],
         unserved_kwh=_tidy(max(0.0, session.energy_kwh - served_kwh)),
+        offer_kw=[_offer_kw(planned, t) for t in power_kw] if session.uncertainty else None,
     )
+
+
+def _offer_kw(planned: SessionPower, t: int) -> float:
+    given_kw = planned.power[t][1].value
+    possible_kw = min(planned.most_kw, given_kw + planned.withheld[t].value)
+    if given_kw < _NOTICEABLE:
+        return 0.0
+    # A car that gets all it takes gets an open limit, so that it can show that it wants more.
+    return planned.rated_kw if given_kw > possible_kw - _NOTICEABLE else _tidy(planned.most_kw * given_kw / possible_kw)
 
 
 def _shortfalls(model: SiteModel) -> list[Shortfall]:

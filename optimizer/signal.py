@@ -76,6 +76,7 @@ class Signal:
     rules: tuple[Rule, ...]
     lowest_allowed: float = -math.inf
     is_limit: bool = False  # a period takes the lowest value within it, not the mean
+    stated: bool = True  # False for a stand-in, where someone else is to supply the values
 
     @classmethod
     def of(cls, value: float | str) -> Self:

@@ -3,11 +3,12 @@
 import json
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-from gateway.sitefile.load import LoadedSite, load_site
+from gateway.commands.outputs import check_output
+from gateway.forecast.quantities import learned
+from gateway.sitefile.load import load_site
+from gateway.sitefile.offline import with_price_file
 from gateway.sitefile.problem_file import is_saved_problem, read_problem
-from gateway.sitefile.schema import Prices, SiteFile
 from gateway.sitefile.series import read_prices, read_series
 from gateway.sitefile.sessions import read_sessions
 from gateway.views.plan_output import plan_json, plan_table
@@ -25,16 +26,9 @@ class Outputs:
     problem: Path | None
 
     def check(self) -> None:
-        """Before the solve, so that a slip costs no time, and no input file is overwritten."""
-        for path, suffixes in (
-            (self.workbook, [".xlsx"]),
-            (self.chart, [".png", ".svg", ".pdf"]),
-            (self.problem, [".json"]),
-        ):
-            if path and path.suffix.lower() not in suffixes:
-                raise InputError.at(path, None, f"its name must end in {' or '.join(suffixes)}")
-            if path and not path.parent.is_dir():
-                raise InputError.at(path, None, f"the folder {path.parent} does not exist")
+        check_output(self.workbook, [".xlsx"])
+        check_output(self.chart, [".png", ".svg", ".pdf"])
+        check_output(self.problem, [".json"])
 
 
 @dataclass(frozen=True)
@@ -73,7 +67,8 @@ def _problem(path: Path, inputs: Inputs) -> Problem:
             raise InputError.at(path, None, "a saved problem holds its own series, sessions and prices")
         return read_problem(path)
     loaded = load_site(path)
-    site, series_path = _with_prices(loaded, inputs), inputs.series or loaded.series_path
+    loaded.refuse((q.keys, "is missing; only a running site can learn it") for q in learned(loaded.site) if q.device)
+    site, series_path = with_price_file(loaded, inputs.prices, inputs.area), inputs.series or loaded.series_path
     prices = read_prices(site.prices.file, site) if site.prices and site.prices.file else None
     if series_path:
         series = replace(read_series(series_path, site), prices=prices)
@@ -89,16 +84,3 @@ def _problem(path: Path, inputs: Inputs) -> Problem:
         raise InputError.at(site.prices.file, None, f"covers {has}, but the series covers {needs}")
     sessions = read_sessions(inputs.sessions, site) if inputs.sessions else ()
     return Problem.of(site, grid=grid, series=series.on(grid), sessions=sessions)
-
-
-def _with_prices(loaded: LoadedSite, inputs: Inputs) -> SiteFile:
-    """Here prices come from a file, or else from the series: `plan` asks no API."""
-    site, stated = loaded.site, loaded.site.prices
-    file = inputs.prices or (stated and stated.file and loaded.folder / stated.file)
-    columns = [stated.column] if stated else site.tariff.buy.columns
-    if file and not columns:
-        raise InputError.at(loaded.tree.path, None, "tariff.buy names no column for the prices: write `buy: price`")
-    area = inputs.area or (stated.area if stated and not stated.api else None)
-    prices = Prices.model_construct(column=columns[0], file=file, area=area) if file else None
-    parts: dict[str, Any] = {key: getattr(site, key) for key in SiteFile.model_fields} | {"prices": prices}
-    return SiteFile.model_construct(**parts)

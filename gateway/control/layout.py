@@ -61,8 +61,8 @@ class Layout:
             )
         self.chargers = {charger.id: self._charger(charger) for charger in site.chargers}
         self.meters = {meter.circuit or CONNECTION: meter.id for meter in site.meters if meter.role != "other"}
-        self.per_kw = {battery.id: self._per_kw(battery, connection.phases) for battery in site.batteries}
-        self.per_kw |= {heater.id: self._per_kw(heater, heater.phases) for heater in site.heaters}
+        self.per_kw = {battery.id: self.per_kw_of(battery, connection.phases) for battery in site.batteries}
+        self.per_kw |= {heater.id: self.per_kw_of(heater, heater.phases) for heater in site.heaters}
 
     def _add(
         self, node: str, fuse_a: float | None, reserve_a: float | None, limit_kw: float | None, fuse: str, limit: str
@@ -89,12 +89,12 @@ class Layout:
     def bounds_of(self, nodes: Iterable[str]) -> list[int]:
         return [index for node in nodes for index in self._by_node[node]]
 
-    def _per_kw(self, asset: Asset, phases: int) -> Footprint:
-        """Nobody says which phase a small load is on, so it counts on each."""
+    def per_kw_of(self, asset: Asset | None, phases: int) -> Footprint:
+        """None is the building. Nobody says which phase a small load is on, so it counts on each."""
         amps_per_kw = 1000 / (phases * self.site.site.voltage_v)
         return tuple(
             (i, 1.0 if self.bounds[i].channel == POWER else amps_per_kw)
-            for i in self.bounds_of(self.nodes_above(asset))
+            for i in self.bounds_of(self.nodes_above(asset) if asset else [CONNECTION])
         )
 
     def site_phases(self, charger: ChargerLayout) -> list[int] | None:

@@ -30,4 +30,5 @@ class Memory:
     heaters: dict[str, HeaterMemory] = field(default_factory=dict)
     meters: dict[str, MeterMemory] = field(default_factory=dict)
     estimates: dict[int, Estimate] = field(default_factory=dict)
+    cars_kw: float = 0.0
     export: ExportMemory | None = None

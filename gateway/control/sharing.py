@@ -49,9 +49,10 @@ def share(
     claiming = [s for s in queue if s.wish.claim_kw and not s.car.memory.is_full]
     _admit(claiming, room)
     _fill(claiming, room, lambda s: min(used_a(s), _amps(s.car, s.wish.claim_kw)))
-    _admit(queue, room)
+    _admit([s for s in queue if not s.car.memory.is_full], room)
     _fill([s for s in queue if s.wish.tier == Tier.URGENT], room, used_a)
     _fill(queue, room, used_a)
+    _admit(queue, room)  # a full car's standing offer takes only room that no other wants
     # Room that nobody uses stays with whoever has it: taking it away would only cost a write.
     _fill(queue, room, lambda s: min(s.wanted_a, s.car.memory.limit_a))
     return shares

@@ -1,5 +1,7 @@
 """The site as one step finds it. The rules for each kind of device read this, and add their commands to it."""
 
+from functools import cached_property
+
 from gateway.control import building, meters, outlets, packs
 from gateway.control.building import Range
 from gateway.control.layout import POWER, Layout, use
@@ -28,7 +30,7 @@ class Situation:
         self.others, self.peaks = self._estimate_building()
         self.kept = self._kept_for_chargers()
 
-    @property
+    @cached_property
     def cars_kw(self) -> float:
         """What the cars draw now, as far as is known."""
         return sum(

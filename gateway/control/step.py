@@ -27,4 +27,5 @@ def control_step(layout: Layout, snapshot: Snapshot, wishes: Wishes, memory: Mem
     heaters.command(at, free, starting)
     cars.command(at, free, shares)
     generators.command(at)
+    at.after.cars_kw = at.cars_kw
     return at.commands, at.after

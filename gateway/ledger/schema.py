@@ -42,6 +42,27 @@ MIGRATIONS = (
     CREATE INDEX sessions_open ON sessions (charger) WHERE stop_s IS NULL;
     CREATE TABLE state (key TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
     """,
+    """
+    CREATE TABLE past_sessions (  -- imported: to learn from, never to bill
+        charger TEXT NOT NULL, connector INTEGER NOT NULL, tag TEXT NOT NULL,
+        start_s REAL NOT NULL, stop_s REAL NOT NULL, energy_kwh REAL NOT NULL,
+        PRIMARY KEY (start_s, charger, connector)
+    ) WITHOUT ROWID;
+    CREATE TABLE past_energy (  -- likewise
+        device TEXT NOT NULL, start_s INTEGER NOT NULL, import_kwh REAL NOT NULL, export_kwh REAL NOT NULL,
+        PRIMARY KEY (device, start_s)
+    ) WITHOUT ROWID;
+    CREATE TABLE endings (  -- of sessions that we planned, with an estimate of what the car still lacked
+        charger TEXT NOT NULL, connector INTEGER NOT NULL, start_s REAL NOT NULL, missing_kwh REAL NOT NULL,
+        PRIMARY KEY (charger, connector, start_s)
+    ) WITHOUT ROWID;
+    CREATE TABLE series (  -- the price, limit or forecast that held in each quarter
+        name TEXT NOT NULL, start_s INTEGER NOT NULL, value REAL NOT NULL, PRIMARY KEY (name, start_s)
+    ) WITHOUT ROWID;
+    CREATE TABLE holds (  -- quarters in which a heater was switched off
+        device TEXT NOT NULL, start_s INTEGER NOT NULL, PRIMARY KEY (device, start_s)
+    ) WITHOUT ROWID;
+    """,
 )
 
 
@@ -71,6 +92,8 @@ def _prepare(db: sqlite3.Connection, path: Path, write: bool) -> None:
     if version(db) > len(MIGRATIONS):
         raise InputError.at(path, None, f"has format {version(db)}, from a newer sitegate; upgrade to open it")
     if not write:
+        # A reader cannot migrate. So far each step only adds tables, for which empty ones can stand in.
+        db.executescript("".join(MIGRATIONS[version(db) :]).replace("CREATE TABLE", "CREATE TEMP TABLE"))
         return
     db.execute("PRAGMA journal_mode = WAL")
     db.execute("PRAGMA synchronous = FULL")  # in WAL mode, NORMAL can lose commits to a power cut

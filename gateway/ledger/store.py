@@ -2,16 +2,17 @@
 
 import asyncio
 import fcntl
-import json
 import sqlite3
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
 from gateway.clock import Clock
 from gateway.journal import Journal, log
+from gateway.ledger.records import Change, Records
 from gateway.ledger.schema import connect
 
 T = TypeVar("T")
@@ -24,19 +25,21 @@ class NotStored(Exception):
     pass
 
 
-class Store:
-    def __init__(self, path: Path, clock: Clock, journal: Journal) -> None:
-        self._clock, self._journal = clock, journal
-        self._lock = path.with_name(f"{path.name}.lock").open("a")
+@contextmanager
+def sole_writer(path: Path) -> Iterator[sqlite3.Connection]:
+    with path.with_name(f"{path.name}.lock").open("a") as lock:
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._db = connect(path, write=True)
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            self._lock.close()
             raise OSError(f"{path} is in use by another sitegate") from None
-        except BaseException:
-            self._lock.close()
-            raise
+        with closing(connect(path, write=True)) as db:
+            yield db
+
+
+class Store(Records):
+    def __init__(self, path: Path, clock: Clock, journal: Journal) -> None:
+        self._path, self._clock, self._journal, self._open = path, clock, journal, ExitStack()
+        self._db = self._open.enter_context(sole_writer(path))
         self.reader = connect(path, write=False)  # sees only what is committed
         self._waiting: deque[_Entry] = deque()
         self._wake = asyncio.Event()
@@ -50,33 +53,20 @@ class Store:
         self._wake.set()
         return future
 
-    def commit_later(self, change: Callable[[sqlite3.Connection], object]) -> None:
-        """For what nobody acknowledges, and a later change makes good, such as a cumulative counter."""
+    def commit_later(self, change: Change) -> None:
         if len(self._waiting) < _MAX_WAITING:
             self._waiting.append((change, None))
             self._wake.set()
 
-    def remember(self, key: str, value: object) -> None:
-        """Keep JSON across restarts. None forgets it."""
-        if value is None:
-            self.commit_later(lambda db: db.execute("DELETE FROM state WHERE key = ?", (key,)))
-        else:
-            self.remember_json(key, json.dumps(value))
-
-    def remember_json(self, key: str, text: str) -> None:
-        self.commit_later(lambda db: db.execute("REPLACE INTO state VALUES (?, ?)", (key, text)))
-
-    def recall(self, key: str) -> Any:
-        row = self.reader.execute("SELECT json FROM state WHERE key = ?", (key,)).fetchone()
-        return json.loads(row[0]) if row else None
+    def reading(self) -> AbstractContextManager[sqlite3.Connection]:
+        return closing(connect(self._path, write=False))
 
     async def close(self) -> None:
         self._closing = True
         self._wake.set()
         await self._writer
         self.reader.close()
-        self._db.close()
-        self._lock.close()
+        self._open.close()
 
     async def _write_until_closed(self) -> None:
         while self._waiting or not self._closing:

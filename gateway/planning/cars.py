@@ -1,40 +1,79 @@
-"""What we believe about each car that is plugged in. OCPP 1.6 says neither when it leaves nor what it needs."""
+"""What is stated and seen of each car that is plugged in. OCPP 1.6 says neither when it leaves nor what it needs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from gateway.control.outlets import OutletMemory
 from gateway.control.state import OutletKey
 from gateway.devices.outlet import Outlet
-from gateway.ledger.store import Store
+from gateway.forecast.stays import STRANGER_KWH, STRANGER_STAY_HOURS, Alike
+from gateway.ledger.records import Records
+from gateway.ledger.sessions import SessionRow
 from gateway.sitefile.schema import SiteFile
 from optimizer.assets.car import Session
 
-_OVERSTAY_S = 3600  # a car that outlasts what we assumed is taken to charge on for this long
+_WOKEN_KWH = 0.2  # a car that was full and has taken this much more is charging again
 
 
 @dataclass(frozen=True)
 class Expectation:
+    """Stored in the ledger as JSON: a field may be added, with a default, but never removed."""
+
     departure_s: float
     energy_kwh: float  # over the whole session
     departure_stated: bool
     energy_stated: bool
     priority: bool
+    # Neither the driver nor the site file has said it, so the figure above is only a stand-in.
+    departure_learned: bool = False
+    energy_learned: bool = False
 
     def outlasted(self, now_s: float, had_kwh: float) -> bool:
-        return now_s >= self.departure_s - 60 or had_kwh >= self.energy_kwh - 0.01
+        stayed = not self.departure_learned and now_s >= self.departure_s - 60
+        return stayed or (not self.energy_learned and had_kwh >= self.energy_kwh - 0.01)
+
+
+class Waiting(NamedTuple):
+    """A car that may want more, at the moment a plan starts."""
+
+    session: SessionRow
+    expected: Expectation
+    had_kwh: float
+    max_kw: float
+    charging: bool
+
+
+class Foreseen(NamedTuple):
+    """What a plan took a car to be."""
+
+    session: Session
+    departure_s: float  # the median
+    energy_kwh: float  # the mean, over the whole session
+    alike: Alike | None  # where its energy was learned
+
+
+@dataclass(slots=True)
+class _Seen:
+    key: OutletKey
+    start_s: float
+    had_kwh: float = 0.0
+    max_kw: float = 0.0
+    full_at_kwh: float | None = None
+    foreseen: Foreseen | None = None
 
 
 class Cars:
-    def __init__(self, site: SiteFile, store: Store, outlets: Mapping[OutletKey, Outlet]) -> None:
-        self._site, self._store, self.outlets = site, store, outlets
+    def __init__(self, site: SiteFile, records: Records, outlets: Mapping[OutletKey, Outlet]) -> None:
+        self._site, self._records, self.outlets = site, records, outlets
         self.chargers = {charger.id: charger for charger in site.chargers}
         self._drivers = {driver.tag.casefold(): driver for driver in site.drivers}
         self._known: dict[OutletKey, tuple[int, Expectation]] = {}
+        self._seen: dict[int, _Seen] = {}
 
     def expectation(self, outlet: Outlet) -> Expectation:
-        """The driver's word for this session, else the driver's entry in the site file, else the defaults."""
+        """The driver's word for this session, else the driver's entry in the site file, else its `cars`."""
         session, key = outlet.session, outlet.state.key
         assert session
         if (known := self._known.get(key)) and known[0] == session.id:
@@ -45,53 +84,98 @@ class Cars:
             energy_kwh, priority = driver.energy_kwh, driver.priority
             departure_s = None if driver.departure is None else self.next_time_s(driver.departure, session.start_s)
         expected = Expectation(
-            session.start_s + 3600 * defaults.stay_hours if departure_s is None else departure_s,
-            defaults.energy_kwh if energy_kwh is None else energy_kwh,
+            session.start_s + 3600 * (defaults.stay_hours or 0) if departure_s is None else departure_s,
+            defaults.energy_kwh or 0 if energy_kwh is None else energy_kwh,
             departure_s is not None,
             energy_kwh is not None,
             priority,
+            departure_learned=departure_s is None and defaults.stay_hours is None,
+            energy_learned=energy_kwh is None and defaults.energy_kwh is None,
         )
-        stated = self._store.recall(f"stated/{key[0]}/{key[1]}")
+        stated = self._records.recall(f"stated/{key[0]}/{key[1]}")
         if stated and stated.pop("session") == session.id:
             expected = Expectation(**stated)
         self._known[key] = session.id, expected
         return expected
 
-    def state(self, outlet: Outlet, expected: Expectation) -> None:
+    def state(
+        self, outlet: Outlet, departure_s: float | None, energy_kwh: float | None, priority: bool | None = None
+    ) -> Expectation:
+        """Take the driver's word. None leaves a thing as it is."""
         assert outlet.session
-        key = outlet.state.key
-        self._known[key] = outlet.session.id, expected
-        self._store.remember(f"stated/{key[0]}/{key[1]}", vars(expected) | {"session": outlet.session.id})
+        key, fields = outlet.state.key, dict(vars(self.expectation(outlet)))
+        if departure_s is not None:
+            fields |= {"departure_s": departure_s, "departure_stated": True, "departure_learned": False}
+        if energy_kwh is not None:
+            fields |= {"energy_kwh": energy_kwh, "energy_stated": True, "energy_learned": False}
+        if priority is not None:
+            fields["priority"] = priority
+        self._known[key] = outlet.session.id, Expectation(**fields)
+        self._records.remember(f"stated/{key[0]}/{key[1]}", fields | {"session": outlet.session.id})
+        return self._known[key][1]
+
+    def believed(self, outlet: Outlet) -> tuple[float, float]:
+        """The departure and the whole energy: as stated, or else the middle of their forecast."""
+        assert outlet.session
+        expected, seen = self.expectation(outlet), self._seen.get(outlet.session.id)
+        unplanned = outlet.session.start_s + 3600 * STRANGER_STAY_HOURS, STRANGER_KWH
+        departure_s, energy_kwh = seen.foreseen[1:3] if seen and seen.foreseen else unplanned
+        return (
+            departure_s if expected.departure_learned else expected.departure_s,
+            energy_kwh if expected.energy_learned else expected.energy_kwh,
+        )
+
+    def foresee(self, session_id: int, foreseen: Foreseen) -> None:
+        if seen := self._seen.get(session_id):
+            seen.foreseen = foreseen
 
     def next_time_s(self, minute_of_day: int, after_s: float) -> float:
         midnight = datetime.fromtimestamp(after_s, self._site.zone).replace(hour=0, minute=0, second=0, microsecond=0)
         moments = ((midnight + timedelta(days=days, minutes=minute_of_day)).timestamp() for days in (0, 1))
         return next(time_s for time_s in moments if time_s > after_s)
 
-    def sessions(self, now_s: float, end_s: float, memories: Mapping[OutletKey, OutletMemory]) -> dict[int, Session]:
-        """For the planner, by session id. A car that is full is left out."""
-        sessions = {}
-        for (charger, connector), outlet in self.outlets.items():
-            memory = memories.get((charger, connector))
-            full = memory is not None and memory.session == outlet.state.session and memory.is_full
-            if outlet.state.session is None or not outlet.authorised or full:
+    def is_full(self, session_id: int) -> bool:
+        return (seen := self._seen.get(session_id)) is not None and seen.full_at_kwh is not None
+
+    def observe(self, memories: Mapping[OutletKey, OutletMemory], now_s: float) -> None:
+        """Called after each control step."""
+        before, self._seen = self._seen, {}
+        for key, memory in memories.items():
+            outlet, charger = self.outlets[key], self.chargers[key[0]]
+            if outlet.session is None:
                 continue
-            expected = self.expectation(outlet)
-            departure_s, energy_kwh = expected.departure_s, expected.energy_kwh - outlet.energy_kwh
-            if expected.outlasted(now_s, outlet.energy_kwh):
-                hour_kwh = self.chargers[charger].max_kw * _OVERSTAY_S / 3600
-                departure_s = now_s + _OVERSTAY_S
-                energy_kwh = min(hour_kwh, max(0.0, energy_kwh)) if expected.energy_stated else hour_kwh
-            elif not (expected.departure_stated or expected.energy_stated):
-                # Two guesses that do not fit each other are no shortfall.
-                energy_kwh = min(energy_kwh, self.chargers[charger].max_kw * (departure_s - now_s) / 3600)
-            sessions[outlet.state.session] = Session(
-                charger=charger,
-                connector=connector,
-                arrival=datetime.fromtimestamp(int(now_s), UTC),
-                departure=datetime.fromtimestamp(min(departure_s, end_s), UTC),
-                energy_kwh=energy_kwh,
-                priority=expected.priority,
-                charging=bool(outlet.state.granted_a),
-            )
-        return sessions
+            seen = before.pop(memory.session) if memory.session in before else _Seen(key, outlet.session.start_s)
+            self._seen[memory.session] = seen
+            seen.had_kwh, seen.max_kw = outlet.energy_kwh, charger.max_kw * len(memory.phases) / charger.phases
+            if memory.takes_a and memory.takes_a >= 1:
+                seen.max_kw = min(seen.max_kw, memory.takes_a * len(memory.phases) * charger.voltage_v / 1000)
+            if memory.is_full:
+                seen.full_at_kwh = seen.had_kwh
+            elif seen.full_at_kwh is not None and seen.had_kwh > seen.full_at_kwh + _WOKEN_KWH:
+                seen.full_at_kwh = None
+        for seen in before.values():
+            self._left(seen, now_s)
+
+    def _left(self, seen: _Seen, now_s: float) -> None:
+        """What a car lacks that leaves before it is full is never measured. But it must not be learned as no need."""
+        if seen.foreseen is None:
+            return
+        hours = (now_s - seen.start_s) / 3600
+        if seen.full_at_kwh is not None:
+            missing_kwh = 0.0
+        elif seen.foreseen.alike:
+            missing_kwh = seen.foreseen.alike.missing_kwh(hours, seen.had_kwh, seen.max_kw * hours)
+        else:
+            missing_kwh = max(0.0, min(seen.max_kw * hours, seen.foreseen.energy_kwh) - seen.had_kwh)
+        row = *seen.key, seen.start_s, missing_kwh
+        self._records.commit_later(lambda db: db.execute("REPLACE INTO endings VALUES (?, ?, ?, ?)", row))
+
+    def waiting(self) -> dict[OutletKey, Waiting]:
+        found = {}
+        for key, outlet in self.outlets.items():
+            session_id = outlet.state.session
+            if session_id is not None and outlet.session and outlet.authorised and not self.is_full(session_id):
+                max_kw = seen.max_kw if (seen := self._seen.get(session_id)) else self.chargers[key[0]].max_kw
+                charging = bool(outlet.state.granted_a)
+                found[key] = Waiting(outlet.session, self.expectation(outlet), outlet.energy_kwh, max_kw, charging)
+        return found

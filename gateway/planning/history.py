@@ -1,10 +1,13 @@
 """What the past leaves for the next plan. All of it outlives a restart."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
+from functools import partial
+from sqlite3 import Connection
 
 from gateway.control.state import Commands, DeviceState
-from gateway.ledger.store import Store
+from gateway.ledger.energy import QUARTER_S
+from gateway.ledger.records import Records
 from gateway.planning.heater_record import HeaterRecord
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series
@@ -15,15 +18,30 @@ from protocols.mqtt.payloads import Switching
 _SAVE_S = 60
 
 
+def _replace(table: str, rows: Sequence[tuple[object, ...]], db: Connection) -> None:
+    db.executemany(f"REPLACE INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows)
+
+
+def billing_period_s(site: SiteFile, now_s: float) -> tuple[float, float]:
+    """The start and end of the month or year for which the peak is paid."""
+    local, yearly = datetime.fromtimestamp(now_s, site.zone), site.tariff.peak_period == "year"
+    first = 12 * local.year + (0 if yearly else local.month - 1)
+    start, end = (datetime(m // 12, m % 12 + 1, 1, tzinfo=site.zone) for m in (first, first + (12 if yearly else 1)))
+    return start.timestamp(), end.timestamp()
+
+
 class History:
-    def __init__(self, site: SiteFile, store: Store, devices: Mapping[str, DeviceState]) -> None:
+    def __init__(self, site: SiteFile, store: Records, devices: Mapping[str, DeviceState]) -> None:
         self._site, self._store, self._devices = site, store, devices
         self._heaters = {h.id: HeaterRecord(**store.recall(f"heater/{h.id}") or {}) for h in site.heaters}
         self._saved_s: dict[str, float] = {}
+        self._noted: dict[str | None, int] = {}
         self._peak_setting = store.recall("peak_so_far")
 
     def observe(self, commands: Commands, series: Series, now_s: float) -> None:
         """Called after each control step, with the commands that hold from now on."""
+        quarter_s = int(now_s // QUARTER_S) * QUARTER_S
+        self._note_series(series, quarter_s)
         for heater in self._site.heaters:
             record = self._heaters[heater.id]
             before = record.command, record.at_rest
@@ -33,6 +51,18 @@ class History:
             if due or (record.command, record.at_rest) != before:
                 self._saved_s[heater.id] = now_s
                 self._store.remember(f"heater/{heater.id}", vars(record))
+            if not switching.on and self._noted.get(heater.id) != quarter_s:
+                self._noted[heater.id] = quarter_s
+                self._store.commit_later(partial(_replace, "holds", [(heater.id, quarter_s)]))
+
+    def _note_series(self, series: Series, quarter_s: int) -> None:
+        """Files and feeds forget yesterday's prices and limits, which a replay needs."""
+        if self._noted.get(None) != quarter_s:
+            known = (layer for layer in (series, series.prices) if layer and layer.start_s <= quarter_s < layer.end_s)
+            end_s = quarter_s + QUARTER_S
+            if rows := [(c, quarter_s, layer.mean(c, quarter_s, end_s)) for layer in known for c in layer.columns]:
+                self._noted[None] = quarter_s
+                self._store.commit_later(partial(_replace, "series", rows))
 
     def standing_commands(self, now_s: float) -> dict[str, Switching]:
         """The last command of each heater, where its lease has not run out."""
@@ -53,7 +83,7 @@ class History:
             activations={h.id: records[h.id].activations(site, now_s) for h in site.space_heaters},
             hour_import_kwh=self._imported_kwh(slot_start_s(now_s, 60, site.zone)),
             quarter_import_kwh=self._imported_kwh(slot_start_s(now_s, 15, site.zone)),
-            peak_kw=self._peak_kw(now_s) if site.tariff.peak_price else None,
+            peak_kw=self.peak_kw(now_s) if site.tariff.peak_price else None,
         )
 
     def _imported_kwh(self, from_s: int) -> float:
@@ -62,10 +92,8 @@ class History:
         query = "SELECT total(import_kwh) FROM energy WHERE device = ? AND start_s >= ?"
         return float(self._store.reader.execute(query, (meter.id, from_s)).fetchone()[0])
 
-    def _peak_kw(self, now_s: float) -> float:
-        tariff, zone = self._site.tariff, self._site.zone
-        local = datetime.fromtimestamp(now_s, zone)
-        period_s = datetime(local.year, 1 if tariff.peak_period == "year" else local.month, 1, tzinfo=zone).timestamp()
+    def peak_kw(self, now_s: float) -> float:
+        tariff, (period_s, _) = self._site.tariff, billing_period_s(self._site, now_s)
         # The site file's figure belongs to the billing period in which it was written.
         if not self._peak_setting or self._peak_setting["kw"] != tariff.peak_so_far_kw:
             self._peak_setting = {"kw": tariff.peak_so_far_kw, "time_s": now_s}

@@ -32,6 +32,8 @@ def car_wishes(cars: Cars, period: "PlannedPeriod | None", now_s: float) -> dict
             wish = CarWish(0, reason=f"it has the {expected.energy_kwh:g} kWh that its driver asked for")
         elif expected.priority:
             wish = CarWish(tier=Tier.PRIORITY, reason="a priority session")
+        elif cars.is_full(session_id):
+            wish = CarWish(tier=Tier.SPARE, reason="it has stopped drawing")
         elif expected.outlasted(now_s, outlet.energy_kwh):
             wish = CarWish(tier=Tier.SPARE, reason="it has stayed or charged longer than expected")
         elif period and session_id in period.sessions:
@@ -60,8 +62,12 @@ class PlannedPeriod:
     def _car(self, session: SessionPlan, expected: Expectation) -> CarWish:
         plan, t, charger = self.plan, self.t, self._chargers[session.charger]
         ahead_kw = session.power_kw[t - session.first_period :]
-        present = plan.grid.shares(plan.grid.edges_s[t], expected.departure_s).get(t, 1.0)
-        now_kw = ahead_kw[0] / present if ahead_kw else 0.0
+        if not ahead_kw:
+            now_kw = 0.0
+        elif session.offer_kw:
+            now_kw = session.offer_kw[t - session.first_period]
+        else:
+            now_kw = ahead_kw[0] / plan.grid.shares(plan.grid.edges_s[t], expected.departure_s).get(t, 1.0)
         later = [t + i for i, kw in enumerate(ahead_kw) if i and kw > _NOTHING_KW]
         left_kwh = session.unserved_kwh + sum(
             kw * hours for kw, hours in zip(ahead_kw, plan.grid.hours[t:], strict=False)

@@ -76,6 +76,11 @@ def _error(tree: Tree, complaints: list[Complaint]) -> InputError:
     return InputError("\n".join(lines + more))
 
 
+def causes(error: ValidationError, model: type[BaseModel]) -> str:
+    """In one line, for the sender of a message."""
+    return "; ".join(f"{dotted(keys)}: {cause}" if keys else cause for keys, cause in complaints_of(error, model))[:500]
+
+
 def complaints_of(error: ValidationError, model: type[BaseModel]) -> Iterator[Complaint]:
     details = error.errors()
     unknown = {

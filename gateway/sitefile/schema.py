@@ -1,8 +1,9 @@
 """The site file's keys: the planner's, plus how each device is reached."""
 
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
@@ -17,20 +18,21 @@ from optimizer.assets.space_heater import SpaceHeater
 from optimizer.assets.storage_heater import StorageHeater
 from optimizer.assets.water_heater import WaterHeater
 from optimizer.problem import Site
-from optimizer.signal import Signal
+from optimizer.signal import Amount, Signal, Varying
 from optimizer.spec import KeyPath, MinuteOfDay, Name, NonNegative, Positive, Spec, SpecError, require_order
 from optimizer.wiring import Circuit, Connection, Phases
 from protocols.mqtt.profile import Topic
 from protocols.ocpp.quirks import Quirks
 
 Phase = Literal["L1", "L2", "L3"]
+LEARNED = replace(Signal.of(0), stated=False)
 
 
 class Cars(Spec):
-    """What to assume of a car when its driver has said nothing."""
+    """What to assume of a car when its driver has said nothing. What is unset is learned."""
 
-    stay_hours: float = Field(default=6, gt=0, le=48)
-    energy_kwh: Positive = 20
+    stay_hours: float | None = Field(default=None, gt=0, le=48)
+    energy_kwh: Positive | None = None
 
 
 class Driver(Spec):
@@ -41,6 +43,7 @@ class Driver(Spec):
 
 
 class ConnectionEntry(Connection):
+    load_kw: Varying = LEARNED
     reserve_a: NonNegative | None = None
 
     @model_validator(mode="after")
@@ -81,6 +84,7 @@ class BatteryEntry(Battery):
 
 
 class GeneratorEntry(Generator):
+    forecast_kw: Amount = LEARNED
     modbus: ModbusAddress | None = None
     mqtt: MqttAddress | None = None
 
@@ -99,11 +103,11 @@ class Switched(Spec):
 
 
 class WaterHeaterEntry(WaterHeater, Switched):
-    pass
+    baseline_kw: Amount = LEARNED
 
 
 class SpaceHeaterEntry(SpaceHeater, Switched):
-    pass
+    heat_loss_kw: Varying = LEARNED
 
 
 class HeatPumpEntry(HeatPump, Switched):
@@ -111,7 +115,7 @@ class HeatPumpEntry(HeatPump, Switched):
 
 
 class StorageHeaterEntry(StorageHeater, Switched):
-    pass
+    heat_demand_kw: Amount = LEARNED
 
 
 HeaterEntry = WaterHeaterEntry | SpaceHeaterEntry | HeatPumpEntry | StorageHeaterEntry
@@ -243,6 +247,10 @@ class SiteFile(Site):
         if self.prices and not any(self.prices.column in signal.columns for _, signal in self.signals):
             raise SpecError(("prices",), f"nothing uses them: write `buy: {self.prices.column}` under tariff")
         return self
+
+    def replaced(self, **parts: Any) -> "SiteFile":
+        """Unlike `model_copy`, this leaves what is cached behind."""
+        return SiteFile.model_construct(**{key: getattr(self, key) for key in SiteFile.model_fields} | parts)
 
     @cached_property
     def series_signals(self) -> list[tuple[KeyPath, Signal, str]]:

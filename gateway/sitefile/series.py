@@ -30,6 +30,7 @@ class Series:
     columns: dict[str, list[float]] = field(default_factory=dict)
     limits: frozenset[str] = frozenset()
     prices: "Series | None" = None  # one more column, with times of its own
+    forecasts: "Series | None" = None  # likewise, for what is learned
 
     @property
     def end_s(self) -> float:
@@ -51,7 +52,7 @@ class Series:
         return signal.at(local, lambda name: (holder := self._holding(name)).columns[name][holder.row_at(time_s)])
 
     def _holding(self, column: str) -> "Series":
-        return self.prices if self.prices and column in self.prices.columns else self
+        return next((layer for layer in (self.prices, self.forecasts) if layer and column in layer.columns), self)
 
     def to_come(self, signal: Signal, time_s: float) -> list[float]:
         """Every value that a signal may take from a moment on."""
@@ -65,19 +66,21 @@ class Series:
         )
 
     def on(self, grid: TimeGrid) -> dict[str, list[float]]:
+        parts = [list(self._pieces(*edges)) for edges in pairwise(grid.edges_s)] if self.columns else []
+        columns = {name: [self._over(name, part) for part in parts] for name in self.columns}
+        for layer in (self.prices, self.forecasts):
+            columns |= layer.on(grid) if layer else {}
+        return columns
+
+    def mean(self, column: str, start_s: float, end_s: float) -> float:
+        return self._over(column, self._pieces(start_s, end_s))
+
+    def _over(self, column: str, pieces: Iterable[tuple[int, float]]) -> float:
         """A period that spans several rows takes their mean, or their lowest if they are a limit."""
-        parts = (
-            [list(self._pieces(start_s, end_s)) for start_s, end_s in pairwise(grid.edges_s)] if self.columns else []
-        )
-        return (self.prices.on(grid) if self.prices else {}) | {
-            name: [
-                min(values[row] for row, _ in part)
-                if name in self.limits
-                else sum(values[row] * share for row, share in part)
-                for part in parts
-            ]
-            for name, values in self.columns.items()
-        }
+        values = self.columns[column]
+        if column in self.limits:
+            return min(values[row] for row, _ in pieces)
+        return sum(values[row] * share for row, share in pieces)
 
     def _pieces(self, start_s: float, end_s: float) -> Iterable[tuple[int, float]]:
         at_s = start_s
@@ -100,7 +103,7 @@ class Series:
         return TimeGrid(start=start, step_minutes=int(minutes), periods=periods, timezone=site.site.timezone)
 
 
-def read_series(path: Path | None, site: SiteFile) -> Series:
+def read_series(path: Path | None, site: SiteFile, *, only_present: bool = False) -> Series:
     """Only the columns that the site file names are read."""
     if path is None:
         return Series(site.zone)
@@ -112,6 +115,8 @@ def read_series(path: Path | None, site: SiteFile) -> Series:
     step_s = _step_s(table, times_s, order, site)
     lowest: dict[str, float] = {}
     for keys, signal, name in site.series_signals:
+        if only_present and not table.has(name):
+            continue
         if name not in lowest:
             _require_column(table, name, dotted(keys))
         lowest[name] = max(lowest.get(name, -LARGEST), signal.lowest_allowed)

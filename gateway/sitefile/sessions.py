@@ -1,5 +1,6 @@
 """Charging sessions from a table."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from gateway.sitefile.schema import SiteFile
@@ -16,11 +17,8 @@ def read_sessions(path: Path, site: SiteFile) -> tuple[Session, ...]:
     arrivals, departures = table.moments("arrival", "departure", zone=site.zone)
     energies_kwh = table.numbers("energy_kwh", 0, LARGEST)
     priorities = table.texts("priority") if table.has("priority") else [""] * len(table.rows)
-    ids = {name_key(charger.id): charger.id for charger in site.chargers} | {c.id: c.id for c in site.chargers}
     sessions = []
-    for row, name in enumerate(table.texts("charger")):
-        if (charger := ids.get(name) or ids.get(name_key(name))) is None:
-            raise table.error(row, f"the site has no charger {excerpt(name)}{suggestion(name, ids.values())}")
+    for row, charger in enumerate(known_ids(table, "charger", [charger.id for charger in site.chargers])):
         if departures[row].timestamp() <= arrivals[row].timestamp():
             raise table.error(row, "the departure is not after the arrival")
         if priorities[row].lower() not in _YES + _NO:
@@ -36,6 +34,16 @@ def read_sessions(path: Path, site: SiteFile) -> tuple[Session, ...]:
         )
     _refuse_overlaps(table, sessions, {charger.id: charger.connectors for charger in site.chargers})
     return tuple(sessions)
+
+
+def known_ids(table: Table, column: str, known: Sequence[str]) -> list[str]:
+    """The column's names as the site file spells them."""
+    ids, found = {name_key(name): name for name in known} | {name: name for name in known}, []
+    for row, name in enumerate(table.texts(column)):
+        if (spelt := ids.get(name) or ids.get(name_key(name.removeprefix("'")))) is None:
+            raise table.error(row, f"the site has no {column} {excerpt(name)}{suggestion(name, known)}")
+        found.append(spelt)
+    return found
 
 
 def _refuse_overlaps(table: Table, sessions: list[Session], connectors: dict[str, int]) -> None:

@@ -17,6 +17,7 @@ from optimizer.wiring import CONNECTION
 _BUILDING = "#b8bcc2"
 _COLOURS = {  # Okabe and Ito's, which colour-blind readers can tell apart
     "chargers": "#0072b2",
+    "arrivals": "#8fb8d6",
     "batteries": "#009e73",
     "pv": "#f0c020",
     "chp": "#a6761d",

@@ -4,7 +4,6 @@ import asyncio
 import json
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from typing import Any, TypeVar
@@ -17,7 +16,7 @@ from gateway.devices.context import Context
 from gateway.devices.outlet import Outlet
 from gateway.journal import log
 from gateway.planning.cars import Cars
-from gateway.sitefile.load import complaints_of, dotted
+from gateway.sitefile.load import causes
 from gateway.views.topics import prefix
 from optimizer.spec import MinuteOfDay, NonNegative, Spec
 from protocols.errors import DeviceError, excerpt, suggestion
@@ -89,7 +88,7 @@ class Requests:
             reply["id"] = given if isinstance(given := fields.pop("id", None), str | int) else None
             reply |= {"ok": True} | await act(body.model_validate(fields))
         except ValidationError as error:
-            reply["error"] = "; ".join(f"{dotted(keys)}: {cause}" for keys, cause in complaints_of(error, body))[:500]
+            reply["error"] = causes(error, body)
         except (DeviceError, ValueError) as error:
             reply["error"] = str(error)
         if "error" in reply:
@@ -129,24 +128,13 @@ class Requests:
         outlet, zone = self._outlet(request), self._context.site.zone
         if outlet.state.session is None:
             raise ValueError(f"{outlet.name} has no session")
-        expected = self._cars.expectation(outlet)
-        if request.departure is not None:
-            expected = replace(expected, departure_s=self._departure_s(request.departure), departure_stated=True)
-        if request.energy_kwh is not None:
-            expected = replace(expected, energy_kwh=request.energy_kwh, energy_stated=True)
-        if request.priority is not None:
-            expected = replace(expected, priority=request.priority)
-        self._cars.state(outlet, expected)
-        departure = datetime.fromtimestamp(expected.departure_s, zone).isoformat(timespec="seconds")
-        log.info(
-            "%s: wants %g kWh by %s%s",
-            outlet.name,
-            expected.energy_kwh,
-            departure,
-            ", with priority" * expected.priority,
-        )
+        stated_s = None if request.departure is None else self._departure_s(request.departure)
+        priority = self._cars.state(outlet, stated_s, request.energy_kwh, request.priority).priority
+        departure_s, energy_kwh = self._cars.believed(outlet)
+        departure = datetime.fromtimestamp(departure_s, zone).isoformat(timespec="seconds")
+        log.info("%s: wants %g kWh by %s%s", outlet.name, energy_kwh, departure, ", with priority" * priority)
         self._context.plan_soon(f"the driver at {outlet.name} has spoken")
-        return {"departure": departure, "energy_kwh": expected.energy_kwh, "priority": expected.priority}
+        return {"departure": departure, "energy_kwh": round(energy_kwh, 3), "priority": priority}
 
     def _departure_s(self, written: str) -> float:
         now_s = self._context.clock.now()

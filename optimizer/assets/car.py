@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import AwareDatetime, Field, model_validator
 
+from optimizer.assets import uncertain_car
 from optimizer.assets.asset import Asset
+from optimizer.assets.uncertain_car import Uncertainty
 from optimizer.spec import Name, NonNegative, Positive, Spec, SpecError, require_order
 from optimizer.wiring import Phases, Voltage
 
@@ -22,6 +24,7 @@ class Session(Spec):
     energy_kwh: NonNegative  # still wanted when the plan starts
     priority: bool = False
     charging: bool = False  # at the moment the plan starts
+    uncertainty: Uncertainty | None = None
 
     @model_validator(mode="after")
     def _stays(self) -> Self:
@@ -62,7 +65,10 @@ class Charger(Asset):
 
     def build(self, model: "SiteModel") -> None:
         for index in model.problem.sessions_by_charger.get(self.id, ()):
-            self._build_session(model, index)
+            if model.problem.sessions[index].uncertainty:
+                uncertain_car.build(model, self, index)
+            else:
+                self._build_session(model, index)
 
     def _build_session(self, model: "SiteModel", index: int) -> None:
         session, hours = model.problem.sessions[index], model.hours
@@ -81,12 +87,12 @@ class Charger(Asset):
             if self.least_kw:
                 minimum_kw = [self.least_kw * share for share in shares.values()]
                 model.minimum_power(power, minimum_kw, session.energy_kwh)
-        model.session_power[index] = power
+        model.sessions[index].power = {t: (1.0, kw) for t, kw in power.items()}
 
         last = max(shares, default=model.grid.periods - 1)
         unserved = model.variable(0, session.energy_kwh)
-        model.require(model.total([(1, unserved), *((hours[t], kw) for t, kw in power.items())]) == session.energy_kwh)
-        price = model.dearest_kwh if self.unserved_price is None else self.unserved_price
+        model.require_sum([(1, unserved), *((hours[t], kw) for t, kw in power.items())], session.energy_kwh)
+        price, _ = model.unserved_prices(self.unserved_price, risky=False)
         model.pay(f"{self.id}/unserved", last, price, unserved)
         model.report_gap("unserved", self.id, min(shares, default=last), unserved)
         model.forgone_kwh.append((1, unserved))

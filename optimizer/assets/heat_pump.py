@@ -43,15 +43,13 @@ class HeatPump(Asset):
     def start_c(self, problem: "Problem") -> float:
         return problem.state.temperature_c.get(self.id, self.reference_c if self.initial_c is None else self.initial_c)
 
+    def response(self, hours: float, outdoor_c: float, cop: float) -> tuple[float, float, float]:
+        """The temperature after that time is `kept * before + drift_c + gain * kW`."""
+        kept = math.exp(-hours / self.time_constant_hours)
+        return kept, (1 - kept) * outdoor_c, (1 - kept) * cop / self.loss_kw_per_degree
+
     def responses(self, problem: "Problem") -> list[tuple[float, float, float]]:
-        """For each period: the temperature at its end is `kept * before + drift_c + gain * kW`."""
-        responses = []
-        for hours, outdoor_c, cop in zip(
-            problem.grid.hours, problem.values(self.outdoor_c), problem.values(self.cop), strict=True
-        ):
-            kept = math.exp(-hours / self.time_constant_hours)
-            responses.append((kept, (1 - kept) * outdoor_c, (1 - kept) * cop / self.loss_kw_per_degree))
-        return responses
+        return list(map(self.response, problem.grid.hours, problem.values(self.outdoor_c), problem.values(self.cop)))
 
     def unmanaged(self) -> Self:
         return self.model_copy(update={"min_c": self.reference_c, "max_c": self.reference_c, "min_kw": 0})

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.repn import generate_standard_repn
 
-from optimizer.solver.program import INFINITY, Bounds, Expr, Program
+from optimizer.solver.program import INFINITY, Bounds, Expr, Objective, Program
 
 _Status = highspy.HighsModelStatus
 _NO_SOLUTION = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
@@ -59,7 +59,7 @@ class Highs:
         self._highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", 0.0)
         self._low: list[float] = []
         self._high: list[float] = []
-        self._rows_sent = 0
+        self._rows_sent = self._sums_sent = 0
         self._aim = np.zeros(0), 0.0
         self._undo: Bounds = []
         self.sync()
@@ -71,8 +71,8 @@ class Highs:
     def sync(self) -> None:
         """Send the variables and constraints that the program has gained."""
         model, known = self._program.model, self.size
-        for index in range(known, len(model.x)):
-            low, high = model.x[index].bounds
+        for variable in self._program.variables[known:]:
+            low, high = variable.bounds
             self._low.append(-INFINITY if low is None else low)
             self._high.append(INFINITY if high is None else high)
         self._highs.addVars(self.size - known, np.array(self._low[known:]), np.array(self._high[known:]))
@@ -87,7 +87,13 @@ class Highs:
             coefficients += row_coefficients
             lows.append(-INFINITY if low is None else low - constant)
             highs.append(INFINITY if high is None else high - constant)
-        self._rows_sent = len(model.rows)
+        for terms, low, high in self._program.sums[self._sums_sent :]:
+            starts.append(len(columns))
+            columns += [variable.index() for _, variable in terms]
+            coefficients += [factor for factor, _ in terms]
+            lows.append(low)
+            highs.append(high)
+        self._rows_sent, self._sums_sent = len(model.rows), len(self._program.sums)
         status = self._highs.addRows(
             len(starts),
             np.array(lows, dtype=float),
@@ -100,10 +106,10 @@ class Highs:
         if status == highspy.HighsStatus.kError:
             raise SolverError("a number in the problem is out of the solver's range")
 
-    def aim(self, objective: Expr) -> None:
-        columns, coefficients, constant = _linear(objective)
-        costs = np.zeros(self.size)
-        costs[columns] = coefficients
+    def aim(self, objective: Objective) -> None:
+        terms, constant = objective
+        columns = _integers([variable.index() for _, variable in terms])
+        costs = np.bincount(columns, [factor for factor, _ in terms], self.size).astype(float)
         self._highs.changeColsCost(self.size, _integers(range(self.size)), costs)
         self._highs.changeObjectiveOffset(constant)
         self._aim = costs, constant

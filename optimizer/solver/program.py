@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from pyomo.core import ConcreteModel, ConstraintList, Objective, VarList
+from pyomo.core import ConcreteModel, ConstraintList, VarList
 from pyomo.core.base.set_types import Binary
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
@@ -26,6 +26,11 @@ def column(variable: Var) -> int:
 def total(terms: Iterable[Term]) -> Expr:
     """The sum of coefficient times variable, several times faster than by Pyomo's operators."""
     return LinearExpression([MonomialTermExpression(term) for term in terms])
+
+
+class Objective(NamedTuple):
+    terms: Sequence[Term]
+    constant: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +78,8 @@ class Program:
         self.model = ConcreteModel()
         self.model.x = VarList(starting_index=0)
         self.model.rows = ConstraintList(starting_index=0)
+        self.sums: list[tuple[Sequence[Term], float, float]] = []
+        self.variables: list[Var] = []
         self.binaries: list[int] = []
         self.own_binaries = 0  # how many of them are the model's, and not added for a rule
         self.rules: list[Rule] = []
@@ -84,6 +91,7 @@ class Program:
     def variable(self, low: float = 0.0, high: float = INFINITY) -> Var:
         variable = self.model.x.add()
         variable.lower, variable.upper = low, high
+        self.variables.append(variable)
         return variable
 
     def binary(self) -> Var:
@@ -101,8 +109,10 @@ class Program:
     def require(self, relation: Expr) -> None:
         self.model.rows.add(relation)
 
-    def minimise(self, expression: Expr) -> None:
+    def require_sum(self, terms: Sequence[Term], low: float, high: float | None = None) -> None:
+        """For the rows that a large site has by the thousand: no expression is built. No variable may occur twice."""
+        self.sums.append((terms, low, low if high is None else high))
+
+    def minimise(self, terms: Sequence[Term], constant: float = 0.0) -> None:
         """Add an objective. Each is pursued only as far as it leaves the earlier ones at their best."""
-        objective = Objective(expr=expression)
-        self.model.add_component(f"objective_{len(self.objectives)}", objective)
-        self.objectives.append(objective)
+        self.objectives.append(Objective(terms, constant))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from optimizer.solver.calm import calmer
 from optimizer.solver.highs import Highs, OutOfTime, Point, SolverError
-from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Expr, Program, Rule
+from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Objective, Program, Rule, total
 
 GAP_SHARE = 0.0015  # of the cost; a plan this close to the bound counts as optimal
 _MOST_TRIES = 150  # linear programs in one dive, before it counts as going in circles
@@ -22,7 +22,7 @@ class Solution:
     optimal: bool
 
 
-def solve(program: Program, shortfall: Expr, seconds: float, improve_s: float, *, exact: bool = False) -> Solution:
+def solve(program: Program, shortfall: Objective, seconds: float, improve_s: float, *, exact: bool = False) -> Solution:
     """Minimise the program's objectives in turn, after `shortfall` if its slacks cannot all be zero.
 
     `exact` writes every rule with binaries from the start: the yardstick for the fast path.
@@ -33,7 +33,7 @@ def solve(program: Program, shortfall: Expr, seconds: float, improve_s: float, *
         for rule in program.rules:
             rule.enforce(program)
     search = _Search(program, end_s, improve_s, exact)
-    objectives = [objective.expr for objective in program.objectives]
+    objectives = program.objectives
     with search.highs.trial():
         search.highs.narrow([(index, 0.0, 0.0) for index in program.slacks])
         solution = search.in_turn(objectives)
@@ -54,7 +54,7 @@ class _Search:
         self.gap, self.tries = 0.0, 0
         self.to_enforce: list[Callable[[Program], None]] = []
 
-    def in_turn(self, objectives: Sequence[Expr], *, strict: bool = False) -> Solution | None:
+    def in_turn(self, objectives: Sequence[Objective], *, strict: bool = False) -> Solution | None:
         solution: Solution | None = None
         for done, objective in enumerate(objectives):
             now_s = time.monotonic()
@@ -68,7 +68,8 @@ class _Search:
             optimal = self._proven and (solution is None or solution.optimal)
             solution = Solution(self.best.values, max(0.0, self.best.cost - self.bound), optimal)
             if done + 1 < len(objectives):
-                self.program.require(objective <= self.best.cost + TOLERANCE * (1 + abs(self.best.cost) / 100))
+                most = self.best.cost + TOLERANCE * (1 + abs(self.best.cost) / 100)
+                self.program.require(total(objective.terms) + objective.constant <= most)
                 self.highs.sync()
         return solution and self._calmed(solution)
 

@@ -1,14 +1,6 @@
 """Energy bought and sold."""
 
 from optimizer.model import Flows, SiteModel
-from optimizer.problem import Problem
-
-
-def buy_prices(problem: Problem) -> list[float]:
-    """What an imported kWh costs in each period, all told."""
-    tariff = problem.tariff
-    parts = [problem.values(signal) for signal in (tariff.buy, tariff.grid_fee, tariff.tax)]
-    return [sum(prices) * (1 + tariff.vat) for prices in zip(*parts, strict=True)]
 
 
 def build(model: SiteModel, net: Flows) -> None:
@@ -16,7 +8,7 @@ def build(model: SiteModel, net: Flows) -> None:
     for item, signal in (("energy", tariff.buy), ("grid_fee", tariff.grid_fee), ("tax", tariff.tax)):
         for t, price in enumerate(model.values(signal)):
             model.pay(item, t, price * (1 + tariff.vat) * model.hours[t], model.bought[t])
-    for t, (buy, sell) in enumerate(zip(buy_prices(model.problem), model.values(tariff.sell), strict=True)):
+    for t, (buy, sell) in enumerate(zip(model.problem.buy_prices, model.values(tariff.sell), strict=True)):
         bought, sold = model.bought[t], model.sold[t]
         model.pay("sales", t, -sell * model.hours[t], sold)
         if not bought.ub or not sold.ub:

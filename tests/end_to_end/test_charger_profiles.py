@@ -4,7 +4,7 @@ import pytest
 
 from protocols.ocpp.requests import timestamp
 from tests.support.frames import Scripted, amps
-from tests.support.rig import START_S, chargers
+from tests.support.rig import ASSUMED, START_S, chargers
 
 
 async def charging(rig, configuration=(), replies=(), site=None, **keys):
@@ -56,7 +56,7 @@ async def test_37_with_one_period_the_lease_expires(rig):
 
 async def test_35_a_pause_is_a_lease_that_rises_only_after_the_others_have_fallen(rig):
     rig.write_series(price=lambda h: 0.5 if h < 2 else 0.1)
-    await rig.start(chargers=chargers(1), series="series.csv", tariff={"buy": "price"})
+    await rig.start(chargers=chargers(1), cars=ASSUMED, series="series.csv", tariff={"buy": "price"})
     point = await rig.plug_in("CP1", kind=Scripted)
     await rig.run(6)
     assert point.periods() == [(0, 0), (660, 6)] and "RemoteStopTransaction" not in point.actions()

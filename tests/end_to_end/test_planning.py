@@ -8,9 +8,9 @@ import pytest
 
 from gateway.planning import solver
 from tests.gateway.test_tables import HOME
-from tests.support.rig import GRID_METER, chargers, sitegate
+from tests.support.rig import ASSUMED, GRID_METER, chargers, sitegate
 
-PRICED = {"series": "series.csv", "tariff": {"buy": "price"}}
+PRICED = {"cars": ASSUMED, "series": "series.csv", "tariff": {"buy": "price"}}
 
 
 def dear_at_first(rig, hours=2):
@@ -56,7 +56,7 @@ async def test_a_known_driver_has_priority(rig):
 
 async def test_when_the_solver_fails_the_last_plan_goes_on_and_then_a_rule(rig, monkeypatch):
     dear_at_first(rig, hours=9)
-    await rig.start(chargers=chargers(1), cars={"stay_hours": 24}, **PRICED)
+    await rig.start(chargers=chargers(1), **PRICED | {"cars": {"stay_hours": 24}})
     await rig.plug_in("CP1")
     await rig.run(8)
     monkeypatch.setattr(solver, "_COMMAND", ("false",))

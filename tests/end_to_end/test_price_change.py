@@ -9,7 +9,7 @@ from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed
 
 from protocols.ocpp.requests import timestamp
-from tests.support.rig import PASSWORD, chargers, until
+from tests.support.rig import ASSUMED, PASSWORD, chargers, until
 
 
 class StockChargePoint(ChargePoint):
@@ -43,6 +43,7 @@ async def test_a_price_change_moves_the_car_the_battery_and_the_heater(rig, mosq
         series="series.csv",
         tariff={"buy": "price", "sell": "price"},
         chargers=chargers(1),
+        cars=ASSUMED,
         batteries=[{"id": "battery", "capacity_kwh": 40, "charge_kw": 15, "discharge_kw": 15, "modbus": rig.modbus(1)}],
         water_heaters=[{"id": "tank", "max_kw": 2, "baseline_kw": "tank", "mqtt": {"topic": "test/tank"}}],
     )

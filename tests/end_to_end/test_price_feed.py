@@ -10,7 +10,7 @@ from aiohttp.test_utils import TestServer
 from protocols.errors import InputError
 from protocols.prices import apis
 from tests.support import price_documents as made
-from tests.support.rig import START_S, chargers, until
+from tests.support.rig import ASSUMED, START_S, chargers, until
 
 MIDNIGHT_S = START_S - 10 * 3600
 TODAY = [100 + hour for hour in range(24)]
@@ -58,7 +58,7 @@ def planned_price(rig, hours_ahead=0.5):
 async def test_a_changed_file_moves_the_car_and_a_broken_one_changes_nothing(rig):
     file = rig.folder / "prices.xml"
     file.write_text(made.entsoe(START_S, [500] + [100] * 71))
-    await start(rig, {"file": file.name}, chargers=chargers(1))
+    await start(rig, {"file": file.name}, chargers=chargers(1), cars=ASSUMED)
     await rig.plug_in("CP1")
     await rig.run(5)
     assert rig.amps() == [0]

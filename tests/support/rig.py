@@ -24,6 +24,7 @@ from gateway.sitefile.load import load_site
 PASSWORD = "0123456789abcdef"
 START_S = datetime(2027, 1, 5, 10, tzinfo=UTC).timestamp()
 SITEGATE = [sys.executable, "-m", "gateway"]
+ASSUMED = {"stay_hours": 6, "energy_kwh": 20}  # without this, a new site charges at once
 GRID_METER = {"id": "main", "role": "grid", "stale_seconds": 5, "mqtt": {"topic": "test/main"}}
 
 

@@ -1,0 +1,1 @@
+"""Replays a site's history in closed loop, and compares strategies."""

@@ -1,0 +1,225 @@
+"""Gathers what really happened on a site, from files and from its ledger."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, field
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+from sqlite3 import Connection
+
+import numpy as np
+
+from gateway.forecast import measured
+from gateway.forecast.forecaster import PAST_S
+from gateway.forecast.local_time import DAY_S
+from gateway.forecast.quantities import learned, quantities, with_columns, with_signals
+from gateway.ledger import past
+from gateway.ledger.energy import QUARTER_S
+from gateway.ledger.past import Array, Visit
+from gateway.ledger.schema import connect
+from gateway.sitefile.load import LoadedSite, dotted
+from gateway.sitefile.offline import with_price_file
+from gateway.sitefile.past_sessions import Flaws, mended, read_past_sessions
+from gateway.sitefile.schema import LEARNED, Meter, SiteFile
+from gateway.sitefile.series import Series, read_prices, read_series
+from protocols.errors import InputError
+
+MAX_DAYS = 1100
+_DEFAULT_DAYS = 28
+_LOOK_AHEAD_S = 2 * DAY_S
+
+
+@dataclass(frozen=True)
+class Sources:
+    series: Path | None = None
+    sessions: Path | None = None
+    prices: Path | None = None
+    area: str | None = None
+    first_day: date | None = None
+    last_day: date | None = None
+
+
+@dataclass(frozen=True)
+class Case:
+    site: SiteFile  # as its gateway has it: what was measured is left for it to learn
+    series: Series  # what happened, in quarters, from some weeks before the start; NaN where that is unknown
+    start_s: int
+    end_s: int
+    history: list[Visit]
+    visits: list[Visit]
+    flaws: Flaws = field(default_factory=Flaws)
+    filled_quarters: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def real_site(self) -> SiteFile:
+        return with_columns(self.site)
+
+    @property
+    def quarters(self) -> int:
+        return (self.end_s - self.start_s) // QUARTER_S
+
+    def remarks(self) -> Iterator[str]:
+        yield from self.flaws.lines()
+        for column, count in self.filled_quarters.items():
+            yield f"{count} quarters of {column} were missing; the same time on the nearest day stands in"
+
+
+def load_case(loaded: LoadedSite, sources: Sources) -> Case:
+    site, flaws = with_price_file(loaded, sources.prices, sources.area), Flaws()
+    # A series that is named is the whole story. Otherwise the ledger comes first, and the site's files fill in.
+    wanted = sources.series is None or (sources.sessions is None and bool(site.chargers))
+    has_ledger = wanted and loaded.ledger_path.exists()
+    if not has_ledger and not sources.sessions and (site.chargers or not (sources.series or loaded.series_path)):
+        raise InputError.at(loaded.ledger_path, None, "does not exist yet; give --sessions and --series")
+    with closing(connect(loaded.ledger_path, write=False)) if has_ledger else nullcontext() as db:
+        if sources.sessions:
+            visits = read_past_sessions(sources.sessions, site, flaws)
+        else:
+            visits = _booked_visits(db, site, flaws) if db else []
+        db = None if sources.series else db
+        files = _files(site, sources.series or loaded.series_path, must_have_all=db is None)
+        if not (known_s := _known_s(site, files, visits, db)):
+            raise InputError.at(sources.sessions or loaded.ledger_path, None, "holds no history to replay yet")
+        start_s, end_s = _period_s(site, sources, *known_s)
+        from_s, quarters = start_s - PAST_S, (end_s + _LOOK_AHEAD_S - start_s + PAST_S) // QUARTER_S
+        columns = _columns(site, files, db, from_s, quarters)
+        site = _leave_to_learn(loaded, site, files, columns, db, from_s, quarters)
+    filled = {}
+    inside = slice(PAST_S // QUARTER_S, (end_s - from_s) // QUARTER_S)
+    used = {name for _, signal in with_columns(site).signals for name in signal.columns}
+    for name in sorted(used):
+        if (missing := int(np.isnan(columns[name][inside]).sum())) > (inside.stop - inside.start) / 2:
+            span = " to ".join(_day(site, time_s).isoformat() for time_s in (start_s, end_s - 1))
+            cause = f"{name!r} is unknown for most of {span}; choose days with --from and --to, or give --series"
+            raise InputError.at(sources.series or loaded.tree.path, None, f"{cause} or --prices")
+        filled[name] = missing
+        _fill(columns[name], inside.start)
+    limits = frozenset(name for _, signal in site.signals if signal.is_limit for name in signal.columns)
+    series = Series(site.zone, from_s, QUARTER_S, quarters, {n: columns[n].tolist() for n in sorted(used)}, limits)
+    history = [visit for visit in visits if visit.arrival_s < start_s]
+    replayed = list(_until(site, visits[len(history) :], end_s, flaws, chosen=end_s < known_s[1] - QUARTER_S))
+    return Case(site, series, start_s, end_s, history, replayed, flaws, {n: c for n, c in filled.items() if c})
+
+
+def _booked_visits(db: Connection, site: SiteFile, flaws: Flaws) -> list[Visit]:
+    def place(charger: str, time_s: float) -> str:
+        return f"{charger} at {datetime.fromtimestamp(time_s, site.zone):%Y-%m-%d %H:%M}"
+
+    for charger, start_s in db.execute("SELECT charger, start_s FROM sessions WHERE stop_s IS NULL"):
+        flaws.add("unfinished", place(charger, start_s))
+    return mended(((place(v.charger, v.arrival_s), v) for v in past.visits(db, -math.inf, math.inf)), site, flaws)
+
+
+def _files(site: SiteFile, path: Path | None, *, must_have_all: bool) -> list[Series]:
+    """The series file and the price file. With a ledger, the first may lack the prices that a feed supplies."""
+    files = [read_prices(site.prices.file, site)] if site.prices and site.prices.file else []
+    if path and (must_have_all or path.exists()):
+        files.append(read_series(path, site, only_present=not must_have_all))
+    return files
+
+
+def _day(site: SiteFile, time_s: float) -> date:
+    return datetime.fromtimestamp(time_s, site.zone).date()
+
+
+def _midnight_s(site: SiteFile, day: date, later_days: int = 0) -> int:
+    return int(datetime.combine(day + timedelta(days=later_days), time(), site.zone).timestamp())
+
+
+def _known_s(site: SiteFile, files: list[Series], visits: list[Visit], db: Connection | None) -> list[float]:
+    """The first and the last moment of which there is something to replay; nothing if there is none."""
+    moments: list[float] = []
+    if visits:
+        moments += [visits[0].arrival_s, _midnight_s(site, _day(site, max(v.departure_s for v in visits)), 1)]
+    if db and (booked := past.span_s(db)):
+        last_s = max([booked[1], *(visit.departure_s + QUARTER_S for visit in visits)])
+        return [min([booked[0], *moments]), last_s]
+    if not visits or any(quantity.signal.columns for quantity in quantities(site)):
+        moments += [time_s for file in files for time_s in (file.start_s, file.end_s)]
+    return [min(moments), min([max(moments), *(file.end_s for file in files)])] if moments else []
+
+
+def _period_s(site: SiteFile, sources: Sources, first_s: float, last_s: float) -> tuple[int, int]:
+    end_s = min(last_s, _midnight_s(site, sources.last_day, 1)) if sources.last_day else last_s
+    # Unless told otherwise: the last four weeks, and at most half of all, so that there is a past to learn from.
+    default_s = max(end_s - _DEFAULT_DAYS * DAY_S, (first_s + end_s) / 2)
+    start_s, end_s = _midnight_s(site, sources.first_day or _day(site, default_s)), int(end_s // QUARTER_S) * QUARTER_S
+    if sources.first_day is None:
+        start_s = max(start_s, int(first_s // QUARTER_S) * QUARTER_S)
+    if start_s >= end_s or end_s <= first_s:
+        known = " to ".join(_day(site, time_s).isoformat() for time_s in (first_s, last_s - 1))
+        raise InputError(f"there is nothing to replay on those days: sessions and series together cover {known}")
+    if end_s - start_s > MAX_DAYS * DAY_S:
+        raise InputError(f"a replay covers at most {MAX_DAYS} days; choose fewer with --from and --to")
+    return start_s, end_s
+
+
+def _columns(site: SiteFile, files: list[Series], db: Connection | None, from_s: int, count: int) -> dict[str, Array]:
+    columns = {}
+    for name in {name for _, signal in site.signals for name in signal.columns}:
+        values = columns[name] = past.column(db, name, from_s, count) if db else np.full(count, np.nan)
+        for file in (file for file in files if name in file.columns):
+            for q in np.flatnonzero(np.isnan(values)).tolist():
+                if file.start_s <= (start_s := from_s + QUARTER_S * q) <= file.end_s - QUARTER_S:
+                    values[q] = file.mean(name, start_s, start_s + QUARTER_S)
+    return columns
+
+
+def _leave_to_learn(
+    loaded: LoadedSite,
+    site: SiteFile,
+    files: list[Series],
+    columns: dict[str, Array],
+    db: Connection | None,
+    from_s: int,
+    count: int,
+) -> SiteFile:
+    """Adds what each quantity really was to `columns`. Only a number or a rule can have been known beforehand."""
+    table = Series(site.zone, from_s, QUARTER_S, count, {name: values.tolist() for name, values in columns.items()})
+    booked_kw = measured.past_kw(db, site, table, from_s, count) if db else {}
+    unknown = {}
+    for quantity in quantities(site):
+        if quantity.column in booked_kw and not np.isnan(booked_kw[quantity.column][PAST_S // QUARTER_S :]).all():
+            columns[quantity.column] = booked_kw[quantity.column]
+        elif quantity.signal.columns or (quantity.device is None and not quantity.signal.stated):
+            times_s = range(from_s, from_s + QUARTER_S * count, QUARTER_S)
+            columns[quantity.column] = np.array([table.value(quantity.signal, time_s) for time_s in times_s])
+        elif quantity.signal.stated:
+            continue
+        else:
+            loaded.refuse([(quantity.keys[:-1], f"nothing says what it did: name a column at {dotted(quantity.keys)}")])
+        unknown[quantity.keys] = LEARNED
+    site = with_signals(site, unknown)
+    # A replay has a main meter wherever there is anything for one to see, and no other meter.
+    alone = len(site.assets) == len(site.chargers) and not np.any([columns[q.column] for q in learned(site)])
+    needed = site.grid_meter or not alone or site.tariff.peak_price or site.tariff.overconsumption_price
+    meter = site.grid_meter or Meter.model_construct(id="(grid)", role="grid")
+    return site.replaced(meters=(meter,) if needed else (), prices=None)
+
+
+def _fill(values: Array, first: int) -> None:
+    """From `first` on: the day before stands in, then the day after, then the nearest value."""
+    day, gaps = DAY_S // QUARTER_S, first + np.flatnonzero(np.isnan(values[first:]))
+    for q in gaps:
+        values[q] = values[q - day]
+    for q in gaps[::-1]:
+        values[q] = values[q + day] if np.isnan(values[q]) and q + day < len(values) else values[q]
+    known, still = np.flatnonzero(~np.isnan(values)), gaps[np.isnan(values[gaps])]
+    values[still] = np.interp(still, known, values[known])
+
+
+def _until(site: SiteFile, visits: list[Visit], end_s: int, flaws: Flaws, *, chosen: bool) -> Iterator[Visit]:
+    """`chosen` says that the user set the end, and so knows that later sessions are left out."""
+    ratings_kw = {charger.id: charger.max_kw for charger in site.chargers}
+    for visit in visits:
+        place = f"{visit.charger} on {_day(site, visit.arrival_s)}"
+        if visit.arrival_s >= end_s:
+            if not chosen:
+                flaws.add("after_end", place)
+        elif visit.departure_s > end_s:
+            flaws.add("cut_off", place)
+            possible_kwh = ratings_kw[visit.charger] * (end_s - visit.arrival_s) / 3600
+            yield visit._replace(departure_s=end_s, energy_kwh=min(visit.energy_kwh, possible_kwh))
+        else:
+            yield visit

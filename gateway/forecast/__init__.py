@@ -1,0 +1,1 @@
+"""What the site can expect, learned from its own ledger."""

@@ -1,0 +1,88 @@
+"""Keeps what has been learned from the ledger current. Only `observe` and `override` are for the event loop."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from gateway.control.state import DeviceState, OutletKey
+from gateway.forecast import measured, peak
+from gateway.forecast.arrivals import ArrivalForecast
+from gateway.forecast.local_time import DAY_S, day_and_hour
+from gateway.forecast.profile import Lately, Profile
+from gateway.forecast.quantities import learned
+from gateway.forecast.stays import Alike
+from gateway.forecast.visits import KEPT_S, MOST_KEPT, Visits
+from gateway.ledger import past
+from gateway.ledger.energy import QUARTER_S
+from gateway.ledger.records import Records
+from gateway.ledger.sessions import SessionRow
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.series import Series
+
+PAST_S = 28 * DAY_S
+_RELEARN_S = 3 * 3600
+_AHEAD_QUARTERS = 4 * 54  # a plan's horizon, and the time for which it may have to last
+
+
+class Forecaster:
+    def __init__(self, site: SiteFile, records: Records) -> None:
+        self._site, self._records, self.quantities = site, records, learned(site)
+        self.series = Series(site.zone, columns={quantity.column: [0.0] for quantity in self.quantities})
+        self.visits = Visits(site, [])
+        self.arrivals = ArrivalForecast(site, self.visits)
+        self._learned_s, self._peaks_kw = -math.inf, np.zeros(0)
+        self._profiles: dict[str, Profile] = {}
+        self._lately = {quantity.column: Lately() for quantity in self.quantities}
+        self._overrides: dict[str, Series] = {}
+        self._alike: dict[int, Alike] = {}
+
+    def observe(self, series: Series, devices: Mapping[str, DeviceState], cars_kw: float, now_s: float) -> None:
+        live_kw = measured.live_kw(self._site, series, devices, cars_kw, now_s)
+        for column in live_kw.keys() & self._lately.keys():
+            profile = self._profiles.get(column)
+            usual_kw = profile.usual_kw(*day_and_hour([now_s], self._site.zone))[0] if profile else math.nan
+            self._lately[column] = self._lately[column].after(live_kw[column], usual_kw, now_s)
+
+    def override(self, column: str, forecast: Series | None) -> None:
+        """Somebody else's forecast, for as far as it reaches."""
+        self._overrides = {c: s for c, s in (self._overrides | {column: forecast}).items() if s}
+
+    def update(self, series: Series, now_s: float) -> None:
+        start_s = int(now_s // QUARTER_S) * QUARTER_S
+        if not 0 <= now_s - self._learned_s < _RELEARN_S:
+            self._learn(series, now_s, start_s)
+        times_s = start_s + QUARTER_S * (0.5 + np.arange(_AHEAD_QUARTERS))
+        moments, columns = day_and_hour(times_s, self._site.zone), {}
+        for quantity in self.quantities:
+            column = quantity.column
+            ahead_kw = self._lately[column].corrected_kw(quantity, self._profiles[column].usual_kw(*moments), times_s)
+            if given := self._overrides.get(column):
+                for q in np.flatnonzero((times_s >= given.start_s) & (times_s < given.end_s)):
+                    ahead_kw[q] = given.mean(column, times_s[q] - QUARTER_S / 2, times_s[q] + QUARTER_S / 2)
+            lowest_kw = None if quantity.kind == "load" else 0.0
+            columns[column] = ahead_kw.clip(lowest_kw, quantity.most_kw or 1e6).round(3).tolist()
+        self.series = Series(self._site.zone, start_s, QUARTER_S, _AHEAD_QUARTERS, columns)
+
+    def _learn(self, series: Series, now_s: float, start_s: int) -> None:
+        site, from_s, quarters = self._site, start_s - PAST_S, PAST_S // QUARTER_S
+        with self._records.reading() as db:
+            self.visits = Visits(site, past.visits(db, now_s - KEPT_S, now_s, MOST_KEPT))
+            past_kw = measured.past_kw(db, site, series, from_s, quarters)
+        days, hours = day_and_hour(range(from_s, start_s, QUARTER_S), site.zone)
+        self._profiles = {q.column: Profile(q, days, hours, past_kw[q.column]) for q in self.quantities}
+        self.arrivals = ArrivalForecast(site, self.visits)
+        if site.tariff.peak_price:
+            self._peaks_kw = peak.daily_peaks_kw(site, self.visits, past_kw, from_s, days)
+        self._learned_s = now_s
+
+    def alike(self, sessions: Mapping[OutletKey, SessionRow]) -> dict[int, Alike]:
+        """By session id. They are found once, when a car is first planned."""
+        self._alike = {
+            s.id: self._alike.get(s.id) or Alike.find(self.visits, key, s.tag, s.start_s, self._site.zone)
+            for key, s in sessions.items()
+        }
+        return self._alike
+
+    def expected_peak_kw(self, days_left: float) -> float:
+        return peak.expected_kw(self._peaks_kw, days_left)

@@ -1,0 +1,46 @@
+"""The peak that the rest of the billing period will bring however well it is planned.
+
+It is not taken from past peaks: those follow from earlier plans, and a high one would justify itself for ever.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gateway.forecast.arrivals import mean_while
+from gateway.forecast.local_time import Days
+from gateway.forecast.quantities import quantities
+from gateway.forecast.visits import Visits
+from gateway.ledger.energy import QUARTER_S
+from gateway.ledger.past import Array
+from gateway.sitefile.schema import SiteFile
+
+_ROUNDS = 12
+
+
+def daily_peaks_kw(site: SiteFile, visits: Visits, past_kw: Mapping[str, Array], from_s: int, days: Days) -> Array:
+    """For each past day: its peak with every car spread over its stay, and the batteries on its highest hours."""
+    edges_s = from_s + QUARTER_S * np.arange(len(days) + 1.0)
+    departure_s = visits.arrival_s + 3600 * visits.stay_hours
+    net_kw = mean_while(edges_s, visits.arrival_s, departure_s, visits.need_kwh / visits.stay_hours)
+    for quantity in quantities(site):
+        net_kw += quantity.sign * np.nan_to_num(past_kw[quantity.column])
+    stored_kwh = sum(b.capacity_kwh * (b.max_soc - b.min_soc) * b.discharge_efficiency for b in site.batteries)
+    per_slot, peaks_kw = site.tariff.peak_minutes // 15, []
+    for day in np.unique(days)[1:-1]:
+        quarters_kw = net_kw[days == day]
+        slots_kw = quarters_kw[: len(quarters_kw) // per_slot * per_slot].reshape(-1, per_slot).mean(axis=1)
+        if (high_kw := slots_kw.max()) <= 0:
+            continue
+        low_kw = max(slots_kw.mean(), high_kw - sum(battery.discharge_kw for battery in site.batteries))
+        for _ in range(_ROUNDS):
+            level_kw = (low_kw + high_kw) / 2
+            enough = np.maximum(0, slots_kw - level_kw).sum() * per_slot / 4 <= stored_kwh
+            low_kw, high_kw = (low_kw, level_kw) if enough else (level_kw, high_kw)
+        peaks_kw.append(high_kw)
+    return np.array(peaks_kw)
+
+
+def expected_kw(peaks_kw: Array, days_left: float) -> float:
+    """The median of the highest of that many days."""
+    return float(np.quantile(peaks_kw, 0.5 ** (1 / max(1.0, days_left)))) if len(peaks_kw) else 0.0

@@ -1,0 +1,53 @@
+"""The site's past sessions, as arrays."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from gateway.forecast.local_time import DAY_S, day_and_hour
+from gateway.ledger.past import Visit
+from gateway.sitefile.schema import SiteFile
+
+KEPT_S = 120 * DAY_S
+MOST_KEPT = 20_000
+_LEAST_KWH = 0.1  # a session with less was a failed start, and says nothing about cars
+_ALLOWED_SHORT = 0.007  # of the energy
+_RECENT_S = 28 * DAY_S
+_FIRST_CAUTION, _MOST_CAUTION = 1.9, 10.0
+_GAIN = 2.3  # for each per cent of four weeks' energy that is missing beyond what is allowed
+
+
+class Visits:
+    def __init__(self, site: SiteFile, past: Sequence[Visit]) -> None:
+        ratings_kw: Mapping[str, float] = {charger.id: charger.max_kw for charger in site.chargers}
+        past = [
+            visit
+            for visit in past
+            if visit.charger in ratings_kw
+            and visit.departure_s > visit.arrival_s
+            and visit.energy_kwh + (visit.missing_kwh or 0) >= _LEAST_KWH
+        ]
+        self.count = len(past)
+        self.arrival_s = np.array([visit.arrival_s for visit in past])
+        self.stay_hours = np.array([(visit.departure_s - visit.arrival_s) / 3600 for visit in past])
+        self.max_kw = np.array([ratings_kw[visit.charger] for visit in past])
+        self.missing_kwh = np.array([visit.missing_kwh or 0.0 for visit in past])
+        self.planned = np.array([visit.missing_kwh is not None for visit in past], dtype=bool)
+        # A car that left early needed more than it got. No counter's fault may pass for a need.
+        wanted_kwh = np.array([visit.energy_kwh for visit in past]) + self.missing_kwh
+        self.need_kwh = np.minimum(wanted_kwh, self.max_kw * self.stay_hours)
+        self.day, self.hour = day_and_hour(self.arrival_s, site.zone)
+        self.at_outlet: dict[tuple[str, int], list[int]] = {}
+        self.with_tag: dict[str, list[int]] = {}
+        for index, visit in enumerate(past):
+            self.at_outlet.setdefault((visit.charger, visit.connector), []).append(index)
+            if visit.tag:
+                self.with_tag.setdefault(visit.tag.casefold(), []).append(index)
+
+    def caution(self, now_s: float) -> float:
+        """Rises while more is missing at departures than is allowed, and falls towards 1 while less is."""
+        age_s = now_s - self.arrival_s
+        beyond_kwh = 0.5 ** (age_s / _RECENT_S) @ (self.missing_kwh - _ALLOWED_SHORT * self.need_kwh * self.planned)
+        per_cent_kwh = self.need_kwh[age_s < _RECENT_S].sum() / 100 + 10
+        return min(max(1.0, _FIRST_CAUTION * math.exp(min(10.0, _GAIN * beyond_kwh / per_cent_kwh))), _MOST_CAUTION)

@@ -1,0 +1,50 @@
+"""What planning needs of a ledger. The daemon's is on disk; a replay's is in memory."""
+
+import json
+import sqlite3
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from gateway.ledger.schema import MIGRATIONS
+
+Change = Callable[[sqlite3.Connection], object]
+
+
+class Records(ABC):
+    reader: sqlite3.Connection
+
+    @abstractmethod
+    def commit_later(self, change: Change) -> None:
+        """For what nobody acknowledges, and a later change makes good, such as a cumulative counter."""
+
+    @abstractmethod
+    def reading(self) -> AbstractContextManager[sqlite3.Connection]:
+        """A connection for long queries in another thread."""
+
+    def remember(self, key: str, value: object) -> None:
+        """Keep JSON across restarts. None forgets it."""
+        if value is None:
+            self.commit_later(lambda db: db.execute("DELETE FROM state WHERE key = ?", (key,)))
+        else:
+            self.remember_json(key, json.dumps(value))
+
+    def remember_json(self, key: str, text: str) -> None:
+        self.commit_later(lambda db: db.execute("REPLACE INTO state VALUES (?, ?)", (key, text)))
+
+    def recall(self, key: str) -> Any:
+        row = self.reader.execute("SELECT json FROM state WHERE key = ?", (key,)).fetchone()
+        return json.loads(row[0]) if row else None
+
+
+class MemoryRecords(Records):
+    def __init__(self) -> None:
+        self.reader = sqlite3.connect(":memory:", isolation_level=None)
+        self.reader.executescript("".join(MIGRATIONS))
+
+    def commit_later(self, change: Change) -> None:
+        change(self.reader)
+
+    def reading(self) -> AbstractContextManager[sqlite3.Connection]:
+        return nullcontext(self.reader)

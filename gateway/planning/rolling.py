@@ -1,0 +1,143 @@
+"""The rolling horizon, with no clock and no I/O of its own: the daemon and a replay drive the same one."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from gateway.control.memory import Memory
+from gateway.control.state import Commands, DeviceState, OutletKey, Wishes
+from gateway.devices.outlet import Outlet
+from gateway.forecast.forecaster import Forecaster
+from gateway.forecast.quantities import with_columns
+from gateway.ledger.records import Records
+from gateway.planning.cars import Cars, Foreseen, Waiting
+from gateway.planning.history import History, billing_period_s
+from gateway.planning.sessions import foresee
+from gateway.planning.wishes import PlannedPeriod, car_wishes
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.series import Series
+from optimizer.plan import Plan, SessionPlan
+from optimizer.problem import Problem, State
+from optimizer.timegrid import TimeGrid
+from protocols.mqtt.payloads import Switching
+
+HORIZON_HOURS = 48
+_PLAN_LIFE_S = 4 * 3600  # how long the last plan goes on while no new one can be made
+_TICK_GRACE_S = 20
+_SAMPLE_S = 10
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The live state at one moment, copied so that another thread can work on it."""
+
+    now_s: float
+    series: Series
+    cars: Mapping[OutletKey, Waiting]
+    occupied: set[OutletKey]
+    usable: set[str]  # what cannot be commanded now is not planned on
+    state: State
+
+
+@dataclass(frozen=True)
+class Brief:
+    problem: Problem
+    cars: dict[int, Foreseen]  # by session id, in the order of the problem's sessions
+
+
+class RollingPlan:
+    def __init__(
+        self,
+        site: SiteFile,
+        records: Records,
+        outlets: Mapping[OutletKey, Outlet],
+        devices: Mapping[str, DeviceState],
+        started_s: float,
+    ) -> None:
+        self.forecaster = Forecaster(site, records)
+        self._site, self._devices, self._started_s = with_columns(site), devices, started_s
+        self.cars, self._history = Cars(site, records, outlets), History(self._site, records, devices)
+        self.step_minutes = site.planning.step_minutes or 15
+        self.plan: Plan | None = None
+        self._sessions: dict[int, SessionPlan] = {}
+        self._period: PlannedPeriod | None = None
+        self._sampled_s = -math.inf
+
+    def observe(self, commands: Commands, memory: Memory, series: Series, now_s: float) -> None:
+        """Called after each control step, with the commands that hold from now on."""
+        self.cars.observe(memory.cars, now_s)
+        self._history.observe(commands, replace(series, forecasts=self.forecaster.series), now_s)
+        if abs(now_s - self._sampled_s) >= _SAMPLE_S:
+            self._sampled_s = now_s
+            self.forecaster.observe(series, self._devices, memory.cars_kw, now_s)
+
+    def facts(self, series: Series, now_s: float) -> Facts:
+        return Facts(
+            now_s,
+            series,
+            self.cars.waiting(),
+            {key for key, outlet in self.cars.outlets.items() if outlet.state.session is not None},
+            {name for name, state in self._devices.items() if state.controllable and state.fresh(state.soc, now_s)},
+            self._history.state(now_s),
+        )
+
+    def brief(self, facts: Facts, improve_s: float) -> Brief:
+        """Forecasts, and writes the problem. `improve_s` holds where the site file sets none."""
+        site, forecaster, now_s = self._site, self.forecaster, facts.now_s
+        grid = TimeGrid.ahead(now_s, HORIZON_HOURS, self.step_minutes, site.site.timezone)
+        forecaster.update(facts.series, now_s)
+        alike = forecaster.alike({key: car.session for key, car in facts.cars.items()})
+        cars = {
+            car.session.id: foresee(key, car, self.cars.chargers[key[0]].max_kw, alike[car.session.id], grid)
+            for key, car in facts.cars.items()
+        }
+        tariff, planning = site.tariff, site.planning
+        terms: dict[str, object] = {"peak_period": tariff.peak_period or "month"}
+        if "expected_peak_kw" not in tariff.model_fields_set:
+            terms["expected_peak_kw"] = forecaster.expected_peak_kw((billing_period_s(site, now_s)[1] - now_s) / 86400)
+        if planning.improve_seconds is None:
+            planning = planning.model_copy(update={"improve_seconds": improve_s})
+        problem = Problem.of(
+            site,
+            grid=grid,
+            series=replace(facts.series, forecasts=forecaster.series).on(grid),
+            sessions=tuple(car.session for car in cars.values()),
+            arrivals=forecaster.arrivals.on(grid, facts.occupied),
+            state=facts.state.model_copy(update={"caution": forecaster.visits.caution(now_s)}),
+            batteries=tuple(b if b.id in facts.usable else b.unmanaged() for b in site.batteries),
+            tariff=tariff.model_copy(update=terms),
+            planning=planning,
+        )
+        return Brief(problem, cars)
+
+    def adopt(self, brief: Brief, plan: Plan) -> None:
+        self.plan, self._sessions = plan, dict(zip(brief.cars, plan.sessions, strict=True))
+        for session_id, car in brief.cars.items():
+            self.cars.foresee(session_id, car)
+
+    def wishes(self, now_s: float) -> Wishes:
+        period = self.period_at(now_s)
+        heaters = {}
+        if period:
+            for heater in self._site.heaters:
+                state = self._devices[heater.id]
+                heaters[heater.id] = period.heater(heater, state.fresh(state.temperature_c, now_s) is not None, now_s)
+                if self._history.must_rest(heater.id, now_s):
+                    heaters[heater.id] = Switching(), "it has been off for as long as it may be"
+        elif abs(now_s - self._started_s) < _TICK_GRACE_S:  # a restart should not click relays
+            standing = self._history.standing_commands(now_s)
+            heaters = {name: (command, "as before, until there is a plan") for name, command in standing.items()}
+        wishes = period.inverters if period else Wishes()
+        return replace(wishes, heaters=heaters, cars=car_wishes(self.cars, period, now_s))
+
+    def period_at(self, now_s: float) -> PlannedPeriod | None:
+        plan = self.plan
+        t = plan.grid.period_at(now_s) if plan and now_s - plan.grid.edges_s[0] < _PLAN_LIFE_S else None
+        if plan is None or t is None:
+            return None
+        # The tick's own plan is moments away. Moving on without it could switch devices twice.
+        if t == 1 and now_s - plan.grid.edges_s[1] < _TICK_GRACE_S:
+            t = 0
+        if self._period is None or self._period.plan is not plan or self._period.t != t:
+            self._period = PlannedPeriod(self._site, plan, self._sessions, t)
+        return self._period

@@ -1,0 +1,50 @@
+"""Makes the planner's session of a waiting car: what is stated comes first, and the forecast fills in the rest."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+from gateway.control.state import OutletKey
+from gateway.forecast.stays import Alike
+from gateway.planning.cars import Foreseen, Waiting
+from optimizer.assets.car import Session
+from optimizer.assets.uncertain_car import Uncertainty
+from optimizer.timegrid import TimeGrid
+
+_OVERSTAY_S = 3600  # a car that outlasts what was assumed is taken to charge on for this long
+_UNLIKELY = 0.03  # the plan for a car ends where it is this unlikely to be there
+
+
+def foresee(key: OutletKey, car: Waiting, rated_kw: float, alike: Alike, grid: TimeGrid) -> Foreseen:
+    now_s, expected, uncertainty = grid.edges_s[0], car.expected, None
+    last_s = departure_s = expected.departure_s
+    energy_kwh = expected.energy_kwh - car.had_kwh
+    if expected.outlasted(now_s, car.had_kwh):
+        hour_kwh = rated_kw * _OVERSTAY_S / 3600
+        last_s = departure_s = now_s + _OVERSTAY_S
+        energy_kwh = min(hour_kwh, max(0.0, energy_kwh)) if expected.energy_stated else hour_kwh
+    elif expected.departure_learned or expected.energy_learned:
+        edges_s, staying = np.array(grid.edges_s), None
+        middles_hours = ((edges_s[:-1] + edges_s[1:]) / 2 - now_s) / 3600
+        prospect = alike.prospect(max(0.0, now_s - car.session.start_s) / 3600, car.had_kwh, middles_hours)
+        if expected.departure_learned:
+            shares = np.minimum(1.0, prospect.staying / prospect.staying[0])
+            staying = shares[shares >= _UNLIKELY].round(4).tolist()
+            last_s, departure_s = edges_s[len(staying)], edges_s[np.count_nonzero(shares >= 0.5)]
+        energy_kwh = round(prospect.mean_kwh, 3) if expected.energy_learned else energy_kwh
+        spread_kwh = round(prospect.spread_kwh, 3) * expected.energy_learned
+        uncertainty = Uncertainty(spread_kwh=spread_kwh, staying=staying, max_kw=car.max_kw)
+    elif not (expected.departure_stated or expected.energy_stated):
+        # Two guesses that do not fit each other are no shortfall.
+        energy_kwh = min(energy_kwh, rated_kw * (departure_s - now_s) / 3600)
+    session = Session(
+        charger=key[0],
+        connector=key[1],
+        arrival=datetime.fromtimestamp(now_s, UTC),
+        departure=datetime.fromtimestamp(min(last_s, grid.edges_s[-1]), UTC),
+        energy_kwh=energy_kwh,
+        priority=expected.priority,
+        charging=car.charging,
+        uncertainty=uncertainty,
+    )
+    return Foreseen(session, float(departure_s), car.had_kwh + energy_kwh, alike if expected.energy_learned else None)

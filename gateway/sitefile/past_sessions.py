@@ -1,0 +1,117 @@
+"""Past sessions as other systems export them. What cannot be true is mended or left out, and always counted."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gateway.ledger.past import Visit
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.sessions import known_ids
+from optimizer.spec import LARGEST
+from protocols.files.table import Table, read_table
+
+_WORDS = {
+    "zero_energy": "took no energy; kept as a car that is full",
+    "overlapping": "had not ended when the next began on the same connector; ended there",
+    "too_much_energy": "had more energy than the charger could have given; cut to that",
+    "duplicate": "repeated another; left out",
+    "no_stay": "did not end after they began; left out",
+    "unfinished": "had no departure or no energy yet; left out",
+    "unknown_charger": "were on a charger that the site file no longer has; left out",
+    "already_booked": "were in the ledger already; left out",
+    "cut_off": "stayed beyond the replay's end; ended there",
+    "after_end": "began after the series ends; left out",
+}
+_ROUNDING_KWH = 0.002
+_Placed = tuple[str, Visit]  # with where it came from
+
+
+@dataclass
+class Flaws:
+    places: dict[str, list[str]] = field(default_factory=dict)
+
+    def add(self, kind: str, place: str) -> None:
+        self.places.setdefault(kind, []).append(place)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {kind: len(self.places.get(kind, ())) for kind in _WORDS}
+
+    def lines(self) -> Iterator[str]:
+        for kind, words in _WORDS.items():
+            if places := self.places.get(kind):
+                count = "1 session" if len(places) == 1 else f"{len(places)} sessions"
+                yield f"{count} {words} ({', '.join(places[:3])}{', ...' * (len(places) > 3)})"
+
+
+def read_past_sessions(path: Path, site: SiteFile, flaws: Flaws) -> list[Visit]:
+    whole = read_table(path, required=["charger", "arrival", "departure", "energy_kwh"])
+    ended = [all(cells) for cells in zip(whole.texts("departure"), whole.texts("energy_kwh"), strict=True)]
+    for line, complete in zip(whole.lines, ended, strict=True):
+        if not complete:
+            flaws.add("unfinished", f"line {line}")
+    table = whole.only([row for row, complete in enumerate(ended) if complete])
+    arrivals, departures = table.moments("arrival", "departure", zone=site.zone)
+    connectors = {charger.id: charger.connectors for charger in site.chargers}
+    chargers = known_ids(table, "charger", list(connectors))
+    numbered = _optional(table, "connector")
+    stated_connectors = dict(zip(numbered.lines, numbered.numbers("connector", 0, 1000), strict=True))
+    tags = table.texts("tag") if table.has("tag") else [""] * len(table.rows)
+    leaving, asking = _optional(table, "stated_departure"), _optional(table, "stated_energy_kwh")
+    stated_times = dict(zip(leaving.lines, leaving.moments("stated_departure", zone=site.zone)[0], strict=True))
+    stated_kwh = dict(zip(asking.lines, asking.numbers("stated_energy_kwh", 0, LARGEST), strict=True))
+    placed = []
+    for row, (line, energy_kwh) in enumerate(zip(table.lines, table.numbers("energy_kwh", 0, LARGEST), strict=True)):
+        connector, most = int(stated_connectors.get(line, 0)), connectors[chargers[row]]
+        if connector > most:
+            raise table.error(row, f"connector: {chargers[row]} has {most}, not {connector}; set its `connectors`")
+        stated_s = stated_times[line].timestamp() if line in stated_times else None
+        stay_s = arrivals[row].timestamp(), departures[row].timestamp()
+        visit = Visit(chargers[row], connector, tags[row], *stay_s, energy_kwh, None, stated_s, stated_kwh.get(line))
+        placed.append((f"line {line}", visit))
+    return mended(placed, site, flaws)
+
+
+def _optional(table: Table, column: str) -> Table:
+    """The rows that have a value in a column which may be absent."""
+    if not table.has(column):
+        return Table(table.path, table.header_line, [column], [], [], table.separator)
+    return table.only([row for row, text in enumerate(table.texts(column)) if text])
+
+
+def mended(placed: Iterable[_Placed], site: SiteFile, flaws: Flaws) -> list[Visit]:
+    """In order of arrival, each on a free connector. Connector 0 stands for any."""
+    chargers, seen = {charger.id: charger for charger in site.chargers}, set()
+    kept: list[_Placed] = []
+    latest: dict[tuple[str, int], int] = {}
+
+    def free_from_s(key: tuple[str, int]) -> float:
+        return kept[latest[key]][1].departure_s if key in latest else -1e18
+
+    for place, visit in sorted(placed, key=lambda pair: (pair[1].arrival_s, pair[1].departure_s)):
+        if (charger := chargers.get(visit.charger)) is None or visit.connector > charger.connectors:
+            flaws.add("unknown_charger", place)
+        elif visit.departure_s <= visit.arrival_s:
+            flaws.add("no_stay", place)
+        elif visit in seen:
+            flaws.add("duplicate", place)
+        else:
+            seen.add(visit)
+            numbers = [visit.connector] if visit.connector else range(1, charger.connectors + 1)
+            key = min(((charger.id, n) for n in numbers), key=lambda key: max(visit.arrival_s, free_from_s(key)))
+            if free_from_s(key) > visit.arrival_s:
+                earlier_place, earlier = kept[latest[key]]
+                flaws.add("overlapping", earlier_place)
+                kept[latest[key]] = earlier_place, earlier._replace(departure_s=visit.arrival_s)
+            latest[key] = len(kept)
+            kept.append((place, visit._replace(connector=key[1])))
+    visits = []
+    for place, visit in kept:
+        possible_kwh = chargers[visit.charger].max_kw * (visit.departure_s - visit.arrival_s) / 3600
+        if not visit.energy_kwh:
+            flaws.add("zero_energy", place)
+        elif visit.energy_kwh > possible_kwh + _ROUNDING_KWH:
+            flaws.add("too_much_energy", place)
+        if possible_kwh:
+            visits.append(visit._replace(energy_kwh=min(visit.energy_kwh, possible_kwh)))
+    return visits

@@ -1,0 +1,175 @@
+"""A replay's result, for the terminal and as a report for the site's owner."""
+
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+
+from gateway import outlook
+from gateway.backtest.case import Case
+from gateway.backtest.compare import STRATEGIES, Comparison
+from gateway.backtest.outcome import SHORT_KWH
+from gateway.forecast.local_time import day_and_hour
+from gateway.ledger.energy import QUARTER_S
+from gateway.views.report import Report
+from optimizer.wiring import CONNECTION
+
+_LINES: dict[str, dict[str, Any]] = {
+    "unmanaged": {"color": "#8a8f96", "linestyle": ":"},
+    "equal_share": {"color": "#d55e00", "linewidth": 1.2},
+    "sitegate": {"color": "#0072b2", "linewidth": 2.2},
+    "perfect_foresight": {"color": "#009e73", "linestyle": "--", "linewidth": 1.2},
+}
+_ROWS = {
+    "total_cost": ("Total cost", ",.2f"),
+    "bill": ("  electricity bill", ",.2f"),
+    "unserved_cost": ("  energy that cars missed", ",.2f"),
+    "delivered_kwh": ("Delivered to cars, kWh", ",.1f"),
+    "sessions_short": ("Sessions left short", ",d"),
+    "worst_session_short_kwh": ("Worst session's shortfall, kWh", ",.1f"),
+    "worst_driver_short_kwh": ("Worst driver's shortfall, kWh", ",.1f"),
+    "peak_kw": ("Highest quarter, kW", ",.1f"),
+    "limit_violations": ("Quarters over a limit", ",d"),
+}
+_SHOWN_QUARTERS = 3 * 96
+
+
+def _rows(result: Comparison) -> list[list[str]]:
+    wanted = [key for key in _ROWS if result.case.visits or not any(w in key for w in ("short", "deliv", "unserved"))]
+    body = [
+        [_ROWS[key][0], *(format(o.figures[key], _ROWS[key][1]) for o in result.outcomes.values())] for key in wanted
+    ]
+    return [["", *STRATEGIES.values()], *body]
+
+
+def _period(case: Case) -> str:
+    first, last = (datetime.fromtimestamp(time_s, case.site.zone) for time_s in (case.start_s, case.end_s - 1))
+    cars = f": {len(case.visits):,} sessions, after {len(case.history):,} to learn from" if case.site.chargers else ""
+    return f"{first:%Y-%m-%d} to {last:%Y-%m-%d}{cars}"
+
+
+def _headlines(result: Comparison) -> list[tuple[str, str]]:
+    ours, saving = result.outcomes["sitegate"].figures, result.saving("sitegate")
+    lines = [(f"{abs(saving):,.2f}", f"{'saved' if saving >= 0 else 'lost'} against equal sharing")]
+    if (share := result.share_of_possible) is not None:
+        lines.append((f"{share:.0%}", "of what perfect foresight would save"))
+    if result.requested_kwh:
+        lines.append((f"{ours['delivered_kwh'] / result.requested_kwh:.2%}", "of the cars' energy delivered"))
+    return [*lines, (f"{ours['limit_violations']:,}", "quarters over a limit")]
+
+
+def backtest_table(result: Comparison) -> str:
+    rows = _rows(result)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        first.ljust(widths[0]) + "".join(map(str.rjust, rest, (w + 3 for w in widths[1:]))) for first, *rest in rows
+    ]
+    summary = "; ".join(map(" ".join, _headlines(result)))
+    return "\n".join([f"{result.case.site.site.name}, {_period(result.case)}", "", *lines, "", f"sitegate: {summary}."])
+
+
+def backtest_report(result: Comparison) -> str:
+    case = result.case
+    report = Report(f"What sitegate would have done at {case.site.site.name}", _period(case))
+    report.figures(_headlines(result))
+    report.section(
+        "Four ways to run the same days",
+        "Unmanaged, every car charges at once and no limit is kept. Equal sharing keeps the limits and ignores prices."
+        " sitegate knows only the past and the prices published so far. Perfect foresight knows everything beforehand:"
+        " no real system can match it. Costs are in the tariff's currency.",
+    )
+    report.table(_rows(result))
+    report.section("The saving, day by day", "Against equal sharing, after paying for any energy that cars missed.")
+    report.chart(partial(_saving, result))
+    report.section("The average day", "The saving comes from moving consumption to where the price is low.")
+    report.chart(partial(_average_day, result), (1.4, 3))
+    report.section("The busiest days", "Power from the grid in each quarter of an hour.")
+    report.chart(partial(_busiest, result))
+    if (short_kwh := result.outcomes["sitegate"].short_kwh).max(initial=0) >= SHORT_KWH:
+        report.section(
+            "Who paid for it",
+            "A car that leaves unusually early can be caught waiting. These sessions missed the most with sitegate."
+            " A driver who states a departure is planned for by that instead.",
+        )
+        worst = [index for index in np.argsort(-short_kwh)[:8] if short_kwh[index] >= SHORT_KWH]
+        header = ["Charger", "Arrived", "Stayed, hours", "Wanted, kWh", "Missed, kWh"]
+        report.table([header, *(_session_row(case, int(index), short_kwh[index]) for index in worst)])
+    report.section("The data", *(result.remarks() or ["Nothing had to be mended or left out."]))
+    report.section(
+        "What a replay cannot show",
+        "Each car wants what it got at the time, and takes the charger's full power until it has that. Every device"
+        " obeys at once. Battery wear is planned for, but is not in these costs. Other days will have other prices.",
+    )
+    return report.html()
+
+
+def _session_row(case: Case, index: int, short_kwh: float) -> list[str]:
+    visit = case.visits[index]
+    arrival, hours = (
+        datetime.fromtimestamp(visit.arrival_s, case.site.zone),
+        (visit.departure_s - visit.arrival_s) / 3600,
+    )
+    return [
+        visit.charger,
+        f"{arrival:%a %Y-%m-%d %H:%M}",
+        f"{hours:.1f}",
+        f"{visit.energy_kwh:.1f}",
+        f"{short_kwh:.1f}",
+    ]
+
+
+def _starts_s(case: Case) -> range:
+    return range(case.start_s, case.end_s, QUARTER_S)
+
+
+def _local(case: Case, times_s: range) -> list[datetime]:
+    return [datetime.fromtimestamp(time_s, case.site.zone).replace(tzinfo=None) for time_s in times_s]
+
+
+def _saving(result: Comparison, panel: Any) -> None:
+    case, simple = result.case, result.outcomes["equal_share"].costs
+    every = max(1, case.quarters // 1500)  # keeps a year's file small
+    for name in ("sitegate", "perfect_foresight"):
+        saved = np.cumsum(simple - result.outcomes[name].costs)
+        moments = _local(case, _starts_s(case)[::-every])
+        panel.plot(moments, saved[::-every], label=STRATEGIES[name], **_LINES[name])
+    panel.set_ylabel("Saved so far")
+    _date_axis(panel)
+
+
+def _average_day(result: Comparison, prices: Any, power: Any) -> None:
+    case, tariff = result.case, result.case.site.tariff
+    quarters = (4 * day_and_hour(_starts_s(case), case.site.zone)[1]).astype(int)
+    counts, edges = np.maximum(1, np.bincount(quarters, minlength=96)), np.arange(97) / 4
+    parts = tariff.buy, tariff.grid_fee, tariff.tax
+    buy = [sum(case.series.value(part, time_s) for part in parts) * (1 + tariff.vat) for time_s in _starts_s(case)]
+    prices.stairs(np.bincount(quarters, buy, 96) / counts, edges, baseline=None, color="#222222")
+    prices.set_ylabel("Price per kWh")
+    for name, outcome in result.outcomes.items():
+        mean_kw = np.bincount(quarters, outcome.course.grid_kw, 96) / counts
+        power.stairs(mean_kw, edges, baseline=None, label=STRATEGIES[name], **_LINES[name])
+    power.set(ylabel="kW from the grid", xlim=(0, 24))
+    power.set_xticks(range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)])
+
+
+def _busiest(result: Comparison, panel: Any) -> None:
+    case, highest = result.case, int(np.argmax(result.outcomes["unmanaged"].course.grid_kw))
+    first = max(0, min(highest // 96 * 96 - 96, case.quarters - _SHOWN_QUARTERS))
+    part = slice(first, first + _SHOWN_QUARTERS)
+    moments = _local(case, _starts_s(case)[part])
+    for name in ("unmanaged", "equal_share", "sitegate"):
+        grid_kw = result.outcomes[name].course.grid_kw[part]
+        panel.step(moments, grid_kw, where="post", label=STRATEGIES[name], **_LINES[name])
+    limits_kw = [outlook.limits_now_kw(case.site, case.series, s).get(CONNECTION) for s in _starts_s(case)[part]]
+    if any(limits_kw):
+        panel.step(moments, np.array(limits_kw, dtype=float), "--", where="post", color="#c00000", label="Import limit")
+    panel.set_ylabel("kW from the grid")
+    _date_axis(panel)
+
+
+def _date_axis(panel: Any) -> None:
+    formatter: Any = dates.ConciseDateFormatter
+    panel.xaxis.set_major_formatter(formatter(panel.xaxis.get_major_locator(), show_offset=False))
+    panel.margins(x=0)

@@ -1,0 +1,45 @@
+"""The cars that are yet to arrive on one circuit, as one load that can fall behind and catch up."""
+
+import math
+from typing import TYPE_CHECKING, Any, Self
+
+from optimizer.assets.asset import Asset
+from optimizer.spec import NonNegative, Positive, Share
+
+if TYPE_CHECKING:
+    from optimizer.model import SiteModel
+
+
+class Arrivals(Asset):
+    """Each list has an expected value for each period."""
+
+    at_once_kw: list[NonNegative]  # if each charged at full power from its arrival
+    connected_kw: list[NonNegative]  # the ratings of the connectors that they occupy
+    leaving: list[Share]  # of those that are there, weighted by their energy
+    catch_up_hours: Positive
+    unserved_price: NonNegative | None = None
+
+    def unmanaged(self) -> Self:
+        return self.model_copy(update={"leaving": [1.0] * len(self.leaving)})
+
+    def build(self, model: "SiteModel") -> None:
+        price, margin = model.unserved_prices(self.unserved_price, risky=True)
+        # A car that has not come takes nothing from those that are here now.
+        blocks = model.blocks([t for t, kw in enumerate(self.connected_kw) if t and kw], 0)
+        behind: list[tuple[float, Any]] = []
+        for block, following in zip(blocks, [*blocks[1:], [0]], strict=False):
+            span = sum(model.hours[t] for t in block)
+            due_kwh = sum(self.at_once_kw[t] * model.hours[t] for t in block)
+            power = model.variable(0, sum(self.connected_kw[t] for t in block) / len(block))
+            after_kwh = model.variable()
+            model.require_sum([(-1, after_kwh), (-span, power), *behind], -due_kwh)
+            stuck = math.exp(-span / self.catch_up_hours)
+            model.require_sum([(1, after_kwh), *((-stuck * k, v) for k, v in behind)], 0, math.inf)
+            kept = math.prod(1 - self.leaving[t] for t in block) * (following[0] == block[-1] + 1)
+            for t in block:
+                model.draw(self.id, t, 1.0, power)
+            model.pay(f"{self.id}/unserved", block[-1], price * (1 - kept), after_kwh)
+            model.ties.append((margin * (1 - kept), after_kwh))
+            model.prefer_early(block[0], power, len(block))
+            model.forgone_kwh.append((1 - kept, after_kwh))
+            behind = [(kept, after_kwh)]
