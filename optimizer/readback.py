@@ -85,10 +85,10 @@ def _session(model: SiteModel, index: int) -> SessionPlan:
 def _offer_kw(planned: SessionPower, t: int) -> float:
     given_kw = planned.power[t][1].value
     possible_kw = min(planned.most_kw, given_kw + planned.withheld[t].value)
-    if given_kw < _NOTICEABLE:
-        return 0.0
+    # Later periods are means, in which a car that may be full takes less than it is offered.
+    share = given_kw / max(_NOTICEABLE, possible_kw if t else planned.most_kw)
     # A car that gets all it takes gets an open limit, so that it can show that it wants more.
-    return planned.rated_kw if given_kw > possible_kw - _NOTICEABLE else _tidy(planned.most_kw * given_kw / possible_kw)
+    return planned.rated_kw if share > 1 - _NOTICEABLE else _tidy(share * planned.most_kw)
 
 
 def _shortfalls(model: SiteModel) -> list[Shortfall]:

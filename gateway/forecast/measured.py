@@ -57,7 +57,7 @@ def _demand_kw(quantity: Quantity, power_kw: Array) -> Array:
         return power_kw
     known, window = ~np.isnan(power_kw), np.ones(quarters)
     sums_kw, counts = (np.convolve(values, window, "same") for values in (np.nan_to_num(power_kw), known))
-    return np.where(known & (counts > 0.9 * quarters), sums_kw / np.maximum(1, counts), np.nan)
+    return np.where(counts == quarters, sums_kw / quarters, np.nan)
 
 
 def live_kw(

@@ -75,18 +75,19 @@ class Lately:
         if self.time_s is None:
             return np.where(np.isnan(usual_kw), 0.0, usual_kw)
         hours, fast, slow = np.maximum(0, times_s - self.time_s) / 3600, self.fast, self.slow
-        soon, unknown = np.exp(-hours / 0.75), np.isnan(usual_kw)
+        soon = np.exp(-hours / 0.75)
+        later = (1 - soon) * np.exp(-hours / 8)
         ahead_kw: Array
         if quantity.kind == "sun":  # clouds scale it; near dawn and dusk the ratio says little
-            dim_kw = 0.03 * max(np.nanmax(usual_kw, initial=0), fast.live_kw) + 1e-6
+            best_kw = max(np.nanmax(usual_kw, initial=0), fast.live_kw)
+            dim_kw = 0.03 * best_kw + 1e-6
             now, today = ((mean.live_kw + dim_kw) / (mean.usual_kw + dim_kw) - 1 for mean in (fast, slow))
-            ahead_kw = usual_kw * (1 + soon * now + (1 - soon) * 0.8 * np.exp(-hours / 8) * today)
-            ahead_kw = np.minimum(ahead_kw, max(1.5 * np.nanmax(usual_kw, initial=0), fast.live_kw))
-            ahead_kw[unknown] = fast.live_kw * soon[unknown]
-            return ahead_kw
-        now, today = (mean.live_kw - mean.usual_kw for mean in (fast, slow))
-        ahead_kw = usual_kw + soon * now + (1 - soon) * 0.6 * np.exp(-hours / 8) * today
-        # A building that has never fed in is not about to.
-        ahead_kw = np.maximum(ahead_kw, min(np.nanmin(usual_kw, initial=0.0), fast.live_kw))
-        ahead_kw[unknown] = (soon * fast.live_kw + (1 - soon) * slow.live_kw)[unknown]
+            ahead_kw = np.minimum(usual_kw * (1 + soon * now + 0.8 * later * today), 1.5 * best_kw)
+            unseen_kw = soon * fast.live_kw
+        else:
+            now, today = (mean.live_kw - mean.usual_kw for mean in (fast, slow))
+            least_kw = min(np.nanmin(usual_kw, initial=0.0), fast.live_kw)  # no feed-in that was never seen
+            ahead_kw = np.maximum(usual_kw + soon * now + 0.6 * later * today, least_kw)
+            unseen_kw = soon * fast.live_kw + (1 - soon) * slow.live_kw
+        ahead_kw = np.where(np.isnan(usual_kw), unseen_kw, ahead_kw)
         return ahead_kw

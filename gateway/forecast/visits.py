@@ -12,10 +12,10 @@ from gateway.sitefile.schema import SiteFile
 KEPT_S = 120 * DAY_S
 MOST_KEPT = 20_000
 _LEAST_KWH = 0.1  # a session with less was a failed start, and says nothing about cars
-_ALLOWED_SHORT = 0.007  # of the energy
+_ALLOWED_SHORT = 0.008  # of the energy
 _RECENT_S = 28 * DAY_S
 _FIRST_CAUTION, _MOST_CAUTION = 1.9, 10.0
-_GAIN = 2.3  # for each per cent of four weeks' energy that is missing beyond what is allowed
+_GAIN = 2.6  # for each per cent of four weeks' energy that is missing beyond what is allowed
 
 
 class Visits:

@@ -1,5 +1,6 @@
 """A replay's result, for the terminal and as a report for the site's owner."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from functools import partial
 from typing import Any
@@ -24,8 +25,8 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 _ROWS = {
     "total_cost": ("Total cost", ",.2f"),
-    "bill": ("  electricity bill", ",.2f"),
-    "unserved_cost": ("  energy that cars missed", ",.2f"),
+    "bill": ("of it, the electricity bill", ",.2f"),
+    "unserved_cost": ("of it, energy that cars missed", ",.2f"),
     "delivered_kwh": ("Delivered to cars, kWh", ",.1f"),
     "sessions_short": ("Sessions left short", ",d"),
     "worst_session_short_kwh": ("Worst session's shortfall, kWh", ",.1f"),
@@ -33,6 +34,7 @@ _ROWS = {
     "peak_kw": ("Highest quarter, kW", ",.1f"),
     "limit_violations": ("Quarters over a limit", ",d"),
 }
+_DATES = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%S"]
 _SHOWN_QUARTERS = 3 * 96
 
 
@@ -124,17 +126,18 @@ def _starts_s(case: Case) -> range:
     return range(case.start_s, case.end_s, QUARTER_S)
 
 
-def _local(case: Case, times_s: range) -> list[datetime]:
+def _local(case: Case, times_s: Iterable[int]) -> list[datetime]:
     return [datetime.fromtimestamp(time_s, case.site.zone).replace(tzinfo=None) for time_s in times_s]
 
 
 def _saving(result: Comparison, panel: Any) -> None:
     case, simple = result.case, result.outcomes["equal_share"].costs
-    every = max(1, case.quarters // 1500)  # keeps a year's file small
+    # At midnights only: within a day, a cost that is put off would look like a saving.
+    ends = sorted({0, *(np.flatnonzero(np.diff(day_and_hour(_starts_s(case), case.site.zone)[0])) + 1), case.quarters})
+    moments = _local(case, [case.start_s + QUARTER_S * int(end) for end in ends])
     for name in ("sitegate", "perfect_foresight"):
-        saved = np.cumsum(simple - result.outcomes[name].costs)
-        moments = _local(case, _starts_s(case)[::-every])
-        panel.plot(moments, saved[::-every], label=STRATEGIES[name], **_LINES[name])
+        saved = np.concatenate(([0], np.cumsum(simple - result.outcomes[name].costs)))
+        panel.plot(moments, saved[ends], label=STRATEGIES[name], **_LINES[name])
     panel.set_ylabel("Saved so far")
     _date_axis(panel)
 
@@ -171,5 +174,5 @@ def _busiest(result: Comparison, panel: Any) -> None:
 
 def _date_axis(panel: Any) -> None:
     formatter: Any = dates.ConciseDateFormatter
-    panel.xaxis.set_major_formatter(formatter(panel.xaxis.get_major_locator(), show_offset=False))
+    panel.xaxis.set_major_formatter(formatter(panel.xaxis.get_major_locator(), formats=_DATES, show_offset=False))
     panel.margins(x=0)

@@ -1,6 +1,7 @@
 """The cars that are yet to arrive on one circuit, as one load that can fall behind and catch up."""
 
 import math
+from statistics import fmean
 from typing import TYPE_CHECKING, Any, Self
 
 from optimizer.assets.asset import Asset
@@ -27,7 +28,7 @@ class Arrivals(Asset):
         # A car that has not come takes nothing from those that are here now.
         blocks = model.blocks([t for t, kw in enumerate(self.connected_kw) if t and kw], 0)
         behind: list[tuple[float, Any]] = []
-        for block, following in zip(blocks, [*blocks[1:], [0]], strict=False):
+        for block, following in zip(blocks, [*blocks[1:], [model.grid.periods]], strict=False):
             span = sum(model.hours[t] for t in block)
             due_kwh = sum(self.at_once_kw[t] * model.hours[t] for t in block)
             power = model.variable(0, sum(self.connected_kw[t] for t in block) / len(block))
@@ -43,3 +44,5 @@ class Arrivals(Asset):
             model.prefer_early(block[0], power, len(block))
             model.forgone_kwh.append((1 - kept, after_kwh))
             behind = [(kept, after_kwh)]
+        # Those still there at the end are charged later, and need not be rushed.
+        model.ties += [(fmean(model.problem.buy_prices) * kept, after_kwh) for kept, after_kwh in behind]

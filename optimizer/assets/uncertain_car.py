@@ -32,7 +32,7 @@ class Uncertainty(Spec):
         """
         if self.spread_kwh <= mean_kwh or not mean_kwh:
             return self.spread_kwh
-        return (mean_kwh**2 + self.spread_kwh**2) / (2 * mean_kwh)
+        return min(3 * self.spread_kwh, (mean_kwh**2 + self.spread_kwh**2) / (2 * mean_kwh))
 
 
 def build(model: "SiteModel", charger: "Charger", index: int) -> None:
