@@ -6,13 +6,15 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from optimizer.planner import make_plan
-from tests.benchmarks.sites import depot, home
+from tests.benchmarks.sites import depot, home, learned_depot
 
 SITES = {
     "home": home,
     "home, sell above buy": partial(home, sell_above_buy=True),
     "depot-100": partial(depot, 100),
     "depot-1000": partial(depot, 1000),
+    "learned-100": partial(learned_depot, 100),
+    "learned-1000": partial(learned_depot, 1000),
 }
 
 
@@ -37,7 +39,7 @@ def main():
         for seed in range(1, options.seeds + 1):
             cells = []
             # The exact model of a thousand chargers takes too long to be of use.
-            for exact in (False,) if options.fast_only or name == "depot-1000" else (False, True):
+            for exact in (False,) if options.fast_only or name.endswith("1000") else (False, True):
                 with ProcessPoolExecutor(1) as fresh:  # so that each peak of memory is its own
                     cells.append(fresh.submit(measure, name, seed, exact, options.limit).result())
             print(f"{name:21} #{seed}  {'      '.join(cells)}", flush=True)

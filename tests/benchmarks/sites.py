@@ -48,6 +48,33 @@ def depot(count, seed=1):
     )
 
 
+def learned_depot(count, seed=1):
+    """The same depot as the daemon sees it at ten: every connector taken by an uncertain car, and more tomorrow."""
+    known, dice = depot(count, seed), random.Random(seed)
+    series = {name: values[40:] + values[:40] for name, values in known.series.items()}
+    sessions, arrivals = [], []
+    for n in range(count):
+        leaves = dice.uniform(16, 36)
+        staying = [0.998**t / (1 + math.exp((t - leaves) / 3)) for t in range(round(leaves) + 10)]
+        unsure = {"spread_kwh": dice.uniform(4, 12), "staying": staying}
+        sessions.append(session(f"CP{n}", 0, len(staying) / 4, dice.uniform(5, 20), uncertainty=unsure))
+    hours, rows = [10 + t / 4 for t in range(192)], known.circuits[1:][:24]
+    for row in rows:
+        day = [count / len(rows) * (h > 24 and 7 <= h % 24 < 18) for h in hours]
+        arrivals.append(
+            {
+                "id": f"to {row.id}",
+                "circuit": row.id if count <= 240 else "park",
+                "at_once_kw": [cars * 6 * _bump(h, 9, 1.7) for cars, h in zip(day, hours, strict=True)],
+                "connected_kw": [11 * cars for cars in day],
+                "leaving": [0.002 + 0.2 * _bump(h, 17, 2) for h in hours],
+                "catch_up_hours": 1.5,
+            }
+        )
+    keys = known.model_dump(by_alias=True, exclude={"grid", "series"}) | {"sessions": sessions, "arrivals": arrivals}
+    return problem(series, step_minutes=15, **keys)
+
+
 def home(seed=1, *, sell_above_buy=False):
     """A day with a car, a battery, PV, a water heater and subscribed power."""
     dice = random.Random(seed)
