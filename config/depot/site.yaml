@@ -13,7 +13,7 @@ tariff:
     - {value: 0.31, days: mon-fri, from: "07:00", to: "23:00"}
     - {value: 0.22}
 
-cars: {stay_hours: 10, energy_kwh: 25}   # assumed, since OCPP 1.6 tells us neither
+# When cars leave and what they need is learned. To fix it instead: cars: {stay_hours: 10, energy_kwh: 25}
 
 circuits:
   - {id: car-park, fuse_a: 40}
