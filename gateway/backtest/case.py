@@ -114,7 +114,7 @@ def _booked_visits(db: Connection, site: SiteFile, flaws: Flaws) -> list[Visit]:
 def _files(site: SiteFile, path: Path | None, *, must_have_all: bool) -> list[Series]:
     """The series file and the price file. With a ledger, the first may lack the prices that a feed supplies."""
     files = [read_prices(site.prices.file, site)] if site.prices and site.prices.file else []
-    if path and (must_have_all or path.exists()):
+    if path and site.series_signals and (must_have_all or path.exists()):
         files.append(read_series(path, site, only_present=not must_have_all))
     return files
 
@@ -141,6 +141,8 @@ def _known_s(site: SiteFile, files: list[Series], visits: list[Visit], db: Conne
 
 
 def _period_s(site: SiteFile, sources: Sources, first_s: float, last_s: float) -> tuple[int, int]:
+    if any(day and not 1990 <= day.year < 2200 for day in (sources.first_day, sources.last_day)):
+        raise InputError("--from and --to must lie between 1990 and 2200")
     end_s = min(last_s, _midnight_s(site, sources.last_day, 1)) if sources.last_day else last_s
     # Unless told otherwise: the last four weeks, and at most half of all, so that there is a past to learn from.
     default_s = max(end_s - _DEFAULT_DAYS * DAY_S, (first_s + end_s) / 2)

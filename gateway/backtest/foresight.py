@@ -58,7 +58,7 @@ def foresee(case: Case, peak_so_far_kw: float, reached: Callable[[float], None])
         peak_kw = 0.0 if to_s == period_end_s else max(state.peak_kw or 0.0, *map(float, slots_kw))
         from_s, state = to_s, _state_after(problem, plan, kept - 1, peak_kw)
         reached(from_s)
-    return Course(grid_kw, delivered_kwh, broken)
+    return Course(grid_kw, delivered_kwh, broken, state)
 
 
 def _sessions(case: Case, delivered_kwh: np.ndarray, from_s: float, to_s: float) -> dict[int, Session]:

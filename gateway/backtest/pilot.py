@@ -31,6 +31,7 @@ def starting_ledger(case: Case) -> MemoryRecords:
         assert site.grid_meter
         powers_kw = {q.device: q.sign * series.value(q.signal, start_s) for q in quantities(site)}
         powers_kw[site.grid_meter.id] = sum(powers_kw.values())
+        powers_kw |= {charger.id: 0.0 for charger in site.chargers[:1]}  # the history's cars are not in these values
         for device, power_kw in powers_kw.items():
             if device and not math.isnan(power_kw):
                 _book(records, device, start_s, power_kw * QUARTER_S / 3600)
@@ -56,7 +57,7 @@ class Pilot:
         self._devices = {twin.id: twin.state for twin in world.twins} | {m.id: world.meter for m in site.meters}
         self._records = starting_ledger(case) if plans else MemoryRecords()
         self._rolling = RollingPlan(site, self._records, world.garage.outlets, self._devices, -math.inf)
-        self._plans, self._plan_due, self._quarter = plans, False, -1
+        self._plans, self._plan_due, self._period = plans, False, (-1.0, -1.0)
         self._memory, self.commands = Memory(), Commands()
         self._unended = sorted((visit.departure_s, past.Visit(*visit[:6])) for visit in case.history)
         self._unbooked_kwh: dict[tuple[str, float], float] = defaultdict(float)
@@ -88,8 +89,8 @@ class Pilot:
     def step(self, now_s: float) -> bool:
         """Returns whether a command has changed."""
         world, rolling = self._world, self._rolling
-        if (quarter := int(now_s // (60 * min(15, rolling.step_minutes)))) != self._quarter:
-            self._quarter, self._series, self._plan_due = quarter, self._knowledge.at(now_s), True
+        if (period := (now_s // QUARTER_S, now_s // (60 * rolling.step_minutes))) != self._period:
+            self._period, self._series, self._plan_due = period, self._knowledge.at(now_s), True
         world.report(now_s)
         if self._plans and self._plan_due:
             self._plan(now_s)

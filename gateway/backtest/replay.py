@@ -25,14 +25,15 @@ def replay(case: Case, world: World, pilot: Pilot | None, reached: Callable[[flo
             pilot.arrived(came)
         if left or came or filled:
             due_s, wait_s = min(due_s, now_s + _REACTION_S), _SETTLING_S
-        if now_s % tick_s == 0:  # the new quarter's load and prices show a moment later
+        if now_s % tick_s == 0 or now_s % QUARTER_S == 0:  # the new quarter's load and prices show a moment later
             due_s = now_s + _REACTION_S
             if now_s % QUARTER_S == 0:
                 reached(now_s)
         if now_s >= due_s:
             wait_s = _SETTLING_S if pilot and pilot.step(now_s) else wait_s
             due_s, wait_s = now_s + min(wait_s, longest_s), min(3 * wait_s, tick_s)
-        until_s = min(due_s, garage.next_change_s(now_s), now_s // tick_s * tick_s + tick_s)
+        edges_s = (now_s // step_s * step_s + step_s for step_s in (tick_s, QUARTER_S))
+        until_s = min(due_s, garage.next_change_s(now_s), *edges_s)
         grid_kwh, cars_kwh, filled = world.advance(now_s, until_s - now_s)
         if pilot:
             pilot.metered(now_s, until_s - now_s, grid_kwh, cars_kwh)

@@ -23,6 +23,7 @@ class Twin(ABC):
     def __init__(self, name: str) -> None:
         self.id, self.state, self.power_kw = name, DeviceState(math.inf, controllable=True), 0.0
         self.switching = Switching()
+        self.owed_kwh = self.unmet_heat_kwh = 0.0
 
     @abstractmethod
     def advance(self, values: Values, now_s: float, seconds: float) -> float:
@@ -73,7 +74,9 @@ class TankTwin(Twin):
     def advance(self, values: Values, now_s: float, seconds: float) -> float:
         self._body.draw_kw = min(self._spec.max_kw, values(self._spec.baseline_kw))
         self._body.off = physics.Lease(float(not self.switching.on), math.inf)
-        return self._body.advance(now_s, seconds)
+        power_kw = self._body.advance(now_s, seconds)
+        self.owed_kwh = max(0.0, self._body.owed_kwh)
+        return power_kw
 
 
 class CoreTwin(Twin):
@@ -87,6 +90,7 @@ class CoreTwin(Twin):
         allowed = self.switching.on and values(spec.charge_allowed)
         power_kw = min(spec.max_kw, (spec.capacity_kwh - left_kwh) / hours) if allowed else 0.0
         self._stored_kwh = max(0.0, left_kwh + power_kw * hours)
+        self.unmet_heat_kwh += self._stored_kwh - left_kwh - power_kw * hours
         return power_kw
 
     def report(self, now_s: float) -> None:

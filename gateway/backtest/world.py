@@ -13,6 +13,8 @@ from gateway.backtest.twins import twins
 from gateway.control.layout import POWER, Layout, use
 from gateway.control.state import DeviceState, Timed
 from gateway.ledger.energy import QUARTER_S
+from optimizer.assets.water_heater import WaterHeaterState
+from optimizer.problem import State
 from optimizer.wiring import CONNECTION
 
 NOISE = 1.01
@@ -74,4 +76,11 @@ class World:
 
     def course(self) -> Course:
         grid_kw, broken = self._grid_kwh * 3600 / QUARTER_S, int((self._over_s > _PATIENCE_S).sum())
-        return Course(grid_kw, np.array(self.garage.delivered_kwh), broken)
+        self.report(self._case.end_s)
+        end = State(
+            soc={twin.id: twin.state.soc.value for twin in self.twins if twin.state.soc},
+            temperature_c={twin.id: twin.state.temperature_c.value for twin in self.twins if twin.state.temperature_c},
+            water_heaters={twin.id: WaterHeaterState(owed_kwh=twin.owed_kwh) for twin in self.twins},
+        )
+        unmet_kwh = sum((twin.unmet_heat_kwh for twin in self.twins), 0.0)
+        return Course(grid_kw, np.array(self.garage.delivered_kwh), broken, end, unmet_kwh)

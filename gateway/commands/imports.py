@@ -21,7 +21,6 @@ from protocols.errors import InputError
 from protocols.files.table import read_table
 
 _SAME_START_S = 120
-_LONGEST_STAY_S = 14 * 86400
 _Quarters = dict[tuple[str, int], list[float]]
 
 
@@ -35,14 +34,13 @@ def import_records(path: Path, records: str, file: Path) -> None:
     with sole_writer(loaded.ledger_path) as db, db:
         db.execute("BEGIN")
         visits = list(_not_booked(db, visits, flaws))
+        replaced = _forget_older(db, visits)
         past.add_visits(db, visits)
-        # A meter's values hold the cars too, which must not be learned as the building's load.
-        for verb, rows in (("INSERT OR IGNORE", _at_once(site, visits)), ("REPLACE", quarters)):
-            db.executemany(f"{verb} INTO past_energy VALUES (?, ?, ?, ?)", ((*key, *kwh) for key, kwh in rows.items()))
+        db.executemany("REPLACE INTO past_energy VALUES (?, ?, ?, ?)", ((*key, *kwh) for key, kwh in quarters.items()))
     for line in flaws.lines():
         print(f"{file}: {line}", file=sys.stderr)
     what = f"{len(visits)} sessions" if records == "sessions" else f"{len(quarters)} quarter-hour values"
-    print(f"Imported {what} into {loaded.ledger_path}.")
+    print(f"Imported {what} into {loaded.ledger_path}{f', in place of {replaced} imported before' * bool(replaced)}.")
 
 
 def _not_booked(db: Connection, visits: list[Visit], flaws: Flaws) -> Iterator[Visit]:
@@ -57,14 +55,18 @@ def _not_booked(db: Connection, visits: list[Visit], flaws: Flaws) -> Iterator[V
             yield visit
 
 
-def _at_once(site: SiteFile, visits: list[Visit]) -> _Quarters:
-    ratings_kw = {charger.id: charger.max_kw for charger in site.chargers}
-    quarters: _Quarters = defaultdict(lambda: [0.0, 0.0])
+def _forget_older(db: Connection, visits: list[Visit]) -> int:
+    """A corrected file replaces what was imported for its chargers and days."""
+    by_charger, before = defaultdict(list), db.total_changes
     for visit in visits:
-        charging_s = min(_LONGEST_STAY_S, 3600 * visit.energy_kwh / ratings_kw[visit.charger])
-        for start_s, share in split(visit.arrival_s, visit.arrival_s + charging_s):
-            quarters[visit.charger, start_s][0] += share * visit.energy_kwh
-    return quarters
+        by_charger[visit.charger].append(visit)
+    for charger, own in by_charger.items():
+        query = "DELETE FROM past_sessions WHERE charger = ? AND start_s BETWEEN ? AND ?"
+        db.execute(query, (charger, own[0].arrival_s, own[-1].arrival_s))
+        for edge in (own[0], own[-1]):
+            query = "DELETE FROM past_sessions WHERE charger = ? AND connector = ? AND start_s < ? AND stop_s > ?"
+            db.execute(query, (charger, edge.connector, edge.departure_s, edge.arrival_s))
+    return db.total_changes - before
 
 
 def _read_energy(path: Path, site: SiteFile) -> _Quarters:
@@ -83,11 +85,14 @@ def _read_energy(path: Path, site: SiteFile) -> _Quarters:
     exports_kwh = table.numbers("export_kwh", 0, LARGEST) if table.has("export_kwh") else [0.0] * len(table.rows)
     starts_s = [moment.timestamp() for moment in moments]
     quarters: _Quarters = defaultdict(lambda: [0.0, 0.0])
-    steps_s = Counter(b - a for a, b in pairwise(sorted(set(starts_s))))
-    if (step_s := min(steps_s, key=lambda s: (-steps_s[s], s), default=900)) > 3600:
-        raise InputError.at(path, None, f"its rows are {step_s / 60:g} minutes apart; they may be an hour at most")
     for device, rows in rows_of.items():
         rows.sort(key=starts_s.__getitem__)
+        steps_s = Counter(b - a for a, b in pairwise(sorted({starts_s[row] for row in rows})))
+        step_s = min(((-count, size_s) for size_s, count in steps_s.items()), default=(0, 900))[1]
+        # A charger has rows only while it charges, and those are quarters.
+        step_s = min(step_s, 900) if any(charger.id == device for charger in site.chargers) else step_s
+        if step_s > 3600:
+            raise table.error(rows[0], f"the rows are {step_s / 60:g} minutes apart; they may be an hour at most")
         for before, row in pairwise(rows):
             if starts_s[row] - starts_s[before] < step_s:
                 raise table.error(row, f"overlaps the {step_s / 60:g} minutes that begin on line {table.lines[before]}")

@@ -1,7 +1,7 @@
 """Keeps what has been learned from the ledger current. Only `observe` and `override` are for the event loop."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -34,19 +34,26 @@ class Forecaster:
         self._learned_s, self._peaks_kw = -math.inf, np.zeros(0)
         self._profiles: dict[str, Profile] = {}
         self._lately = {quantity.column: Lately() for quantity in self.quantities}
-        self._overrides: dict[str, Series] = {}
+        self.overrides: dict[str, Series] = {}
         self._alike: dict[int, Alike] = {}
 
-    def observe(self, series: Series, devices: Mapping[str, DeviceState], cars_kw: float, now_s: float) -> None:
+    def observe(
+        self,
+        series: Series,
+        devices: Mapping[str, DeviceState],
+        cars_kw: float,
+        now_s: float,
+        curtailed: Collection[str] = (),
+    ) -> None:
         live_kw = measured.live_kw(self._site, series, devices, cars_kw, now_s)
-        for column in live_kw.keys() & self._lately.keys():
+        for column in live_kw.keys() & {q.column for q in self.quantities if q.device not in curtailed}:
             profile = self._profiles.get(column)
             usual_kw = profile.usual_kw(*day_and_hour([now_s], self._site.zone))[0] if profile else math.nan
             self._lately[column] = self._lately[column].after(live_kw[column], usual_kw, now_s)
 
     def override(self, column: str, forecast: Series | None) -> None:
         """Somebody else's forecast, for as far as it reaches."""
-        self._overrides = {c: s for c, s in (self._overrides | {column: forecast}).items() if s}
+        self.overrides = {c: s for c, s in (self.overrides | {column: forecast}).items() if s}
 
     def update(self, series: Series, now_s: float) -> None:
         start_s = int(now_s // QUARTER_S) * QUARTER_S
@@ -57,7 +64,7 @@ class Forecaster:
         for quantity in self.quantities:
             column = quantity.column
             ahead_kw = self._lately[column].corrected_kw(quantity, self._profiles[column].usual_kw(*moments), times_s)
-            if given := self._overrides.get(column):
+            if given := self.overrides.get(column):
                 for q in np.flatnonzero((times_s >= given.start_s) & (times_s < given.end_s)):
                     ahead_kw[q] = given.mean(column, times_s[q] - QUARTER_S / 2, times_s[q] + QUARTER_S / 2)
             lowest_kw = None if quantity.kind == "load" else 0.0

@@ -20,8 +20,8 @@ def past_kw(db: Connection, site: SiteFile, series: Series, from_s: int, quarter
     rest = [asset.id for asset in (*site.batteries, *site.heat_pumps)]
     grid_kw = past.power_kw(db, [site.grid_meter.id] if site.grid_meter else [], from_s, quarters)
     found = {load.column: grid_kw}
-    for devices in ([charger.id for charger in site.chargers], rest) if site.grid_meter else ():
-        grid_kw -= np.nan_to_num(past.power_kw(db, devices, from_s, quarters))
+    cars_kw = past.power_kw(db, [charger.id for charger in site.chargers] if site.grid_meter else [], from_s, quarters)
+    grid_kw -= np.nan_to_num(cars_kw) + np.nan_to_num(past.power_kw(db, rest, from_s, quarters))
     for quantity in others:
         assert quantity.device
         own_kw = quantity.sign * past.power_kw(db, [quantity.device], from_s, quarters)
@@ -32,8 +32,32 @@ def past_kw(db: Connection, site: SiteFile, series: Series, from_s: int, quarter
         grid_kw -= quantity.sign * counted_kw
         if quantity.kind == "hot water":
             _undo_holds(own_kw, past.held_off(db, quantity.device, from_s, quarters), quantity.most_kw or 0.0)
+        elif quantity.sign < 0:
+            _undo_curtailing(own_kw, past.held_off(db, quantity.device, from_s, quarters))
         found[quantity.column] = np.maximum(0.0, _demand_kw(quantity, own_kw))
+    if (unmetered := np.isnan(cars_kw) & ~np.isnan(grid_kw)).any():
+        _take_out_cars(grid_kw, unmetered, from_s, past.imported_stays(db, from_s, from_s + QUARTER_S * quarters))
     return found
+
+
+def _take_out_cars(load_kw: Array, unmetered: np.ndarray, from_s: int, stays: list[tuple[float, float, float]]) -> None:
+    """Imported sessions do not say when they charged. It was where the meter shows more than its base load."""
+    above_kw = np.where(unmetered, np.maximum(0, load_kw - np.nanquantile(load_kw, 0.05)), 0.0)
+    for arrival_s, departure_s, energy_kwh in stays:
+        stay = slice(int(arrival_s - from_s) // QUARTER_S, int(departure_s - from_s) // QUARTER_S + 1)
+        if (room_kwh := above_kw[stay].sum() / 4) > 0:
+            taken_kw = above_kw[stay] * min(1.0, energy_kwh / room_kwh)
+            above_kw[stay] -= taken_kw
+            load_kw[stay] -= taken_kw
+
+
+def _undo_curtailing(output_kw: Array, held: list[int]) -> None:
+    """There was more: as much as on free days, and enough for a plan to try for it and so to find out."""
+    free = ~np.isnan(output_kw)
+    free[held] = False
+    of_day = np.arange(len(output_kw)) % 96
+    usual_kw = np.bincount(of_day[free], output_kw[free], 96) / np.maximum(1, np.bincount(of_day[free], minlength=96))
+    output_kw[held] = np.maximum(1.25 * output_kw[held], usual_kw[of_day[held]])
 
 
 def _undo_holds(power_kw: Array, held: list[int], max_kw: float) -> None:

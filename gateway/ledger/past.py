@@ -39,6 +39,12 @@ def visits(db: Connection, from_s: float, to_s: float, most: int = -1) -> list[V
     return [Visit(*row) for row in db.execute(query, (from_s, to_s, most))]
 
 
+def imported_stays(db: Connection, from_s: float, to_s: float) -> list[tuple[float, float, float]]:
+    """Arrival, departure and energy."""
+    query = "SELECT start_s, stop_s, energy_kwh FROM past_sessions WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
+    return db.execute(query, (from_s, to_s)).fetchall()
+
+
 def add_visits(db: Connection, added: Iterable[Visit]) -> None:
     db.executemany("REPLACE INTO past_sessions VALUES (?, ?, ?, ?, ?, ?)", (visit[:6] for visit in added))
 
@@ -62,7 +68,7 @@ def column(db: Connection, name: str, from_s: int, quarters: int) -> Array:
 
 
 def held_off(db: Connection, device: str, from_s: int, quarters: int) -> list[int]:
-    """The quarters in which we had a heater switched off."""
+    """The quarters in which we had a heater switched off, or a generator curtailed."""
     query = "SELECT start_s FROM holds WHERE device = ? AND start_s >= ? AND start_s < ? ORDER BY start_s"
     rows = db.execute(query, (device, from_s, from_s + QUARTER_S * quarters))
     return [(start_s - from_s) // QUARTER_S for (start_s,) in rows]

@@ -59,7 +59,7 @@ MIGRATIONS = (
     CREATE TABLE series (  -- the price, limit or forecast that held in each quarter
         name TEXT NOT NULL, start_s INTEGER NOT NULL, value REAL NOT NULL, PRIMARY KEY (name, start_s)
     ) WITHOUT ROWID;
-    CREATE TABLE holds (  -- quarters in which a heater was switched off
+    CREATE TABLE holds (  -- quarters in which a heater was switched off, or a generator curtailed
         device TEXT NOT NULL, start_s INTEGER NOT NULL, PRIMARY KEY (device, start_s)
     ) WITHOUT ROWID;
     """,

@@ -22,6 +22,12 @@ def _replace(table: str, rows: Sequence[tuple[object, ...]], db: Connection) -> 
     db.executemany(f"REPLACE INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows)
 
 
+def curtailed(commands: Commands, devices: Mapping[str, DeviceState]) -> list[str]:
+    """The generators whose output is up against the limit that we set."""
+    limits = ((name, kw, devices[name].power_kw) for name, (kw, _) in commands.generators.items() if kw is not None)
+    return [name for name, limit_kw, power in limits if power and -power.value >= 0.9 * limit_kw]
+
+
 def billing_period_s(site: SiteFile, now_s: float) -> tuple[float, float]:
     """The start and end of the month or year for which the peak is paid."""
     local, yearly = datetime.fromtimestamp(now_s, site.zone), site.tariff.peak_period == "year"
@@ -51,9 +57,11 @@ class History:
             if due or (record.command, record.at_rest) != before:
                 self._saved_s[heater.id] = now_s
                 self._store.remember(f"heater/{heater.id}", vars(record))
-            if not switching.on and self._noted.get(heater.id) != quarter_s:
-                self._noted[heater.id] = quarter_s
-                self._store.commit_later(partial(_replace, "holds", [(heater.id, quarter_s)]))
+        off = [name for name, (switching, _) in commands.heaters.items() if not switching.on]
+        for name in (*off, *curtailed(commands, self._devices)):
+            if self._noted.get(name) != quarter_s:
+                self._noted[name] = quarter_s
+                self._store.commit_later(partial(_replace, "holds", [(name, quarter_s)]))
 
     def _note_series(self, series: Series, quarter_s: int) -> None:
         """Files and feeds forget yesterday's prices and limits, which a replay needs."""

@@ -11,7 +11,7 @@ from gateway.forecast.forecaster import Forecaster
 from gateway.forecast.quantities import with_columns
 from gateway.ledger.records import Records
 from gateway.planning.cars import Cars, Foreseen, Waiting
-from gateway.planning.history import History, billing_period_s
+from gateway.planning.history import History, billing_period_s, curtailed
 from gateway.planning.sessions import foresee
 from gateway.planning.wishes import PlannedPeriod, car_wishes
 from gateway.sitefile.schema import SiteFile
@@ -25,6 +25,7 @@ HORIZON_HOURS = 48
 _PLAN_LIFE_S = 4 * 3600  # how long the last plan goes on while no new one can be made
 _TICK_GRACE_S = 20
 _SAMPLE_S = 10
+_RESERVE_SOC = 0.2
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class RollingPlan:
         self._history.observe(commands, replace(series, forecasts=self.forecaster.series), now_s)
         if abs(now_s - self._sampled_s) >= _SAMPLE_S:
             self._sampled_s = now_s
-            self.forecaster.observe(series, self._devices, memory.cars_kw, now_s)
+            self.forecaster.observe(series, self._devices, memory.cars_kw, now_s, curtailed(commands, self._devices))
 
     def facts(self, series: Series, now_s: float) -> Facts:
         return Facts(
@@ -97,6 +98,7 @@ class RollingPlan:
             terms["expected_peak_kw"] = forecaster.expected_peak_kw((billing_period_s(site, now_s)[1] - now_s) / 86400)
         if planning.improve_seconds is None:
             planning = planning.model_copy(update={"improve_seconds": improve_s})
+        blind = self._unsure_stores() - facts.usable
         problem = Problem.of(
             site,
             grid=grid,
@@ -105,6 +107,7 @@ class RollingPlan:
             arrivals=forecaster.arrivals.on(grid, facts.occupied),
             state=facts.state.model_copy(update={"caution": forecaster.visits.caution(now_s)}),
             batteries=tuple(b if b.id in facts.usable else b.unmanaged() for b in site.batteries),
+            storage_heaters=tuple(h.unmanaged() if h.id in blind else h for h in site.storage_heaters),
             tariff=tariff.model_copy(update=terms),
             planning=planning,
         )
@@ -124,11 +127,20 @@ class RollingPlan:
                 heaters[heater.id] = period.heater(heater, state.fresh(state.temperature_c, now_s) is not None, now_s)
                 if self._history.must_rest(heater.id, now_s):
                     heaters[heater.id] = Switching(), "it has been off for as long as it may be"
+                elif heater.id in self._unsure_stores() and (soc := state.fresh(state.soc, now_s)) is None:
+                    heaters[heater.id] = Switching(), "neither its charge nor the demand for heat is known"
+                elif heater.id in self._unsure_stores() and soc and soc.value < _RESERVE_SOC:
+                    heaters[heater.id] = Switching(), "it is nearly empty"
         elif abs(now_s - self._started_s) < _TICK_GRACE_S:  # a restart should not click relays
             standing = self._history.standing_commands(now_s)
             heaters = {name: (command, "as before, until there is a plan") for name, command in standing.items()}
         wishes = period.inverters if period else Wishes()
         return replace(wishes, heaters=heaters, cars=car_wishes(self.cars, period, now_s))
+
+    def _unsure_stores(self) -> set[str | None]:
+        """Learned from what we let it take, a storage heater's demand would only ever confirm itself."""
+        own = (q for q in self.forecaster.quantities if q.column not in self.forecaster.overrides)
+        return {quantity.device for quantity in own if quantity.kind == "stored heat"}
 
     def period_at(self, now_s: float) -> PlannedPeriod | None:
         plan = self.plan

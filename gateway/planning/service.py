@@ -1,7 +1,6 @@
 """Keeps a plan current: on every tick, and whenever something that it depends on changes."""
 
 import asyncio
-import sqlite3
 from collections.abc import Callable
 
 from gateway.control.state import Wishes
@@ -12,7 +11,6 @@ from gateway.planning.series_file import SeriesFile
 from gateway.planning.solver import PlanningFailed, SolverProcess
 from optimizer.plan import Plan
 from optimizer.problem import Problem
-from protocols.errors import InputError
 from protocols.retry import Backoff
 
 _IMPROVE_S = 5  # a car that arrives meanwhile waits for its plan
@@ -49,7 +47,7 @@ class Planning:
             try:
                 with self._clock.busy():
                     await self._make_plan(reason)
-            except (PlanningFailed, ValueError, InputError, sqlite3.Error) as error:
+            except (PlanningFailed, ValueError) as error:
                 backoff.failed()
                 goes_on = self._rolling.period_at(self._clock.now())
                 meanwhile = "the last plan goes on" if goes_on else "capacity is shared equally"
@@ -59,7 +57,10 @@ class Planning:
                 self._journal.alarm("planner", "no new plan", None)
 
     def _brief(self, facts: Facts) -> tuple[Brief, str]:
-        brief = self._rolling.brief(facts, _IMPROVE_S)
+        try:
+            brief = self._rolling.brief(facts, _IMPROVE_S)
+        except Exception as error:  # whatever the ledger holds, the control step goes on
+            raise PlanningFailed(f"the forecast failed: {error!r}") from error
         return brief, brief.problem.model_dump_json()
 
     async def _make_plan(self, reason: str) -> None:

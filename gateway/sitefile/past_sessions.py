@@ -16,6 +16,7 @@ _WORDS = {
     "too_much_energy": "had more energy than the charger could have given; cut to that",
     "duplicate": "repeated another; left out",
     "no_stay": "did not end after they began; left out",
+    "implausible": "had negative energy, lasted months, or lay a year from all others; left out",
     "unfinished": "had no departure or no energy yet; left out",
     "unknown_charger": "were on a charger that the site file no longer has; left out",
     "already_booked": "were in the ledger already; left out",
@@ -23,6 +24,7 @@ _WORDS = {
     "after_end": "began after the series ends; left out",
 }
 _ROUNDING_KWH = 0.002
+_YEAR_S = 365 * 86400
 _Placed = tuple[str, Visit]  # with where it came from
 
 
@@ -61,7 +63,9 @@ def read_past_sessions(path: Path, site: SiteFile, flaws: Flaws) -> list[Visit]:
     stated_times = dict(zip(leaving.lines, leaving.moments("stated_departure", zone=site.zone)[0], strict=True))
     stated_kwh = dict(zip(asking.lines, asking.numbers("stated_energy_kwh", 0, LARGEST), strict=True))
     placed = []
-    for row, (line, energy_kwh) in enumerate(zip(table.lines, table.numbers("energy_kwh", 0, LARGEST), strict=True)):
+    for row, (line, energy_kwh) in enumerate(
+        zip(table.lines, table.numbers("energy_kwh", -LARGEST, LARGEST), strict=True)
+    ):
         connector, most = int(stated_connectors.get(line, 0)), connectors[chargers[row]]
         if connector > most:
             raise table.error(row, f"connector: {chargers[row]} has {most}, not {connector}; set its `connectors`")
@@ -88,11 +92,16 @@ def mended(placed: Iterable[_Placed], site: SiteFile, flaws: Flaws) -> list[Visi
     def free_from_s(key: tuple[str, int]) -> float:
         return kept[latest[key]][1].departure_s if key in latest else -1e18
 
-    for place, visit in sorted(placed, key=lambda pair: (pair[1].arrival_s, pair[1].departure_s)):
+    ordered = sorted(placed, key=lambda pair: (pair[1].arrival_s, pair[1].departure_s))
+    for index, (place, visit) in enumerate(ordered):
+        around = ordered[max(0, index - 1) : index] + ordered[index + 1 : index + 2]
+        alone = len(ordered) > 2 and all(abs(other.arrival_s - visit.arrival_s) > _YEAR_S for _, other in around)
         if (charger := chargers.get(visit.charger)) is None or visit.connector > charger.connectors:
             flaws.add("unknown_charger", place)
         elif visit.departure_s <= visit.arrival_s:
             flaws.add("no_stay", place)
+        elif alone or visit.energy_kwh < 0 or visit.departure_s - visit.arrival_s > _YEAR_S / 4:
+            flaws.add("implausible", place)
         elif visit in seen:
             flaws.add("duplicate", place)
         else:

@@ -27,6 +27,8 @@ _ROWS = {
     "total_cost": ("Total cost", ",.2f"),
     "bill": ("of it, the electricity bill", ",.2f"),
     "unserved_cost": ("of it, energy that cars missed", ",.2f"),
+    "borrowed_cost": ("Cost of refilling stores at the end", ",.2f"),
+    "unmet_heat_kwh": ("Heat not delivered, kWh", ",.1f"),
     "delivered_kwh": ("Delivered to cars, kWh", ",.1f"),
     "sessions_short": ("Sessions left short", ",d"),
     "worst_session_short_kwh": ("Worst session's shortfall, kWh", ",.1f"),
@@ -40,6 +42,9 @@ _SHOWN_QUARTERS = 3 * 96
 
 def _rows(result: Comparison) -> list[list[str]]:
     wanted = [key for key in _ROWS if result.case.visits or not any(w in key for w in ("short", "deliv", "unserved"))]
+    for key in ("borrowed_cost", "unmet_heat_kwh"):
+        if not any(outcome.figures[key] for outcome in result.outcomes.values()):
+            wanted.remove(key)
     body = [
         [_ROWS[key][0], *(format(o.figures[key], _ROWS[key][1]) for o in result.outcomes.values())] for key in wanted
     ]

@@ -28,8 +28,9 @@ async def test_a_new_site_charges_at_once_and_waits_once_history_is_imported(rig
     refused = sitegate("import", rig.file, "sessions", file)
     assert refused.returncode == 1 and "in use by another sitegate" in refused.stderr
     await rig.crash()
-    for _ in range(2):
-        assert "Imported 123 sessions" in sitegate("import", rig.file, "sessions", file).stdout
+    wrong = write_sessions(rig.folder / "wrong.csv", commuters(range(-40, 1), hour=7.5))
+    assert "Imported 123 sessions" in sitegate("import", rig.file, "sessions", wrong).stdout
+    assert "in place of 123 imported before" in sitegate("import", rig.file, "sessions", file).stdout
     await rig.start()
     await rig.reconnect("CP1")
     await rig.run(8)
@@ -73,7 +74,7 @@ async def test_imported_meter_values_give_the_load_and_readings_correct_it(rig):
     ("rows", "message"),
     [
         ([[iso(at_s(0, hour)), 100 + hour] for hour in range(60)], "line 2: import_kwh only ever rises"),
-        ([[iso(at_s(day)), 9] for day in range(3)], "its rows are 1440 minutes apart"),
+        ([[iso(at_s(day)), 9] for day in range(3)], "the rows are 1440 minutes apart"),
         ([[iso(at_s(0, hour)), 1] for hour in (0, 1, 1, 2)], "line 4: overlaps the 60 minutes that begin on line 3"),
     ],
 )
@@ -81,6 +82,25 @@ def test_meter_values_that_would_mislead_are_refused_whole(rig, rows, message):
     rig.write(meters=[GRID_METER])
     done = sitegate("import", rig.file, "energy", write_rows(rig.folder / "m.csv", [["start", "import_kwh"], *rows]))
     assert done.returncode == 2 and message in done.stderr and not (rig.folder / "site.db").exists()
+
+
+def test_each_device_has_its_own_step_in_an_import(rig):
+    rig.write(meters=[GRID_METER], pv=[{"id": "roof"}])
+    rows = [[iso(at_s(0, hour)), "main", 8] for hour in (0, 1)] + [[iso(at_s(0, q / 4)), "roof", 0] for q in range(8)]
+    sitegate("import", rig.file, "energy", write_rows(rig.folder / "m.csv", [["start", "device", "import_kwh"], *rows]))
+    with closing(sqlite3.connect(rig.folder / "site.db")) as db:
+        assert db.execute("SELECT import_kwh FROM past_energy WHERE device = 'main'").fetchall() == [(2,)] * 8
+
+
+@pytest.mark.parametrize(("state", "on"), [({}, True), ({"soc": 0.1}, True), ({"soc": 0.8}, False)])
+async def test_a_storage_heater_of_unknown_demand_waits_only_while_it_is_seen_to_hold_heat(rig, state, on):
+    rig.write_series(price=lambda h: 0.5 if h < 2 else 0.1)
+    store = {"id": "store", "max_kw": 6, "capacity_kwh": 30, "mqtt": {"topic": "test/store"}}
+    await rig.start(storage_heaters=[store], **PRICED)
+    await rig.publish("test/store", {"power_kw": 0} | state)
+    rig.daemon.planning.request("a test")
+    await rig.run(3)
+    assert rig.last("test/store/set")["on"] == on
 
 
 async def test_a_forecast_on_a_topic_overrides_ours_and_outlives_a_restart(rig, caplog):

@@ -89,6 +89,7 @@ def test_every_kind_of_flaw_is_counted(backtest, tmp_path):
         visit(0, 8, -1, 5),
         visit(0, 23, 9, 30),
         visit(2, 1, 1, 5),
+        visit(0, 10, 9000, 5),
     ]
     with write_sessions(tmp_path / "v.csv", visits).open("a") as file:
         file.write(f"CP2,{iso(at_s(0, 9))},,,\n")
@@ -101,6 +102,7 @@ def test_every_kind_of_flaw_is_counted(backtest, tmp_path):
         "no_stay",
         "cut_off",
         "after_end",
+        "implausible",
         "unfinished",
     ]
     assert {kind: count for kind, count in result["flawed_sessions"].items() if count} == dict.fromkeys(kinds, 1)
@@ -117,6 +119,7 @@ def test_every_kind_of_flaw_is_counted(backtest, tmp_path):
             "on those days: sessions and series together cover 2026-12-14",
         ),
         (["--from", "2026-12-14", "--to", "2026-12-20"], {}, "'price' is unknown for most of 2026-12-14 to 2026-12-20"),
+        (["--to", "9999-12-31"], {}, "must lie between 1990 and 2200"),
         (["--report", "site.yaml"], {}, "site.yaml: its name must end in .html"),
         ([], {"count": 2}, "v.csv, line 4: the site has no charger 'CP3'"),
         ([], {"pv": [{"id": "roof"}]}, "pv[0]: nothing says what it did: name a column at pv[0].forecast_kw"),
@@ -156,6 +159,17 @@ def test_a_fee_on_the_peak_is_billed_and_planned_for(backtest):
     unmanaged, _, ours, best = result["strategies"].values()
     assert [s["total_cost"] for s in (unmanaged, best)] == pytest.approx([7.2 + 33.12, 7.2 + 4], abs=0.01)
     assert ours["peak_kw"] < 15 and ours["delivered_kwh"] == pytest.approx(36)
+
+
+def test_draining_a_battery_is_no_saving(backtest):
+    keys = {"site": {"load_kw": "load"}, "tariff": {"buy": 0.25}, "planning": HOURLY, "batteries": [BATTERY]}
+    shared = backtest("--json", count=0, columns={"load": lambda *_: 3}, **keys)["strategies"]["equal_share"]
+    assert shared["borrowed_cost"] > 1.8 and shared["total_cost"] + shared["borrowed_cost"] == pytest.approx(18)
+
+
+def test_plans_of_ten_minutes_are_still_billed_by_the_quarter(backtest):
+    result = backtest("--json", visits=[visit(0, 7, 3, 30)], planning={"step_minutes": 10})
+    assert {strategy["peak_kw"] for strategy in result["strategies"].values()} == {11.04}
 
 
 def decisions(folder, changed_s, until_s):

@@ -104,6 +104,21 @@ def test_the_building_is_the_meter_less_the_assets_and_knows_weekends():
     assert ahead(learner, "devices/roof", 2, 12) == pytest.approx([0, 9])
 
 
+def test_imported_sessions_are_taken_out_where_the_meter_shows_them():
+    visits, powers = (
+        [visit(day, 8, 9, 4 * 3.7) for day in range(-14, 0)],
+        {"main": lambda _, h: 2 + 3.7 * (8 <= h < 12)},
+    )
+    learner = forecaster(at_s(0), visits, powers=powers, chargers=chargers(1))
+    assert ahead(learner, "load", 8, 11, 15) == pytest.approx([2, 2, 2])
+
+
+def test_curtailed_output_is_not_learned_as_weather():
+    holds = [("roof", at_s(day, 12)) for day in range(-7, 0)]
+    powers = {"roof": lambda day, hour: -1 if day >= -7 and hour == 12 else -sun(day, hour)}
+    assert ahead(forecaster(at_s(0), holds=holds, powers=powers, pv=[{"id": "roof"}]), "devices/roof", 12) == [9]
+
+
 def test_pv_with_no_counter_is_not_counted_twice():
     learner = forecaster(at_s(0), powers={"main": lambda *_: 1}, pv=[{"id": "roof", "forecast_kw": 4}])
     assert ahead(learner, "load", 12) == [5] and list(learner.series.columns) == ["forecast/load"]
