@@ -36,6 +36,7 @@ class PastRecords(StrEnum):
 class Records(StrEnum):
     energy = "energy"
     sessions = "sessions"
+    operators = "operators"
     problem = "problem"
     failed_problem = "failed-problem"
 
@@ -89,6 +90,9 @@ def plan(
     sessions: Annotated[Path | None, typer.Option(metavar="CSV", help="The cars to charge.")] = None,
     prices: PriceFile = None,
     area: Area = None,
+    requests: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A grid operator's limits, and requests for flexibility.")
+    ] = None,
     as_json: Json = False,
     workbook: Annotated[Path | None, typer.Option(metavar="XLSX", help="Also write a workbook.")] = None,
     chart: Annotated[Path | None, typer.Option(metavar="PNG", help="Also draw a chart: PNG, SVG or PDF.")] = None,
@@ -97,7 +101,9 @@ def plan(
     """Make one plan over all rows of a series. SITE may also be a saved problem."""
     from gateway.commands.plan import Inputs, Outputs, plan_site
 
-    plan_site(site, Inputs(series, sessions, prices, area), Outputs(workbook, chart, save_problem), as_json=as_json)
+    plan_site(
+        site, Inputs(series, sessions, prices, area, requests), Outputs(workbook, chart, save_problem), as_json=as_json
+    )
 
 
 @app.command()
@@ -138,7 +144,7 @@ def import_command(
 
 @app.command()
 def export(site: Site, records: Annotated[Records, typer.Argument(help="What to print.")]) -> None:
-    """Print 15-minute energy or sessions as CSV, or the planner's last problem as JSON. The gateway may be running."""
+    """Print energy, sessions or operators' messages as CSV, or the planner's last problem. The gateway may run."""
     from gateway.commands.export import export_records
 
     export_records(site, records.value)

@@ -20,19 +20,21 @@ from gateway.devices.context import Context
 from gateway.devices.plant import Plant
 from gateway.journal import Journal, log
 from gateway.ledger.store import Store
+from gateway.operators.service import Operators
 from gateway.planning.forecast_feed import ForecastFeed
 from gateway.planning.price_feed import PriceFeed
 from gateway.planning.rolling import RollingPlan
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.service import Planning
 from gateway.sitefile.load import LoadedSite
-from gateway.sitefile.running import mqtt_account, obstacles
+from gateway.sitefile.running import mqtt_account, obstacles, server_tls
 from gateway.sitefile.wired import wired_devices
 from gateway.tasks import background, ignore_cancelled_handlers
-from gateway.views.http import http_server
+from gateway.views.http import health_route, http_server
 from gateway.views.requests import Requests
 from gateway.views.topics import Topics, prefix
 from optimizer.plan import Plan
+from optimizer.problem import Problem
 from protocols.mqtt.broker import embedded_broker
 from protocols.mqtt.link import Link
 from protocols.prices.read import read_price_file
@@ -48,7 +50,7 @@ class Daemon:
         loaded.refuse(obstacles(loaded))
         self._loaded, self._site, self._clock = loaded, loaded.site, clock
         self._layout, self.journal = Layout(loaded.site), Journal(clock)
-        self._series = SeriesFile(loaded, self.journal, self._series_changed)
+        self._series = SeriesFile(loaded, self.journal, self._inputs_changed)
         if loaded.site.prices and loaded.site.prices.file:
             read_price_file(loaded.folder / loaded.site.prices.file, loaded.site.prices.area, loaded.site.zone)
         self.store = Store(loaded.ledger_path, clock, self.journal)
@@ -61,7 +63,12 @@ class Daemon:
         context = Context(site, clock, self.store, self.journal, self._wake.set, lambda why: self.planning.request(why))
         self.chargers, self._plant = Chargers(context, self._layout), Plant(context, wired_devices(loaded), self.mqtt)
         self._rolling = RollingPlan(site, self.store, self.chargers.outlets, self._plant.states, clock.now())
-        self.planning: Planning = Planning(context, self._series, self._rolling, self._planned)
+        self.planning: Planning = Planning(
+            context, self._series, self._rolling, lambda now_s: self._operators.obligations(now_s), self._planned
+        )
+        self._operators: Operators = Operators(
+            context, loaded, self.mqtt, self.planning, self.chargers.outlets, self._inputs_changed
+        )
         self._forecasts = ForecastFeed(context, self.mqtt, self._rolling.forecaster)
         self._requests = Requests(context, self.mqtt, self.chargers, self._rolling.cars)
         self._topics = Topics(site, self.mqtt, self.chargers.by_id)
@@ -81,18 +88,16 @@ class Daemon:
             stack.callback(self._plant.close)
             if site.mqtt.embedded:
                 await _bind(stack, "mqtt", site.mqtt.port, embedded_broker(self._account))
-            await _bind(
-                stack,
-                "http",
-                site.http.port,
-                http_server(site.http, lambda: clock.now() - self._stepped_s < 5 * _STEP_S),
-            )
+            await self._serve_http(stack)
             await stack.enter_async_context(background([self.mqtt.run()], failure))
             self._update_floors(clock.now())
-            await _bind(stack, "ocpp", site.ocpp.port, self.chargers.listening(self._loaded))
+            if not site.advise_only:
+                await _bind(stack, "ocpp", site.ocpp.port, self.chargers.listening(self._loaded))
             stack.push_async_callback(self._plant.release)
             await stack.enter_async_context(background([driver.run() for driver in self._plant.drivers], failure))
-            if site.control.read_only:
+            if site.advise_only:
+                log.info("advise-only: another backend runs the devices, and gets our forecast")
+            elif site.read_only:
                 log.warning("read-only: no device gets a command, so nothing guards the fuse")
             else:
                 stack.push_async_callback(self.chargers.hand_over)  # before the battery lets go of their load
@@ -102,12 +107,26 @@ class Daemon:
                 self._control_loop(),
                 planning.run(),
                 self._requests.run(),
+                *self._operators.jobs(),
                 clock.tick(ticks, lambda: planning.request("a new period has begun")),
                 self._series.follow(clock),
                 *([self._prices.follow()] if self._prices else []),
             )
             await stack.enter_async_context(background(loops, failure))
             yield failure
+
+    async def _serve_http(self, stack: AsyncExitStack) -> None:
+        site, oscp, doors = self._site, self._site.oscp, self._operators.doors
+        stack.callback(doors.close)
+        routes = [health_route(lambda: self._clock.now() - self._stepped_s < 5 * _STEP_S)]
+        if oscp and oscp.port:  # opening this port to an operator opens nothing else
+            server = http_server(
+                oscp.host or site.http.host, oscp.port, doors.routes(), server_tls(self._loaded, oscp.tls)
+            )
+            await _bind(stack, "oscp", oscp.port, server)
+        elif oscp or site.buyers:
+            routes += doors.routes()
+        await _bind(stack, "http", site.http.port, http_server(site.http.host, site.http.port, routes))
 
     async def _control_loop(self) -> None:
         while True:
@@ -126,16 +145,18 @@ class Daemon:
         if abs(now_s - self._floors_s) >= _FLOORS_S:
             self._update_floors(now_s)
         snapshot = outlook.snapshot(site, series, self.chargers.states, self._plant.states, now_s)
-        before = self.commands
+        snapshot, before = replace(snapshot, imposed=self._operators.imposed(now_s)), self.commands
         self.commands, self._memory = control_step(self._layout, snapshot, self.planning.wishes(now_s), self._memory)
         self.commands.alarms.update(self._series.alarms(now_s))
-        if site.control.read_only:
+        if site.read_only:
             self.commands = Commands(alarms=self.commands.alarms)
         self.chargers.apply(self.commands.cars, now_s)
         self._plant.apply(self.commands, now_s)
         self._rolling.observe(self.commands, self._memory, series, now_s)
+        self._operators.observe(self._memory.metered, now_s)
         if abs(now_s - self._started_s) >= _START_UP_S:
-            self.chargers.report_absent()
+            if not site.advise_only:
+                self.chargers.report_absent()
             for key in before.alarms.keys() | self.commands.alarms.keys():
                 self.journal.alarm(*key, self.commands.alarms.get(key))
         self._topics.state(snapshot, self.commands, self.journal.alarms)
@@ -147,15 +168,16 @@ class Daemon:
             outlook.lowest_limits_kw(site, series, now_s),
             outlook.highest_load_kw(site, series, now_s),
         )
-        self.chargers.set_floors(floors_a(self._layout, lowest_kw, load_kw))
+        self.chargers.set_floors(floors_a(self._layout, lowest_kw, load_kw, self._operators.to_come(now_s)))
         self._floors_s = now_s
 
-    def _planned(self, plan: Plan) -> None:
+    def _planned(self, problem: Problem, plan: Plan) -> None:
+        self._operators.planned(problem, plan)
         prices = self._series.current.prices
         self._topics.plan(plan, prices.end_s if prices else None)
         self._wake.set()
 
-    def _series_changed(self, reason: str) -> None:
+    def _inputs_changed(self, reason: str) -> None:
         self._floors_s = -math.inf
         self.planning.request(reason)
         self._wake.set()

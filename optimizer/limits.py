@@ -15,6 +15,10 @@ def _lowest_kw(problem: Problem, fuse_a: float | None, *signals: Signal | None) 
     return [min(values) for values in zip(*limits, strict=True)]
 
 
+def _under(own_kw: list[float], imposed_kw: list[float] | None) -> list[float]:
+    return list(map(min, own_kw, imposed_kw)) if imposed_kw else own_kw
+
+
 def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
     """The limit in each period of the connection, each circuit and each station with one."""
     site, periods = problem.site, problem.grid.periods
@@ -22,15 +26,17 @@ def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
     if dynamic := problem.tariff.dynamic_capacity:
         peaks = problem.values(dynamic.peak_hours)
         import_kw = [min(kw, dynamic.limit_kw) if peak else kw for kw, peak in zip(import_kw, peaks, strict=True)]
-    return {
+    limits_kw = {
         CONNECTION: import_kw,
         **{c.id: _lowest_kw(problem, c.fuse_a, c.limit_kw) for c in problem.circuits},
         **{c.id: [c.station_kw] * periods for c in problem.chargers if c.station_kw is not None},
     }
+    return {node: _under(values, problem.obligations.capacity_kw.get(node)) for node, values in limits_kw.items()}
 
 
 def export_limits_kw(problem: Problem) -> list[float]:
-    return _lowest_kw(problem, problem.site.fuse_a, problem.site.export_limit_kw)
+    own_kw = _lowest_kw(problem, problem.site.fuse_a, problem.site.export_limit_kw)
+    return _under(own_kw, problem.obligations.export_capacity_kw)
 
 
 def build(model: SiteModel) -> Flows:

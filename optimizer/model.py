@@ -43,6 +43,12 @@ class Flows:
 
 
 @dataclass
+class Unserved:
+    fixed_kwh: float = 0.0
+    terms: list[Term] = field(default_factory=list)
+
+
+@dataclass
 class SessionPower:
     power: dict[int, Term] = field(default_factory=dict)
     # Of an uncertain car: what more it could be expected to take, the most that it takes, and the charger's rating.
@@ -79,7 +85,8 @@ class SiteModel:
         self.gaps: list[Gap] = []
         self.shortfall_weights: list[Term] = []
         self.priority_delay: list[Term] = []
-        self.forgone_kwh: list[Term] = []  # energy that cars do not get, or that is curtailed
+        self.forgone_kwh: list[Term] = []  # energy that is curtailed, or that a goal takes from an asset
+        self.unserved = Unserved(), Unserved()  # of cars that are certain, and of the others
         self.outputs: dict[str, dict[str, Sequence[Expr]]] = defaultdict(dict)
         self.sessions: dict[int, SessionPower] = defaultdict(SessionPower)
         prices = (*self.values(problem.tariff.buy), *self.values(problem.tariff.sell))

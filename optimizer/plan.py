@@ -1,6 +1,6 @@
 """What the planner returns."""
 
-from enum import IntEnum
+from enum import Enum
 from typing import Literal
 
 from pydantic import AwareDatetime
@@ -18,13 +18,16 @@ ShortfallKind = Literal[
     "too_warm",
     "heat",
     "final_heat",
+    "flexibility",
 ]
 
 
-class Rank(IntEnum):
+class Rank(float, Enum):
     """What a unit of shortfall weighs, when not everything can be had."""
 
+    REQUEST = 0.1
     WISH = 1
+    PROMISE = 5
     LIMIT = 30
     COMFORT = 1000
 
@@ -46,6 +49,7 @@ class Shortfall(Spec):
             "too_cold": "too cold",
             "too_warm": "too warm",
             "final_heat": "of heat short of its setpoint at the end",
+            "flexibility": "of flexibility not delivered",
             "heat": "of heat missing",
         }[self.kind]
         return f"{self.subject}: {self.amount:.2f} {self.unit} {what}, from {self.start:%a %H:%M}"
@@ -75,6 +79,8 @@ class Plan(Spec):
     headroom_kw: dict[str, list[float]]  # below each limit that is set; "" is the connection
     export_congested: list[int]  # the periods in which the export limit is reached
     shortfalls: list[Shortfall]
+    unserved_kwh: tuple[float, float] = (0, 0)  # of cars that are certain, and expected of the others
+    leeway_kw: tuple[list[float], list[float]] | None = None  # up and down, where it was asked for
 
     @property
     def import_excess_kwh(self) -> float:

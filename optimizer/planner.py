@@ -6,8 +6,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from optimizer import limits
+from optimizer import limits, obligations
 from optimizer.goals import exchange, iterative
+from optimizer.leeway import leeway_kw
 from optimizer.model import TYPICAL_KWH, SiteModel
 from optimizer.plan import Plan
 from optimizer.problem import Problem
@@ -28,6 +29,7 @@ def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
         energy.build(model, net)
         subscription.build(model)
         peak.build(model)
+        obligations.build(model)
 
         program, scale = model.program, TYPICAL_KWH / model.typical_price
         for terms in _before_cost(model):
@@ -43,7 +45,8 @@ def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
         solution = solve(program, shortfall, limit_s, limit_s if improve_s is None else improve_s, exact=exact)
         gap = solution.gap / scale if math.isfinite(solution.gap) else None
         plan = read_plan(model, solution.values, solution.optimal, gap)
-    return plan.model_copy(update={"plan_seconds": time.perf_counter() - started_s})
+    leeway = leeway_kw(problem, plan) if problem.wants_leeway else None
+    return plan.model_copy(update={"leeway_kw": leeway, "plan_seconds": time.perf_counter() - started_s})
 
 
 def _before_cost(model: SiteModel) -> Iterator[list[Term]]:
@@ -52,7 +55,8 @@ def _before_cost(model: SiteModel) -> Iterator[list[Term]]:
     yield model.priority_delay
     if planning.goal == "cost":
         return
-    yield model.forgone_kwh  # or a goal would be met by leaving cars empty and curtailing PV
+    # Or a goal would be met by leaving cars empty and curtailing PV.
+    yield [*model.forgone_kwh, *(term for cars in model.unserved for term in cars.terms)]
     if planning.goal == "least_import":
         yield exchange.import_in_peak_hours(model)
     elif planning.balance_method == "optimise":

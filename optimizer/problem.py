@@ -15,6 +15,7 @@ from optimizer.assets.heat_pump import HeatPump
 from optimizer.assets.space_heater import Activations, SpaceHeater
 from optimizer.assets.storage_heater import StorageHeater
 from optimizer.assets.water_heater import WaterHeater, WaterHeaterState
+from optimizer.obligations import Obligations
 from optimizer.signal import Amount, Signal
 from optimizer.spec import LARGEST, Celsius, KeyPath, NonNegative, Share, Spec, SpecError
 from optimizer.tariff.terms import Tariff
@@ -125,12 +126,17 @@ class Problem(Site):
     series: dict[str, list[float]] = Field(default_factory=dict)
     sessions: tuple[Session, ...] = ()
     arrivals: tuple[Arrivals, ...] = ()
+    obligations: Obligations = Field(default_factory=Obligations)
+    wants_leeway: bool = False
     state: State = Field(default_factory=State)
 
     @classmethod
     def of(cls, site: Site, **parts: Any) -> Self:
         """A site's settings, plus the grid and whatever else is given."""
         return cls(**{key: getattr(site, key) for key in Site.model_fields} | parts)
+
+    def replaced(self, **parts: Any) -> Self:
+        return type(self)(**{key: getattr(self, key) for key in type(self).model_fields} | parts)
 
     @model_validator(mode="after")
     def _inputs_fit(self) -> Self:
@@ -146,6 +152,10 @@ class Problem(Site):
         for index, arrivals in enumerate(self.arrivals):
             if {len(arrivals.at_once_kw), len(arrivals.connected_kw), len(arrivals.leaving)} != {self.grid.periods}:
                 raise SpecError(("arrivals", index), f"needs {self.grid.periods} values in each list")
+        imposed, periods = self.obligations, self.grid.periods
+        lengths = map(len, filter(None, (*imposed.capacity_kw.values(), imposed.export_capacity_kw)))
+        if any(length != periods for length in lengths) or any(target.period >= periods for target in imposed.targets):
+            raise SpecError(("obligations",), f"do not fit the {periods} periods")
         chargers = {charger.id for charger in self.chargers}
         for index, session in enumerate(self.sessions):
             if session.charger not in chargers:
@@ -183,5 +193,6 @@ class Problem(Site):
         no_limits = dict.fromkeys(("import_limit_kw", "export_limit_kw", "fuse_a"))
         parts["site"] = self.site.model_copy(update=no_limits)
         parts["tariff"] = self.tariff.model_copy(update={"dynamic_capacity": None})
+        parts["obligations"] = Obligations()
         parts |= {"circuits": (), "planning": Planning(time_limit_seconds=self.planning.time_limit_seconds)}
         return Problem(**parts)

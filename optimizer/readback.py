@@ -38,6 +38,7 @@ def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float |
         power_kw = np.array(assets[asset.id]["power_kw"])
         for name in (asset.id, *problem.circuits_above(asset.circuit), CONNECTION):
             sums_kw[name] += power_kw
+    certain_kwh, uncertain_kwh = (u.fixed_kwh + sum(k * v.value for k, v in u.terms) for u in model.unserved)
     return Plan.model_construct(
         grid=model.grid,
         objective=_tidy(sum(map(sum, costs.values()))),
@@ -58,6 +59,7 @@ def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float |
             -sums_kw[CONNECTION] >= np.array(export_limits_kw(problem)) - _NOTICEABLE
         ).tolist(),
         shortfalls=_shortfalls(model),
+        unserved_kwh=(certain_kwh, uncertain_kwh),
     )
 
 

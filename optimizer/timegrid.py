@@ -2,10 +2,10 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from datetime import UTC, datetime
 from functools import cached_property
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo
 
@@ -91,6 +91,11 @@ class TimeGrid(Spec):
                 break
             shares[t] = (min(to_s, edges[t + 1]) - max(from_s, edges[t])) / (edges[t + 1] - edges[t])
         return shares
+
+    def runs(self, values: Sequence[float]) -> list[tuple[float, float, float]]:
+        """Periods of the same value, to two places, as one: its start, its end and that value."""
+        runs = ((list(ts), value) for value, ts in groupby(range(self.periods), lambda t: round(values[t], 2) + 0.0))
+        return [(self.starts[ts[0]].timestamp(), self.edges_s[ts[-1] + 1], value) for ts, value in runs]
 
     def grouped(self, key: Callable[[datetime], Hashable]) -> list[list[int]]:
         groups: dict[Hashable, list[int]] = {}

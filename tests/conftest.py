@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from gateway.simulation.depot import free_ports
+from tests.support.operator import Operator
 from tests.support.rig import Rig, wait_for_port
 
 settings.register_profile(
@@ -49,3 +50,10 @@ async def rig(tmp_path, caplog):
     yield rig
     await rig.close()
     assert not [r.message for r in caplog.get_records("call") if r.name == "sitegate" and r.exc_info]
+
+
+@pytest.fixture
+async def operator(rig):
+    async with Operator(rig).serving() as serving:
+        yield serving
+        await rig.stop()

@@ -10,7 +10,7 @@ from gateway import outlook
 from gateway.control.floors import floors_a, overloads
 from gateway.control.layout import Layout
 from gateway.sitefile.load import load_site
-from gateway.sitefile.running import is_for_running, obstacles
+from gateway.sitefile.running import is_for_running, is_loopback, obstacles
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series, price_series, read_prices, read_series
 from gateway.sitefile.wired import wired_devices
@@ -28,6 +28,9 @@ def check_site(path: Path) -> None:
     print(f"{path} is valid: {', '.join(f'{kind} {len(getattr(site, kind))}' for kind in kinds) or 'no devices'}.")
     if not runs:
         print("It has no connection settings, so it serves `sitegate plan` but not `sitegate run`.")
+        return
+    if site.advise_only:
+        print("It only advises: another backend runs the devices and guards the fuse.")
         return
     now_s, layout = time.time(), Layout(site)
     lowest_kw, load_kw = (outlook.lowest_limits_kw(site, series, now_s), outlook.highest_load_kw(site, series, now_s))
@@ -53,6 +56,11 @@ def _warnings(site: SiteFile, series: Series, floors: dict[str, int], now_s: flo
     connection = site.site
     if site.control.read_only:
         yield "control.read_only is set: no floor or limit is sent, so nothing guards the fuse"
+    oscp = site.oscp
+    if (oscp or site.buyers) and not (oscp and oscp.tls) and not is_loopback((oscp and oscp.host) or site.http.host):
+        yield "operators' tokens travel unencrypted: set oscp.tls, or use a VPN"
+    if site.buyers and site.grid_meter is None:
+        yield "with no grid meter, the delivery of flexibility cannot be measured"
     if site.chargers and connection.fuse_a is None:
         yield "site.fuse_a is not set, so no phase is guarded"
     if site.chargers and connection.fuse_a is not None and connection.reserve_a is None:

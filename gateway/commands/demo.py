@@ -60,8 +60,10 @@ def _summary(depot: Depot, as_json: bool) -> str:
     if as_json:
         figures = {key: round(value, 3) for key, _, value, _, _ in rows}
         figures |= {f"unmanaged_{key}": round(value, 3) for key, _, _, value, _ in rows}
-        return json.dumps(figures | {"messages": depot.messages})
+        return json.dumps(figures | {"messages": depot.messages, "flexibility": depot.operator.totals_kwh})
     lines = [f"\n{'':24}{'sitegate':>10}{'unmanaged':>11}"]
     lines += [f"{label:24}{managed:10{form}}{unmanaged:11{form}}" for _, label, managed, unmanaged, form in rows]
+    asked = "Flexibility: {requested_kwh:g} kWh asked for, {available_kwh:g} promised, {delivered_kwh:.1f} delivered."
+    lines.append(f"\n{asked.format(**depot.operator.totals_kwh)}")
     counts = ", ".join(f"{count} {protocol}" for protocol, count in depot.messages.items())
-    return "\n".join([*lines, f"\nStored and undelivered energy counts at the day's mean price. Messages: {counts}."])
+    return "\n".join([*lines, f"Stored and undelivered energy counts at the day's mean price. Messages: {counts}."])

@@ -10,7 +10,9 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from gateway.ledger.schema import connect, version
+from gateway.operators import record
 from gateway.sitefile.load import load_site
+from gateway.sitefile.schema import SiteFile
 from protocols.errors import InputError
 
 _HEADERS = {
@@ -26,6 +28,7 @@ _HEADERS = {
         "stop_reason",
         "flags",
     ),
+    "operators": record.COLUMNS,
 }
 
 
@@ -43,7 +46,9 @@ def export_records(path: Path, records: str) -> None:
         writer.writerow(_HEADERS[records])
         try:
             if version(db):
-                writer.writerows((_energy if records == "energy" else _sessions)(db, loaded.site.zone))
+                writer.writerows(
+                    {"energy": _energy, "sessions": _sessions, "operators": _operators}[records](db, loaded.site)
+                )
         except sqlite3.DatabaseError as error:
             raise InputError.at(loaded.ledger_path, None, f"cannot be read to its end: {error}") from None
 
@@ -65,15 +70,21 @@ def _time(time_s: float | None, zone: ZoneInfo) -> str:
     return "" if time_s is None else datetime.fromtimestamp(time_s, zone).isoformat(timespec="seconds")
 
 
-def _energy(db: sqlite3.Connection, zone: ZoneInfo) -> Iterator[tuple[object, ...]]:
+def _energy(db: sqlite3.Connection, site: SiteFile) -> Iterator[tuple[object, ...]]:
     query = "SELECT start_s, device, import_kwh, export_kwh, idle_kwh FROM energy ORDER BY start_s, device"
     for start_s, device, *amounts_kwh in db.execute(query):
-        yield _time(start_s, zone), _text(device), *(f"{kwh:.6f}" for kwh in amounts_kwh)
+        yield _time(start_s, site.zone), _text(device), *(f"{kwh:.6f}" for kwh in amounts_kwh)
 
 
-def _sessions(db: sqlite3.Connection, zone: ZoneInfo) -> Iterator[tuple[object, ...]]:
+def _sessions(db: sqlite3.Connection, site: SiteFile) -> Iterator[tuple[object, ...]]:
     query = """SELECT id, charger, connector, tag, start_s, stop_s, total_kwh, stop_reason, flags
         FROM sessions LEFT JOIN counters ON device = charger AND name = 'session ' || id ORDER BY start_s, id"""
     for session, charger, connector, tag, start_s, stop_s, kwh, reason, flags in db.execute(query):
-        times = _time(start_s, zone), _time(stop_s, zone)
+        times = _time(start_s, site.zone), _time(stop_s, site.zone)
         yield session, _text(charger), connector, _text(tag), *times, f"{kwh or 0:.6f}", _text(reason), flags
+
+
+def _operators(db: sqlite3.Connection, site: SiteFile) -> Iterator[list[object]]:
+    for row in record.rows(db, site):
+        row |= {key: _time(row[key], site.zone) for key in ("received", "start", "end")}
+        yield [_text(value) if isinstance(value := row.get(key), str) else value for key in record.COLUMNS]

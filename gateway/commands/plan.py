@@ -3,15 +3,17 @@
 import json
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from gateway.commands.outputs import check_output
 from gateway.forecast.quantities import learned
+from gateway.operators.study import study
 from gateway.sitefile.load import load_site
 from gateway.sitefile.offline import with_price_file
 from gateway.sitefile.problem_file import is_saved_problem, read_problem
 from gateway.sitefile.series import read_prices, read_series
 from gateway.sitefile.sessions import read_sessions
-from gateway.views.plan_output import plan_json, plan_table
+from gateway.views.plan_output import answer_line, plan_json, plan_table
 from optimizer.planner import make_plan
 from optimizer.problem import Problem
 from optimizer.solver.highs import SolverError
@@ -37,16 +39,20 @@ class Inputs:
     sessions: Path | None
     prices: Path | None
     area: str | None
+    requests: Path | None
 
 
 def plan_site(path: Path, inputs: Inputs, outputs: Outputs, *, as_json: bool) -> None:
     outputs.check()
-    problem = _problem(path, inputs)
-    if outputs.problem:
-        outputs.problem.write_text(problem.model_dump_json(), encoding="utf-8")
     try:
+        problem, answers = _problem(path, inputs)
+        if outputs.problem:
+            outputs.problem.write_text(problem.model_dump_json(), encoding="utf-8")
         plan = make_plan(problem)
-        print(json.dumps(plan_json(plan)) if as_json else plan_table(problem, plan), flush=True)
+        if as_json:
+            print(json.dumps(plan_json(plan) | ({"requests": answers} if inputs.requests else {})), flush=True)
+        else:
+            print(plan_table(problem, plan), *map(answer_line, answers), sep="\n", flush=True)
         unmanaged = make_plan(problem.unmanaged()) if outputs.workbook or outputs.chart else plan
     except SolverError as error:
         raise SystemExit(f"sitegate: {error}") from None
@@ -61,11 +67,12 @@ def plan_site(path: Path, inputs: Inputs, outputs: Outputs, *, as_json: bool) ->
         write_chart(outputs.chart, problem, plan, unmanaged)
 
 
-def _problem(path: Path, inputs: Inputs) -> Problem:
+def _problem(path: Path, inputs: Inputs) -> tuple[Problem, list[dict[str, Any]]]:
+    """With the answers to any requests."""
     if is_saved_problem(path):
         if any(vars(inputs).values()):
-            raise InputError.at(path, None, "a saved problem holds its own series, sessions and prices")
-        return read_problem(path)
+            raise InputError.at(path, None, "a saved problem holds its own series, sessions, prices and requests")
+        return read_problem(path), []
     loaded = load_site(path)
     loaded.refuse((q.keys, "is missing; only a running site can learn it") for q in learned(loaded.site) if q.device)
     site, series_path = with_price_file(loaded, inputs.prices, inputs.area), inputs.series or loaded.series_path
@@ -83,4 +90,5 @@ def _problem(path: Path, inputs: Inputs) -> Problem:
         )
         raise InputError.at(site.prices.file, None, f"covers {has}, but the series covers {needs}")
     sessions = read_sessions(inputs.sessions, site) if inputs.sessions else ()
-    return Problem.of(site, grid=grid, series=series.on(grid), sessions=sessions)
+    problem = Problem.of(site, grid=grid, series=series.on(grid), sessions=sessions)
+    return study(inputs.requests, site, problem, make_plan) if inputs.requests else (problem, [])

@@ -28,12 +28,12 @@ def wishes_kw(at: Situation) -> dict[str, float]:
     )
     for pack in at.packs:
         power_kw = pack.wished_kw(at.wishes.batteries.get(pack.spec.id, BatteryWish()), rest_kw if at.grid else None)
-        least_kw = -at.snapshot.export_limit_kw - rest_kw
-        power_kw = max(power_kw, min(least_kw, 0.0 if can_curtail else pack.highest_kw))
+        least_kw = -at.export_limit_kw - rest_kw
+        power_kw = max(power_kw, min(least_kw, 0.0 if can_curtail and at.export_limit_kw >= 0 else pack.highest_kw))
         # Feeding back loads a fuse or circuit as much as drawing does.
         feed_back = [
             limit + max(0.0, other) * (i in at.readings)
-            for i, (limit, other) in enumerate(zip(at.limits, at.others, strict=True))
+            for i, (limit, other) in enumerate(zip(at.firm_limits, at.others, strict=True))
         ]
         feed_back[layout.grid_power] = math.inf
         wished_kw[pack.spec.id] = max(power_kw, -fit(feed_back, pack.footprint)[0])

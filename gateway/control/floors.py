@@ -1,14 +1,17 @@
 """The limits that chargers fall back to when no lease is renewed. Together they fit every limit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from gateway.control.layout import Layout, fit, use
+from gateway.control.state import Imposed
 
 
-def floors_a(layout: Layout, lowest_limits_kw: Mapping[str, float], highest_load_kw: float) -> dict[str, int]:
+def floors_a(
+    layout: Layout, lowest_limits_kw: Mapping[str, float], highest_load_kw: float, imposed: Iterable[Imposed] = ()
+) -> dict[str, int]:
     """For each connector of each charger that can be controlled. Chargers listed first are served first."""
     others = layout.unseen_loads(highest_load_kw, layout.site.heaters)
-    room = [limit - other for limit, other in zip(layout.limits(lowest_limits_kw), others, strict=True)]
+    room = [limit - other for limit, other in zip(layout.limits(lowest_limits_kw, imposed), others, strict=True)]
     floors: dict[str, int] = {}
     chargers = sorted(layout.chargers.values(), key=lambda c: (c.spec.control != "none", not c.spec.ocpp.needs_floor))
     # Everyone who can gets the least current before anyone gets more.

@@ -12,7 +12,7 @@ _NO_WISH = None, "no reason to curtail"
 
 def command(at: Situation) -> None:
     snapshot, grid, memory, commands = at.snapshot, at.grid, at.before.export, at.commands.generators
-    now_s, limit_kw = snapshot.now_s, snapshot.export_limit_kw
+    now_s, limit_kw = snapshot.now_s, at.export_limit_kw
     specs = [
         g for g in at.layout.site.generators if g.curtail_price is not None and snapshot.devices[g.id].controllable
     ]
@@ -33,7 +33,7 @@ def command(at: Situation) -> None:
         share_kw = output_kw + (spare_kw / len(specs) if spare_kw >= 0 else spare_kw * output_kw / total_kw)
         cap_kw, planned_kw = _settable(spec, share_kw) if memory.binding else None, commands[spec.id][0]
         if cap_kw is not None and (planned_kw is None or cap_kw < planned_kw):
-            commands[spec.id] = cap_kw, f"the export limit is {limit_kw:g} kW"
+            commands[spec.id] = cap_kw, f"{at.export_limit_name} is {limit_kw:g} kW"
     at.after.export = memory
 
 

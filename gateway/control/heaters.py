@@ -28,7 +28,12 @@ def reserve(at: Situation, room: list[float]) -> set[str]:
 
 def command(at: Situation, free: list[float], starting: set[str]) -> None:
     # A heater is shed only when cutting every car and using every battery would not be enough.
-    hopeless = [limit - other for limit, other in zip(at.limits, at.others, strict=True)]
+    hopeless = [limit - other for limit, other in zip(at.firm_limits, at.others, strict=True)]
+    # Their rest times come before a promise.
+    free = [
+        f + (firm - limit if firm > limit else 0)
+        for f, firm, limit in zip(free, at.firm_limits, at.limits, strict=True)
+    ]
     for pack in at.packs:
         use(hopeless, pack.footprint, -(pack.lowest_kw if pack.trusted else pack.measured_kw))
     for heater in at.layout.site.heaters:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gateway.control.state import Imposed
 from gateway.sitefile.schema import ChargerEntry, HeaterEntry, SiteFile
 from optimizer.assets.asset import Asset
 from optimizer.assets.car import LEAST_CURRENT_A
@@ -68,6 +69,8 @@ class Layout:
         self, node: str, fuse_a: float | None, reserve_a: float | None, limit_kw: float | None, fuse: str, limit: str
     ) -> None:
         first, connection = len(self.bounds), self.site.site
+        if fuse and self.site.oscp:  # an operator may limit any phase or power of a group
+            fuse_a, limit_kw = fuse_a or math.inf, math.inf
         if fuse_a is not None:
             self.bounds += [Bound(node, p, fuse_a, reserve_a, f"L{p + 1} of {fuse}") for p in range(connection.phases)]
         if limit_kw is not None:
@@ -115,8 +118,13 @@ class Layout:
             )
         return charger.footprints[phases]
 
-    def limits(self, limits_kw: Mapping[str, float]) -> list[float]:
-        return [min(b.limit, limits_kw.get(b.node, math.inf)) if b.channel == POWER else b.limit for b in self.bounds]
+    def limits(self, limits_kw: Mapping[str, float], imposed: Iterable[Imposed] = ()) -> list[float]:
+        limits = [min(b.limit, limits_kw.get(b.node, math.inf)) if b.channel == POWER else b.limit for b in self.bounds]
+        for node, channel, value, *_ in imposed:
+            for index in self._by_node[node]:
+                if self.bounds[index].channel == channel:
+                    limits[index] = min(limits[index], value)
+        return limits
 
     def unseen_loads(self, load_kw: float, heaters: Iterable[HeaterEntry]) -> list[float]:
         """What to keep free on each bound while no meter shows the other loads: the reserve, or else the forecast."""

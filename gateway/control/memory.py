@@ -31,4 +31,5 @@ class Memory:
     meters: dict[str, MeterMemory] = field(default_factory=dict)
     estimates: dict[int, Estimate] = field(default_factory=dict)
     cars_kw: float = 0.0
+    metered: dict[tuple[str, int], float] = field(default_factory=dict)  # by node and channel
     export: ExportMemory | None = None

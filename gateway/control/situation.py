@@ -6,7 +6,7 @@ from gateway.control import building, meters, outlets, packs
 from gateway.control.building import Range
 from gateway.control.layout import POWER, Layout, use
 from gateway.control.memory import HeaterMemory, Memory
-from gateway.control.state import Commands, Snapshot, Timed, Wishes
+from gateway.control.state import EXPORT, Commands, Snapshot, Timed, Wishes
 from optimizer.wiring import CONNECTION
 
 
@@ -16,7 +16,10 @@ class Situation:
     def __init__(self, layout: Layout, snapshot: Snapshot, wishes: Wishes, before: Memory) -> None:
         self.layout, self.snapshot, self.wishes, self.before = layout, snapshot, wishes, before
         self.now_s, self.commands, self.after = snapshot.now_s, Commands(), Memory()
-        self.limits = layout.limits(snapshot.limits_kw)
+        self.limits = layout.limits(snapshot.limits_kw, snapshot.imposed)
+        self.firm_limits = layout.limits(snapshot.limits_kw, (limit for limit in snapshot.imposed if limit.firm))
+        outward = [(limit.value, limit.name) for limit in snapshot.imposed if limit.channel == EXPORT]
+        self.export_limit_kw, self.export_limit_name = min([(snapshot.export_limit_kw, "the export limit"), *outward])
         self.cars = [
             outlets.assess(layout, state, before.cars.get(state.key), self.now_s)
             for state in snapshot.outlets
@@ -49,7 +52,9 @@ class Situation:
 
     def limited_by(self, index: int) -> str:
         bound, peak, kept = self.layout.bounds[index], self.peaks[index], self.kept[index]
-        reason = f"{bound.name} ({self.limits[index]:.4g} {bound.unit})"
+        here = bound.node, bound.channel, self.limits[index]
+        name = next((limit.name for limit in self.snapshot.imposed if limit[:3] == here), bound.name)
+        reason = f"{name} ({self.limits[index]:.4g} {bound.unit})"
         if index in self.readings:
             reason += f", building at {peak:.0f} {bound.unit}"
         elif peak:
@@ -87,13 +92,18 @@ class Situation:
         others = layout.unseen_loads(self.snapshot.load_kw, heaters)
         peaks, ranges = list(others), {index: Range() for index in self.readings}
         if ranges:
-            overloaded = any(reading.value > self.limits[index] for index, reading in self.readings.items())
+            overloaded = any(reading.value > self.firm_limits[index] for index, reading in self.readings.items())
             building.add_cars(layout, ranges, overloaded, self.cars)
             for pack in self.packs:
                 packs.add_to(ranges, pack, self.now_s)
         for index, reading in self.readings.items():
             estimate = building.update(
-                self.before.estimates.get(index), reading, ranges[index], self.limits[index], others[index], self.now_s
+                self.before.estimates.get(index),
+                reading,
+                ranges[index],
+                self.firm_limits[index],
+                others[index],
+                self.now_s,
             )
             self.after.estimates[index] = estimate
             others[index], peaks[index] = estimate.value, estimate.peak

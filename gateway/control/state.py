@@ -10,6 +10,7 @@ from protocols.mqtt.payloads import Switching
 from protocols.readings import NO_CURRENTS, PhaseCurrents
 
 OutletKey = tuple[str, int]  # charger and connector
+EXPORT = 4  # as a channel
 
 
 class Timed(NamedTuple):
@@ -67,6 +68,16 @@ class DeviceState:
         return timed if timed and abs(now_s - timed.time_s) <= self.stale_s else None
 
 
+class Imposed(NamedTuple):
+    """A limit from outside the site file."""
+
+    node: str
+    channel: int  # a phase, the power, or EXPORT
+    value: float  # negative, it asks for power the other way
+    name: str
+    firm: bool = True  # or a promise, for which no heater is shed or kept off
+
+
 @dataclass(frozen=True)
 class Snapshot:
     now_s: float
@@ -75,6 +86,7 @@ class Snapshot:
     load_kw: float  # the building's forecast, for when no meter says more
     outlets: Sequence[OutletState]
     devices: Mapping[str, DeviceState]
+    imposed: Sequence[Imposed] = ()
 
 
 class Tier(IntEnum):

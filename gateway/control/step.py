@@ -28,4 +28,5 @@ def control_step(layout: Layout, snapshot: Snapshot, wishes: Wishes, memory: Mem
     cars.command(at, free, shares)
     generators.command(at)
     at.after.cars_kw = at.cars_kw
+    at.after.metered = {layout.bounds[index][:2]: reading.value for index, reading in at.readings.items()}
     return at.commands, at.after

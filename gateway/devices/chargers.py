@@ -10,7 +10,7 @@ from gateway.devices.charger import Charger
 from gateway.devices.context import Context
 from gateway.journal import log
 from gateway.sitefile.load import LoadedSite
-from gateway.sitefile.running import tls_context
+from gateway.sitefile.running import server_tls
 from protocols.ocpp.server import Admission, listen
 
 _MAKE_ROOM_S = 1.5
@@ -38,7 +38,7 @@ class Chargers:
         server = await listen(
             settings.host,
             settings.port,
-            tls_context(loaded),
+            server_tls(loaded, settings.tls),
             admissions,
             lambda why: journal.fault("ocpp", why, f"refused: {why}"),
         )

@@ -157,7 +157,7 @@ class ModbusDriver:
 
     async def release(self) -> None:
         """Hand the device back to its own control. Call after `run` has been cancelled."""
-        left_by_a_crash = bool(self._originals) and not self._context.site.control.read_only
+        left_by_a_crash = bool(self._originals) and not self._context.site.read_only
         if (self._commanded_s is None and not left_by_a_crash) or self._sent == (None,):
             return
         try:

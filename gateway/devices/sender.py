@@ -110,7 +110,7 @@ class Sender:
         self._wake.set()
 
     async def call(self, request: requests.Request, timeout_s: float | None = None) -> Payload:
-        if self._context.site.control.read_only:
+        if self._context.site.read_only:
             raise DeviceError("the gateway is read-only")
         if self._link is None:
             raise DeviceError("it is not connected")
@@ -157,7 +157,7 @@ class Sender:
         return unsure or wanted_a != state.granted_a or now_s >= outlet.renew_s
 
     def _next_job(self, now_s: float) -> Job | None:
-        if self._context.site.control.read_only:
+        if self._context.site.read_only:
             return None
         controlled = self._layout.spec.control != "none"
         if controlled and self._floor_due(now_s):

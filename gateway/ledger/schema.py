@@ -62,6 +62,18 @@ MIGRATIONS = (
     CREATE TABLE holds (  -- quarters in which a heater was switched off, or a generator curtailed
         device TEXT NOT NULL, start_s INTEGER NOT NULL, PRIMARY KEY (device, start_s)
     ) WITHOUT ROWID;
+    CREATE TABLE dealings (  -- with grid operators and buyers; body, answer and terms are JSON
+        sender TEXT NOT NULL, id TEXT NOT NULL, kind TEXT NOT NULL, received_s REAL NOT NULL,
+        body TEXT NOT NULL, answer TEXT NOT NULL, terms TEXT NOT NULL, open_until_s REAL,
+        UNIQUE (sender, id, kind)
+    );
+    CREATE INDEX dealings_open ON dealings (open_until_s) WHERE open_until_s IS NOT NULL;
+    CREATE TABLE outbox (  -- OSCP messages that wait; the lowest place goes first
+        id INTEGER PRIMARY KEY AUTOINCREMENT, via TEXT NOT NULL, place INTEGER NOT NULL, replaces TEXT,
+        message TEXT NOT NULL, body TEXT NOT NULL, request_id TEXT NOT NULL, correlation_id TEXT
+    );
+    CREATE INDEX outbox_in_order ON outbox (via, place, id);
+    CREATE INDEX outbox_by_key ON outbox (via, replaces);
     """,
 )
 

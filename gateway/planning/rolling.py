@@ -1,7 +1,7 @@
 """The rolling horizon, with no clock and no I/O of its own: the daemon and a replay drive the same one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from gateway.control.memory import Memory
@@ -16,6 +16,7 @@ from gateway.planning.sessions import foresee
 from gateway.planning.wishes import PlannedPeriod, car_wishes
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series
+from optimizer.obligations import Obligations
 from optimizer.plan import Plan, SessionPlan
 from optimizer.problem import Problem, State
 from optimizer.timegrid import TimeGrid
@@ -26,6 +27,7 @@ _PLAN_LIFE_S = 4 * 3600  # how long the last plan goes on while no new one can b
 _TICK_GRACE_S = 20
 _SAMPLE_S = 10
 _RESERVE_SOC = 0.2
+Obliged = Callable[[TimeGrid], Obligations]
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class RollingPlan:
         self._sessions: dict[int, SessionPlan] = {}
         self._period: PlannedPeriod | None = None
         self._sampled_s = -math.inf
+        self._advised_s: dict[int, float] = {}
 
     def observe(self, commands: Commands, memory: Memory, series: Series, now_s: float) -> None:
         """Called after each control step, with the commands that hold from now on."""
@@ -82,7 +85,7 @@ class RollingPlan:
             self._history.state(now_s),
         )
 
-    def brief(self, facts: Facts, improve_s: float) -> Brief:
+    def brief(self, facts: Facts, improve_s: float, obligations: Obliged = lambda _: Obligations()) -> Brief:
         """Forecasts, and writes the problem. `improve_s` holds where the site file sets none."""
         site, forecaster, now_s = self._site, self.forecaster, facts.now_s
         grid = TimeGrid.ahead(now_s, HORIZON_HOURS, self.step_minutes, site.site.timezone)
@@ -110,11 +113,15 @@ class RollingPlan:
             storage_heaters=tuple(h.unmanaged() if h.id in blind else h for h in site.storage_heaters),
             tariff=tariff.model_copy(update=terms),
             planning=planning,
+            obligations=obligations(grid),
+            wants_leeway=bool(site.oscp or site.buyers),
         )
         return Brief(problem, cars)
 
     def adopt(self, brief: Brief, plan: Plan) -> None:
         self.plan, self._sessions = plan, dict(zip(brief.cars, plan.sessions, strict=True))
+        charging = {key: plan.grid.edges_s[0] for key, s in self._sessions.items() if s.power_kw and s.power_kw[0]}
+        self._advised_s = {key: s for key, s in self._advised_s.items() if key in brief.cars} | charging
         for session_id, car in brief.cars.items():
             self.cars.foresee(session_id, car)
 
@@ -136,6 +143,10 @@ class RollingPlan:
             heaters = {name: (command, "as before, until there is a plan") for name, command in standing.items()}
         wishes = period.inverters if period else Wishes()
         return replace(wishes, heaters=heaters, cars=car_wishes(self.cars, period, now_s))
+
+    def has_advised(self, session_id: int) -> bool:
+        """Whether the plans have had a car charge during the last quarter."""
+        return self._advised_s.get(session_id, -math.inf) > self._sampled_s - 1200
 
     def _unsure_stores(self) -> set[str | None]:
         """Learned from what we let it take, a storage heater's demand would only ever confirm itself."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from gateway.control.state import Wishes
 from gateway.devices.context import Context
 from gateway.journal import log
-from gateway.planning.rolling import HORIZON_HOURS, Brief, Facts, RollingPlan
+from gateway.planning.rolling import HORIZON_HOURS, Brief, Facts, Obliged, RollingPlan
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.solver import PlanningFailed, SolverProcess
 from optimizer.plan import Plan
@@ -18,16 +18,26 @@ _IMPROVE_S = 5  # a car that arrives meanwhile waits for its plan
 
 class Planning:
     def __init__(
-        self, context: Context, series: SeriesFile, rolling: RollingPlan, planned: Callable[[Plan], None]
+        self,
+        context: Context,
+        series: SeriesFile,
+        rolling: RollingPlan,
+        obligations: Callable[[float], Obliged],
+        planned: Callable[[Problem, Plan], None],
     ) -> None:
         self._site, self._clock = context.site, context.clock
         self._journal, self._store = context.journal, context.store
         self._series, self._rolling, self._planned = series, rolling, planned
-        self.solver = SolverProcess()
+        self._obligations, self.has_advised = obligations, rolling.has_advised
+        self.solver, self._solving = SolverProcess(), asyncio.Lock()
         self.problem: Problem | None = None
         self._reason: str | None = None
         self._wake = asyncio.Event()
         self._asked_s = self._clock.now()
+
+    @property
+    def plan(self) -> Plan | None:
+        return self._rolling.plan
 
     def request(self, reason: str) -> None:
         self._reason, self._asked_s = self._reason or reason, self._clock.now()
@@ -46,7 +56,7 @@ class Planning:
             reason, self._reason = self._reason or "trying again", None
             try:
                 with self._clock.busy():
-                    await self._make_plan(reason)
+                    await self.plan_now(reason)
             except (PlanningFailed, ValueError) as error:
                 backoff.failed()
                 goes_on = self._rolling.period_at(self._clock.now())
@@ -56,17 +66,27 @@ class Planning:
                 backoff.succeeded()
                 self._journal.alarm("planner", "no new plan", None)
 
-    def _brief(self, facts: Facts) -> tuple[Brief, str]:
+    def _brief(self, facts: Facts, obligations: Obliged) -> tuple[Brief, str]:
         try:
-            brief = self._rolling.brief(facts, _IMPROVE_S)
+            brief = self._rolling.brief(facts, _IMPROVE_S, obligations)
         except Exception as error:  # whatever the ledger holds, the control step goes on
             raise PlanningFailed(f"the forecast failed: {error!r}") from error
         return brief, brief.problem.model_dump_json()
 
-    async def _make_plan(self, reason: str) -> None:
-        rolling, site = self._rolling, self._site
+    async def study(self, problem: Problem) -> Plan:
+        """A plan that is not followed."""
+        async with self._solving:
+            return await self.solver.solve(problem.model_dump_json(), self._site.planning.time_limit_seconds)
+
+    async def plan_now(self, reason: str) -> tuple[Problem, Plan]:
+        async with self._solving:
+            return await self._make_plan(reason)
+
+    async def _make_plan(self, reason: str) -> tuple[Problem, Plan]:
+        rolling, site, now_s = self._rolling, self._site, self._clock.now()
+        facts = rolling.facts(self._series.current, now_s)
         # On a large site, forecasting takes longer than the control step may wait.
-        brief, saved = await asyncio.to_thread(self._brief, rolling.facts(self._series.current, self._clock.now()))
+        brief, saved = await asyncio.to_thread(self._brief, facts, self._obligations(now_s))
         self.problem = brief.problem
         self._store.remember_json("problem", saved)
         try:
@@ -87,4 +107,5 @@ class Planning:
         )
         for shortfall in [s for s in plan.shortfalls if (s.kind, s.subject) not in before][:10]:
             log.warning("planner: expects a shortfall: %s", shortfall)
-        self._planned(plan)
+        self._planned(brief.problem, plan)
+        return brief.problem, plan

@@ -18,6 +18,7 @@ from gateway.simulation.clock import SteppedClock
 from gateway.simulation.day import QUARTERS, make_day
 from gateway.simulation.inverters import Inverters
 from gateway.simulation.mqtt_devices import MqttDevices
+from gateway.simulation.operator import ASKS_AT_HOUR, GridOperator
 from gateway.simulation.world import Tally, World
 from gateway.sitefile.load import load_site
 from gateway.tasks import background
@@ -55,6 +56,7 @@ class Depot:
         self._online = asyncio.Event()
         self._link = Link(Account("127.0.0.1", self._ports["mqtt_port"]), None, lambda _: self._online.set())
         self._mqtt = MqttDevices(self._link, self.world.tank, self.clock, "demo/main", "demo/tank")
+        self.operator = GridOperator(self._link)
 
     @property
     def hour(self) -> float:
@@ -102,6 +104,9 @@ class Depot:
             world.enter(self.day, hour)
         await asyncio.gather(*(charger.report() for charger in self._chargers))
         await self._mqtt.report(*self.world.grid(clock.now()), self.world.meter)
+        if hour == ASKS_AT_HOUR:
+            await clock.settle()
+            await self.operator.ask(datetime.fromtimestamp(clock.now(), self.loaded.site.zone))
         await clock.settle()
         if self._failure.done():
             self._failure.result()

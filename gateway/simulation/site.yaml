@@ -21,6 +21,8 @@ water_heaters:
 meters:
   # The simulation moves a minute at a time, so its meter reports that often.
   - {id: main, role: grid, stale_seconds: 150, mqtt: {topic: demo/main}}
+buyers:
+  - {name: grid, role: grid_operator, mqtt: true}
 ocpp: {host: 127.0.0.1, port: $ocpp_port}
 http: {host: 127.0.0.1, port: $http_port}
 mqtt: {host: 127.0.0.1, port: $mqtt_port, embedded: true}

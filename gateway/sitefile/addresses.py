@@ -1,5 +1,6 @@
 """The site file's keys for reaching a device over Modbus or MQTT."""
 
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -22,6 +23,11 @@ def _host(text: str) -> str:
 
 Host = Annotated[str, AfterValidator(_host)]
 Port = Annotated[int, Field(ge=1, le=65535)]
+
+
+class Tls(Spec):
+    certificate: Path
+    key: Path
 
 
 class ModbusAddress(Spec):

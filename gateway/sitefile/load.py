@@ -18,6 +18,7 @@ from protocols.files.yaml_tree import Tree, read_yaml
 Complaint = tuple[KeyPath, str]
 _Model = TypeVar("_Model", bound=BaseModel)
 _MOST_SHOWN = 20
+_SECRET = ("password", "token", "url", "tag", "tags")
 _SHAPES = {"tuple_type": "must be a list", "model_type": "must be a set of keys", "string_type": "must be text"}
 
 
@@ -44,8 +45,12 @@ class LoadedSite:
 
     def refuse(self, complaints: Iterable[Complaint]) -> None:
         """Raise, if there are any."""
-        if listed := list(complaints):
-            raise _error(self.tree, listed)
+        refuse(self.tree, complaints)
+
+
+def refuse(tree: Tree, complaints: Iterable[Complaint]) -> None:
+    if listed := list(complaints):
+        raise _error(tree, listed)
 
 
 def load_site(path: Path) -> LoadedSite:
@@ -105,7 +110,7 @@ def _invalid(detail: ErrorDetails) -> Complaint:
     if isinstance(raised, ValueError):
         return (*keys, *(raised.path if isinstance(raised, SpecError) else ())), str(raised)
     cause = _SHAPES.get(detail["type"]) or detail["msg"].split(", unable")[0].replace("Input should", "must")
-    shown = isinstance(detail["input"], str) and not {"password", "token", "base_url", "tag", "rfid_tags"} & set(keys)
+    shown = isinstance(detail["input"], str) and not any(str(key).endswith(_SECRET) for key in keys)
     return keys, f"{cause}, not {excerpt(detail['input'])}" if shown else cause
 
 

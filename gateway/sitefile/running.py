@@ -2,8 +2,10 @@
 
 import ssl
 from collections.abc import Iterator
+from contextlib import suppress
 from ipaddress import ip_address
 
+from gateway.sitefile.addresses import Tls
 from gateway.sitefile.load import Complaint, LoadedSite, dotted
 from gateway.sitefile.schema import (
     BatteryEntry,
@@ -18,7 +20,7 @@ from optimizer.assets.car import LEAST_CURRENT_A
 from optimizer.spec import KeyPath
 from protocols.mqtt.link import Account
 
-_RUNNING_KEYS = {"meters", "storage", "control", "ocpp", "http", "mqtt"}
+_RUNNING_KEYS = {"meters", "storage", "control", "ocpp", "http", "mqtt", "oscp", "buyers"}
 
 
 def is_for_running(site: SiteFile) -> bool:
@@ -30,7 +32,7 @@ def is_for_running(site: SiteFile) -> bool:
 
 def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
     site = loaded.site
-    for keys, entry in site.listed():
+    for keys, entry in () if site.advise_only else site.listed():  # another backend reaches the devices
         if isinstance(entry, ChargerEntry):
             if not entry.password and not entry.allow_no_password:
                 yield keys, "needs a password, or `allow_no_password: true`"
@@ -52,7 +54,7 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
                 loaded.reveal(value)
             except ValueError as error:
                 yield keys, str(error)
-    if site.mqtt.embedded and not site.mqtt.password and not _is_loopback(site.mqtt.host):
+    if site.mqtt.embedded and not site.mqtt.password and not is_loopback(site.mqtt.host):
         yield ("mqtt", "host"), "an embedded broker beyond loopback needs a username and password"
     if site.mqtt.embedded and ":" in site.mqtt.host:
         yield ("mqtt", "host"), "the embedded broker listens on IPv4 only"
@@ -68,14 +70,28 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
     if site.series is None:
         for keys, _, column in site.series_signals:
             yield keys, f"names the column {column!r}, but `series` is not set"
-    try:
-        tls_context(loaded)
-    except OSError as error:
-        yield ("ocpp", "tls"), f"the certificate and key cannot be loaded: {error.strerror}"
-    try:
-        _broker_tls(loaded)
-    except OSError as error:
-        yield ("mqtt", "ca_file"), f"cannot be loaded: {error.strerror}"
+    oscp = site.oscp
+    for key, tls in (("ocpp", site.ocpp.tls), ("oscp", oscp.tls if oscp else None)):
+        try:
+            server_tls(loaded, tls)
+        except OSError as error:
+            yield (key, "tls"), f"the certificate and key cannot be loaded: {error.strerror}"
+    for key, client_tls in (("mqtt", _broker_tls), ("oscp", operator_tls)):
+        try:
+            client_tls(loaded)
+        except OSError as error:
+            yield (key, "ca_file"), f"cannot be loaded: {error.strerror}"
+    yield from _shared_tokens(loaded)
+
+
+def _shared_tokens(loaded: LoadedSite) -> Iterator[Complaint]:
+    """A token says who is speaking."""
+    firsts: dict[str | None, KeyPath] = {}
+    for keys, secret in loaded.site.walk():
+        if isinstance(secret, Secret) and keys[0] in ("oscp", "buyers") and keys[-1] != "operator_token":
+            with suppress(ValueError):
+                if (first := firsts.setdefault(loaded.reveal(secret), keys)) != keys:
+                    yield keys, f"is the same as {dotted(first)}"
 
 
 def _mixed_lines(devices: list[ModbusDevice | MqttDevice]) -> Iterator[Complaint]:
@@ -91,6 +107,7 @@ def _mixed_lines(devices: list[ModbusDevice | MqttDevice]) -> Iterator[Complaint
 
 def _shared_addresses(site: SiteFile, devices: list[ModbusDevice | MqttDevice]) -> Iterator[Complaint]:
     ports = {"ocpp": site.ocpp.port, "http": site.http.port} | ({"mqtt": site.mqtt.port} if site.mqtt.embedded else {})
+    ports |= {"oscp": site.oscp.port} if site.oscp and site.oscp.port else {}
     claims: list[tuple[KeyPath, object]] = [((key, "port"), port) for key, port in ports.items()]
     claims += [(device.keys, device.claim) for device in devices]
     taken: dict[object, KeyPath] = {}
@@ -99,8 +116,8 @@ def _shared_addresses(site: SiteFile, devices: list[ModbusDevice | MqttDevice]) 
             yield keys, f"is the same as {dotted(first)}"
 
 
-def tls_context(loaded: LoadedSite) -> ssl.SSLContext | None:
-    if (tls := loaded.site.ocpp.tls) is None:
+def server_tls(loaded: LoadedSite, tls: Tls | None) -> ssl.SSLContext | None:
+    if tls is None:
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
@@ -122,7 +139,12 @@ def _broker_tls(loaded: LoadedSite) -> ssl.SSLContext | None:
     return ssl.create_default_context(cafile=mqtt.ca_file and loaded.folder / mqtt.ca_file) if mqtt.tls else None
 
 
-def _is_loopback(host: str) -> bool:
+def operator_tls(loaded: LoadedSite) -> ssl.SSLContext | None:
+    ca_file = loaded.site.oscp and loaded.site.oscp.ca_file
+    return ssl.create_default_context(cafile=loaded.folder / ca_file) if ca_file else None
+
+
+def is_loopback(host: str) -> bool:
     try:
         return ip_address(host).is_loopback
     except ValueError:

@@ -8,7 +8,8 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
 
-from gateway.sitefile.addresses import Host, ModbusAddress, MqttAddress, Port
+from gateway.sitefile.addresses import Host, ModbusAddress, MqttAddress, Port, Tls
+from gateway.sitefile.operators import Buyer, Oscp
 from gateway.sitefile.secrets import Secret
 from optimizer.assets.battery import Battery
 from optimizer.assets.car import LEAST_CURRENT_A, Charger
@@ -143,11 +144,6 @@ class Storage(Spec):
     path: Path | None = None  # unset: beside the site file, under its name
 
 
-class Tls(Spec):
-    certificate: Path
-    key: Path
-
-
 class Ocpp(Spec):
     host: Host = "0.0.0.0"
     port: Port = 9000
@@ -232,18 +228,23 @@ class SiteFile(Site):
     ocpp: Ocpp = Field(default_factory=Ocpp)
     http: Http = Field(default_factory=Http)
     mqtt: Mqtt = Field(default_factory=lambda: Mqtt(embedded=True))
+    oscp: Oscp | None = None
+    buyers: tuple[Buyer, ...] = ()
 
     @model_validator(mode="after")
     def _no_twins(self) -> Self:
         for key, field, values in (
             ("meters", "role", [None if m.role == "other" else m.circuit or "" for m in self.meters]),
             ("chargers", "id", [charger.identity for charger in self.chargers]),
+            ("buyers", "name", [buyer.name for buyer in self.buyers]),
             ("drivers", "tag", [driver.tag.casefold() for driver in self.drivers]),
         ):
             seen: dict[str, int] = {}
             for index, value in enumerate(values):
                 if value is not None and (first := seen.setdefault(value, index)) != index:
                     raise SpecError((key, index, field), f"the same as in entry {first + 1} of {key}")
+        if self.oscp and (self.oscp.group_id or self.site.name) in [circuit.id for circuit in self.circuits]:
+            raise SpecError(("oscp", "group_id"), "must differ from every circuit's id, which names a group too")
         if self.prices and not any(self.prices.column in signal.columns for _, signal in self.signals):
             raise SpecError(("prices",), f"nothing uses them: write `buy: {self.prices.column}` under tariff")
         return self
@@ -257,6 +258,14 @@ class SiteFile(Site):
         """Each use of a column that the series file must have."""
         uses = ((keys, signal, name) for keys, signal in self.signals for name in signal.columns)
         return [use for use in uses if not self.prices or use[2] != self.prices.column]
+
+    @property
+    def advise_only(self) -> bool:
+        return bool(self.oscp and self.oscp.advise_only)
+
+    @property
+    def read_only(self) -> bool:
+        return self.control.read_only or self.advise_only
 
     @cached_property
     def zone(self) -> ZoneInfo:

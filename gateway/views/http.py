@@ -1,28 +1,33 @@
-"""The HTTP port."""
+"""An HTTP port."""
 
-from collections.abc import AsyncIterator, Callable
+import ssl
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
 
-from gateway.sitefile.schema import Http
+_MAX_BODY_BYTES = 2**20
+
+
+def health_route(healthy: Callable[[], bool]) -> web.RouteDef:
+    async def health(_: web.Request) -> web.Response:
+        if healthy():
+            return web.Response(text="ok\n")
+        return web.Response(status=503, text="the control step is not running\n")
+
+    return web.get("/healthz", health)
 
 
 @asynccontextmanager
-async def http_server(settings: Http, healthy: Callable[[], bool]) -> AsyncIterator[None]:
-    async def health(_: web.Request) -> web.Response:
-        return (
-            web.Response(text="ok\n")
-            if healthy()
-            else web.Response(status=503, text="the control step is not running\n")
-        )
-
-    app = web.Application()
-    app.router.add_get("/healthz", health)
+async def http_server(
+    host: str, port: int, routes: Iterable[web.RouteDef], tls: ssl.SSLContext | None = None
+) -> AsyncIterator[None]:
+    app = web.Application(client_max_size=_MAX_BODY_BYTES)
+    app.add_routes(routes)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
-        await web.TCPSite(runner, settings.host, settings.port).start()
+        await web.TCPSite(runner, host, port, ssl_context=tls).start()
         yield
     finally:
         await runner.cleanup()

@@ -62,3 +62,8 @@ def plan_table(problem: Problem, plan: Plan) -> str:
     bound = "" if plan.optimal or plan.gap is None else f"; the best plan saves at most {plan.gap:.2f} more"
     lines.append(f"{'total':18}{plan.objective:12.2f}  ({proof}{bound}, in {plan.plan_seconds:.2f} s)")
     return "\n".join([*lines, *(f"Shortfall: {shortfall}" for shortfall in plan.shortfalls)])
+
+
+def answer_line(answer: dict[str, Any]) -> str:
+    amounts = f"{answer['available_kwh']:g} of {answer['requested_kwh']:g} kWh, at a cost of {answer['cost']:.2f}"
+    return f"Request {answer['id']}: {answer['status'].replace('_', ' ')}, {amounts}"

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from itertools import groupby
 from typing import Any
 
 from gateway.control.state import Commands, DeviceState, Snapshot
@@ -26,13 +25,10 @@ def prefix(site: SiteFile) -> str:
 
 
 def capacity_blocks(grid: TimeGrid, power_kw: Sequence[float]) -> list[dict[str, Any]]:
-    """Periods of equal power as one block."""
-    blocks = []
-    for capacity_kw, group in groupby(range(grid.periods), key=lambda t: round(power_kw[t], 2) + 0.0):
-        periods = list(group)
-        start, end = grid.starts[periods[0]], grid.local(grid.edges_s[periods[-1] + 1])
-        blocks.append({"start": start.isoformat(), "end": end.isoformat(), "capacity_kw": capacity_kw})
-    return blocks
+    return [
+        {"start": grid.local(start_s).isoformat(), "end": grid.local(end_s).isoformat(), "capacity_kw": kw}
+        for start_s, end_s, kw in grid.runs(power_kw)
+    ]
 
 
 class Topics:

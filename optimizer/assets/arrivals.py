@@ -42,7 +42,7 @@ class Arrivals(Asset):
             model.pay(f"{self.id}/unserved", block[-1], price * (1 - kept), after_kwh)
             model.ties.append((margin * (1 - kept), after_kwh))
             model.prefer_early(block[0], power, len(block))
-            model.forgone_kwh.append((1 - kept, after_kwh))
+            model.unserved[1].terms.append((1 - kept, after_kwh))
             behind = [(kept, after_kwh)]
         # Those still there at the end are charged later, and need not be rushed.
         model.ties += [(fmean(model.problem.buy_prices) * kept, after_kwh) for kept, after_kwh in behind]

@@ -95,7 +95,7 @@ class Charger(Asset):
         price, _ = model.unserved_prices(self.unserved_price, risky=False)
         model.pay(f"{self.id}/unserved", last, price, unserved)
         model.report_gap("unserved", self.id, min(shares, default=last), unserved)
-        model.forgone_kwh.append((1, unserved))
+        model.unserved[0].terms.append((1, unserved))
 
         # Cars that leave sooner go first, so that equal prices do not shuffle them from period to period.
         urgency = 1 + model.problem.departure_ranks[index]

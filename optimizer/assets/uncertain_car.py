@@ -46,6 +46,9 @@ def build(model: "SiteModel", charger: "Charger", index: int) -> None:
     last, planned = max(there, default=0), model.sessions[index]
     planned.most_kw, planned.rated_kw = max_kw, charger.max_kw
     model.pay(f"{charger.id}/unserved", last, price * session.energy_kwh)
+    # A stated departure is a driver's word, which no request may put at risk.
+    unserved = model.unserved[unsure.staying is not None]
+    unserved.fixed_kwh += session.energy_kwh
 
     left: list[tuple[float, object]] = []  # the need before a block, in terms of the block before
     at_once_kwh, hours_left = session.energy_kwh, sum(hours[t] * share for t, share in there.items())
@@ -73,7 +76,7 @@ def build(model: "SiteModel", charger: "Charger", index: int) -> None:
         model.pay(f"{charger.id}/shift", last, -charger.shift_price * ahead_kwh_hours, power)
         model.ties.append((-margin * kwh_per_kw, power))
         model.prefer_early(block[0], power, kwh_per_kw / hours[block[0]])
-        model.forgone_kwh.append((-kwh_per_kw, power))
+        unserved.terms.append((-kwh_per_kw, power))
         if session.priority:
             model.priority_delay.append((-ahead_kwh_hours, power))
         if block[0] == 0:  # later periods are means over what may happen, and so have no minimum

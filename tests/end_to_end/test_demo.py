@@ -11,4 +11,5 @@ def test_the_demo_saves_money_within_every_limit():
     assert day["limit_violations"] == 0 < day["unmanaged_limit_violations"]
     assert abs(day["delivered_kwh"] - day["unmanaged_delivered_kwh"]) < 0.01 * day["delivered_kwh"]
     assert min(day["messages"][protocol] for protocol in ("ocpp", "modbus", "mqtt")) > 1000
+    assert day["flexibility"]["delivered_kwh"] > 0.95 * day["flexibility"]["available_kwh"] > 5
     assert "WARNING" not in done.stderr and "Traceback" not in done.stderr

@@ -1,0 +1,113 @@
+"""Advise-only mode: another backend runs the chargers, and its readings stand in for OCPP (INVADE D5.4, 9.3.4)."""
+
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from sqlite3 import Connection
+
+from gateway.control.state import OutletKey
+from gateway.devices.context import Context
+from gateway.devices.outlet import Outlet
+from gateway.ledger.energy import book_reading, load_counter
+from gateway.ledger.sessions import Booked, ChargerBook
+from gateway.ledger.store import NotStored
+from gateway.operators.refusal import Refusal
+from protocols.errors import excerpt, suggestion
+from protocols.ocpp.messages import Sample, Stamp, Start, Stop
+from protocols.oscp.messages import AssetMeasurement, Energy
+from protocols.readings import Reading
+
+_GONE_S = 35 * 60  # readings come each quarter for as long as a car is connected
+_IDLE_KW = 0.1
+_FUTURE_S = 300
+
+
+class Backend:
+    def __init__(self, context: Context, outlets: Mapping[OutletKey, Outlet], advised: Callable[[int], bool]) -> None:
+        """`advised` says whether the plan wanted a session to charge in the last quarter."""
+        self._context, self._advised, site = context, advised, context.site
+        self._outlets = {outlet.name: outlet for outlet in outlets.values()}
+        self._books = {c.id: ChargerBook(c.id, c.connectors, c.max_kw) for c in site.chargers}
+        self._others = {asset.id for asset in site.assets} - self._books.keys()
+        self._heard_s = dict.fromkeys(self._outlets, context.clock.now())
+        for outlet in outlets.values():
+            outlet.state.reachable = True
+
+    async def take(self, measurements: Sequence[AssetMeasurement]) -> None:
+        now_s, known, energies = self._context.clock.now(), [*self._outlets, *self._others], []
+        for place, entry in enumerate(measurements):
+            name, energy = entry.asset_id, entry.energy_measurement
+            if name not in self._outlets and name not in self._others:
+                raise Refusal(f"measurements[{place}]: no asset is called {excerpt(name)}{suggestion(name, known)}")
+            if energy and energy.measure_time.timestamp() > now_s + _FUTURE_S:
+                raise Refusal(f"measurements[{place}]: measure_time lies in the future")
+            if energy and energy.phase in ("ALL", "UNKNOWN") and (name in self._others or energy.direction != "EXPORT"):
+                energies.append((name, energy))
+        energies.sort(key=lambda pair: pair[1].measure_time)
+        changes = [self._context.store.commit(partial(self._book, name=n, energy=e)) for n, e in energies]
+        for (name, _), (booked, power_kw) in zip(energies, await asyncio.gather(*changes), strict=True):
+            self._follow(name, booked, power_kw, now_s)
+        self._context.plan_soon("the backend has sent readings")
+
+    def _book(self, db: Connection, name: str, energy: Energy) -> tuple[list[Booked], float | None]:
+        """Also returns the mean power since the reading before."""
+        time_s, kwh = energy.measure_time.timestamp(), abs(energy.kwh)
+        if name in self._others:
+            reading = Reading(export_kwh=kwh) if energy.direction == "EXPORT" else Reading(import_kwh=kwh)
+            book_reading(db, name, time_s, reading, 1000)
+            return [], None
+        charger, connector = self._outlets[name].state.key
+        book, booked = self._books[charger], list[Booked]()
+        begun_s = energy.initial_measure_time and min(time_s, energy.initial_measure_time.timestamp())
+        session = next((b.session for b in book.running(db) if b.session and b.session.connector == connector), None)
+        if session and time_s < session.start_s:
+            return [], None
+        if session and begun_s and begun_s > session.start_s + 60:
+            booked.append(self._stop(db, name))
+        if session is None or booked:
+            start_s = begun_s or time_s
+            booked.append(book.start(db, Start(connector, "", 0.0 if begun_s else kwh, Stamp(start_s, start_s))))
+            session = booked[-1].session
+        assert session
+        before = load_counter(db, charger, f"session {session.id}")
+        sample = Sample(Stamp(time_s, time_s), Reading(import_kwh=kwh))
+        booked.append(book.sample(db, connector, session.transaction_id, sample))
+        if before is None or time_s <= before.time_s:
+            return booked, None
+        return booked, (booked[-1].energy_kwh - before.total_kwh) * 3600 / (time_s - before.time_s)
+
+    def _stop(self, db: Connection, name: str) -> Booked:
+        """At its last reading."""
+        charger, connector = self._outlets[name].state.key
+        for session, _ in self._books[charger].running(db):
+            if session and session.connector == connector:
+                counter = load_counter(db, charger, f"session {session.id}")
+                stop_s = counter.time_s if counter else session.start_s
+                return self._books[charger].stop(db, Stop(session.id, None, Stamp(stop_s, stop_s), "Other", []))
+        return Booked(None)
+
+    def _follow(self, name: str, booked: list[Booked], power_kw: float | None, now_s: float) -> None:
+        if (outlet := self._outlets.get(name)) is None:
+            return
+        self._heard_s[name], state = now_s, outlet.state
+        for session, energy_kwh in booked:
+            if session:
+                outlet.follow(session, energy_kwh)
+        self._books[state.key[0]].remarks.clear()
+        if power_kw is not None and state.session is not None:
+            outlet.measure(Reading(power_kw=power_kw), now_s)
+            # A car that takes nothing may only be following our advice.
+            full = power_kw < _IDLE_KW and (state.suspended_s is not None or self._advised(state.session))
+            state.suspended_s = now_s if full else None
+
+    async def run(self) -> None:
+        clock = self._context.clock
+        while True:
+            await clock.wait(60)
+            for name, outlet in self._outlets.items():
+                if outlet.session and clock.now() - self._heard_s[name] > _GONE_S:
+                    with suppress(NotStored), clock.busy():
+                        booked = await self._context.store.commit(partial(self._stop, name=name))
+                        self._follow(name, [booked], None, clock.now())
+                        self._context.plan_soon(f"a car left {name}")

@@ -1,0 +1,191 @@
+"""Requests for flexibility, and how simultaneous ones are settled (INVADE D5.4, 11.2 and 11.3)."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from itertools import pairwise
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import Field, model_validator
+
+from gateway.ledger.energy import QUARTER_S
+from gateway.operators.refusal import Refusal
+from gateway.sitefile.operators import Role
+from optimizer.obligations import Target
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+from optimizer.spec import Positive, Share, Spec
+from optimizer.timegrid import TimeGrid
+from protocols.oscp.messages import Moment
+
+RequestId = Annotated[str, Field(pattern=r"^[!-~]{1,128}$")]
+_LATE_S = 60  # a quarter that began this long ago can still be asked for
+_RISKED_SHARE = 0.02  # of what uncertain cars need: any wait adds a little to what they are expected to miss
+
+
+class AskedBlock(Spec):
+    start: Moment
+    end: Moment
+    up_kw: Positive | None = None  # less consumption, or more generation
+    down_kw: Positive | None = None
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if (self.up_kw is None) == (self.down_kw is None):
+            raise ValueError("needs either up_kw or down_kw")
+        if self.end <= self.start or self.start.timestamp() % QUARTER_S or self.end.timestamp() % QUARTER_S:
+            raise ValueError("start and end must lie on quarters of an hour, in that order")
+        return self
+
+
+class Request(Spec):
+    id: RequestId
+    blocks: list[AskedBlock] = Field(min_length=1, max_length=192)
+    quote_only: bool = False
+
+    @model_validator(mode="after")
+    def _blocks_are_apart(self) -> Self:
+        if any(b.start < a.end for a, b in pairwise(sorted(self.blocks, key=lambda block: block.start))):
+            raise ValueError("its blocks overlap")
+        return self
+
+
+class Order(Spec):
+    id: RequestId
+    action: Literal["curtail_feed_in", "reduce_load", "raise_load"]
+    minutes: float = Field(ge=1, le=24 * 60)
+    power_kw: Positive | None = None
+    step: Share | None = None  # of the generators' rated power
+
+    @model_validator(mode="after")
+    def _has_its_size(self) -> Self:
+        curtails = self.action == "curtail_feed_in"
+        if (self.step is not None, self.power_kw is None) != (curtails, curtails):
+            raise ValueError("curtail_feed_in takes a step, and the other actions take power_kw")
+        return self
+
+
+class Claim(NamedTuple):
+    """Stored in the ledger as a JSON list."""
+
+    start_s: float
+    end_s: float
+    baseline_kw: float
+    up_kw: float  # negative is down
+    role: Role
+    sender: str
+    request_id: str
+    received_s: float
+
+    @property
+    def target_kw(self) -> float:
+        return self.baseline_kw - self.up_kw
+
+    @property
+    def direction(self) -> Literal["up", "down"]:
+        return "up" if self.up_kw > 0 else "down"
+
+
+def settle(claims: Sequence[Claim]) -> Claim:
+    """Of those at one time: the grid operator's latest sets the direction, and in it the largest serves all.
+
+    With no grid operator among them, the first to come sets it. `claims` are in order of arrival.
+    """
+    leader = next((claim for claim in reversed(claims) if claim.role == "grid_operator"), claims[0])
+    alike = [claim for claim in claims if claim.direction == leader.direction]
+    return (min if leader.direction == "up" else max)(alike, key=lambda claim: claim.target_kw)
+
+
+def settled(claims: Sequence[Claim]) -> list[Claim]:
+    """The one that counts in each stretch of time, cut to that stretch."""
+    edges_s = sorted({edge_s for claim in claims for edge_s in claim[:2]})
+    places, during = {edge_s: place for place, edge_s in enumerate(edges_s)}, defaultdict(list)
+    for claim in claims:
+        for place in range(places[claim.start_s], places[claim.end_s]):
+            during[place].append(claim)
+    return [settle(during[p])._replace(start_s=edges_s[p], end_s=edges_s[p + 1]) for p in sorted(during)]
+
+
+def targets(claims: Iterable[Claim], grid: TimeGrid, *, promised: bool = True) -> list[Target]:
+    """Where a plan's period holds several, the first of them sets the direction."""
+    by_period: dict[int, Target] = {}
+    for claim in claims:
+        for t in grid.shares(claim.start_s, claim.end_s):
+            known, sign = by_period.get(t), math.copysign(1, claim.up_kw)
+            if known is None or (known.direction == claim.direction and sign * (known.grid_kw - claim.target_kw) > 0):
+                by_period[t] = Target(period=t, direction=claim.direction, grid_kw=claim.target_kw, promised=promised)
+    return list(by_period.values())
+
+
+def planned_kw(plan: Plan, start_s: float, end_s: float) -> float:
+    weights = {t: share * plan.grid.hours[t] for t, share in plan.grid.shares(start_s, end_s).items()}
+    return sum(plan.grid_kw[t] * weight for t, weight in weights.items()) / sum(weights.values())
+
+
+class Enquiry:
+    """One request against the plan that stands: solve `problem`, and pass its plan to `answer`."""
+
+    def __init__(
+        self, request: Request, sender: str, role: Role, standing: Sequence[Claim], base: Problem, base_plan: Plan
+    ) -> None:
+        self._request, self._base_plan, grid = request, base_plan, base.grid
+        # Simultaneous requests share the baseline that the first of them fixed.
+        fixed_kw = {c.start_s: c.baseline_kw for c in reversed(standing) if c.end_s - c.start_s == QUARTER_S}
+        self._asked: list[Claim] = []
+        for place, block in enumerate(request.blocks):
+            if block.start.timestamp() < grid.edges_s[0] - _LATE_S or block.end.timestamp() > grid.edges_s[-1]:
+                span = " and ".join(grid.local(grid.edges_s[t]).isoformat() for t in (0, -1))
+                raise Refusal(f"blocks[{place}]: must lie between {span}")
+            up_kw = block.up_kw or -(block.down_kw or 0)
+            for start_s in range(int(block.start.timestamp()), int(block.end.timestamp()), QUARTER_S):
+                end_s = start_s + QUARTER_S
+                baseline_kw = fixed_kw.get(start_s, round(planned_kw(base_plan, start_s, end_s), 3))
+                self._asked.append(Claim(start_s, end_s, baseline_kw, up_kw, role, sender, request.id, grid.edges_s[0]))
+        self._asked.sort()
+        winners = settled([*standing, *self._asked])
+        self._directions = {c.start_s: c.direction for c in winners}
+        # A promise stands, unless it has just been overruled.
+        promises = [c for c in settled(standing) if self._directions[c.start_s] == c.direction]
+        own = [c for c in self._asked if self._directions[c.start_s] == c.direction]
+        risked_kwh = sum(s.energy_kwh for s in base.sessions if s.uncertainty)
+        risked_kwh += sum(kw * h for a in base.arrivals for kw, h in zip(a.at_once_kw, grid.hours, strict=True))
+        certain_kwh, uncertain_kwh = base_plan.unserved_kwh
+        terms = {
+            "targets": targets(promises, grid) + targets(own, grid, promised=False),
+            "most_unserved_kwh": (certain_kwh + 1e-3, uncertain_kwh + 1e-3 + _RISKED_SHARE * risked_kwh),
+        }
+        self.problem = base.replaced(obligations=base.obligations.model_copy(update=terms))
+
+    def answer(self, plan: Plan) -> tuple[dict[str, Any], list[Claim]]:
+        """What the sender is told, and what is promised with it."""
+        periods: list[dict[str, Any]] = []
+        claims = []
+        for asked in self._asked:
+            sign, asked_kw = math.copysign(1, asked.up_kw), abs(asked.up_kw)
+            overruled = self._directions[asked.start_s] != asked.direction
+            moved_kw = sign * (asked.baseline_kw - planned_kw(plan, asked.start_s, asked.end_s))
+            available_kw = 0.0 if overruled else min(asked_kw, max(0, math.floor(100 * moved_kw + 0.2)) / 100)
+            if available_kw:
+                claims.append(asked._replace(up_kw=sign * available_kw))
+            periods.append(
+                {
+                    "start": datetime.fromtimestamp(asked.start_s, plan.grid.zone).isoformat(),
+                    "direction": asked.direction,
+                    "baseline_kw": asked.baseline_kw,
+                    "requested_kw": asked_kw,
+                    "available_kw": available_kw,
+                    "overruled": overruled,
+                }
+            )
+        requested_kwh, available_kwh = (sum(p[key] for p in periods) / 4 for key in ("requested_kw", "available_kw"))
+        status = "accepted" if available_kwh == requested_kwh else "partly_accepted" if claims else "declined"
+        answer = {
+            "id": self._request.id,
+            "status": "quoted" if self._request.quote_only else status,
+            "requested_kwh": round(requested_kwh, 3),
+            "available_kwh": round(available_kwh, 3),
+            "cost": round(max(0.0, plan.objective - self._base_plan.objective), 4) if claims else 0.0,
+            "periods": periods,
+        }
+        return answer, [] if self._request.quote_only else claims

@@ -1,0 +1,43 @@
+"""An answer, completed with what the grid meter has measured since."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from sqlite3 import Connection
+from typing import Any
+
+from gateway.ledger.dealings import Dealing
+from gateway.operators.claims import Claim, settle
+from gateway.operators.metering import meter_kw
+from gateway.sitefile.schema import SiteFile
+
+
+def delivered(
+    db: Connection, site: SiteFile, dealing: Dealing, standing: Sequence[Claim], metered: Sequence[float] | None = None
+) -> dict[str, Any]:
+    """`metered` is an order's kW seconds and seconds: it need not begin or end with a quarter."""
+    answer: dict[str, Any] = dealing.answer
+    claims = {claim.start_s: claim for claim in (Claim(*row) for row in dealing.terms.get("claims", ()))}
+    if dealing.kind == "order":
+        if not metered:
+            return {"measured_kw": None, "delivered_kwh": None} | answer
+        mean_kw = metered[0] / metered[1]
+        moved_kwh = [_moved_kw(c, mean_kw) * (c.end_s - c.start_s) / 3600 for c in claims.values()]
+        return answer | {
+            "measured_kw": round(mean_kw, 3),
+            "delivered_kwh": round(moved_kwh[0], 3) if moved_kwh else None,
+        }
+    periods = []
+    for period in answer["periods"]:
+        start_s = datetime.fromisoformat(period["start"]).timestamp()
+        claim, measured_kw = claims.get(start_s), meter_kw(db, site, start_s)
+        beside = [other for other in standing if other.start_s <= start_s < other.end_s]
+        overruled = period["overruled"] or bool(claim and beside and settle(beside).direction != claim.direction)
+        moved_kw = None if measured_kw is None else round(_moved_kw(claim, measured_kw), 3) if claim else 0.0
+        periods.append(period | {"overruled": overruled, "measured_kw": measured_kw, "delivered_kw": moved_kw})
+    known_kw = [period["delivered_kw"] for period in periods if period["delivered_kw"] is not None]
+    return answer | {"periods": periods, "delivered_kwh": round(sum(known_kw) / 4, 3) if known_kw else None}
+
+
+def _moved_kw(claim: Claim, measured_kw: float) -> float:
+    """No more than was promised counts, and no less than nothing."""
+    return abs(claim.up_kw) * min(1.0, max(0.0, (claim.baseline_kw - measured_kw) / claim.up_kw))

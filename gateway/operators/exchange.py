@@ -1,0 +1,165 @@
+"""Takes the OSCP operator's messages, from HTTP or MQTT. Each is on disk before it is answered or applied."""
+
+import asyncio
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from sqlite3 import Connection
+
+from gateway.devices.context import Context
+from gateway.journal import log
+from gateway.ledger import dealings
+from gateway.ledger.dealings import Dealing
+from gateway.ledger.store import NotStored
+from gateway.operators.backend import Backend
+from gateway.operators.capacity import Cap, Capacity, merged, node_of, read_caps
+from gateway.operators.outbox import Outbox, Send, letter
+from gateway.operators.peer import MISSED_BEATS, Peer, Terms
+from gateway.operators.refusal import Refusal, read
+from gateway.sitefile.load import LoadedSite
+from gateway.sitefile.operators import OSCP_SENDER
+from gateway.sitefile.running import operator_tls
+from gateway.views.topics import prefix
+from protocols.errors import DeviceError
+from protocols.mqtt.link import Link
+from protocols.oscp import client, messages
+from protocols.oscp.client import Letter
+
+# pyoscp spells the acknowledgement its own way.
+ACKNOWLEDGEMENTS = ("handshake_acknowledge", "handshake_acknowledgment")
+MESSAGES = ("handshake", *ACKNOWLEDGEMENTS, "heartbeat", "update_group_capacity_forecast", "update_asset_measurements")
+
+
+class Exchange:
+    def __init__(
+        self, context: Context, loaded: LoadedSite, link: Link, backend: Backend | None, changed: Callable[[str], None]
+    ) -> None:
+        assert loaded.site.oscp
+        self._context, self._link, self._backend, self._changed = context, link, backend, changed
+        self._settings, self._tls = loaded.site.oscp, operator_tls(loaded)
+        self.peer = Peer(loaded, context.store.recall("oscp/peer"))
+        self._transports: dict[str, Send] = {"http": self._post} | (
+            {"mqtt": self._publish} if self._settings.mqtt else {}
+        )
+        self.outbox = Outbox(context, self._transports, self._in_use)
+        nodes = {"", *(circuit.id for circuit in context.site.circuits)}
+        self._standing = [cap for row in context.store.recall("oscp/caps") or () if (cap := Cap(*row)).node in nodes]
+        self._silent = self.peer.is_silent(context.clock.now())
+        self._capacity = Capacity(context.site, self._standing, silent=self._silent)
+        self._turn, self._terms_changed = asyncio.Lock(), asyncio.Event()
+
+    def capacity(self, now_s: float) -> Capacity:
+        if (silent := self.peer.is_silent(now_s)) != self._silent:
+            self._silent = silent
+            self._renew(f"the operator {'has gone silent' if silent else 'is back'}")
+        text = "the operator is silent, so its fallback capacity holds, where it has sent one"
+        self._context.journal.alarm("oscp", "silent", text if silent else None)
+        return self._capacity
+
+    def _renew(self, reason: str) -> None:
+        self._capacity = Capacity(self._context.site, self._standing, silent=self._silent)
+        self._changed(reason)
+
+    async def take(self, message: str, fields: object, request_id: str, method: str = "POST", segment: int = 1) -> None:
+        """Raises Refusal or NotStored."""
+        async with self._turn:
+            now_s, peer, db = self._context.clock.now(), self.peer, self._context.store.reader
+            # Segments of one message may share its id.
+            key = request_id if segment == 1 else f"{request_id} segment {segment}"
+            if dealings.find(db, OSCP_SENDER, key, "capacity", message):
+                return
+            if message == "update_group_capacity_forecast":
+                await self._forecast(read(messages.Forecast, fields), request_id, key, now_s, segment > 1)
+            elif message == "update_asset_measurements":
+                await self._measurements(read(messages.AssetMeasurements, fields))
+            elif message == "heartbeat":
+                await self._agree(*peer.heartbeat(read(messages.Heartbeat, fields), now_s))
+            else:
+                if message != "register":
+                    reply_to = request_id if message == "handshake" else None
+                    terms, replies = peer.handshake(read(messages.Handshake, fields), now_s, reply_to)
+                elif method == "DELETE":
+                    terms, replies = peer.unregister()
+                else:
+                    terms, replies = peer.register(read(messages.Register, fields), request_id, update=method == "PUT")
+                await self._agree(terms, replies, Dealing(OSCP_SENDER, key, message, now_s, None, None, None))
+                log.info("oscp: took the operator's %s", "leave" if method == "DELETE" else message)
+
+    async def _forecast(
+        self, body: messages.Forecast, request_id: str, key: str, now_s: float, continues: bool
+    ) -> None:
+        caps = read_caps(self._context.site, body, request_id)
+        standing = merged(self._standing, caps, now_s, continues=continues)
+        dealing = Dealing(OSCP_SENDER, key, "capacity", now_s, body.model_dump(mode="json"), "accepted", caps)
+
+        def change(db: Connection) -> None:
+            dealings.save(db, dealing)
+            db.execute("REPLACE INTO state VALUES ('oscp/caps', ?)", (json.dumps(standing),))
+
+        await self._context.store.commit(change)
+        self._standing, kind = standing, body.type.lower().replace("_", " ")
+        log.info("oscp: new %s capacity for %s, in %d blocks", kind, body.group_id, len(body.forecasted_blocks))
+        self._renew("the operator has set a capacity")
+
+    async def _measurements(self, body: messages.AssetMeasurements) -> None:
+        if self._backend is None:
+            raise Refusal("measurements are taken only in advise-only mode", 404)
+        node_of(self._context.site, body.group_id)
+        await self._backend.take(body.measurements)
+
+    async def _agree(self, terms: Terms, replies: list[Letter], dealing: Dealing | None = None) -> None:
+        before = self.peer.terms
+
+        def change(db: Connection) -> None:
+            db.execute("REPLACE INTO state VALUES ('oscp/peer', ?)", (json.dumps(vars(terms)),))
+            if dealing:
+                dealings.save(db, dealing)
+            if before.url and not terms.url:  # nothing is owed to an operator that has left
+                db.execute("DELETE FROM outbox WHERE via = 'http'")
+            for reply in replies:
+                self.outbox.add(db, reply, replaces=reply.message, via="http" if reply.message == "register" else None)
+
+        await self._context.store.commit(change)
+        self.peer.terms = terms
+        self.outbox.wake(hurry=True)
+        self._context.control_soon()
+        if dealing:
+            self._terms_changed.set()
+            self._changed("the operator has greeted us")
+
+    def _in_use(self) -> list[str]:
+        return [via for via in self._transports if via != "http" or self.peer.address]
+
+    async def _post(self, sent: Letter) -> int:
+        if (address := self.peer.address) is None:
+            raise DeviceError("no operator is registered")
+        return await client.post(*address, sent, self._tls)
+
+    async def _publish(self, sent: Letter) -> int:
+        ids = {"request_id": sent.request_id} | ({"correlation_id": sent.correlation_id} if sent.correlation_id else {})
+        await self._link.send(
+            f"{prefix(self._context.site)}/oscp/out/{sent.message}", json.dumps(ids | json.loads(sent.body))
+        )
+        return 204
+
+    async def run(self) -> None:
+        if opening := self.peer.opening():
+            with suppress(NotStored), self._context.clock.busy():
+                await self._agree(*opening)
+        await asyncio.gather(self.outbox.run(), self._beat())
+
+    async def _beat(self) -> None:
+        """A heartbeat is never queued: a late one would be a lie."""
+        clock = self._context.clock
+        while True:
+            self._terms_changed.clear()
+            interval_s = self.peer.terms.heartbeat_s
+            for via in self._in_use() if interval_s else ():
+                body = {"offline_mode_at": messages.stamp(clock.now() + MISSED_BEATS * (interval_s or 0))}
+                try:
+                    with clock.busy():
+                        if (status := await self._transports[via](letter("heartbeat", body))) >= 300:
+                            raise DeviceError(f"status {status}")
+                except DeviceError as error:
+                    self._context.journal.fault("oscp", "heartbeat", f"a heartbeat did not arrive: {error}")
+            await clock.wait(interval_s or 3600, self._terms_changed)

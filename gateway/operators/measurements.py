@@ -1,0 +1,79 @@
+"""Each quarter's energy, for the operator: by group, by charger and by session."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from sqlite3 import Connection
+
+from gateway.devices.context import Context
+from gateway.ledger.energy import QUARTER_S, load_counter
+from gateway.ledger.store import NotStored
+from gateway.operators.capacity import groups
+from gateway.operators.exchange import Exchange
+from gateway.operators.metering import devices_of, quarters_kwh
+from gateway.operators.outbox import letter
+from optimizer.wiring import CONNECTION
+from protocols.oscp.messages import Json, energy
+
+SETTLE_S = 90  # after a quarter's end, for the readings that close it
+_CATCH_UP_S = 7 * 86400
+
+
+class Measurements:
+    def __init__(self, context: Context, exchange: Exchange) -> None:
+        self._context, self._exchange, site = context, exchange, context.site
+        self._groups = {group_id: devices_of(site, node) for group_id, node in groups(site).items()}
+        self._own_group = next(group_id for group_id, node in groups(site).items() if node == CONNECTION)
+
+    async def run(self) -> None:
+        clock, store = self._context.clock, self._context.store
+        if store.recall("oscp/measured") is None:
+            store.remember("oscp/measured", {"until_s": clock.now() // QUARTER_S * QUARTER_S, "totals_kwh": {}})
+        while True:
+            await clock.wait(QUARTER_S - (clock.now() - SETTLE_S) % QUARTER_S)
+            with suppress(NotStored), clock.busy():
+                while await store.commit(partial(self._report_next, now_s=clock.now())):
+                    self._exchange.outbox.wake()
+
+    def _report_next(self, db: Connection, now_s: float) -> bool:
+        """Queues the oldest quarter that is due, and notes that in the same commit."""
+        row = db.execute("SELECT json FROM state WHERE key = 'oscp/measured'").fetchone()
+        stored, due_s = json.loads(row[0]) if row else {}, (now_s - SETTLE_S) // QUARTER_S * QUARTER_S
+        from_s = max(stored.get("until_s", due_s - QUARTER_S), due_s - _CATCH_UP_S)
+        if from_s >= due_s:
+            return False
+        to_s, totals_kwh = from_s + QUARTER_S, defaultdict(float, stored.get("totals_kwh", {}))
+
+        def measured(name: str, direction: str, kwh: float) -> Json:
+            totals_kwh[f"{name}/{direction}"] += kwh
+            if self._exchange.peer.terms.continuous:
+                return energy(totals_kwh[f"{name}/{direction}"], direction, None, to_s)
+            return energy(kwh, direction, from_s, to_s)
+
+        for group_id, devices in self._groups.items():
+            if kwh := quarters_kwh(db, devices, from_s, to_s).get(int(from_s)):
+                values = [measured(f"group/{group_id}", *pair) for pair in zip(("IMPORT", "EXPORT"), kwh, strict=True)]
+                body = {"group_id": group_id, "measurements": values}
+                self._exchange.outbox.add(db, letter("update_group_measurements", body))
+        query = "SELECT import_kwh FROM energy WHERE device = ? AND start_s = ?"
+        booked = ((c.id, db.execute(query, (c.id, from_s)).fetchone()) for c in self._context.site.chargers)
+        assets = [(name, measured(name, "IMPORT", row[0])) for name, row in booked if row]
+        if assets := assets + list(self._sessions(db, from_s, to_s, latest=to_s == due_s)):
+            values = [{"asset_id": a, "asset_category": "CHARGING", "energy_measurement": e} for a, e in assets]
+            body = {"group_id": self._own_group, "measurements": values}
+            self._exchange.outbox.add(db, letter("update_asset_measurements", body))
+        noted = json.dumps({"until_s": to_s, "totals_kwh": totals_kwh})
+        db.execute("REPLACE INTO state VALUES ('oscp/measured', ?)", (noted,))
+        return True
+
+    def _sessions(self, db: Connection, from_s: float, to_s: float, *, latest: bool) -> Iterator[tuple[str, Json]]:
+        """Each one's energy so far: those that ended in the quarter and, with the latest, those that run."""
+        query = """SELECT id, charger, connector, start_s, stop_s FROM sessions WHERE stop_s IS NULL AND ?3
+            UNION ALL SELECT * FROM (SELECT id, charger, connector, start_s, stop_s FROM sessions ORDER BY id DESC
+            LIMIT 20000) WHERE stop_s > ?1 AND (stop_s <= ?2 OR ?3)"""
+        for session, charger, connector, start_s, stop_s in db.execute(query, (from_s, to_s, latest)).fetchall():
+            if start_s < to_s and (counter := load_counter(db, charger, f"session {session}")):
+                so_far = energy(counter.total_kwh, "IMPORT", start_s, stop_s or counter.time_s)
+                yield f"{charger}/{connector}/session/{session}", so_far

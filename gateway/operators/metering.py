@@ -1,0 +1,32 @@
+"""What the ledger says of a group: for the operator's measurements, and for the record."""
+
+import json
+from sqlite3 import Connection
+
+from gateway.ledger.energy import QUARTER_S, load_counter
+from gateway.sitefile.schema import SiteFile
+from optimizer.wiring import CONNECTION
+
+
+def devices_of(site: SiteFile, node: str) -> list[str]:
+    """Its meter, or else all that hangs on it."""
+    meters = [m.id for m in site.meters if m.role != "other" and (m.circuit or CONNECTION) == node]
+    return meters or [a.id for a in site.assets if node == CONNECTION or node in site.circuits_above(a.circuit)]
+
+
+def quarters_kwh(db: Connection, devices: list[str], from_s: float, to_s: float) -> dict[int, tuple[float, float]]:
+    """Import and export in each booked quarter that overlaps a span. Several devices are netted."""
+    query = """SELECT start_s, total(import_kwh), total(export_kwh) FROM energy
+        WHERE device IN (SELECT value FROM json_each(?)) AND start_s > ? AND start_s < ? GROUP BY start_s"""
+    rows = db.execute(query, (json.dumps(devices), from_s - QUARTER_S, to_s))
+    return {start_s: (a, b) if len(devices) == 1 else (max(0, a - b), max(0, b - a)) for start_s, a, b in rows}
+
+
+def meter_kw(db: Connection, site: SiteFile, start_s: float) -> float | None:
+    """The grid meter's mean in a quarter, once it has counted to that quarter's end."""
+    meter = site.grid_meter
+    counter = meter and (load_counter(db, meter.id, "import") or load_counter(db, meter.id, "export"))
+    if not meter or not counter or counter.time_s < start_s + QUARTER_S:
+        return None
+    kwh = quarters_kwh(db, [meter.id], start_s, start_s + QUARTER_S).get(int(start_s))
+    return None if kwh is None else round((kwh[0] - kwh[1]) * 3600 / QUARTER_S, 3)

@@ -1,0 +1,94 @@
+"""Outgoing OSCP messages. They wait on disk, and each transport takes them in order."""
+
+import asyncio
+import json
+import uuid
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from sqlite3 import Connection
+
+from gateway.devices.context import Context
+from gateway.ledger.store import NotStored
+from protocols.errors import DeviceError
+from protocols.oscp.client import Letter
+from protocols.oscp.messages import Json
+from protocols.retry import Backoff
+
+MAX_WAITING = 20_000
+_GREETINGS = ("register", "handshake", "handshake_acknowledge")  # nothing else gets through before these
+_TRY_AGAIN = (401, 403, 408, 425, 429)
+Send = Callable[[Letter], Awaitable[int]]
+
+
+def letter(message: str, body: Json, correlation_id: str | None = None) -> Letter:
+    return Letter(message, json.dumps(body), str(uuid.uuid4()), correlation_id)
+
+
+class Outbox:
+    def __init__(self, context: Context, transports: dict[str, Send], in_use: Callable[[], Sequence[str]]) -> None:
+        self._context, self._transports, self._in_use = context, transports, in_use
+        self._wakes = {via: asyncio.Event() for via in transports}
+        self._hurries = {via: asyncio.Event() for via in transports}
+
+    def add(self, db: Connection, sent: Letter, *, replaces: str | None = None, via: str | None = None) -> None:
+        """Within a change to the ledger; `wake` once that is committed. Of one `replaces`, only the newest waits."""
+        for way in [via] if via else self._in_use():
+            db.execute("DELETE FROM outbox WHERE via = ? AND replaces = ?", (way, replaces))
+            row = way, -1 if sent.message in _GREETINGS else 0, replaces, *sent
+            newest = db.execute("INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid or 0
+            if newest % 100 == 0 and db.execute("SELECT count(*) FROM outbox").fetchone()[0] > MAX_WAITING:
+                db.execute(
+                    "DELETE FROM outbox WHERE id IN (SELECT id FROM outbox WHERE place >= 0 ORDER BY id LIMIT 100)"
+                )
+                self._context.journal.fault("oscp", "outbox", f"{MAX_WAITING} messages wait, so the oldest are dropped")
+
+    async def put(self, sent: Letter, *, replaces: str | None = None) -> None:
+        with suppress(NotStored):  # the ledger has raised its alarm
+            await self._context.store.commit(lambda db: self.add(db, sent, replaces=replaces))
+        self.wake()
+
+    def wake(self, *, hurry: bool = False) -> None:
+        """`hurry` ends a back-off: the operator has shown that it is there."""
+        for via, wake in self._wakes.items():
+            wake.set()
+            if hurry:
+                self._hurries[via].set()
+
+    async def run(self) -> None:
+        await asyncio.gather(*map(self._deliver, self._transports))
+
+    async def _deliver(self, via: str) -> None:
+        context, backoff = self._context, Backoff(first_s=2, longest_s=300)
+        query = (
+            "SELECT id, message, body, request_id, correlation_id FROM outbox WHERE via = ? ORDER BY place, id LIMIT 1"
+        )
+        while True:
+            self._wakes[via].clear()
+            self._hurries[via].clear()
+            if (row := context.store.reader.execute(query, (via,)).fetchone()) is None:
+                await self._wakes[via].wait()
+                continue
+            with context.clock.busy():
+                problem = await self._try(via, row[0], Letter(*row[1:]))
+            context.journal.alarm("oscp", f"unsent over {via}", problem and f"messages wait on disk: {problem}")
+            if problem:
+                await context.clock.wait(backoff.failed(), self._hurries[via])
+            else:
+                backoff.succeeded()
+
+    async def _try(self, via: str, row_id: int, sent: Letter) -> str | None:
+        """Returns why it has to wait, if it has to."""
+        store = self._context.store
+        try:
+            status = await self._transports[via](sent)
+            if status == 500:  # a message that the peer chokes on must not hold up the rest
+                query = "UPDATE outbox SET place = place + 1 WHERE id = ? AND place >= 0"
+                await store.commit(lambda db: db.execute(query, (row_id,)))
+            if status in _TRY_AGAIN or (status >= 500 and status != 501) or 300 <= status < 400:
+                return f"{sent.message} got status {status}{', and redirects are not followed' * (status < 400)}"
+            if status >= 400:
+                self._context.journal.fault("oscp", sent.message, f"the operator refused {sent.message} with {status}")
+            await store.commit(lambda db: db.execute("DELETE FROM outbox WHERE id = ?", (row_id,)))
+        except (DeviceError, NotStored) as error:
+            return str(error)
+        return None

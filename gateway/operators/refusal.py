@@ -1,0 +1,24 @@
+"""How a sender is told what is wrong, on any transport."""
+
+from typing import TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from gateway.sitefile.load import causes
+
+_Body = TypeVar("_Body", bound=BaseModel)
+
+
+class Refusal(Exception):
+    """Nothing has changed."""
+
+    def __init__(self, cause: str, status: int = 400) -> None:
+        super().__init__(cause)
+        self.status = status
+
+
+def read(model: type[_Body], fields: object) -> _Body:
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        raise Refusal(causes(error, model)) from None

@@ -1,0 +1,148 @@
+"""What the operator is told of each plan: its optimum, a wish for more capacity, and limits that cannot be met."""
+
+import asyncio
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+from gateway.control.state import EXPORT
+from gateway.devices.context import Context
+from gateway.journal import log
+from gateway.operators.capacity import Cap, Capacity, groups
+from gateway.operators.exchange import Exchange
+from gateway.operators.outbox import letter
+from gateway.planning.service import Planning
+from gateway.planning.solver import PlanningFailed
+from optimizer.limits import consumption_limits_kw
+from optimizer.obligations import Obligations
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+from optimizer.wiring import CONNECTION
+from protocols.oscp import messages
+
+_SAME_KW = 0.1
+_OVER_KW = 0.05
+_WORTH_ASKING_KWH = 1.0
+_ASK_AGAIN_S = 900
+_PATIENCE_S = 60
+
+
+def _power_kw(plan: Plan, node: str) -> list[float]:
+    return plan.grid_kw if node == CONNECTION else plan.circuit_kw[node]
+
+
+class Reports:
+    def __init__(self, context: Context, exchange: Exchange, planning: Planning, *, advise_only: bool) -> None:
+        self._context, self._exchange, self._planning, self._advise_only = context, exchange, planning, advise_only
+        self._groups = groups(context.site)
+        self._wake = asyncio.Event()
+        self._latest: tuple[Problem, Plan] | None = None
+        self._told: dict[str, dict[float, float]] = {}
+        self._told_to: object = None
+        self._asked_s = -float("inf")
+        self._owned_up: set[tuple[str, float]] = set()
+        self._over_since: dict[tuple[str, int], float] = {}
+        self._breaches: list[tuple[Cap, str]] = []
+
+    def planned(self, problem: Problem, plan: Plan) -> None:
+        self._latest = problem, plan
+        self._wake.set()
+
+    def observe(self, capacity: Capacity, loads: Mapping[tuple[str, int], float], now_s: float) -> None:
+        """Called after each control step, with what the meters show."""
+        before, self._over_since = self._over_since, {}
+        for cap in capacity.at(now_s):
+            if (load := loads.get(key := (cap.node, cap.channel), 0.0)) > 1.02 * cap.value + 0.2:
+                since_s = self._over_since[key] = before.get(key, now_s)
+                if now_s - since_s >= _PATIENCE_S and (cap.request_id, cap.start_s) not in self._owned_up:
+                    self._owned_up.add((cap.request_id, cap.start_s))
+                    self._breaches.append((cap, f"the meter has shown {load:.1f} against {cap.value:g} for a minute"))
+                    self._wake.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._wake.wait()
+            self._wake.clear()
+            with self._context.clock.busy():
+                latest, self._latest = self._latest, None
+                capacity = self._exchange.capacity(self._context.clock.now())
+                if latest:
+                    await self._optimum(latest[1])
+                if latest and not self._advise_only:
+                    self._foresee_breaches(capacity, latest[1])
+                await self._own_up(capacity)
+                if latest and not self._advise_only:
+                    with suppress(PlanningFailed):
+                        await self._ask_for_more(*latest)
+
+    async def _optimum(self, plan: Plan) -> None:
+        if self._told_to != (address := self._exchange.peer.address):
+            self._told_to, self._told = address, {}
+        for group_id, node in self._groups.items():
+            by_end_s, told = dict(zip(plan.grid.edges_s[1:], _power_kw(plan, node), strict=True)), self._told.get(node)
+            # The end of the horizon is new in each plan, and is no news until it nears.
+            near = list(by_end_s.items())[: plan.grid.periods // 2]
+            if not told or any(abs(kw - told.get(end_s, float("inf"))) > _SAME_KW for end_s, kw in near):
+                self._told[node] = by_end_s
+                body = messages.forecast(group_id, "OPTIMUM", plan.grid.runs(_power_kw(plan, node)))
+                await self._exchange.outbox.put(
+                    letter("update_group_capacity_forecast", body), replaces=f"optimum {node}"
+                )
+
+    def _foresee_breaches(self, capacity: Capacity, plan: Plan) -> None:
+        for cap in capacity.caps if plan.shortfalls else ():
+            sign, limit_kw = -1 if cap.channel == EXPORT else 1, capacity.kw(cap)
+            powers_kw = [sign * _power_kw(plan, cap.node)[t] for t in plan.grid.shares(cap.start_s, cap.end_s)]
+            if max(powers_kw, default=0) > limit_kw + _OVER_KW and (cap.request_id, cap.start_s) not in self._owned_up:
+                self._owned_up.add((cap.request_id, cap.start_s))
+                self._breaches.append((cap, f"the best plan needs {max(powers_kw):.1f} kW against {limit_kw:.1f}"))
+        self._owned_up &= {(cap.request_id, cap.start_s) for cap in capacity.caps}
+
+    async def _own_up(self, capacity: Capacity) -> None:
+        breaches, self._breaches = self._breaches, []
+        for request_id in () if self._advise_only else dict.fromkeys(cap.request_id for cap, _ in breaches):
+            own = [(cap, why) for cap, why in breaches if cap.request_id == request_id]
+            spans = {(c.start_s, c.end_s, capacity.kw(c) * (-1 if c.channel == EXPORT else 1)) for c, _ in own}
+            text = f"the limit cannot be met: {own[0][1]}"
+            log.warning("oscp: %s", text)
+            body = {"message": text, "forecasted_blocks": messages.blocks(sorted(spans))}
+            await self._exchange.outbox.put(letter("group_capacity_compliance_error", body, request_id))
+
+    async def _ask_for_more(self, problem: Problem, plan: Plan) -> None:
+        """Only for what the operator's limit costs drivers: that is found by planning without it."""
+        now_s, binding = self._context.clock.now(), dict(_binding(problem, plan))
+        if not binding or _unserved_kwh(plan) < _WORTH_ASKING_KWH or abs(now_s - self._asked_s) < _ASK_AGAIN_S:
+            return
+        self._asked_s = now_s
+        unlimited = problem.replaced(obligations=Obligations(targets=problem.obligations.targets))
+        if (lost_kwh := _unserved_kwh(plan) - _unserved_kwh(await self._planning.study(unlimited))) < _WORTH_ASKING_KWH:
+            return
+        edges_s, own_kw = plan.grid.edges_s, consumption_limits_kw(unlimited)
+        for group_id, node in self._groups.items():
+            if periods := binding.get(node):
+                more_kw, caps_kw = (
+                    lost_kwh / sum(plan.grid.hours[t] for t in periods),
+                    problem.obligations.capacity_kw[node],
+                )
+                wanted = [
+                    (edges_s[t], edges_s[t + 1], round(min(caps_kw[t] + more_kw, own_kw[node][t]), 1)) for t in periods
+                ]
+                log.warning(
+                    "oscp: asks for %.1f kW more for %s: drivers would miss %.1f kWh", more_kw, group_id, lost_kwh
+                )
+                body = messages.forecast(group_id, "CONSUMPTION", wanted)
+                await self._exchange.outbox.put(
+                    letter("adjust_group_capacity_forecast", body), replaces=f"adjust {node}"
+                )
+
+
+def _unserved_kwh(plan: Plan) -> float:
+    return sum(session.unserved_kwh for session in plan.sessions)
+
+
+def _binding(problem: Problem, plan: Plan) -> Iterator[tuple[str, list[int]]]:
+    """Where the operator's limit leaves no room for another car while one is there."""
+    until = max((session.first_period + len(session.power_kw) for session in plan.sessions), default=0)
+    least_kw = max((charger.least_kw for charger in problem.chargers), default=0.0)
+    for node, caps_kw in problem.obligations.capacity_kw.items():
+        if periods := [t for t in range(until) if caps_kw[t] - _power_kw(plan, node)[t] <= least_kw]:
+            yield node, periods

@@ -1,0 +1,92 @@
+"""All that outside parties ask of the site, as the control step and the planner need it."""
+
+import json
+from collections.abc import Awaitable, Callable, Mapping
+
+from gateway.control.layout import POWER
+from gateway.control.state import EXPORT, Imposed, OutletKey
+from gateway.devices.context import Context
+from gateway.devices.outlet import Outlet
+from gateway.operators.backend import Backend
+from gateway.operators.capacity import Capacity
+from gateway.operators.claims import targets
+from gateway.operators.desk import Answer, Desk
+from gateway.operators.doors import Doors
+from gateway.operators.exchange import Exchange
+from gateway.operators.measurements import Measurements
+from gateway.operators.reports import Reports
+from gateway.planning.service import Planning
+from gateway.sitefile.load import LoadedSite
+from gateway.views.topics import level, prefix
+from optimizer.obligations import Obligations
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+from optimizer.timegrid import TimeGrid
+from optimizer.wiring import CONNECTION
+from protocols.mqtt.link import Link
+
+
+class Operators:
+    def __init__(
+        self,
+        context: Context,
+        loaded: LoadedSite,
+        link: Link,
+        planning: Planning,
+        outlets: Mapping[OutletKey, Outlet],
+        changed: Callable[[str], None],
+    ) -> None:
+        self._context, self._link, site = context, link, context.site
+        self._desk = Desk(context, planning, changed, self._report_delivery)
+        self._leeway: Answer | None = None
+        self._jobs: list[Callable[[], Awaitable[None]]] = [self._desk.run]
+        self._exchange = self._reports = None
+        if oscp := site.oscp:
+            backend = Backend(context, outlets, planning.has_advised) if oscp.advise_only else None
+            self._exchange = Exchange(context, loaded, link, backend, changed)
+            self._reports = Reports(context, self._exchange, planning, advise_only=oscp.advise_only)
+            self._jobs += [
+                self._exchange.run,
+                self._reports.run,
+                (backend or Measurements(context, self._exchange)).run,
+            ]
+        self.doors = Doors(context, loaded, link, self._exchange, self._desk, lambda: self._leeway)
+        self._no_capacity = Capacity(site, [], silent=False)
+
+    def jobs(self) -> list[Awaitable[None]]:
+        return [job() for job in self._jobs]
+
+    def _capacity(self, now_s: float) -> Capacity:
+        return self._exchange.capacity(now_s) if self._exchange else self._no_capacity
+
+    def imposed(self, now_s: float) -> list[Imposed]:
+        return self._capacity(now_s).imposed(now_s) + self._desk.imposed(now_s)
+
+    def to_come(self, now_s: float) -> list[Imposed]:
+        return self._capacity(now_s).to_come(now_s)
+
+    def obligations(self, now_s: float) -> Callable[[TimeGrid], Obligations]:
+        """As they are now, for another thread to lay on its grid."""
+        capacity, curtailments, promises = self._capacity(now_s), self._desk.curtailments, self._desk.promises
+        return lambda grid: capacity.on(grid, curtailments).model_copy(update={"targets": targets(promises, grid)})
+
+    def observe(self, metered: Mapping[tuple[str, int], float], now_s: float) -> None:
+        grid_kw = metered.get((CONNECTION, POWER))
+        self._desk.observe(grid_kw, now_s)
+        if self._reports:
+            self._reports.observe(self._capacity(now_s), {**metered, (CONNECTION, EXPORT): -(grid_kw or 0)}, now_s)
+
+    def planned(self, problem: Problem, plan: Plan) -> None:
+        if self._reports:
+            self._reports.planned(problem, plan)
+        if plan.leeway_kw and not self._context.site.read_only:
+            rows = zip(plan.grid.starts, plan.grid_kw, *plan.leeway_kw, strict=True)
+            periods = [
+                {"start": s.isoformat(), "baseline_kw": round(kw, 2), "up_kw": u, "down_kw": d} for s, kw, u, d in rows
+            ]
+            self._leeway = {"step_minutes": plan.grid.step_minutes, "periods": periods}
+            self._link.retain(f"{prefix(self._context.site)}/flexibility/available", json.dumps(self._leeway))
+
+    def _report_delivery(self, sender: str, report: Answer) -> None:
+        if any(buyer.name == sender and buyer.mqtt for buyer in self._context.site.buyers):
+            self._link.retain(f"{prefix(self._context.site)}/flexibility/{level(sender)}/delivery", json.dumps(report))

@@ -1,0 +1,89 @@
+"""How far a plan's net power could move in each period, taken on its own.
+
+It is worked out from the plan without a solve, so it is an estimate: only the answer to a request binds.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optimizer.limits import export_limits_kw
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+from optimizer.wiring import CONNECTION
+
+Array = NDArray[np.float64]
+
+
+def leeway_kw(problem: Problem, plan: Plan) -> tuple[list[float], list[float]]:
+    """Up, which is less consumption, and down."""
+    up_kw = np.zeros(problem.grid.periods)
+    down_kw: dict[str, Array] = defaultdict(lambda: np.zeros(problem.grid.periods))
+    moves = _cars(problem, plan) | _plant(problem, plan)
+    for asset in problem.assets:
+        if asset.id in moves:
+            up_kw += np.maximum(0, moves[asset.id][0])
+            down_kw[asset.circuit or CONNECTION] += np.clip(moves[asset.id][1], 0, plan.headroom_kw.get(asset.id))
+    for circuit in sorted(problem.circuits, key=lambda c: -len(problem.circuits_above(c.id))):
+        down_kw[circuit.parent or CONNECTION] += np.minimum(down_kw[circuit.id], plan.headroom_kw[circuit.id])
+    up_kw = np.minimum(up_kw, np.array(plan.grid_kw) + export_limits_kw(problem))
+    site_down_kw = np.minimum(down_kw[CONNECTION], plan.headroom_kw[CONNECTION])
+    return np.maximum(0, up_kw).round(2).tolist(), np.maximum(0, site_down_kw).round(2).tolist()
+
+
+def _later(values: Array) -> Array:
+    return np.cumsum(values[::-1])[::-1] - values
+
+
+def _cars(problem: Problem, plan: Plan) -> dict[str, Array]:
+    """A car can give up what it can still make good later, and take now what it would have taken later."""
+    moves: dict[str, Array] = defaultdict(lambda: np.zeros((2, problem.grid.periods)))
+    chargers = {charger.id: charger for charger in problem.chargers}
+    for session, planned in zip(problem.sessions, plan.sessions, strict=True):
+        charger, stay = (
+            chargers[session.charger],
+            slice(planned.first_period, planned.first_period + len(planned.power_kw)),
+        )
+        if charger.control == "none" or session.priority or not planned.power_kw:
+            continue
+        shares = problem.grid.shares(session.arrival.timestamp(), session.departure.timestamp()).values()
+        there = np.array((session.uncertainty and session.uncertainty.staying) or list(shares))[: len(planned.power_kw)]
+        hours, power_kw = np.array(problem.grid.hours[stay]), np.array(planned.power_kw)
+        spare_kw = charger.max_kw * there - power_kw
+        moves[charger.id][0, stay] += np.minimum(power_kw, _later(spare_kw * hours) / hours)
+        moves[charger.id][1, stay] += np.minimum(spare_kw, _later(power_kw * hours) / hours)
+    return dict(moves)
+
+
+def _plant(problem: Problem, plan: Plan) -> dict[str, Array]:
+    hours, moves = np.array(problem.grid.hours), {}
+
+    def of(name: str, key: str = "power_kw") -> Array:
+        return np.array(plan.assets[name][key])
+
+    def between(name: str, least_kw: object, most_kw: object, above_kw: Array, below_kw: Array) -> None:
+        """Within its range of power, and what its store holds above its lowest and below its highest."""
+        ranges_kw = np.subtract(of(name), np.array(least_kw)), np.subtract(np.array(most_kw), of(name))
+        moves[name] = np.minimum(np.array(ranges_kw), np.array([above_kw, below_kw]))
+
+    for b in problem.batteries:
+        stored_kw, soc = b.capacity_kwh / hours, of(b.id, "soc")
+        room_kw = (soc - b.min_soc) * stored_kw * b.discharge_efficiency, (b.max_soc - soc) * stored_kw
+        between(b.id, -b.discharge_kw, b.charge_kw, *room_kw)
+    for generator in (g for g in (*problem.pv, *problem.chp) if g.curtail_price is not None):
+        moves[generator.id] = np.array([of(generator.id, "curtailed_kw"), -of(generator.id)])
+    for h in (h for h in problem.storage_heaters if h.control != "none"):
+        stored_kw, most_kw = h.capacity_kwh / hours, h.max_kw * np.array(problem.values(h.charge_allowed))
+        between(h.id, 0, most_kw, of(h.id, "soc") * stored_kw, (1 - of(h.id, "soc")) * stored_kw)
+    for pump in problem.heat_pumps:
+        gain, room_c = np.array([gain for *_, gain in pump.responses(problem)]), of(pump.id, "temperature_c")
+        least_kw = pump.min_kw * (not pump.can_stop)
+        between(pump.id, least_kw, pump.max_kw, (room_c - pump.min_c) / gain, (pump.max_c - room_c) / gain)
+    for tank in problem.water_heaters:
+        # It can wait where it runs undelayed, and run where it is being held back.
+        may_wait = np.array(problem.values(tank.flex_allowed)) * (tank.max_off_minutes >= problem.grid.step_minutes)
+        undelayed = np.array(problem.values(tank.baseline_kw)) > 0
+        waiting = of(tank.id, "periods_owed") > 0.5
+        moves[tank.id] = np.array([of(tank.id) * may_wait * undelayed, (tank.max_kw - of(tank.id)) * waiting])
+    return moves

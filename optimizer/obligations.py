@@ -1,0 +1,43 @@
+"""What a grid operator has imposed on the site, and what the site has promised."""
+
+from typing import TYPE_CHECKING, Literal
+
+from pydantic import Field
+
+from optimizer.plan import Rank
+from optimizer.spec import NonNegative, Number, Spec
+
+if TYPE_CHECKING:
+    from optimizer.model import SiteModel
+
+
+class Target(Spec):
+    """Net power stays at or below it for up-regulation, and at or above it for down-regulation."""
+
+    period: int = Field(ge=0)
+    direction: Literal["up", "down"]
+    grid_kw: Number
+    promised: bool = True  # or only asked for, so far
+
+
+class Obligations(Spec):
+    # For each period; the key is a circuit, or "" for the connection.
+    capacity_kw: dict[str, list[NonNegative]] = Field(default_factory=dict)
+    export_capacity_kw: list[NonNegative] | None = None
+    targets: list[Target] = Field(default_factory=list)
+    # The most that cars may go without for them: those whose stay and need are certain, and the others.
+    most_unserved_kwh: tuple[float, float] | None = None
+
+
+def build(model: "SiteModel") -> None:
+    """INVADE D5.4, (93) to (95) and (100), (101): the miss is made as small as can be, and then the cost."""
+    obligations = model.problem.obligations
+    for target in obligations.targets:
+        t, sign = target.period, 1 if target.direction == "up" else -1
+        rank = Rank.PROMISE if target.promised else Rank.REQUEST
+        missed = model.shortfall("flexibility", model.problem.site.name, t, rank, model.hours[t])
+        terms = [(sign, model.bought[t]), (-sign, model.sold[t]), (-1, missed)]
+        model.require_sum(terms, -float("inf"), sign * target.grid_kw)
+    for unserved, most_kwh in zip(model.unserved, obligations.most_unserved_kwh or (), strict=False):
+        if unserved.terms:
+            model.require_sum(unserved.terms, -float("inf"), most_kwh - unserved.fixed_kwh)

@@ -1,0 +1,148 @@
+"""The bodies that we take, read leniently, and those that we send."""
+
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+VERSION = "2.0"
+MAX_BLOCKS = 3000  # a week of quarters on three phases
+_LARGEST = 1e12
+PHASES = ("ONE", "TWO", "THREE")
+
+
+def _plausible(moment: datetime) -> datetime:
+    if not 1970 <= moment.year < 9000:
+        raise ValueError("is out of range")
+    return moment
+
+
+_upper = BeforeValidator(lambda text: text.upper() if isinstance(text, str) else text)
+Moment = Annotated[AwareDatetime, AfterValidator(_plausible)]
+Phase = Annotated[Literal["UNKNOWN", "ONE", "TWO", "THREE", "ALL"], _upper]
+Unit = Annotated[Literal["A", "W", "KW", "WH", "KWH"], _upper]
+Value = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST)]
+Text = Annotated[str, Field(min_length=1, max_length=256)]
+ForecastType = Literal["CONSUMPTION", "GENERATION", "FALLBACK_CONSUMPTION", "FALLBACK_GENERATION", "OPTIMUM"]
+Json = dict[str, Any]
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Block(Body):
+    capacity: Value
+    phase: Phase = "ALL"
+    unit: Unit
+    start_time: Moment
+    end_time: Moment
+
+    @model_validator(mode="after")
+    def _lasts(self) -> Self:
+        if (self.end_time - self.start_time).total_seconds() < 1:
+            raise ValueError("end_time is not after start_time")
+        return self
+
+
+class Forecast(Body):
+    group_id: Text
+    type: Annotated[ForecastType, _upper]
+    forecasted_blocks: list[Block] = Field(min_length=1, max_length=MAX_BLOCKS)
+
+    @model_validator(mode="after")
+    def _signs_fit(self) -> Self:
+        if self.type.endswith("CONSUMPTION") and any(block.capacity < 0 for block in self.forecasted_blocks):
+            raise ValueError("a capacity for consumption cannot be negative")
+        return self
+
+
+class VersionUrl(Body):
+    version: Text
+    base_url: str = Field(max_length=1000)
+
+
+class Register(Body):
+    token: str = Field(pattern=r"^[!-~]{1,512}$", repr=False)
+    version_url: list[VersionUrl] = Field(min_length=1, max_length=20)
+
+
+class Behaviour(Body):
+    heartbeat_interval: float | None = Field(default=None, ge=0, le=86400)
+    measurement_configuration: list[Annotated[Literal["CONTINUOUS", "INTERMITTENT"], _upper]] = Field(
+        default=[], max_length=10
+    )
+
+
+class Handshake(Body):
+    required_behaviour: Behaviour | None = None
+
+
+class Heartbeat(Body):
+    offline_mode_at: Annotated[datetime, AfterValidator(_plausible)]
+
+    @property
+    def offline_s(self) -> float:
+        """Some peers leave the zone out."""
+        return self.offline_mode_at.replace(tzinfo=self.offline_mode_at.tzinfo or UTC).timestamp()
+
+
+class Energy(Body):
+    value: Value
+    phase: Phase = "ALL"
+    unit: Annotated[Literal["WH", "KWH"], _upper]
+    direction: Annotated[Literal["NET", "IMPORT", "EXPORT"], _upper] = "IMPORT"
+    measure_time: Moment
+    initial_measure_time: Moment | None = None
+
+    @property
+    def kwh(self) -> float:
+        return self.value / 1000 if self.unit == "WH" else self.value
+
+
+class AssetMeasurement(Body):
+    asset_id: Text
+    energy_measurement: Energy | None = None
+
+
+class AssetMeasurements(Body):
+    group_id: Text
+    measurements: list[AssetMeasurement] = Field(max_length=MAX_BLOCKS)
+
+
+def stamp(time_s: float) -> str:
+    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def blocks(spans_kw: Iterable[tuple[float, float, float]]) -> list[Json]:
+    """Each is a start, an end and a power; generation is negative."""
+    return [
+        {"capacity": kw, "phase": "ALL", "unit": "KW", "start_time": stamp(start_s), "end_time": stamp(end_s)}
+        for start_s, end_s, kw in spans_kw
+    ]
+
+
+def forecast(group_id: str, kind: ForecastType, spans_kw: Iterable[tuple[float, float, float]]) -> Json:
+    return {"group_id": group_id, "type": kind, "forecasted_blocks": blocks(spans_kw)}
+
+
+def energy(kwh: float, direction: str, from_s: float | None, to_s: float) -> Json:
+    """With no start, it is a counter that never resets."""
+    since = {} if from_s is None else {"initial_measure_time": stamp(from_s)}
+    return {
+        "value": round(kwh, 4),
+        "phase": "ALL",
+        "unit": "KWH",
+        "direction": direction,
+        "measure_time": stamp(to_s),
+    } | since
+
+
+def register(token: str, base_url: str) -> Json:
+    return {"token": token, "version_url": [{"version": VERSION, "base_url": base_url}]}
+
+
+def handshake(heartbeat_s: int | None) -> Json:
+    wanted = {"heartbeat_interval": heartbeat_s} if heartbeat_s else {}
+    return {"required_behaviour": wanted | {"measurement_configuration": []}}
