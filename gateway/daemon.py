@@ -116,16 +116,14 @@ class Daemon:
             yield failure
 
     async def _serve_http(self, stack: AsyncExitStack) -> None:
-        site, oscp, doors = self._site, self._site.oscp, self._operators.doors
-        stack.callback(doors.close)
+        site, oscp, theirs = self._site, self._site.oscp, self._operators.routes
+        stack.callback(self._operators.close)
         routes = [health_route(lambda: self._clock.now() - self._stepped_s < 5 * _STEP_S)]
         if oscp and oscp.port:  # opening this port to an operator opens nothing else
-            server = http_server(
-                oscp.host or site.http.host, oscp.port, doors.routes(), server_tls(self._loaded, oscp.tls)
-            )
+            server = http_server(oscp.host or site.http.host, oscp.port, theirs, server_tls(self._loaded, oscp.tls))
             await _bind(stack, "oscp", oscp.port, server)
         elif oscp or site.buyers:
-            routes += doors.routes()
+            routes += theirs
         await _bind(stack, "http", site.http.port, http_server(site.http.host, site.http.port, routes))
 
     async def _control_loop(self) -> None:

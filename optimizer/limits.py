@@ -46,10 +46,11 @@ def build(model: SiteModel) -> Flows:
     for asset in problem.assets:
         flows = model.flows[asset.id]
         if asset.id in limits_kw:
-            flows = _limited(model, asset.id, flows, limits_kw[asset.id])
+            flows = _limited(model, asset.id, flows, limits_kw[asset.id], limits_kw[asset.id])
         sums[asset.circuit or CONNECTION].add(flows)
     for circuit in sorted(problem.circuits, key=lambda c: -len(problem.circuits_above(c.id))):
-        flows = _limited(model, circuit.id, sums[circuit.id], limits_kw[circuit.id])
+        back_kw = _lowest_kw(problem, circuit.fuse_a, circuit.limit_kw)  # an operator's limit is on consumption only
+        flows = _limited(model, circuit.id, sums[circuit.id], limits_kw[circuit.id], back_kw)
         sums[circuit.parent or CONNECTION].add(flows)
     site, net = problem.site, sums[CONNECTION]
     for t, load_kw in enumerate(model.values(site.load_kw)):
@@ -72,17 +73,17 @@ def build(model: SiteModel) -> Flows:
     return net
 
 
-def _limited(model: SiteModel, name: str, flows: Flows, limits_kw: list[float]) -> Flows:
+def _limited(model: SiteModel, name: str, flows: Flows, limits_kw: list[float], back_kw: list[float]) -> Flows:
     """Hold a sum within its limit, either way. Where it could pass it, one variable stands for it above."""
     passed_up = Flows()
     for t in sorted({*flows.terms, *flows.fixed_kw}):
         (low_kw, high_kw), limit_kw = flows.range_kw(t), limits_kw[t]
-        if -limit_kw <= low_kw and high_kw <= limit_kw:
+        if -back_kw[t] <= low_kw and high_kw <= limit_kw:
             passed_up.fixed_kw[t], passed_up.terms[t] = flows.fixed_kw[t], flows.terms[t]
             continue
-        within = model.variable(max(min(0.0, low_kw), -limit_kw), min(max(0.0, high_kw), limit_kw))
+        within = model.variable(max(min(0.0, low_kw), -back_kw[t]), min(max(0.0, high_kw), limit_kw))
         parts = [(1.0, within)]
-        for sign, beyond_kw in ((1.0, high_kw - limit_kw), (-1.0, -low_kw - limit_kw)):
+        for sign, beyond_kw in ((1.0, high_kw - limit_kw), (-1.0, -low_kw - back_kw[t])):
             if beyond_kw > 0:
                 excess = model.shortfall("circuit_limit", name, t, Rank.LIMIT, model.hours[t])
                 excess.upper = beyond_kw

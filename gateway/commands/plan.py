@@ -39,7 +39,7 @@ class Inputs:
     sessions: Path | None
     prices: Path | None
     area: str | None
-    requests: Path | None
+    requests: Path | None = None
 
 
 def plan_site(path: Path, inputs: Inputs, outputs: Outputs, *, as_json: bool) -> None:

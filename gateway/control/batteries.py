@@ -30,15 +30,17 @@ def wishes_kw(at: Situation) -> dict[str, float]:
         power_kw = pack.wished_kw(at.wishes.batteries.get(pack.spec.id, BatteryWish()), rest_kw if at.grid else None)
         least_kw = -at.export_limit_kw - rest_kw
         power_kw = max(power_kw, min(least_kw, 0.0 if can_curtail and at.export_limit_kw >= 0 else pack.highest_kw))
-        # Feeding back loads a fuse or circuit as much as drawing does.
-        feed_back = [
-            limit + max(0.0, other) * (i in at.readings)
-            for i, (limit, other) in enumerate(zip(at.firm_limits, at.others, strict=True))
-        ]
-        feed_back[layout.grid_power] = math.inf
-        wished_kw[pack.spec.id] = max(power_kw, -fit(feed_back, pack.footprint)[0])
+        wished_kw[pack.spec.id] = max(power_kw, _most_fed_back_kw(at, pack))
         rest_kw += wished_kw[pack.spec.id]
     return wished_kw
+
+
+def _most_fed_back_kw(at: Situation, pack: packs.Pack) -> float:
+    """Feeding back loads a fuse or circuit as much as drawing does."""
+    loads = enumerate(zip(at.layout.limits(at.snapshot.limits_kw), at.others, strict=True))
+    feed_back = [limit + max(0.0, other) * (index in at.readings) for index, (limit, other) in loads]
+    feed_back[at.layout.grid_power] = math.inf
+    return -fit(feed_back, pack.footprint)[0]
 
 
 def room_for_cars(at: Situation, room: list[float], wished_kw: dict[str, float]) -> list[float]:
@@ -92,7 +94,7 @@ def _set_points(at: Situation, room: list[float], shares: list[Share], wished_kw
         fits_kw, bound = fit(left, pack.footprint)
         if fits_kw < 0:  # it discharges against the load that is there, not against a past peak
             now = [free + peak - other for free, peak, other in zip(left, at.peaks, at.others, strict=True)]
-            fits_kw = min(0.0, fit(now, pack.footprint)[0]) if at.grid else 0.0
+            fits_kw = max(_most_fed_back_kw(at, pack), min(0.0, fit(now, pack.footprint)[0])) if at.grid else 0.0
         power_kw = pack.settle(max(pack.lowest_kw, min(wished_kw[name], fits_kw)), fits_kw)
         reason = at.limited_by(bound) if fits_kw < wished_kw[name] else wish.reason
         at.commands.batteries[name] = power_kw, reason

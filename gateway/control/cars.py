@@ -1,13 +1,26 @@
 """Turns shares into limits. Cuts go out at once; raises get only what is free for certain."""
 
 import math
+from collections.abc import Mapping
 
 from gateway.control.layout import fit, use
 from gateway.control.outlets import Car
 from gateway.control.sharing import Share
 from gateway.control.situation import Situation
+from gateway.control.state import EXPORT, CarWish, OutletKey
 
 _WORTH_A_WRITE_A = 3  # the least part of a raise that is sent before the rest fits
+
+
+def wishes(at: Situation) -> Mapping[OutletKey, CarWish]:
+    """While we have promised to draw more, cars do not wait for the plan. That promise brings its own upper bound."""
+    promise = next((limit for limit in at.imposed if limit.channel == EXPORT and not limit.firm), None)
+    if promise is None:
+        return at.wishes.cars
+    return {
+        key: wish._replace(most_kw=math.inf, reason=promise.name) if wish.by_plan and wish.most_kw < math.inf else wish
+        for key, wish in at.wishes.cars.items()
+    }
 
 
 def command(at: Situation, free: list[float], shares: list[Share]) -> None:

@@ -16,9 +16,14 @@ class Situation:
     def __init__(self, layout: Layout, snapshot: Snapshot, wishes: Wishes, before: Memory) -> None:
         self.layout, self.snapshot, self.wishes, self.before = layout, snapshot, wishes, before
         self.now_s, self.commands, self.after = snapshot.now_s, Commands(), Memory()
-        self.limits = layout.limits(snapshot.limits_kw, snapshot.imposed)
-        self.firm_limits = layout.limits(snapshot.limits_kw, (limit for limit in snapshot.imposed if limit.firm))
-        outward = [(limit.value, limit.name) for limit in snapshot.imposed if limit.channel == EXPORT]
+        firm = [limit for limit in snapshot.imposed if limit.firm]
+        # A promise to draw less may ask for feed-in, but never for more than is allowed.
+        most_out_kw = min([snapshot.export_limit_kw, *(limit.value for limit in firm if limit.channel == EXPORT)])
+        self.imposed = [
+            i._replace(value=max(i.value, -most_out_kw)) if i.channel == POWER else i for i in snapshot.imposed
+        ]
+        self.limits, self.firm_limits = (layout.limits(snapshot.limits_kw, some) for some in (self.imposed, firm))
+        outward = [(limit.value, limit.name) for limit in self.imposed if limit.channel == EXPORT]
         self.export_limit_kw, self.export_limit_name = min([(snapshot.export_limit_kw, "the export limit"), *outward])
         self.cars = [
             outlets.assess(layout, state, before.cars.get(state.key), self.now_s)
@@ -53,7 +58,7 @@ class Situation:
     def limited_by(self, index: int) -> str:
         bound, peak, kept = self.layout.bounds[index], self.peaks[index], self.kept[index]
         here = bound.node, bound.channel, self.limits[index]
-        name = next((limit.name for limit in self.snapshot.imposed if limit[:3] == here), bound.name)
+        name = next((limit.name for limit in self.imposed if limit[:3] == here), bound.name)
         reason = f"{name} ({self.limits[index]:.4g} {bound.unit})"
         if index in self.readings:
             reason += f", building at {peak:.0f} {bound.unit}"

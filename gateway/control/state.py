@@ -101,6 +101,7 @@ class CarWish(NamedTuple):
     claim_kw: float = 0  # served before the rest is shared
     tier: Tier = Tier.NORMAL
     reason: str = "no plan yet"
+    by_plan: bool = False  # only the plan holds it back
 
 
 class BatteryWish(NamedTuple):

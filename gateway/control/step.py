@@ -17,7 +17,7 @@ def control_step(layout: Layout, snapshot: Snapshot, wishes: Wishes, memory: Mem
     # Where everything should end up.
     wished_kw = batteries.wishes_kw(at)
     turn_s = 60 * layout.site.control.turn_minutes
-    shares = share(at.movable, wishes.cars, batteries.room_for_cars(at, room, wished_kw), at.now_s, turn_s)
+    shares = share(at.movable, cars.wishes(at), batteries.room_for_cars(at, room, wished_kw), at.now_s, turn_s)
     by_batteries = batteries.command(at, room, shares, wished_kw)
 
     # How far it can get now, while others may still draw what they had.

@@ -15,11 +15,12 @@ from gateway.sitefile.operators import Role
 from optimizer.obligations import Target
 from optimizer.plan import Plan
 from optimizer.problem import Problem
-from optimizer.spec import Positive, Share, Spec
+from optimizer.spec import LARGEST, Share, Spec
 from optimizer.timegrid import TimeGrid
 from protocols.oscp.messages import Moment
 
 RequestId = Annotated[str, Field(pattern=r"^[!-~]{1,128}$")]
+_Size = Annotated[float, Field(ge=0.01, le=1e6)]
 _LATE_S = 60  # a quarter that began this long ago can still be asked for
 _RISKED_SHARE = 0.02  # of what uncertain cars need: any wait adds a little to what they are expected to miss
 
@@ -27,8 +28,8 @@ _RISKED_SHARE = 0.02  # of what uncertain cars need: any wait adds a little to w
 class AskedBlock(Spec):
     start: Moment
     end: Moment
-    up_kw: Positive | None = None  # less consumption, or more generation
-    down_kw: Positive | None = None
+    up_kw: _Size | None = None  # less consumption, or more generation
+    down_kw: _Size | None = None
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -55,7 +56,7 @@ class Order(Spec):
     id: RequestId
     action: Literal["curtail_feed_in", "reduce_load", "raise_load"]
     minutes: float = Field(ge=1, le=24 * 60)
-    power_kw: Positive | None = None
+    power_kw: _Size | None = None
     step: Share | None = None  # of the generators' rated power
 
     @model_validator(mode="after")
@@ -114,7 +115,12 @@ def targets(claims: Iterable[Claim], grid: TimeGrid, *, promised: bool = True) -
         for t in grid.shares(claim.start_s, claim.end_s):
             known, sign = by_period.get(t), math.copysign(1, claim.up_kw)
             if known is None or (known.direction == claim.direction and sign * (known.grid_kw - claim.target_kw) > 0):
-                by_period[t] = Target(period=t, direction=claim.direction, grid_kw=claim.target_kw, promised=promised)
+                by_period[t] = Target(
+                    period=t,
+                    direction=claim.direction,
+                    grid_kw=max(-LARGEST, min(claim.target_kw, LARGEST)),
+                    promised=promised,
+                )
     return list(by_period.values())
 
 
@@ -137,6 +143,8 @@ class Enquiry:
             if block.start.timestamp() < grid.edges_s[0] - _LATE_S or block.end.timestamp() > grid.edges_s[-1]:
                 span = " and ".join(grid.local(grid.edges_s[t]).isoformat() for t in (0, -1))
                 raise Refusal(f"blocks[{place}]: must lie between {span}")
+            if any(grid.local(moment.timestamp()).minute % grid.step_minutes for moment in (block.start, block.end)):
+                raise Refusal(f"blocks[{place}]: this site plans in steps of {grid.step_minutes} minutes, so use those")
             up_kw = block.up_kw or -(block.down_kw or 0)
             for start_s in range(int(block.start.timestamp()), int(block.end.timestamp()), QUARTER_S):
                 end_s = start_s + QUARTER_S
@@ -166,6 +174,7 @@ class Enquiry:
             overruled = self._directions[asked.start_s] != asked.direction
             moved_kw = sign * (asked.baseline_kw - planned_kw(plan, asked.start_s, asked.end_s))
             available_kw = 0.0 if overruled else min(asked_kw, max(0, math.floor(100 * moved_kw + 0.2)) / 100)
+            available_kw = asked_kw if available_kw and moved_kw > asked_kw - 0.002 else available_kw
             if available_kw:
                 claims.append(asked._replace(up_kw=sign * available_kw))
             periods.append(

@@ -21,7 +21,7 @@ def delivered(
         if not metered:
             return {"measured_kw": None, "delivered_kwh": None} | answer
         mean_kw = metered[0] / metered[1]
-        moved_kwh = [_moved_kw(c, mean_kw) * (c.end_s - c.start_s) / 3600 for c in claims.values()]
+        moved_kwh = [_moved_kw(c, mean_kw) * metered[1] / 3600 for c in claims.values()]
         return answer | {
             "measured_kw": round(mean_kw, 3),
             "delivered_kwh": round(moved_kwh[0], 3) if moved_kwh else None,

@@ -26,6 +26,7 @@ from gateway.sitefile.operators import Role
 from optimizer.wiring import CONNECTION
 
 MAX_OPEN = 200
+_AMPERE_KW = 0.7  # cars move in steps of this, and must be able to reach the target
 KINDS = ("request", "order")
 Answer = dict[str, Any]
 
@@ -38,7 +39,8 @@ class Desk:
         self._open = dealings.still_open(context.store.reader)
         self._turns = {kind: asyncio.Lock() for kind in KINDS}  # an order never waits for a request's plans
         self._grid_kw: float | None = None
-        self._metered: dict[tuple[str, str], list[float]] = {}  # for each order: kW seconds, and seconds
+        # For each order: kW seconds, and seconds.
+        self._metered = {(sender, key): sums for sender, key, sums in context.store.recall("orders") or ()}
         self._observed_s = context.clock.now()
         self._gather()
 
@@ -51,13 +53,13 @@ class Desk:
         found = [
             Imposed(CONNECTION, EXPORT, c.value, "an order to curtail") for c in self.curtailments if now_s < c.end_s
         ]
-        for claim in self.promises:
-            if claim.start_s - LEAD_S <= now_s < claim.end_s:
-                channel, sign = (POWER, 1) if claim.direction == "up" else (EXPORT, -1)
-                found.append(
-                    Imposed(CONNECTION, channel, sign * claim.target_kw, f"a promise to {claim.sender}", False)
-                )
-                break
+        if claim := next((c for c in self.promises if c.start_s - LEAD_S <= now_s < c.end_s), None):
+            name, most_kw, plan = f"a promise to {claim.sender}", claim.target_kw, self._planning.plan
+            if claim.direction == "down":
+                found.append(Imposed(CONNECTION, EXPORT, -claim.target_kw, name, False))
+                t = plan.grid.period_at(now_s) if plan else None
+                most_kw = max(most_kw, plan.grid_kw[t] if plan and t is not None else most_kw) + _AMPERE_KW
+            found.append(Imposed(CONNECTION, POWER, most_kw, name, False))
         return found
 
     def observe(self, grid_kw: float | None, now_s: float) -> None:
@@ -68,6 +70,8 @@ class Desk:
                 sums = self._metered.setdefault(dealing[:2], [0.0, 0.0])
                 sums[:] = sums[0] + self._grid_kw * seconds, sums[1] + seconds
         ended = any(self._observed_s < (d.open_until_s or 0) <= now_s for d in self._open if d.kind == "order")
+        if self._metered and (ended or now_s // 10 != self._observed_s // 10):
+            self._context.store.remember("orders", [[*key, sums] for key, sums in self._metered.items()])
         self._grid_kw, self._observed_s = grid_kw, now_s
         if ended:
             self._changed("an order has ended")
@@ -109,7 +113,7 @@ class Desk:
             base = await self._planning.plan_now("a request needs its baseline")
             enquiry = Enquiry(request, sender, role, self._claims, *base)
             answer, claims = enquiry.answer(await self._planning.study(enquiry.problem))
-        except PlanningFailed as error:
+        except (PlanningFailed, ValueError) as error:
             raise Refusal(f"no plan could be made: {error}", 503) from None
         return answer, {"claims": claims}
 
@@ -157,15 +161,29 @@ class Desk:
         self._open = dealings.still_open(self._context.store.reader)
         self._gather()
 
+    async def _note_overruled(self, now_s: float) -> None:
+        """For good, before whatever overruled them is closed and forgotten."""
+        for dealing in [dealing for dealing in self._open if dealing.kind == "request"]:
+            periods = [
+                was | {"overruled": now["overruled"]}
+                if datetime.fromisoformat(was["start"]).timestamp() < now_s
+                else was
+                for was, now in zip(dealing.answer["periods"], self._report(dealing)["periods"], strict=True)
+            ]
+            if periods != dealing.answer["periods"]:
+                await self._save(dealing._replace(answer=dealing.answer | {"periods": periods}))
+
     async def run(self) -> None:
         clock = self._context.clock
         while True:
             await clock.wait(30)
-            for dealing in [d for d in self._open if clock.now() >= (d.open_until_s or 0) + SETTLE_S]:
+            for key in [d[:2] for d in self._open if clock.now() >= (d.open_until_s or 0) + SETTLE_S]:
                 with suppress(NotStored), clock.busy():
+                    await self._note_overruled(clock.now())
+                    dealing = next(d for d in self._open if d[:2] == key)
                     report = self._report(dealing)
                     await self._save(dealing._replace(answer=report, open_until_s=None))
-                    self._metered.pop(dealing[:2], None)
+                    self._metered.pop(key, None)
                     log.info(
                         "flexibility: %s of %s has ended: %s kWh delivered",
                         dealing.id,

@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from sqlite3 import Connection
 
 from gateway.devices.context import Context
@@ -43,7 +44,12 @@ class Exchange:
         )
         self.outbox = Outbox(context, self._transports, self._in_use)
         nodes = {"", *(circuit.id for circuit in context.site.circuits)}
-        self._standing = [cap for row in context.store.recall("oscp/caps") or () if (cap := Cap(*row)).node in nodes]
+        # With another group id it is another contract, and the old limits are void.
+        self._group_id = self._settings.group_id or context.site.site.name
+        stored = (context.store.recall("oscp/caps") or {}).get(self._group_id, ())
+        self._standing = [cap for row in stored if (cap := Cap(*row)).node in nodes]
+        if (context.store.recall("oscp/peer") or {}).get("origin") != self.peer.terms.origin:
+            context.store.commit_later(lambda db: db.execute("DELETE FROM outbox WHERE place < 0"))  # old greetings
         self._silent = self.peer.is_silent(context.clock.now())
         self._capacity = Capacity(context.site, self._standing, silent=self._silent)
         self._turn, self._terms_changed = asyncio.Lock(), asyncio.Event()
@@ -94,7 +100,7 @@ class Exchange:
 
         def change(db: Connection) -> None:
             dealings.save(db, dealing)
-            db.execute("REPLACE INTO state VALUES ('oscp/caps', ?)", (json.dumps(standing),))
+            db.execute("REPLACE INTO state VALUES ('oscp/caps', ?)", (json.dumps({self._group_id: standing}),))
 
         await self._context.store.commit(change)
         self._standing, kind = standing, body.type.lower().replace("_", " ")
@@ -116,6 +122,8 @@ class Exchange:
                 dealings.save(db, dealing)
             if before.url and not terms.url:  # nothing is owed to an operator that has left
                 db.execute("DELETE FROM outbox WHERE via = 'http'")
+            if before.awaiting_register and not terms.awaiting_register:  # its answer shows that ours has arrived
+                db.execute("DELETE FROM outbox WHERE message = 'register'")
             for reply in replies:
                 self.outbox.add(db, reply, replaces=reply.message, via="http" if reply.message == "register" else None)
 
@@ -133,7 +141,11 @@ class Exchange:
     async def _post(self, sent: Letter) -> int:
         if (address := self.peer.address) is None:
             raise DeviceError("no operator is registered")
-        return await client.post(*address, sent, self._tls)
+        status = await client.post(*address, sent, self._tls)
+        if sent.message == "register" and status < 300:
+            async with self._turn:
+                await self._agree(replace(self.peer.terms, invitation_used=True), [])
+        return status
 
     async def _publish(self, sent: Letter) -> int:
         ids = {"request_id": sent.request_id} | ({"correlation_id": sent.correlation_id} if sent.correlation_id else {})
@@ -143,9 +155,9 @@ class Exchange:
         return 204
 
     async def run(self) -> None:
-        if opening := self.peer.opening():
-            with suppress(NotStored), self._context.clock.busy():
-                await self._agree(*opening)
+        with suppress(NotStored), self._context.clock.busy():
+            async with self._turn:
+                await self._agree(*self.peer.opening() or (self.peer.terms, []))
         await asyncio.gather(self.outbox.run(), self._beat())
 
     async def _beat(self) -> None:

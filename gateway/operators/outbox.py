@@ -84,7 +84,8 @@ class Outbox:
             if status == 500:  # a message that the peer chokes on must not hold up the rest
                 query = "UPDATE outbox SET place = place + 1 WHERE id = ? AND place >= 0"
                 await store.commit(lambda db: db.execute(query, (row_id,)))
-            if status in _TRY_AGAIN or (status >= 500 and status != 501) or 300 <= status < 400:
+            final = (400 <= status < 500 or status == 501) and status not in _TRY_AGAIN and sent.message != "register"
+            if status >= 300 and not final:
                 return f"{sent.message} got status {status}{', and redirects are not followed' * (status < 400)}"
             if status >= 400:
                 self._context.journal.fault("oscp", sent.message, f"the operator refused {sent.message} with {status}")

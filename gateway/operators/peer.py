@@ -34,7 +34,7 @@ class Terms:
     incoming: str | None = None  # a digest of the token that we gave out
     url: str | None = None
     token: str | None = None
-    invitation_used: bool = False
+    invitation_used: bool = False  # once the operator has our token: until then it may have to register again
     awaiting_register: bool = False
     heartbeat_s: float | None = None  # that the operator wants
     continuous: bool = False  # it wants counters that never reset
@@ -60,8 +60,8 @@ class Peer:
         url, token = self.terms.url or self._settings.operator_url, self.terms.token or self._given_token
         return (url, token) if url and token else None
 
-    def knows(self, token: str, message: str = "") -> bool:
-        invited = message == "register" and not self.terms.invitation_used and same(token, self._invitation)
+    def knows(self, token: str, *, registering: bool) -> bool:
+        invited = registering and not self.terms.invitation_used and same(token, self._invitation)
         return same(token, self._token) | same(token, self.terms.incoming) | invited
 
     def is_silent(self, now_s: float) -> bool:
@@ -81,7 +81,7 @@ class Peer:
         if not self._settings.own_url:
             raise Refusal("this gateway has a fixed token, and takes no registration", 403)
         self._check_url(url)
-        terms = replace(self.terms, url=url, token=body.token, invitation_used=True, awaiting_register=False)
+        terms = replace(self.terms, url=url, token=body.token, awaiting_register=False)
         if update:
             return terms, []
         if self.terms.awaiting_register:

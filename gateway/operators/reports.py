@@ -39,7 +39,7 @@ class Reports:
         self._told: dict[str, dict[float, float]] = {}
         self._told_to: object = None
         self._asked_s = -float("inf")
-        self._owned_up: set[tuple[str, float]] = set()
+        self._owned_up = {(key, start_s) for key, start_s in context.store.recall("oscp/owned up") or ()}
         self._over_since: dict[tuple[str, int], float] = {}
         self._breaches: list[tuple[Cap, str]] = []
 
@@ -99,6 +99,8 @@ class Reports:
 
     async def _own_up(self, capacity: Capacity) -> None:
         breaches, self._breaches = self._breaches, []
+        if breaches:
+            self._context.store.remember("oscp/owned up", sorted(self._owned_up))
         for request_id in () if self._advise_only else dict.fromkeys(cap.request_id for cap, _ in breaches):
             own = [(cap, why) for cap, why in breaches if cap.request_id == request_id]
             spans = {(c.start_s, c.end_s, capacity.kw(c) * (-1 if c.channel == EXPORT else 1)) for c, _ in own}

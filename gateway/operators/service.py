@@ -11,9 +11,11 @@ from gateway.operators.backend import Backend
 from gateway.operators.capacity import Capacity
 from gateway.operators.claims import targets
 from gateway.operators.desk import Answer, Desk
-from gateway.operators.doors import Doors
 from gateway.operators.exchange import Exchange
+from gateway.operators.http_door import HttpDoor
 from gateway.operators.measurements import Measurements
+from gateway.operators.mqtt_door import MqttDoor
+from gateway.operators.porter import Porter
 from gateway.operators.reports import Reports
 from gateway.planning.service import Planning
 from gateway.sitefile.load import LoadedSite
@@ -50,7 +52,8 @@ class Operators:
                 self._reports.run,
                 (backend or Measurements(context, self._exchange)).run,
             ]
-        self.doors = Doors(context, loaded, link, self._exchange, self._desk, lambda: self._leeway)
+        porter = Porter(context, self._exchange, self._desk)
+        self.routes, self.close = HttpDoor(porter, loaded, lambda: self._leeway).routes(), MqttDoor(porter, link).close
         self._no_capacity = Capacity(site, [], silent=False)
 
     def jobs(self) -> list[Awaitable[None]]:

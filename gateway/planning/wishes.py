@@ -56,7 +56,10 @@ class PlannedPeriod:
 
     def car(self, session_id: int, expected: Expectation) -> CarWish:
         if (known := self._cars.get(session_id)) is None or known[0] is not expected:
-            known = self._cars[session_id] = expected, self._car(self.sessions[session_id], expected)
+            known = self._cars[session_id] = (
+                expected,
+                self._car(self.sessions[session_id], expected)._replace(by_plan=True),
+            )
         return known[1]
 
     def _car(self, session: SessionPlan, expected: Expectation) -> CarWish:

@@ -5,7 +5,6 @@ import ssl
 
 import pytest
 
-from gateway.simulation.depot import free_ports
 from protocols.oscp.messages import stamp
 from tests.support.operator import Operator, asking, block, forecast
 from tests.support.rig import ASSUMED, GRID_METER, START_S, chargers, make_certificate, until
@@ -74,6 +73,18 @@ async def test_registration_a_limit_a_request_silence_and_return(rig, operator, 
     assert 15 < float(kinds[0][3]) < 19 and "token-" not in caplog.text
     assert (await operator.call("register", method="DELETE"))[0] == 204
     assert (await operator.call("heartbeat", {}))[0] == 403
+
+
+async def test_a_registration_whose_reply_is_refused_can_be_made_again(rig, operator):
+    await rig.start(oscp={"registration_token": "token-a", "own_url": "http://127.0.0.1:1"})
+    operator.token = "token-a"
+    for method, url, status in (("PUT", operator.url, 403), ("POST", f"{operator.url}/typo", 204)):
+        body = {"token": "token-b", "version_url": [{"version": "2.0", "base_url": url}]}
+        assert (await operator.call("register", body, method=method))[0] == status
+    assert "register got status 404" in rig.daemon.journal.alarms["oscp", "unsent over http"]
+    body["version_url"][0]["base_url"] = operator.url
+    assert [(await operator.call("register", body))[0] for _ in range(2)] == [204, 403]
+    assert len(operator.got("register")) == 1 and not rig.alarms()
 
 
 async def test_the_gateway_can_be_the_one_to_register_and_greet(rig, operator):
@@ -200,6 +211,8 @@ async def test_a_limit_that_cannot_be_met_is_owned_up_to_once(rig, operator):
     await rig.start(site={"load_kw": 8}, meters=[GRID_METER], oscp=operator.fixed)
     await operator.limit(block(5, 2, 3), block(10, 0, 2), request_id="tight")
     await rig.run(1000, step=100)
+    await rig.stop()
+    await rig.start()
     (error,) = operator.got("group_capacity_compliance_error")
     assert error.headers["X-Correlation-ID"] == "tight" and error.body["forecasted_blocks"] == [block(5, 2, 3)]
     rig.building_a = [20, 20, 20]
@@ -222,7 +235,7 @@ async def test_the_same_messages_travel_on_mqtt(rig, operator):
 
 @pytest.mark.parametrize("trusted", [True, False])
 async def test_tls_both_ways_on_a_port_that_serves_nothing_else(rig, trusted):
-    certificate, operator, (port,) = make_certificate(rig.folder), Operator(rig), free_ports(1)
+    certificate, operator, port = make_certificate(rig.folder), Operator(rig), rig.modbus_port
     server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     server.load_cert_chain(certificate, rig.folder / "key.pem")
     operator.url, operator.tls = operator.url.replace("http", "https"), ssl.create_default_context(cafile=certificate)

@@ -52,7 +52,7 @@ async def test_a_request_is_priced_dispatched_across_a_restart_and_reported_from
     await run(3)
     leeway = (await operator.call("/flexibility/available", method="GET", token="brp-token"))[1]
     assert each(leeway, "up_kw")[1] == 11.04 and each(leeway, "down_kw")[1] == 0 and each(leeway, "down_kw")[20] == 0
-    assert rig.last("sitegate/test/flexibility/available")["periods"][0]["baseline_kw"] == 11.04
+    await until(lambda: rig.last("sitegate/test/flexibility/available") == leeway)
 
     quote = await ask(operator, "brp", asking("q", 0.25, 0.5, up_kw=20) | {"quote_only": True})
     assert quote["status"] == "quoted" and not rig.daemon.planning.problem.obligations.targets
@@ -99,7 +99,7 @@ async def test_no_request_empties_a_car_and_none_passes_a_limit(rig, operator):
 async def battery_site(rig, **sections):
     await rig.serve_inverters()
     rig.building_a = [10, 10, 10]
-    site = {"load_kw": 6.9, "fuse_a": 25}
+    site = {"load_kw": 6.9, "fuse_a": 25} | sections.pop("site", {})
     await rig.start(
         batteries=[BATTERY | {"modbus": rig.modbus(1)}], buyers=BUYERS, meters=[GRID_METER], site=site, **sections
     )
@@ -139,6 +139,42 @@ async def test_an_order_acts_at_once_within_the_fuse_and_ends_by_itself(rig, ope
     assert report["delivered_kwh"] == pytest.approx(abs(battery_kw) / 60, rel=0.1)
 
 
+@pytest.mark.parametrize(("site", "least_a"), [({"fuse_a": 11}, -11), ({"export_limit_kw": 0}, 0)])
+async def test_no_order_feeds_back_more_than_fuse_and_export_limit_allow(rig, operator, site, least_a):
+    await battery_site(rig, site=site)
+    rig.building_a = [4, 4, 4]
+    await ask(operator, "brp", {"id": "all", "action": "reduce_load", "power_kw": 1e6, "minutes": 60}, "orders")
+    await rig.run(20)
+    await rig.stop()
+    await rig.start()
+    await rig.run(20)
+    assert min(rig.grid_a()) == pytest.approx(least_a, abs=0.2) and not rig.alarms()
+    report = (await operator.call("/flexibility/orders/all", method="GET", token="brp-token"))[1]
+    assert report["delivered_kwh"] == pytest.approx((report["baseline_kw"] - 0.69 * least_a) / 90, rel=0.3)
+
+
+async def test_waiting_cars_hold_a_promise_to_draw_more_against_the_meter(rig, operator):
+    rig.write_series(price=lambda h: 0.5 if h < 2 else 0.1)
+    keys = {"series": "series.csv", "tariff": {"buy": "price"}, "cars": {"stay_hours": 8, "energy_kwh": 30}}
+    rig.building_a = [10, 10, 10]
+    await rig.start(chargers=chargers(1), buyers=BUYERS, meters=[GRID_METER], site={"load_kw": 6.9}, **keys)
+    await rig.plug_in("CP1")
+    await rig.run(20, step=2)
+    assert (await ask(operator, "dso", asking("more", 0, 0.5, down_kw=5.123)))["status"] == "accepted"
+    for building_a in (10, 3):
+        rig.building_a = [building_a] * 3
+        await rig.run(40, step=2)
+        assert 12.02 <= 0.69 * rig.grid_a()[0] < 12.8
+
+
+async def test_an_overruled_quarter_stays_so_in_the_record(rig, operator):
+    await battery_site(rig)
+    await ask(operator, "brp", asking("b", 0.25, 0.75, down_kw=5))
+    await ask(operator, "dso", asking("d", 0.25, 0.5, up_kw=4))
+    await rig.run(3000, step=500)
+    assert [row["status"] for row in rig.export("operators")] == ["overruled", "accepted", "accepted"]
+
+
 async def test_an_order_sheds_no_heater_that_must_run(rig, operator):
     tank = {"id": "tank", "max_kw": 3, "baseline_kw": 3, "flex_allowed": 0, "mqtt": {"topic": "test/tank"}}
     rig.building_a = [5, 5, 5]
@@ -162,6 +198,14 @@ async def test_only_a_grid_operator_curtails_feed_in_to_a_step(rig, operator):
     assert rig.solar.power_kw(rig.clock.now()) == pytest.approx(-9, abs=0.2)
     await rig.run(66, step=3)
     assert rig.solar.power_kw(rig.clock.now()) == -25
+
+
+def test_a_limit_on_a_groups_consumption_leaves_its_feed_in_alone(rig):
+    roof = {"id": "roof", "forecast_kw": 9, "curtail_price": 0.1, "circuit": "yard"}
+    rig.write(pv=[roof], circuits=[{"id": "yard", "limit_kw": 8}], series="series.csv")
+    rig.write_series(hours=1, unused=lambda h: 0)
+    (file := rig.folder / "operator.json").write_text(json.dumps({"limits": [forecast(block(0), group="yard")]}))
+    assert json.loads(sitegate("plan", rig.file, "--requests", file, "--json").stdout)["grid_kw"] == [-8] * 4
 
 
 def test_plan_studies_limits_and_requests_from_a_file(rig):

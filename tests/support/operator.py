@@ -8,7 +8,6 @@ from typing import NamedTuple
 import aiohttp
 from aiohttp import web
 
-from gateway.simulation.depot import free_ports
 from gateway.views.http import http_server
 from protocols.oscp.messages import stamp
 from tests.support.rig import START_S
@@ -38,7 +37,7 @@ def asking(name, from_h, to_h, **size):
 
 class Operator:
     def __init__(self, rig):
-        self.rig, (self.port,) = rig, free_ports(1)
+        self.rig, self.port = rig, rig.operator_port
         self.url, self.gateway = f"http://127.0.0.1:{self.port}/oscp/cp/2.0", f"http://127.0.0.1:{rig.http_port}"
         self.token, self.role, self.tls = "fixed", "fp", True
         self.received, self.status, self._ids = [], 204, itertools.count(1)

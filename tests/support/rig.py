@@ -65,7 +65,7 @@ def chargers(count, **keys):
 class Rig:
     def __init__(self, folder):
         self.folder, self.file, self.clock = folder, folder / "site.yaml", SteppedClock(START_S)
-        self.ocpp_port, self.http_port, self.mqtt_port, self.modbus_port = free_ports(4)
+        self.ocpp_port, self.http_port, self.mqtt_port, self.modbus_port, self.operator_port = free_ports(5)
         self.points, self.wiring, self.reporting = {}, {}, set()
         self.building_a, self.meter = [0.0, 0.0, 0.0], "off"
         self.battery, self.solar = Battery(), Solar()

@@ -1,0 +1,98 @@
+"""Operators and buyers on HTTP. The token says who is speaking."""
+
+import asyncio
+import re
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
+from aiohttp import web
+
+from gateway.operators.desk import KINDS, Answer
+from gateway.operators.exchange import MESSAGES
+from gateway.operators.peer import digest, same
+from gateway.operators.porter import TOO_LARGE, Porter, read_fields, request_id
+from gateway.operators.refusal import Refusal
+from gateway.sitefile.load import LoadedSite
+from gateway.sitefile.operators import OSCP_SENDER
+
+_BODY_S = 10
+
+
+class HttpDoor:
+    def __init__(self, porter: Porter, loaded: LoadedSite, leeway: Callable[[], Answer | None]) -> None:
+        self._porter, self._exchange, self._site, self._leeway = porter, porter.exchange, loaded.site, leeway
+        self._digests = {b.name: digest(token) for b in loaded.site.buyers if (token := loaded.reveal(b.token))}
+
+    def routes(self) -> list[web.RouteDef]:
+        routes = [web.get("/flexibility/available", self._handler(self._available))]
+        for kind in KINDS:
+            routes.append(web.post(f"/flexibility/{kind}s", self._handler(partial(self._post, kind))))
+            routes += [
+                web.route(m, f"/flexibility/{kind}s/{{id}}", self._handler(self._one)) for m in ("GET", "DELETE")
+            ]
+        if oscp := self._site.oscp:
+            ways = [*(("POST", m) for m in MESSAGES), *((method, "register") for method in ("POST", "PUT", "DELETE"))]
+            routes += [
+                web.route(method, f"{oscp.path}/{m}", self._handler(partial(self._oscp, m))) for method, m in ways
+            ]
+        return routes
+
+    def _handler(
+        self, act: Callable[[web.Request], Awaitable[Answer | None]]
+    ) -> Callable[[web.Request], Awaitable[web.Response]]:
+        async def handle(request: web.Request) -> web.Response:
+            # A sender that hangs up must not leave a change on disk but not applied.
+            status, body = await asyncio.shield(self._porter.attempt(partial(act, request)))
+            headers = {"WWW-Authenticate": "Token"} if status == 401 else {}
+            return (
+                web.Response(status=status) if body is None else web.json_response(body, status=status, headers=headers)
+            )
+
+        return handle
+
+    def _sender(self, request: web.Request, oscp_message: str | None = None) -> str:
+        scheme, _, token = request.headers.get("Authorization", "").strip().partition(" ")
+        if scheme.lower() not in ("token", "bearer") or not (token := token.strip()):
+            raise Refusal("send the header `Authorization: Token <token>`", 401)
+        if self._exchange and self._exchange.peer.knows(
+            token, registering=(request.method, oscp_message) == ("POST", "register")
+        ):
+            return OSCP_SENDER
+        known = [name for name, known in self._digests.items() if same(token, known) and not oscp_message]
+        if not known:
+            raise Refusal("the token is not known", 403)
+        return known[0]
+
+    async def _body(self, request: web.Request) -> dict[str, Any]:
+        try:
+            async with asyncio.timeout(_BODY_S):
+                return read_fields(await request.read())
+        except web.HTTPRequestEntityTooLarge:
+            raise Refusal(*TOO_LARGE) from None
+        except (TimeoutError, ConnectionError, web.RequestPayloadError):
+            raise Refusal("the body did not arrive whole") from None
+
+    async def _oscp(self, message: str, request: web.Request) -> None:
+        assert self._exchange
+        self._porter.count(self._sender(request, message), "oscp")
+        if not re.fullmatch(r"[0-9]{1,4}", segment := request.headers.get("X-Segment-Index", "1")):
+            raise Refusal("X-Segment-Index: must be a small number")
+        own_id = request_id(request.headers.get("X-Request-ID"))
+        await self._exchange.take(message, await self._body(request), own_id, request.method, max(1, int(segment)))
+
+    async def _post(self, kind: str, request: web.Request) -> Answer:
+        return await self._porter.flexibility(kind, self._sender(request), await self._body(request))
+
+    async def _one(self, request: web.Request) -> Answer:
+        sender, fields = self._sender(request), {"id": request.match_info["id"]}
+        if request.method == "DELETE":
+            return await self._porter.flexibility("cancel", sender, fields)
+        self._porter.count(sender, "other")
+        return self._porter.desk.status(sender, request_id(fields["id"]))
+
+    async def _available(self, request: web.Request) -> Answer:
+        self._porter.count(self._sender(request), "other")
+        if (leeway := self._leeway()) is None:
+            raise Refusal("there is no plan yet", 503)
+        return leeway

@@ -1,0 +1,64 @@
+"""Operators and buyers on MQTT. The topic says who is speaking; the broker must see to it that this is true."""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from gateway.operators.desk import KINDS, Answer
+from gateway.operators.exchange import MESSAGES
+from gateway.operators.porter import Porter, read_fields, request_id
+from gateway.sitefile.operators import OSCP_SENDER
+from gateway.views.topics import level, prefix
+from protocols.errors import DeviceError
+from protocols.mqtt.link import Link
+
+_MOST_WAITING = 100
+_Act = Callable[[dict[str, Any]], Awaitable[Answer | None]]
+
+
+class MqttDoor:
+    def __init__(self, porter: Porter, link: Link) -> None:
+        self._porter, self._link, site = porter, link, porter.context.site
+        self._waiting: set[asyncio.Task[None]] = set()
+        for message in MESSAGES if site.oscp and site.oscp.mqtt else ():
+            base = f"{prefix(site)}/oscp"
+            link.subscribe(f"{base}/in/{message}", partial(self._take, base, partial(self._oscp, message)))
+        for buyer in (buyer for buyer in site.buyers if buyer.mqtt):
+            base = f"{prefix(site)}/flexibility/{level(buyer.name)}"
+            for kind in (*KINDS, "cancel"):
+                link.subscribe(
+                    f"{base}/{kind}", partial(self._take, base, partial(porter.flexibility, kind, buyer.name))
+                )
+
+    def _take(self, base: str, act: _Act, payload: bytes) -> None:
+        if len(self._waiting) >= _MOST_WAITING:
+            self._porter.context.journal.fault("operators", "mqtt", f"dropped a message: {_MOST_WAITING} are waiting")
+            return
+        self._waiting.add(task := asyncio.create_task(self._answer(base, act, payload)))
+        task.add_done_callback(self._waiting.discard)
+
+    async def _answer(self, base: str, act: _Act, payload: bytes) -> None:
+        ids: Answer = {}
+
+        async def work() -> Answer | None:
+            fields = read_fields(payload)
+            ids.update({k: v for k in ("id", "request_id") if isinstance(v := fields.get(k), str) and len(v) <= 128})
+            return await act(fields)
+
+        status, body = await self._porter.attempt(work)
+        with suppress(DeviceError):
+            await self._link.send(
+                f"{base}/reply", json.dumps(ids | {"ok": status < 300, "code": status} | (body or {}))
+            )
+
+    async def _oscp(self, message: str, fields: dict[str, Any]) -> None:
+        assert self._porter.exchange
+        self._porter.count(OSCP_SENDER, "oscp")
+        await self._porter.exchange.take(message, fields, request_id(fields.get("request_id")))
+
+    def close(self) -> None:
+        for task in self._waiting:
+            task.cancel()

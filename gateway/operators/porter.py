@@ -1,0 +1,68 @@
+"""What HTTP and MQTT have in common: reading a body, how often a sender may speak, and how it is answered."""
+
+import re
+import uuid
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from gateway.devices.context import Context
+from gateway.ledger.store import NotStored
+from gateway.operators.desk import Answer, Desk
+from gateway.operators.exchange import Exchange
+from gateway.operators.refusal import Refusal
+from gateway.sitefile.operators import OSCP_SENDER, Role
+from protocols.json_values import parse_json
+
+MAX_BODY_BYTES = 2**20
+TOO_LARGE = f"the body is larger than {MAX_BODY_BYTES} bytes", 413
+_RATES = {"oscp": (10.0, 200), "request": (0.5, 20), "other": (5.0, 50)}  # a second, and at once
+
+
+def read_fields(payload: bytes) -> dict[str, Any]:
+    if len(payload) > MAX_BODY_BYTES:
+        raise Refusal(*TOO_LARGE)
+    try:
+        fields = parse_json(payload.decode("utf-8-sig")) if payload.strip() else {}
+    except ValueError as error:
+        raise Refusal(f"the body is not JSON: {error}") from None
+    if not isinstance(fields, dict):
+        raise Refusal("the body is not a JSON object")
+    return fields
+
+
+def request_id(given: object) -> str:
+    if given is not None and not re.fullmatch(r"[!-~]{1,128}", str(given)):
+        raise Refusal("a request id has 1 to 128 characters of ASCII, and no space")
+    return str(uuid.uuid4() if given is None else given)
+
+
+class Porter:
+    def __init__(self, context: Context, exchange: Exchange | None, desk: Desk) -> None:
+        self.context, self.exchange, self.desk = context, exchange, desk
+        self._roles: dict[str, Role] = {b.name: b.role for b in context.site.buyers} | {OSCP_SENDER: "grid_operator"}
+        self._allowances: dict[tuple[str, str], tuple[float, float]] = {}
+
+    def count(self, sender: str, kind: str) -> None:
+        (per_s, at_once), now_s = _RATES[kind], self.context.clock.now()
+        left, then_s = self._allowances.get((sender, kind), (at_once, now_s))
+        if (left := min(at_once, left + per_s * abs(now_s - then_s))) < 1:
+            raise Refusal(f"too many messages: at most {60 * per_s:g} a minute", 429)
+        self._allowances[sender, kind] = left - 1, now_s
+
+    async def attempt(self, work: Callable[[], Awaitable[Answer | None]]) -> tuple[int, Answer | None]:
+        """The status and the body."""
+        try:
+            with self.context.clock.busy():
+                answer = await work()
+        except NotStored:
+            return 503, {"message": "could not be stored; send it again"}
+        except Refusal as refusal:
+            self.context.journal.fault("operators", str(refusal.status), f"refused a message: {refusal}")
+            return refusal.status, {"message": str(refusal)}
+        return 204 if answer is None else 200, answer
+
+    async def flexibility(self, kind: str, sender: str, fields: dict[str, Any]) -> Answer:
+        self.count(sender, "request" if kind == "request" else "other")
+        if kind == "cancel":
+            return await self.desk.cancel(sender, request_id(fields.get("id", "")))
+        return await self.desk.take(kind, sender, self._roles[sender], fields)
