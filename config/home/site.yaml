@@ -4,7 +4,6 @@ site: {name: home, timezone: Europe/Oslo, import_limit_kw: 14, export_limit_kw: 
        fuse_a: 25, reserve_a: 16, load_kw: load}
 tariff: {buy: spot, sell: spot, grid_fee: 0.04, vat: 0.25, subscribed_kw: 7, overconsumption_price: 0.1}
 series: series.csv
-cars: {stay_hours: 12, energy_kwh: 15}
 
 chargers:
   - {id: garage, max_kw: 11, password: change-me-0000001}

@@ -27,7 +27,9 @@ def command(at: Situation) -> None:
         memory = ExportMemory(max(0.0, limit_kw + least_kw), -math.inf, binding=True)
     elif memory is None or min(t.time_s for t in (grid, *readings) if t) >= memory.decided_s + _FOLLOW_S:
         # Both readings must show the last limit's effect, or it would be applied twice.
-        memory = _decide(memory, max(0.0, total_kw + grid.value + limit_kw), total_kw, now_s)
+        # Batteries answer the same reading. If both made up for all of it, they would swing against each other.
+        moving_kw = sum(at.after.batteries[p.spec.id].setpoint_kw - p.measured_kw for p in at.packs if p.trusted)
+        memory = _decide(memory, max(0.0, total_kw + grid.value + moving_kw + limit_kw), total_kw, now_s)
     spare_kw = memory.allowed_kw - total_kw
     for spec, output_kw in zip(specs, outputs_kw, strict=True):
         share_kw = output_kw + (spare_kw / len(specs) if spare_kw >= 0 else spare_kw * output_kw / total_kw)

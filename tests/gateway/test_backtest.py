@@ -3,11 +3,13 @@
 import json
 import re
 import sys
+from pathlib import Path
 
 import pytest
 
 from gateway import cli
 from gateway.backtest.case import Sources, load_case
+from gateway.backtest.outcome import judge
 from gateway.backtest.pilot import Pilot
 from gateway.backtest.replay import replay
 from gateway.backtest.world import World
@@ -159,6 +161,14 @@ def test_a_fee_on_the_peak_is_billed_and_planned_for(backtest):
     unmanaged, _, ours, best = result["strategies"].values()
     assert [s["total_cost"] for s in (unmanaged, best)] == pytest.approx([7.2 + 33.12, 7.2 + 4], abs=0.01)
     assert ours["peak_kw"] < 15 and ours["delivered_kwh"] == pytest.approx(36)
+
+
+def test_a_battery_and_pv_share_an_export_limit_without_swinging():
+    home = Path(__file__).parents[2] / "config/home"
+    case = load_case(load_site(home / "site.yaml"), Sources(sessions=home / "sessions.csv"))
+    world = World(case, managed=True)
+    replay(case, world, Pilot(case, world, plans=True), lambda _: None)
+    assert judge(case, world.course(), 0).figures["limit_violations"] == 0
 
 
 def test_draining_a_battery_is_no_saving(backtest):
