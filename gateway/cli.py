@@ -42,11 +42,43 @@ class Records(StrEnum):
 
 
 @app.command()
+def init(site: Annotated[Path, typer.Argument(metavar="SITE", help="The file to write.")] = Path("site.yaml")) -> None:
+    """Write a commented site file with fresh passwords, and its JSON Schema for editors."""
+    from gateway.commands.init import write_site_file
+
+    write_site_file(site)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of the site file."""
+    from gateway.sitefile.json_schema import schema_text
+
+    print(schema_text())
+
+
+@app.command()
 def run(site: Site) -> None:
-    """Run the gateway until it is stopped."""
+    """Run the gateway until it is stopped. SIGHUP reloads the site file."""
     from gateway.commands.run import run_gateway
 
     run_gateway(site)
+
+
+@app.command()
+def status(site: Site, as_json: Json = False) -> None:
+    """Show what the running gateway does, and why."""
+    from gateway.commands.status import show_status
+
+    show_status(site, as_json=as_json)
+
+
+@app.command()
+def watch(site: Site) -> None:
+    """Show the status and keep it current, until Ctrl-C."""
+    from gateway.commands.status import watch_status
+
+    watch_status(site)
 
 
 @app.command()
@@ -148,6 +180,22 @@ def export(site: Site, records: Annotated[Records, typer.Argument(help="What to 
     from gateway.commands.export import export_records
 
     export_records(site, records.value)
+
+
+@app.command()
+def backup(site: Site, file: Annotated[Path, typer.Argument(metavar="FILE", help="The copy to write.")]) -> None:
+    """Copy the ledger into one checked file. The gateway may run."""
+    from gateway.commands.backup import back_up_ledger
+
+    back_up_ledger(site, file)
+
+
+@app.command()
+def restore(site: Site, file: Annotated[Path, typer.Argument(metavar="FILE", help="A backup.")]) -> None:
+    """Put a backup in the ledger's place, and keep what was there beside it. Stop the gateway first."""
+    from gateway.commands.backup import restore_ledger
+
+    restore_ledger(site, file)
 
 
 @app.command("prices")

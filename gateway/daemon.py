@@ -1,195 +1,144 @@
-"""Wires the parts together, runs the control loop, and stops in an order that leaves every device safe."""
+"""The gateway as a whole. It holds the ledger and the ports, and swaps the controller at a reload or a clock jump."""
 
 import asyncio
-import math
-import os
-import time
-from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
+from datetime import datetime, timedelta
+from functools import partial
+from sqlite3 import Connection
 
-from gateway import outlook
-from gateway.clock import Clock, every_minutes
-from gateway.control.floors import floors_a
-from gateway.control.layout import Layout
-from gateway.control.memory import Memory
-from gateway.control.state import Commands
-from gateway.control.step import control_step
+from gateway.clock import Clock
+from gateway.controller import Controller, Lasting
 from gateway.devices.chargers import Chargers
-from gateway.devices.context import Context
-from gateway.devices.plant import Plant
-from gateway.journal import Journal, log
-from gateway.ledger.store import Store
-from gateway.operators.service import Operators
-from gateway.planning.forecast_feed import ForecastFeed
-from gateway.planning.price_feed import PriceFeed
-from gateway.planning.rolling import RollingPlan
-from gateway.planning.series_file import SeriesFile
-from gateway.planning.service import Planning
+from gateway.journal import Journal
+from gateway.ledger.retention import Place, forget_readings
+from gateway.ledger.retime import booked_until_s, retime
+from gateway.ledger.store import NotStored, Store
+from gateway.logs import log
+from gateway.planning import overrides
 from gateway.sitefile.load import LoadedSite
-from gateway.sitefile.running import mqtt_account, obstacles, server_tls
-from gateway.sitefile.wired import wired_devices
-from gateway.tasks import background, ignore_cancelled_handlers
-from gateway.views.http import health_route, http_server
-from gateway.views.requests import Requests
-from gateway.views.topics import Topics, prefix
-from optimizer.plan import Plan
-from optimizer.problem import Problem
+from gateway.sitefile.running import load_certificate
+from gateway.sitefile.settings import Settings, read_again, settings_of
+from gateway.tasks import background, bind, ignore_cancelled_handlers
+from gateway.timekeeper import Jump, Timekeeper
+from protocols.errors import InputError
 from protocols.mqtt.broker import embedded_broker
-from protocols.mqtt.link import Link
-from protocols.prices.read import read_price_file
 
-_STEP_S = 1
-_FLOORS_S = 60
-_START_UP_S = 10  # devices get this long to speak before their silence is an alarm
+_DAY_S = 86400
 
 
 class Daemon:
-    def __init__(self, loaded: LoadedSite, clock: Clock) -> None:
-        """Raises InputError before anything has started."""
-        loaded.refuse(obstacles(loaded))
-        self._loaded, self._site, self._clock = loaded, loaded.site, clock
-        self._layout, self.journal = Layout(loaded.site), Journal(clock)
-        self._series = SeriesFile(loaded, self.journal, self._inputs_changed)
-        if loaded.site.prices and loaded.site.prices.file:
-            read_price_file(loaded.folder / loaded.site.prices.file, loaded.site.prices.area, loaded.site.zone)
-        self.store = Store(loaded.ledger_path, clock, self.journal)
-        self._wake, self._memory, self.commands = asyncio.Event(), Memory(), Commands()
-        self._started_s, self._stepped_s, self._floors_s = clock.now(), -math.inf, -math.inf
-
-        site, account = loaded.site, mqtt_account(loaded)
-        self._account = replace(account, host=site.mqtt.host)
-        self.mqtt = Link(account, f"{prefix(site)}/status", self._broker_changed)
-        context = Context(site, clock, self.store, self.journal, self._wake.set, lambda why: self.planning.request(why))
-        self.chargers, self._plant = Chargers(context, self._layout), Plant(context, wired_devices(loaded), self.mqtt)
-        self._rolling = RollingPlan(site, self.store, self.chargers.outlets, self._plant.states, clock.now())
-        self.planning: Planning = Planning(
-            context, self._series, self._rolling, lambda now_s: self._operators.obligations(now_s), self._planned
-        )
-        self._operators: Operators = Operators(
-            context, loaded, self.mqtt, self.planning, self.chargers.outlets, self._inputs_changed
-        )
-        self._forecasts = ForecastFeed(context, self.mqtt, self._rolling.forecaster)
-        self._requests = Requests(context, self.mqtt, self.chargers, self._rolling.cars)
-        self._topics = Topics(site, self.mqtt, self.chargers.by_id)
-        self._prices = PriceFeed(context, loaded, self.mqtt, self._series.set_prices) if site.prices else None
-        if self._prices:
-            self._series.current = replace(self._series.current, prices=self._prices.series)
+    def __init__(self, loaded: LoadedSite, source: Clock, stepped: Callable[[], None] = lambda: None) -> None:
+        """Raises InputError before anything has started. `stepped` is called after each control step."""
+        self.settings, self.clock = settings_of(loaded), Timekeeper(source)
+        self.journal = Journal(self.clock)
+        self.store = Store(loaded.ledger_path, self.clock, self.journal)
+        self.clock.resume(booked_until_s(self.store.reader))
+        self._lasting = Lasting(self.clock, self.journal, self.store, stepped)
+        self._port, self._controlling, self._turn = AsyncExitStack(), AsyncExitStack(), asyncio.Lock()
+        self._ocpp_tls = self.settings.tls["ocpp"]
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator["asyncio.Future[None]"]:
         """Yields a future that fails if a part of the daemon does. Raises OSError if a port cannot be had."""
-        site, clock, planning = self._site, self._clock, self.planning
-        failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        ignore_cancelled_handlers(failure.get_loop())
+        mqtt = self.settings.loaded.site.mqtt
+        self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        ignore_cancelled_handlers(self._failure.get_loop())
         async with AsyncExitStack() as stack:  # unwinds from the last line to the first
             stack.push_async_callback(self.store.close)
-            stack.push_async_callback(planning.solver.stop)
-            stack.callback(self._plant.close)
-            if site.mqtt.embedded:
-                await _bind(stack, "mqtt", site.mqtt.port, embedded_broker(self._account))
-            await self._serve_http(stack)
-            await stack.enter_async_context(background([self.mqtt.run()], failure))
-            self._update_floors(clock.now())
-            if not site.advise_only:
-                await _bind(stack, "ocpp", site.ocpp.port, self.chargers.listening(self._loaded))
-            stack.push_async_callback(self._plant.release)
-            await stack.enter_async_context(background([driver.run() for driver in self._plant.drivers], failure))
-            if site.advise_only:
-                log.info("advise-only: another backend runs the devices, and gets our forecast")
-            elif site.read_only:
-                log.warning("read-only: no device gets a command, so nothing guards the fuse")
-            else:
-                stack.push_async_callback(self.chargers.hand_over)  # before the battery lets go of their load
-            planning.request("the gateway has started")
-            ticks = every_minutes(min(15, self._rolling.step_minutes))
-            loops = (
-                self._control_loop(),
-                planning.run(),
-                self._requests.run(),
-                *self._operators.jobs(),
-                clock.tick(ticks, lambda: planning.request("a new period has begun")),
-                self._series.follow(clock),
-                *([self._prices.follow()] if self._prices else []),
-            )
-            await stack.enter_async_context(background(loops, failure))
-            yield failure
+            stack.push_async_callback(self._lasting.solver.stop)
+            if mqtt.embedded:
+                await bind(stack, "mqtt", mqtt.port, embedded_broker(replace(self.settings.account, host=mqtt.host)))
+            stack.push_async_callback(self._port.aclose)
+            stack.push_async_callback(self._controlling.aclose)
+            await self._start("the gateway has started")
+            await stack.enter_async_context(background([self._keep_time(), self._forget()], self._failure))
+            stack.push_async_callback(self._turn.acquire)  # a swap that has begun is finished first
+            yield self._failure
 
-    async def _serve_http(self, stack: AsyncExitStack) -> None:
-        site, oscp, theirs = self._site, self._site.oscp, self._operators.routes
-        stack.callback(self._operators.close)
-        routes = [health_route(lambda: self._clock.now() - self._stepped_s < 5 * _STEP_S)]
-        if oscp and oscp.port:  # opening this port to an operator opens nothing else
-            server = http_server(oscp.host or site.http.host, oscp.port, theirs, server_tls(self._loaded, oscp.tls))
-            await _bind(stack, "oscp", oscp.port, server)
-        elif oscp or site.buyers:
-            routes += theirs
-        await _bind(stack, "http", site.http.port, http_server(site.http.host, site.http.port, routes))
+    async def _start(self, reason: str) -> None:
+        site = self.settings.loaded.site
+        self.controller = Controller(self.settings, self._lasting)
+        if not site.advise_only:
+            await bind(self._port, "ocpp", site.ocpp.port, self._lasting.chargers.listening(self._ocpp_tls))
+        await self._controlling.enter_async_context(self.controller.running(self._failure, reason))
 
-    async def _control_loop(self) -> None:
+    async def reload(self) -> bool:
+        """Returns whether the site file's new settings now hold. If they are wrong, the old ones go on."""
+        with self.clock.busy():
+            async with self._turn:
+                old, name = self.settings, self.settings.loaded.tree.path
+                try:
+                    new, waiting = await asyncio.to_thread(read_again, old.loaded)
+                    if self._ocpp_tls and (tls := new.loaded.site.ocpp.tls):
+                        load_certificate(self._ocpp_tls, new.loaded, tls)
+                    try:
+                        await self._swap(new)
+                    except OSError:
+                        await self._swap(replace(old, series=self.controller.series))
+                        raise
+                except (InputError, OSError) as error:
+                    causes = "; ".join(str(error).splitlines())
+                    log.error("settings: not reloaded: %s", causes)
+                    self.journal.alarm("settings", "refused", f"the old ones go on: {causes}", logged=True)
+                    return False
+        log.info("settings: reloaded %s", name)
+        self.journal.alarm("settings", "refused", None)
+        text = f"these take effect only at a restart: {', '.join(waiting)}"
+        self.journal.alarm("settings", "restart needed", text if waiting else None)
+        return True
+
+    async def _swap(self, settings: Settings) -> None:
+        self.controller.make_way_for(settings)
+        await self._controlling.aclose()
+        await self.store.flush()
+        self.controller, self.settings = Controller(settings, self._lasting, self.controller), settings
+        await self._controlling.enter_async_context(self.controller.running(self._failure, "the settings have changed"))
+
+    async def _keep_time(self) -> None:
         while True:
-            self._wake.clear()
-            started_s = time.perf_counter()
-            self._step()
-            took_s = time.perf_counter() - started_s
-            # However many messages ask for a step, a large site keeps most of its time for answering them.
-            if took_s > 0.002:
-                with self._clock.busy():
-                    await asyncio.sleep(min(0.25, 4 * took_s))
-            await self._clock.wait(_STEP_S - min(0.25, 4 * took_s), self._wake)
+            if self.clock.look():
+                with self.clock.busy():
+                    async with self._turn:
+                        if jump := self.clock.look():
+                            await self._follow(jump)
+            gap_s, text = self.clock.gap_s, None
+            if gap_s:
+                way = f"{timedelta(seconds=round(abs(gap_s)))} {'ahead' if gap_s > 0 else 'behind'}"
+                text = f"the system's clock is {way}; the gateway keeps its own time until that one is vouched for"
+            self.journal.alarm("clock", "doubted", text)
+            await self.clock.wait(1)
 
-    def _step(self) -> None:
-        site, series, now_s = self._site, self._series.current, self._clock.now()
-        if abs(now_s - self._floors_s) >= _FLOORS_S:
-            self._update_floors(now_s)
-        snapshot = outlook.snapshot(site, series, self.chargers.states, self._plant.states, now_s)
-        snapshot, before = replace(snapshot, imposed=self._operators.imposed(now_s)), self.commands
-        self.commands, self._memory = control_step(self._layout, snapshot, self.planning.wishes(now_s), self._memory)
-        self.commands.alarms.update(self._series.alarms(now_s))
-        if site.read_only:
-            self.commands = Commands(alarms=self.commands.alarms)
-        self.chargers.apply(self.commands.cars, now_s)
-        self._plant.apply(self.commands, now_s)
-        self._rolling.observe(self.commands, self._memory, series, now_s)
-        self._operators.observe(self._memory.metered, now_s)
-        if abs(now_s - self._started_s) >= _START_UP_S:
-            if not site.advise_only:
-                self.chargers.report_absent()
-            for key in before.alarms.keys() | self.commands.alarms.keys():
-                self.journal.alarm(*key, self.commands.alarms.get(key))
-        self._topics.state(snapshot, self.commands, self.journal.alarms)
-        self._stepped_s = now_s
+    async def _follow(self, jump: Jump) -> None:
+        """As a restart: every lease is ended by the old time, and nothing that runs ever sees two times."""
+        self.controller.mqtt.has_successor = True
+        await self._controlling.aclose()
+        await self._port.aclose()
+        was_s = self.clock.now()
+        from_s = min(was_s + jump.seconds, was_s if jump.wrong_since_s is None else jump.wrong_since_s)
 
-    def _update_floors(self, now_s: float) -> None:
-        site, series = self._site, self._series.current
-        lowest_kw, load_kw = (
-            outlook.lowest_limits_kw(site, series, now_s),
-            outlook.highest_load_kw(site, series, now_s),
-        )
-        self.chargers.set_floors(floors_a(self._layout, lowest_kw, load_kw, self._operators.to_come(now_s)))
-        self._floors_s = now_s
+        def correct(db: Connection) -> None:
+            if jump.wrong_since_s is not None or jump.seconds < 0:
+                retime(db, from_s, jump.seconds)
+            db.execute("DELETE FROM state WHERE key = ? OR key LIKE 'heater/%'", (overrides.STORED_AS,))
 
-    def _planned(self, problem: Problem, plan: Plan) -> None:
-        self._operators.planned(problem, plan)
-        prices = self._series.current.prices
-        self._topics.plan(plan, prices.end_s if prices else None)
-        self._wake.set()
+        with suppress(NotStored):
+            await self.store.commit(correct)
+        self.journal.end_traces()
+        self.clock.follow(jump)
+        was = datetime.fromtimestamp(was_s, self.settings.loaded.site.zone).isoformat(timespec="seconds")
+        moved = "; what was booked under the wrong time has been moved" * (jump.wrong_since_s is not None)
+        log.warning("clock: following the system's clock, from %s%s", was, moved)
+        self.settings, self._lasting.chargers = replace(self.settings, series=self.controller.series), Chargers()
+        await self._start("the clock has been set")
 
-    def _inputs_changed(self, reason: str) -> None:
-        self._floors_s = -math.inf
-        self.planning.request(reason)
-        self._wake.set()
-
-    def _broker_changed(self, problem: str | None) -> None:
-        address = f"{self._site.mqtt.host}:{self._site.mqtt.port}"
-        self.journal.alarm("mqtt", "offline", problem and f"no connection to the broker at {address}: {problem}")
-        if problem is None:
-            log.info("mqtt: connected to %s; state is under %s/", address, prefix(self._site))
-
-
-async def _bind(stack: AsyncExitStack, key: str, port: int, server: AbstractAsyncContextManager[None]) -> None:
-    try:
-        await stack.enter_async_context(server)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-        raise OSError(f"cannot listen on port {port} ({key}.host and {key}.port in the site file): {cause}") from None
+    async def _forget(self) -> None:
+        await self.clock.wait(600)  # by then, the time is usually known
+        while True:
+            place: Place | None = ("", "")
+            before_s = self.clock.now() - _DAY_S * self.settings.loaded.site.storage.raw_days
+            with suppress(NotStored), self.clock.busy():
+                while place:
+                    place = await self.store.commit(partial(forget_readings, before_s=before_s, after=place))
+            await self.clock.wait(_DAY_S)

@@ -1,74 +1,123 @@
-"""The log, and the alarms that stand."""
+"""What goes wrong, told once: the alarms that stand, and faults that repeat. And the frames of a traced device."""
 
 import logging
-import sys
-from datetime import datetime
-from typing import TextIO
-from zoneinfo import ZoneInfo
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from gateway.clock import Clock
+from gateway.logs import log
 
-_REPEAT_S = 600
-_MAX_FAULT_KINDS = 5000
-_LIBRARIES = ("amqtt", "apscheduler", "pymodbus", "transitions", "aiohttp")
-log = logging.getLogger("sitegate")
-
-
-class _Lines(logging.Formatter):
-    def __init__(self, clock: Clock, zone: ZoneInfo) -> None:
-        super().__init__()
-        self._clock, self._zone = clock, zone
-
-    def formatMessage(self, record: logging.LogRecord) -> str:
-        moment = datetime.fromtimestamp(self._clock.now(), self._zone).isoformat(timespec="seconds")
-        text = "".join(c if c.isprintable() else "?" for c in record.message)
-        return f"{moment} {record.levelname:7} {text}"
+_FIRST_WINDOW_S = 600
+_LONGEST_WINDOW_S = 86400
+_MAX_KINDS = 20_000
+_FLAPS = 3  # what comes and goes is told this often before it is only counted
+_FRAME_LENGTH = 4000
+_TEXT = r'"(?:[^"\\]|\\.)*"?'
+_SECRET = re.compile(rf'("(?:(?:parent)?idTag|\w*(?:password|token|secret))"\s*:\s*)(?:{_TEXT}|\d+)', re.IGNORECASE)
+_SETTING = re.compile(r'\{[^{}]*"key"\s*:\s*"[^"]*(?:key|pass|secret|token|tag|pin|psk|url)[^"]*"[^{}]*', re.IGNORECASE)
+_VALUE = re.compile(rf'("value"\s*:\s*)(?:{_TEXT}|\d+)', re.IGNORECASE)
+_Key = tuple[str, str]  # subject and kind
 
 
-def log_to(stream: TextIO | None, clock: Clock, zone: ZoneInfo, level: int = logging.INFO) -> None:
-    handler = logging.StreamHandler(stream or sys.stderr)
-    handler.setFormatter(_Lines(clock, zone))
-    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
-    log.setLevel(level)
-    silence_libraries()
-
-
-def silence_libraries() -> None:
-    for name in _LIBRARIES:  # what matters of theirs reaches the log in our own words
-        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+@dataclass
+class _Repeats:
+    since_s: float
+    window_s: float = _FIRST_WINDOW_S
+    told: int = 0
+    untold: int = 0
+    level: int = logging.WARNING
+    text: str = ""
 
 
 class Journal:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self.alarms: dict[tuple[str, str], str] = {}
-        self._faults: dict[tuple[str, str], tuple[float, int]] = {}
+        self.alarms: dict[_Key, str] = {}
+        self.raised_s: dict[_Key, float] = {}
+        self.alarm_changed: Callable[[str, str, str, bool], None] = lambda subject, kind, text, raised: None
+        self.fault_count = 0
+        self._repeats: dict[_Key, _Repeats] = {}
+        self._told: set[_Key] = set()  # the alarms that stand, as far as the log has said
+        self._summed_s = -math.inf
+        self._traced_until_s: dict[str, float] = {}
 
-    def alarm(self, subject: str, kind: str, text: str | None) -> None:
-        """Raise an alarm, or clear it with None. Only the change is logged."""
+    def alarm(self, subject: str, kind: str, text: str | None, *, logged: bool = False) -> None:
+        """Raise an alarm, or clear it with None. Only the change is logged, unless the caller has `logged` it."""
         key = subject, kind
         if text is None:
-            if self.alarms.pop(key, None) is not None:
-                log.info("%s: alarm cleared: %s", subject, kind)
+            if (was := self.alarms.pop(key, None)) is not None:
+                del self.raised_s[key]
+                self.alarm_changed(subject, kind, was, False)
+                if key in self._told:
+                    self._told.remove(key)
+                    log.info("%s: alarm cleared: %s", subject, kind)
             return
-        if key not in self.alarms:
-            log.warning("%s: %s", subject, text)
-        self.alarms[key] = text
+        is_new, self.alarms[key] = key not in self.alarms, text
+        if is_new:
+            self.raised_s[key] = self._clock.now()
+            self.alarm_changed(subject, kind, text, True)
+            if logged or self._tell(key, logging.WARNING, text, _FLAPS):
+                self._told.add(key)
 
     def fault(self, subject: str, kind: str, text: str) -> None:
         """Something was skipped. The first of a kind is logged; repeats are counted."""
-        key, now_s = (subject, kind), self._clock.now()
-        logged_s, count = self._faults.get(key, (None, 0))
-        if logged_s is not None and abs(now_s - logged_s) < _REPEAT_S:
-            self._faults[key] = logged_s, count + 1
-        elif logged_s is not None or self._make_room(now_s):
-            log.warning("%s: %s%s", subject, text, f" (and {count} more like it)" if count else "")
-            self._faults[key] = now_s, 0
+        self.fault_count += 1
+        self._tell((subject, f"fault/{kind}"), logging.WARNING, text, 1)
 
-    def _make_room(self, now_s: float) -> bool:
-        if len(self._faults) >= _MAX_FAULT_KINDS:
-            oldest = next(iter(self._faults))
-            if abs(now_s - self._faults[oldest][0]) < _REPEAT_S:
+    def event(self, subject: str, kind: str, text: str) -> None:
+        """Good news, which a device that comes and goes would repeat without end."""
+        self._tell((subject, f"event/{kind}"), logging.INFO, text, _FLAPS)
+
+    def _tell(self, key: _Key, level: int, text: str, at_most: int) -> bool:
+        if (repeats := self._repeats.get(key)) is None:
+            if len(self._repeats) >= _MAX_KINDS:
                 return False
-            del self._faults[oldest]
+            repeats = self._repeats[key] = _Repeats(self._clock.now())
+        if repeats.told >= at_most:
+            repeats.untold, repeats.level, repeats.text = repeats.untold + 1, level, text
+            return False
+        repeats.told += 1
+        log.log(level, "%s: %s%s", key[0], text, " (further repeats are counted)" * (repeats.told == at_most > 1))
         return True
+
+    def sum_up(self) -> None:
+        """Log the counts that are due: ever more rarely while a thing goes on. Called after each control step."""
+        if abs((now_s := self._clock.now()) - self._summed_s) < 10:
+            return
+        self._summed_s = now_s
+        for name in [name for name, until_s in self._traced_until_s.items() if now_s >= until_s]:
+            self.trace(name, 0)
+        for key, repeats in list(self._repeats.items()):
+            if abs(now_s - repeats.since_s) < repeats.window_s:
+                continue
+            if not repeats.untold:
+                del self._repeats[key]
+                continue
+            count = f"{repeats.untold} more times in {repeats.window_s / 60:g} minutes"
+            fields = {"fields": {"count": repeats.untold}}
+            log.log(repeats.level, "%s: %s (%s)", key[0], repeats.text, count, extra=fields)
+            repeats.since_s, repeats.window_s, repeats.untold = now_s, min(_LONGEST_WINDOW_S, 2 * repeats.window_s), 0
+            if key in self.alarms:
+                self._told.add(key)
+
+    def trace(self, device: str, seconds: float) -> None:
+        if seconds:
+            self._traced_until_s[device] = self._clock.now() + seconds
+            log.info("%s: tracing its frames for %g minutes", device, seconds / 60)
+        elif self._traced_until_s.pop(device, None):
+            log.info("%s: no longer traced", device)
+
+    def end_traces(self) -> None:
+        for device in list(self._traced_until_s):
+            self.trace(device, 0)
+
+    def frame(self, device: str, direction: str, frame: object) -> None:
+        """`direction` is "in" or "out". A trace shows at any log level, since someone has asked for it."""
+        if device in self._traced_until_s and self._clock.now() < self._traced_until_s[device]:
+            text = str(frame)[:_FRAME_LENGTH]
+            text = _SETTING.sub(lambda setting: _VALUE.sub(r'\1"***"', setting[0]), _SECRET.sub(r'\1"***"', text))
+            arguments = device, "<-" if direction == "in" else "->", text
+            extra = {"fields": {"frame": direction}}
+            log.handle(log.makeRecord(log.name, logging.INFO, "", 0, "%s: %s %s", arguments, None, extra=extra))

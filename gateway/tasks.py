@@ -1,8 +1,9 @@
-"""Background work that ends with a `with` block."""
+"""Background work and servers that end with a `with` block."""
 
 import asyncio
+import os
 from collections.abc import AsyncIterator, Awaitable, Iterable
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from typing import Any
 
 
@@ -24,6 +25,14 @@ async def background(jobs: Iterable[Awaitable[None]], failure: "asyncio.Future[N
             for task in tasks:
                 task.cancel()
             _, tasks = await asyncio.wait(tasks, timeout=1.2)
+
+
+async def bind(stack: AsyncExitStack, key: str, port: int, server: AbstractAsyncContextManager[None]) -> None:
+    try:
+        await stack.enter_async_context(server)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+        raise OSError(f"cannot listen on port {port} ({key}.host and {key}.port in the site file): {cause}") from None
 
 
 def ignore_cancelled_handlers(loop: asyncio.AbstractEventLoop) -> None:

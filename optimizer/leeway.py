@@ -8,7 +8,7 @@ from collections import defaultdict
 import numpy as np
 from numpy.typing import NDArray
 
-from optimizer.limits import export_limits_kw
+from optimizer.ceilings import export_limits_kw
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.wiring import CONNECTION

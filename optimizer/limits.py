@@ -1,42 +1,10 @@
 """Sums the assets up through the circuits to the connection, and holds each sum to its limit."""
 
+from optimizer.ceilings import consumption_limits_kw, export_limits_kw, lowest_kw
 from optimizer.model import Flows, SiteModel
 from optimizer.plan import Rank
-from optimizer.problem import Problem
-from optimizer.signal import Signal
 from optimizer.solver.program import INFINITY
 from optimizer.wiring import CONNECTION
-
-
-def _lowest_kw(problem: Problem, fuse_a: float | None, *signals: Signal | None) -> list[float]:
-    """Fuses count as balanced here; the control step holds each phase."""
-    fuse_kw = INFINITY if fuse_a is None else problem.site.balanced_kw(fuse_a)
-    limits = [[fuse_kw] * problem.grid.periods, *(problem.values(s) for s in signals if s is not None)]
-    return [min(values) for values in zip(*limits, strict=True)]
-
-
-def _under(own_kw: list[float], imposed_kw: list[float] | None) -> list[float]:
-    return list(map(min, own_kw, imposed_kw)) if imposed_kw else own_kw
-
-
-def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
-    """The limit in each period of the connection, each circuit and each station with one."""
-    site, periods = problem.site, problem.grid.periods
-    import_kw = _lowest_kw(problem, site.fuse_a, site.import_limit_kw)
-    if dynamic := problem.tariff.dynamic_capacity:
-        peaks = problem.values(dynamic.peak_hours)
-        import_kw = [min(kw, dynamic.limit_kw) if peak else kw for kw, peak in zip(import_kw, peaks, strict=True)]
-    limits_kw = {
-        CONNECTION: import_kw,
-        **{c.id: _lowest_kw(problem, c.fuse_a, c.limit_kw) for c in problem.circuits},
-        **{c.id: [c.station_kw] * periods for c in problem.chargers if c.station_kw is not None},
-    }
-    return {node: _under(values, problem.obligations.capacity_kw.get(node)) for node, values in limits_kw.items()}
-
-
-def export_limits_kw(problem: Problem) -> list[float]:
-    own_kw = _lowest_kw(problem, problem.site.fuse_a, problem.site.export_limit_kw)
-    return _under(own_kw, problem.obligations.export_capacity_kw)
 
 
 def build(model: SiteModel) -> Flows:
@@ -49,7 +17,7 @@ def build(model: SiteModel) -> Flows:
             flows = _limited(model, asset.id, flows, limits_kw[asset.id], limits_kw[asset.id])
         sums[asset.circuit or CONNECTION].add(flows)
     for circuit in sorted(problem.circuits, key=lambda c: -len(problem.circuits_above(c.id))):
-        back_kw = _lowest_kw(problem, circuit.fuse_a, circuit.limit_kw)  # an operator's limit is on consumption only
+        back_kw = lowest_kw(problem, circuit.fuse_a, circuit.limit_kw)  # an operator's limit is on consumption only
         flows = _limited(model, circuit.id, sums[circuit.id], limits_kw[circuit.id], back_kw)
         sums[circuit.parent or CONNECTION].add(flows)
     site, net = problem.site, sums[CONNECTION]

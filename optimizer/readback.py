@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 from pyomo.core import value
 
-from optimizer.limits import consumption_limits_kw, export_limits_kw
+from optimizer.ceilings import consumption_limits_kw, export_limits_kw
 from optimizer.model import Flows, SessionPower, SiteModel
 from optimizer.plan import Plan, SessionPlan, Shortfall
 from optimizer.solver.program import column

@@ -16,7 +16,7 @@ _DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def _names_from(names: Sequence[str]) -> Callable[[object], tuple[str, ...]]:
+def _names_from(names: Sequence[str]) -> BeforeValidator:
     """A reader of `mon-fri`, `nov-mar` or `[sat, sun]`."""
 
     def read(written: object) -> tuple[str, ...]:
@@ -29,7 +29,7 @@ def _names_from(names: Sequence[str]) -> Callable[[object], tuple[str, ...]]:
             chosen += [names[(first + i) % len(names)] for i in range((last - first) % len(names) + 1)]
         return tuple(chosen)
 
-    return read
+    return BeforeValidator(read, json_schema_input_type=str | list[str])
 
 
 def _number_or_column(written: object) -> float | str:
@@ -49,9 +49,9 @@ def _number_or_column(written: object) -> float | str:
 class Rule(Spec):
     """A value, and the local times at which it holds. Hours may run over midnight."""
 
-    value: Annotated[float | str, PlainValidator(_number_or_column)]
-    days: Annotated[tuple[str, ...], BeforeValidator(_names_from(_DAYS))] = _DAYS
-    months: Annotated[tuple[str, ...], BeforeValidator(_names_from(_MONTHS))] = _MONTHS
+    value: Annotated[float | str, PlainValidator(_number_or_column, json_schema_input_type=float | str | bool)]
+    days: Annotated[tuple[str, ...], _names_from(_DAYS)] = _DAYS
+    months: Annotated[tuple[str, ...], _names_from(_MONTHS)] = _MONTHS
     start: MinuteOfDay = Field(default=0, alias="from")
     end: MinuteOfDay = Field(default=24 * 60, alias="to")
 
@@ -128,7 +128,7 @@ def _reader(lowest_allowed: float, *, is_limit: bool = False) -> PlainValidator:
             raise ValueError(f"must be at least {lowest_allowed:g}")
         return Signal(rules, lowest_allowed, is_limit)
 
-    return PlainValidator(read)
+    return PlainValidator(read, json_schema_input_type=float | str | bool | list[Rule])
 
 
 def _write(signal: Signal) -> Any:

@@ -74,4 +74,8 @@ Positive = Annotated[float, Field(gt=0, le=LARGEST)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Celsius = Annotated[float, Field(ge=-60, le=150)]
 Efficiency = Annotated[float, Field(ge=0.05, le=1)]
-MinuteOfDay = Annotated[int, BeforeValidator(_minute_of_day), PlainSerializer(lambda m: f"{m // 60:02}:{m % 60:02}")]
+MinuteOfDay = Annotated[
+    int,
+    BeforeValidator(_minute_of_day, json_schema_input_type=str),
+    PlainSerializer(lambda m: f"{m // 60:02}:{m % 60:02}"),
+]

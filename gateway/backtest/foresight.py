@@ -13,7 +13,7 @@ from gateway.ledger.energy import QUARTER_S
 from gateway.planning.history import billing_period_s
 from optimizer.assets.car import Session
 from optimizer.assets.water_heater import WaterHeaterState
-from optimizer.limits import consumption_limits_kw, export_limits_kw
+from optimizer.ceilings import consumption_limits_kw, export_limits_kw
 from optimizer.plan import Plan
 from optimizer.planner import make_plan
 from optimizer.problem import Problem, State

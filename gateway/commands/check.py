@@ -59,6 +59,13 @@ def _warnings(site: SiteFile, series: Series, floors: dict[str, int], now_s: flo
     oscp = site.oscp
     if (oscp or site.buyers) and not (oscp and oscp.tls) and not is_loopback((oscp and oscp.host) or site.http.host):
         yield "operators' tokens travel unencrypted: set oscp.tls, or use a VPN"
+    if not is_loopback(site.http.host) and not site.http.token:
+        yield "the status page is closed: beyond loopback it needs http.token"
+    elif not is_loopback(site.http.host) and not site.http.tls:
+        yield "the status page's token travels unencrypted: set http.tls, or use a VPN"
+    rated_kw = sum(generator.rated_kw or 0 for generator in site.generators)
+    if connection.export_limit_kw and rated_kw > min(series.to_come(connection.export_limit_kw, now_s)):
+        yield f"without the gateway, up to {rated_kw:g} kW is fed in: set the export limit in the inverter too"
     if site.buyers and site.grid_meter is None:
         yield "with no grid meter, the delivery of flexibility cannot be measured"
     if site.chargers and connection.fuse_a is None:

@@ -8,10 +8,11 @@ from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from gateway.journal import log_to
+from gateway.logs import set_up_log
 from gateway.simulation.depot import STEP_S, Depot
+from gateway.sitefile.running import http_url
 
-_WATCHING_S = 0.05  # between steps, unless it is to be over quickly
+_WATCHING_S = 0.15  # between steps, unless it is to be over quickly
 
 
 def run_demo(*, once: bool, as_json: bool, seed: int) -> None:
@@ -24,8 +25,9 @@ async def _run(folder: Path, once: bool, as_json: bool, seed: int) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     depot = Depot(folder, seed)
-    log_to(None, depot.clock, depot.loaded.site.zone)
+    set_up_log(depot.clock, depot.loaded.site.zone)
     async with depot.running():
+        print(f"==== The status page is at {http_url(depot.loaded.site)}#token={depot.token}", file=sys.stderr)
         while not stop.is_set():
             await depot.step()
             if depot.hour % 1 == 0:
@@ -34,9 +36,11 @@ async def _run(folder: Path, once: bool, as_json: bool, seed: int) -> None:
                 break
             if depot.hour == 0:
                 print(_summary(depot, as_json), flush=True)
-                depot.next_day()
+                depot.begin_day()
             await asyncio.sleep(0 if once else _WATCHING_S)
     print(_summary(depot, as_json))
+    if once:
+        print("Without --once it runs on, slowly enough to watch on its status page.", file=sys.stderr)
 
 
 def _status(depot: Depot) -> str:

@@ -9,6 +9,7 @@ from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from gateway.ledger.lock import ask_to_flush
 from gateway.ledger.schema import connect, version
 from gateway.operators import record
 from gateway.sitefile.load import load_site
@@ -34,6 +35,8 @@ _HEADERS = {
 
 def export_records(path: Path, records: str) -> None:
     loaded = load_site(path)
+    if records in ("energy", "problem"):
+        ask_to_flush(loaded.ledger_path)
     if records not in _HEADERS:
         print(_stored_problem(loaded.ledger_path, records))
         return

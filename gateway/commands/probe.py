@@ -8,7 +8,7 @@ from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 
-from gateway.journal import silence_libraries
+from gateway.logs import silence_libraries
 from gateway.sitefile.load import LoadedSite, load_site
 from gateway.sitefile.running import mqtt_account, obstacles
 from gateway.sitefile.schema import GeneratorEntry, Meter

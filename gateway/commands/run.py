@@ -10,13 +10,16 @@ import uvloop
 
 from gateway.clock import SystemClock
 from gateway.daemon import Daemon
-from gateway.journal import log, log_to
+from gateway.logs import log, set_up_log
 from gateway.sitefile.load import LoadedSite, load_site
+from gateway.sitefile.running import http_url
+from gateway.systemd import Notifier
 
 _OPEN_FILES = 32_768
 
 
 def run_gateway(path: Path) -> None:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until we can answer it
     loaded = load_site(path)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft != resource.RLIM_INFINITY:  # each charger is a socket
@@ -26,18 +29,34 @@ def run_gateway(path: Path) -> None:
 
 
 async def _run(loaded: LoadedSite) -> None:
-    clock, loop = SystemClock(), asyncio.get_running_loop()
-    log_to(None, clock, loaded.site.zone)
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stop.set)
-    async with Daemon(loaded, clock).running() as failure:
+    loop, systemd = asyncio.get_running_loop(), Notifier()
+    signals: asyncio.Queue[int] = asyncio.Queue()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        loop.add_signal_handler(number, signals.put_nowait, number)
+    daemon = Daemon(loaded, SystemClock(), systemd.feed_watchdog)
+    _set_up_log(daemon)
+    async with daemon.running() as failure:
         # Collections over everything imported, or over every message in flight, would stall the control step.
         gc.freeze()
         gc.set_threshold(100_000, 10, 10)
-        log.info("%s: running; the ledger is %s", loaded.site.site.name, loaded.ledger_path)
-        failure.add_done_callback(lambda _: stop.set())
-        await stop.wait()
-        log.info("%s: stopping", loaded.site.site.name)
+        name = loaded.site.site.name
+        log.info("%s: running; the status page is %s, the ledger %s", name, http_url(loaded.site), loaded.ledger_path)
+        failure.add_done_callback(lambda _: signals.put_nowait(signal.SIGTERM))
+        systemd.say("READY=1")
+        while await signals.get() == signal.SIGHUP:
+            systemd.reloading()
+            if await daemon.reload():
+                _set_up_log(daemon)
+                gc.unfreeze()  # or what the old settings held would never be freed
+                gc.collect()
+                gc.freeze()
+            systemd.say("READY=1")
+        systemd.say("STOPPING=1")
+        log.info("%s: stopping", name)
         if failure.done():
             failure.result()
+
+
+def _set_up_log(daemon: Daemon) -> None:
+    site = daemon.settings.loaded.site
+    set_up_log(daemon.clock, site.zone, site.log.format, site.log.level)

@@ -1,10 +1,12 @@
 """What one control step tells the next."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gateway.control.building import Estimate
+from gateway.control.layout import Layout
 from gateway.control.meters import MeterMemory
 from gateway.control.outlets import OutletMemory
 from gateway.control.packs import BatteryMemory
@@ -33,3 +35,21 @@ class Memory:
     cars_kw: float = 0.0
     metered: dict[tuple[str, int], float] = field(default_factory=dict)  # by node and channel
     export: ExportMemory | None = None
+
+    def carried(self, old: Layout, new: Layout, devices: Collection[str]) -> "Memory":
+        """What still holds under new settings, of which `devices` are unchanged."""
+        places = {bound[:2]: index for index, bound in enumerate(new.bounds)}
+        specs = {name: charger.spec for name, charger in new.chargers.items()}
+        metered = {node for node, meter in new.meters.items() if meter in devices and old.meters.get(node) == meter}
+        return Memory(
+            cars={key: car for key, car in self.cars.items() if specs.get(key[0]) == old.chargers[key[0]].spec},
+            batteries={name: battery for name, battery in self.batteries.items() if name in devices},
+            heaters={name: heater for name, heater in self.heaters.items() if name in devices},
+            meters={name: meter for name, meter in self.meters.items() if name in devices},
+            estimates={
+                places[key]: estimate
+                for index, estimate in self.estimates.items()
+                if (key := old.bounds[index][:2]) in places and key[0] in metered
+            },
+            export=self.export,
+        )

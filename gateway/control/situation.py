@@ -61,7 +61,8 @@ class Situation:
         name = next((limit.name for limit in self.imposed if limit[:3] == here), bound.name)
         reason = f"{name} ({self.limits[index]:.4g} {bound.unit})"
         if index in self.readings:
-            reason += f", building at {peak:.0f} {bound.unit}"
+            generates = bound.node == CONNECTION and self.layout.site.generators
+            reason += f", building{' less generation' if generates else ''} at {peak:.0f} {bound.unit}"
         elif peak:
             reason += f", {peak:.0f} {bound.unit} kept for the building"
         if kept > 0.5:

@@ -11,9 +11,9 @@ from gateway.devices.charger_clock import ChargerClock
 from gateway.devices.context import Context
 from gateway.devices.outlet import Outlet
 from gateway.devices.sender import Sender
-from gateway.journal import log
 from gateway.ledger.sessions import Booked, ChargerBook
 from gateway.ledger.store import NotStored
+from gateway.logs import log
 from protocols.errors import excerpt
 from protocols.ocpp import messages
 from protocols.ocpp.frames import Call, CallError, Payload
@@ -34,26 +34,44 @@ class Charger:
         make_room: Callable[[], Awaitable[None]],
     ) -> None:
         self._context, self.spec, self._tags, self._make_room = context, layout.spec, tags, make_room
-        spec, self._max_a = layout.spec, layout.max_a
-        self.outlets = {
-            n: Outlet(spec.id if spec.connectors == 1 else f"{spec.id}/{n}", OutletState((spec.id, n)))
-            for n in range(1, spec.connectors + 1)
-        }
-        self._clock = ChargerClock()
+        self.outlets: dict[int, Outlet] = {}
+        self._lay_out(layout)
+        self._clock, self.model = ChargerClock(behind_s=context.clock.jumped_s), ""
         self.sender = Sender(context, layout, list(self.outlets.values()), self._clock)
-        self._book = ChargerBook(spec.id, spec.connectors, spec.max_kw)
         self._link: Link | None = None
         self._sending: asyncio.Task[None] | None = None
         self._heard_s = -math.inf
-        lease_ends_s = context.clock.now() + self.sender.lease_bound_s
-        for booked in self._book.running(context.store.reader):
-            if booked.session and (outlet := self.outlets.get(booked.session.connector)):
-                outlet.follow(booked.session, booked.energy_kwh)
-                outlet.announced, outlet.authorised = (
-                    True,
-                    self.accepts(booked.session.tag) or not booked.session.tag,
-                )
-                outlet.doubt_lease(self._max_a, lease_ends_s)
+        self._resume_sessions()
+
+    def configure(self, context: Context, layout: ChargerLayout, tags: frozenset[str] | None) -> None:
+        """New settings, on the same connection."""
+        self._context, self.spec, self._tags = context, layout.spec, tags
+        self._lay_out(layout)
+        self.sender.configure(context, layout, list(self.outlets.values()))
+        self._resume_sessions()
+
+    def _lay_out(self, layout: ChargerLayout) -> None:
+        spec, self.max_a = layout.spec, layout.max_a
+        self._book = ChargerBook(spec.id, spec.connectors, spec.max_kw)
+        self.outlets = {
+            n: self.outlets.get(n) or Outlet("", OutletState((spec.id, n))) for n in range(1, spec.connectors + 1)
+        }
+        for n, outlet in self.outlets.items():
+            outlet.name = spec.id if spec.connectors == 1 else f"{spec.id}/{n}"
+
+    def _resume_sessions(self) -> None:
+        lease_ends_s = self._context.clock.now() + self.sender.lease_bound_s
+        for session, energy_kwh in self._book.running(self._context.store.reader):
+            if session and (outlet := self.outlets.get(session.connector)):
+                if outlet.session is None:
+                    outlet.follow(session, energy_kwh)
+                    outlet.announced = True
+                    outlet.doubt_lease(self.max_a, lease_ends_s)
+                outlet.authorised = self.accepts(session.tag) or not session.tag
+
+    def drop(self) -> None:
+        if self._link:
+            self._link.drop()
 
     @property
     def online(self) -> bool:
@@ -67,7 +85,7 @@ class Charger:
         self._link, self._heard_s = link, self._context.clock.now()
         self.sender.disconnected()
         sending = self._sending = asyncio.create_task(self.sender.run(link))
-        log.info("%s: connected", self.spec.id)
+        self._context.journal.event(self.spec.id, "connected", "connected")
         self._context.journal.alarm(self.spec.id, "offline", None)
         try:
             await link.serve(self)
@@ -86,6 +104,9 @@ class Charger:
         """A half-open socket looks connected, so silence counts as absence."""
         self.sender.silent = now_s - self._heard_s > _SILENT_S and now_s - self.sender.answered_s > _SILENT_S
 
+    def passed(self, direction: str, frame: str) -> None:
+        self._context.journal.frame(self.spec.id, direction, frame)
+
     def unreadable(self, error: CallError) -> None:
         self._heard_s = self._context.clock.now()
         self._context.journal.fault(self.spec.id, "frame", f"skipped a frame: {error}")
@@ -93,7 +114,7 @@ class Charger:
     async def answer(self, call: Call) -> Payload:
         now_s = self._heard_s = self._context.clock.now()
         try:
-            return await self._answer(messages.read_message(call, self.spec.ocpp, now_s), now_s)
+            return await self._answer(messages.read_message(call, self.spec.ocpp, now_s, self._clock.behind_s), now_s)
         except CallError as error:
             self.unreadable(error)
             raise
@@ -131,7 +152,8 @@ class Charger:
             case messages.Notice(reply):
                 return reply
             case messages.Boot(model):
-                log.info("%s: booted: %s", self.spec.id, model or "it names no model")
+                self._context.journal.event(self.spec.id, "booted", f"booted: {model or 'it names no model'}")
+                self.model = model
                 self._clock.doubtful = False  # it sets its clock by this reply
                 self.sender.booting()
                 return {"status": "Accepted", "currentTime": timestamp(now_s), "interval": HEARTBEAT_S}

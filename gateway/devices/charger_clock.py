@@ -12,6 +12,7 @@ _PROOF_S = 8
 @dataclass
 class ChargerClock:
     doubtful: bool = False
+    behind_s: float = 0.0  # our own last jump, until the charger is seen to have made it
     _lag_s: float = 0.0
     _lag_since_s: float = 0.0
 
@@ -25,7 +26,7 @@ class ChargerClock:
         # A replay catches up. A wrong clock stays the same distance behind.
         steady = now_s - self._lag_since_s >= _PROOF_S
         if abs(lag_s) <= _RIGHT_S:
-            self.doubtful = False
+            self.doubtful, self.behind_s = False, 0.0
             return now_s if steady or lag_s <= _PROMPT_S else stamp.claimed_s
         if steady or stamp.corrected or lag_s < 0:
             self.doubtful = True

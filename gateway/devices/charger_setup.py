@@ -5,11 +5,10 @@ Every step is optional. One that goes unanswered is not tried again, since some 
 
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Literal
 
 from gateway.devices.context import Context
 from gateway.devices.outlet import Outlet
-from gateway.journal import log
+from gateway.logs import log
 from gateway.sitefile.schema import ChargerEntry
 from protocols.errors import DeviceError
 from protocols.json_values import number
@@ -34,6 +33,10 @@ class Setup:
         self._unanswered: set[str] = set()
         self._status_asked: set[int] = set()
         self._cleared = spec.control == "none" or bool(context.store.recall(f"cleared/{spec.id}"))
+
+    def configure(self, context: Context, spec: ChargerEntry) -> None:
+        self.asked = self.asked and spec.ocpp == self._spec.ocpp
+        self._context, self._spec, self._dialects = context, spec, {}
 
     def restart(self) -> None:
         self.asked = False
@@ -93,7 +96,7 @@ class Setup:
             return self._clear_foreign_profiles
         return None
 
-    async def trigger(self, ask: Ask, message: Literal["MeterValues", "StatusNotification"], connector: int) -> bool:
+    async def trigger(self, ask: Ask, message: requests.Triggered, connector: int = 0) -> bool:
         if message == "StatusNotification":
             self._status_asked.add(connector)
         reply = await self._try(ask, requests.trigger(message, connector))

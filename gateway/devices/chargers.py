@@ -1,16 +1,16 @@
 """All chargers behind one OCPP port."""
 
 import asyncio
-from collections.abc import AsyncIterator, Mapping
+import ssl
+from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
 
 from gateway.control.layout import Layout
 from gateway.control.state import OutletKey
 from gateway.devices.charger import Charger
 from gateway.devices.context import Context
-from gateway.journal import log
+from gateway.logs import log, log_decision
 from gateway.sitefile.load import LoadedSite
-from gateway.sitefile.running import server_tls
 from protocols.ocpp.server import Admission, listen
 
 _MAKE_ROOM_S = 1.5
@@ -18,28 +18,41 @@ _HAND_OVER_S = 4
 
 
 class Chargers:
-    def __init__(self, context: Context, layout: Layout) -> None:
-        self._context, listed = context, context.site.ocpp.rfid_tags
-        tags = None if listed is None else frozenset(tag.casefold() for tag in listed)
-        self.by_id = {name: Charger(context, one, tags, self._make_room) for name, one in layout.chargers.items()}
-        self.outlets = {o.state.key: o for charger in self.by_id.values() for o in charger.outlets.values()}
-        self.states = [outlet.state for outlet in self.outlets.values()]
+    """They outlast a reload, and keep their connections."""
+
+    def __init__(self) -> None:
+        self.by_id: dict[str, Charger] = {}
+        self._admissions: dict[str, Admission] = {}
         self._stepped = asyncio.Event()
         self._cutting = False
+
+    def configure(self, context: Context, layout: Layout, loaded: LoadedSite) -> None:
+        self._context, listed, before = context, context.site.ocpp.rfid_tags, self.by_id
+        tags = None if listed is None else frozenset(tag.casefold() for tag in listed)
+        self.by_id = {}
+        self._admissions.clear()
+        for name, one in layout.chargers.items():
+            if charger := before.pop(name, None):
+                charger.configure(context, one, tags)
+            else:
+                charger = Charger(context, one, tags, self._make_room)
+            self.by_id[name] = charger
+            password = loaded.reveal(one.spec.password)
+            self._admissions[one.spec.identity] = Admission(password, one.spec.ocpp.require_subprotocol, charger.serve)
+        for charger in before.values():
+            charger.drop()
+        self.outlets = {o.state.key: o for charger in self.by_id.values() for o in charger.outlets.values()}
+        self.states = [outlet.state for outlet in self.outlets.values()]
         self._unreported = list(reversed(self.by_id.values()))
 
     @asynccontextmanager
-    async def listening(self, loaded: LoadedSite) -> AsyncIterator[None]:
-        settings, journal = loaded.site.ocpp, self._context.journal
-        admissions = {
-            c.spec.identity: Admission(loaded.reveal(c.spec.password), c.spec.ocpp.require_subprotocol, c.serve)
-            for c in self.by_id.values()
-        }
+    async def listening(self, tls: ssl.SSLContext | None) -> AsyncIterator[None]:
+        settings, journal = self._context.site.ocpp, self._context.journal
         server = await listen(
             settings.host,
             settings.port,
-            server_tls(loaded, settings.tls),
-            admissions,
+            tls,
+            self._admissions,
             lambda why: journal.fault("ocpp", why, f"refused: {why}"),
         )
         log.info(
@@ -77,13 +90,7 @@ class Chargers:
                 continue
             before_a = outlet.state.floor_a if outlet.wanted_a is None else outlet.wanted_a
             if limit_a != before_a:
-                log.info(
-                    "%s: %s -> %d A: %s",
-                    outlet.name,
-                    "no limit" if before_a is None else f"{before_a} A",
-                    limit_a,
-                    reason,
-                )
+                log_decision(outlet.name, "no limit" if before_a is None else f"{before_a} A", f"{limit_a} A", reason)
             charger.sender.command(outlet, limit_a, now_s)
             if outlet.fails_to_resume(now_s):
                 log.warning("%s: the car has not resumed after its pause; it may be asleep", outlet.name)
@@ -103,14 +110,16 @@ class Chargers:
                 while self._cutting:
                     await self._stepped.wait()
 
-    async def hand_over(self) -> None:
-        for charger in self.by_id.values():
+    async def hand_over(self, staying: Collection[str]) -> None:
+        """Leave all others on their floors."""
+        leaving = [charger for name, charger in self.by_id.items() if name not in staying]
+        for charger in leaving:
             charger.sender.hand_over()
         with suppress(TimeoutError):
             async with asyncio.timeout(_HAND_OVER_S):
-                while not all(charger.sender.idle for charger in self.by_id.values()):  # noqa: ASYNC110
+                while not all(charger.sender.idle for charger in leaving):  # noqa: ASYNC110
                     await asyncio.sleep(0.02)
-        for charger in self.by_id.values():
+        for charger in leaving:
             if any(outlet.state.session is not None for outlet in charger.outlets.values()):
                 done = (
                     charger.online
@@ -119,7 +128,7 @@ class Chargers:
                 )
                 when = "now" if done else "when its lease runs out"
                 log.info(
-                    "%s: back on its floor of %d A %s: the gateway is stopping",
+                    "%s: back on its floor of %d A %s: the gateway lets go of it",
                     charger.spec.id,
                     charger.sender.floor_a,
                     when,

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from sqlite3 import Connection
 
-from gateway.clock import Clock
 from gateway.control.state import DeviceState, Timed
 from gateway.journal import Journal
 from gateway.ledger.energy import book_reading
 from gateway.ledger.store import Store
 from gateway.sitefile.schema import SiteFile
+from gateway.timekeeper import Timekeeper
 from protocols.readings import Reading
 
 RENEW_SHARE = 0.4  # of a lease, so that one renewal may be lost
@@ -17,12 +17,13 @@ RELEASE_S = 2  # for handing a device back when we stop
 _UNCHANGED_S = 60
 _HOURLY_DELAY_S = 120
 _HOURLY_GAP_S = 1800
+_UNSEEN_S = 14 * 86400
 
 
 @dataclass(frozen=True)
 class Context:
     site: SiteFile
-    clock: Clock
+    clock: Timekeeper
     store: Store
     journal: Journal
     control_soon: Callable[[], None]
@@ -38,6 +39,7 @@ class Recorder:
         self._booked: tuple[float, Reading] | None = None
         self._unbooked: tuple[float, Reading] | None = None
         self._counted_s = 0.0
+        self._seen: set[str] = set()
 
     def take(self, reading: Reading, *, hourly: bool = False) -> None:
         now_s, state = self._context.clock.now(), self.state
@@ -67,8 +69,12 @@ class Recorder:
         self._book(now_s, counters)
 
     def _book(self, time_s: float, counters: Reading) -> None:
+        # After a boot with no right time, the counters may have run for days that our clock knows nothing of.
+        fresh = {key for key, kwh in counters._asdict().items() if isinstance(kwh, float | int)} - self._seen
+        spare_s, self._seen = _UNSEEN_S * bool(fresh and self._context.clock.may_be_behind), self._seen | fresh
+
         def change(db: Connection) -> None:
-            for remark in book_reading(db, self._name, time_s, counters, self._rated_kw):
+            for remark in book_reading(db, self._name, time_s, counters, self._rated_kw, spare_s):
                 self._context.journal.fault(self._name, "counter", remark)
 
-        self._context.store.commit_later(change)
+        self._context.store.commit_lazily(change)

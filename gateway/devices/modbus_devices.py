@@ -5,8 +5,7 @@ import math
 from contextlib import suppress
 
 from gateway.devices.context import RELEASE_S, Context, Recorder
-from gateway.journal import log
-from gateway.ledger.store import NotStored
+from gateway.logs import log
 from gateway.sitefile.wired import ModbusDevice
 from protocols.errors import DeviceError
 from protocols.modbus.connect import Unit, connect
@@ -78,7 +77,7 @@ class ModbusDriver:
         known, self._unit = self._unit, self._unit or await self._connect()
         reading = self._spec.oriented(await self._unit.read())
         if not known:
-            log.info("%s: connected, with %s", name, self._unit.description)
+            journal.event(name, "connected", f"connected, with {self._unit.description}")
         journal.alarm(name, "offline", None)
         if reading.power_kw is None or (self._is_battery and reading.soc is None):
             journal.fault(
@@ -100,8 +99,7 @@ class ModbusDriver:
     async def _save_originals(self, originals: dict[str, float]) -> None:
         store = self._context.store
         store.remember(f"originals/{self._spec.id}", originals)
-        with suppress(NotStored):  # a full disk has its own alarm, and must not cost the site its battery
-            await store.commit(lambda _: None)  # changes apply in order, so this waits for the one above
+        await store.flush()
 
     async def _let_go(self) -> None:
         if self._unit and self._holding:
@@ -167,6 +165,6 @@ class ModbusDriver:
         except (DeviceError, TimeoutError):
             self._sent = None
         if self._sent:
-            log.info("%s: back on its own control: the gateway is stopping", self._spec.id)
+            log.info("%s: back on its own control: the gateway lets go of it", self._spec.id)
         else:
             log.warning("%s: could not be released, so its last setpoint stays or runs out", self._spec.id)

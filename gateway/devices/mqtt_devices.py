@@ -6,12 +6,12 @@ from contextlib import suppress
 from functools import partial
 
 from gateway.devices.context import RELEASE_S, RENEW_SHARE, Context, Recorder
-from gateway.journal import log
+from gateway.logs import log
 from gateway.sitefile.wired import MqttDevice
 from protocols.errors import DeviceError
 from protocols.mqtt.device import Device, Update
 from protocols.mqtt.link import Link
-from protocols.mqtt.payloads import Switching
+from protocols.mqtt.payloads import MAX_PAYLOAD_BYTES, Switching
 from protocols.mqtt.profile import CommandName
 from protocols.readings import Reading
 from protocols.retry import Backoff
@@ -32,6 +32,7 @@ class MqttReader:
 
     def _take(self, topic: str, payload: bytes) -> None:
         context, spec = self._context, self._spec
+        context.journal.frame(spec.id, "in", f"{topic} {payload[:MAX_PAYLOAD_BYTES].decode(errors='replace')}")
         try:
             update = self._device.read(topic, payload, context.clock.now())
         except DeviceError as error:
@@ -65,7 +66,7 @@ class MqttSwitch(MqttReader):
         self._repeats, self._wake = Backoff(first_s=10, longest_s=120), asyncio.Event()
         self._reported_on: bool | None = None  # since it was last switched, or came back
         self._setpoint_c: float | None = None
-        self._tripped = False
+        self.tripped = False
         self.state.controllable = True
 
     def _note(self, update: Update) -> None:
@@ -76,9 +77,9 @@ class MqttSwitch(MqttReader):
             self._reported_on = update.reading.on
         if update.setpoint_c is not None:
             self._setpoint_c = update.setpoint_c
-        self._tripped = (self._tripped or update.tripped) and not update.reading.on
+        self.tripped = (self.tripped or update.tripped) and not update.reading.on
         text = "was cut by its own protection, and is left off until someone switches it on"
-        self._context.journal.alarm(self._spec.id, "tripped", text if self._tripped else None)
+        self._context.journal.alarm(self._spec.id, "tripped", text if self.tripped else None)
 
     def _confirmed(self, wanted: Switching) -> bool:
         profile, setpoint_c = self._spec.profile, wanted.setpoint_c
@@ -105,7 +106,7 @@ class MqttSwitch(MqttReader):
         # Its other messages do not count: some devices name their state only when it changes.
         known_s = max(self.state.on.time_s if self.state.on else -math.inf, self._polled_s)
         repeat = not confirmed and age_s >= self._repeats.wait_s
-        if not self._tripped and (wanted != self._sent or renew or repeat):
+        if not self.tripped and (wanted != self._sent or renew or repeat):
             self._due = self._device.command_for(wanted)
         elif "poll" in self._spec.profile.commands and abs(now_s - known_s) >= _POLL_S:
             self._due = "poll"
@@ -119,7 +120,7 @@ class MqttSwitch(MqttReader):
             due, self._due, wanted = self._due, None, self._wanted
             if due and wanted:
                 with self._context.clock.busy():
-                    if due != "poll" and not self._tripped:
+                    if due != "poll" and not self.tripped:
                         await self._send(self._device.command_for(wanted), wanted)
                     # A command that changes nothing may bring no report.
                     if "poll" in self._spec.profile.commands and (due == "poll" or not self._confirmed(wanted)):
@@ -134,19 +135,21 @@ class MqttSwitch(MqttReader):
             self._sent, self._sent_s = switching, self._context.clock.now()
             self._repeats.failed()  # until it is confirmed
         try:
-            await self._link.send(*self._device.encode(name, switching, self._lease_s, self._spec.own_setpoint_c))
+            topic, payload = self._device.encode(name, switching, self._lease_s, self._spec.own_setpoint_c)
+            self._context.journal.frame(self._spec.id, "out", f"{topic} {payload}")
+            await self._link.send(topic, payload)
         except DeviceError as error:
             self._sent = None
             self._context.journal.fault(self._spec.id, "send", f"a command was not sent: {error}")
         return self._sent is not None
 
     async def release(self) -> None:
-        if self._wanted is None or self._tripped or (self._sent == Switching() and self._confirmed(Switching())):
+        if self._wanted is None or self.tripped or (self._sent == Switching() and self._confirmed(Switching())):
             return
         self._wanted = Switching()  # a command that is still queued must not undo this
         with suppress(TimeoutError):
             async with asyncio.timeout(RELEASE_S):
                 if await self._send("on", Switching()):
-                    log.info("%s: back on its own control: the gateway is stopping", self._spec.id)
+                    log.info("%s: back on its own control: the gateway lets go of it", self._spec.id)
                     return
         log.warning("%s: could not be released, so its last command stays or runs out", self._spec.id)

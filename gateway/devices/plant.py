@@ -1,12 +1,14 @@
 """Every device but the chargers: builds the drivers, and passes commands on with a line in the log."""
 
 import asyncio
+from collections.abc import Collection
+from functools import partial
 
 from gateway.control.state import Commands, DeviceState
 from gateway.devices.context import Context
 from gateway.devices.modbus_devices import ModbusDriver
 from gateway.devices.mqtt_devices import MqttReader, MqttSwitch
-from gateway.journal import log
+from gateway.logs import log_decision
 from gateway.sitefile.wired import ModbusDevice, MqttDevice
 from protocols.modbus.link import Link as ModbusLink
 from protocols.mqtt.link import Link as MqttLink
@@ -15,6 +17,7 @@ from protocols.mqtt.payloads import Switching
 
 class Plant:
     def __init__(self, context: Context, devices: list[ModbusDevice | MqttDevice], mqtt: MqttLink) -> None:
+        self._journal, self._devices = context.journal, {device.id: device for device in devices}
         self._links: dict[str, ModbusLink] = {}
         self._modbus: dict[str, ModbusDriver] = {}
         self._switches: dict[str, MqttSwitch] = {}
@@ -25,13 +28,34 @@ class Plant:
             if isinstance(device, ModbusDevice):
                 if (line := device.address.line).name not in self._links:
                     self._links[line.name] = ModbusLink(line)
+                    self._links[line.name].tap = partial(self._trace, line.name)
                 driver = self._modbus[device.id] = ModbusDriver(context, self._links[line.name], device)
             elif device.commanded:
                 driver = self._switches[device.id] = MqttSwitch(context, mqtt, device)
             else:
                 driver = MqttReader(context, mqtt, device)
             self.states[device.id] = driver.state
-        self.drivers: list[ModbusDriver | MqttSwitch] = [*self._modbus.values(), *self._switches.values()]
+        self.drivers: dict[str, ModbusDriver | MqttSwitch] = {**self._modbus, **self._switches}
+
+    def staying(self, devices: list[ModbusDevice | MqttDevice]) -> set[str]:
+        """Those of other settings that are ours too, and are reached and commanded in the same way."""
+        pairs = ((device, self._devices.get(device.id)) for device in devices)
+        return {new.id for new, old in pairs if old and new.handling == old.handling}
+
+    def take_over(self, earlier: "Plant", names: Collection[str]) -> None:
+        """What is known of a device outlasts a reload."""
+        for name in names:
+            state, was = self.states[name], earlier.states[name]
+            for key in ("power_kw", "current_a", "soc", "temperature_c", "on", "controllable"):
+                setattr(state, key, getattr(was, key))
+            if name in self._switches:
+                self._switches[name].tripped = earlier._switches[name].tripped
+        self._logged = {name: logged for name, logged in earlier._logged.items() if name in names}
+
+    def _trace(self, line: str, unit: int, direction: str, text: str) -> None:
+        for device in self._devices.values():
+            if isinstance(device, ModbusDevice) and device.unit == unit and device.address.line.name == line:
+                self._journal.frame(device.id, direction, text)
 
     def apply(self, commands: Commands, now_s: float) -> None:
         for name, (power_kw, reason) in commands.batteries.items():
@@ -61,12 +85,13 @@ class Plant:
             and abs(power_kw - old_kw) < max(1, abs(old_kw) / 2)
         )
         if value != old_value and not tracking:
-            log.info("%s: %s%s: %s", name, f"{old_value} -> " if old_value else "", value, reason)
+            log_decision(name, old_value or None, value, reason)
             self._logged[name] = value, reason, power_kw
 
-    async def release(self) -> None:
-        for order in sorted({driver.stop_order for driver in self.drivers}):
-            await asyncio.gather(*(driver.release() for driver in self.drivers if driver.stop_order == order))
+    async def release(self, staying: Collection[str]) -> None:
+        drivers = [driver for name, driver in self.drivers.items() if name not in staying]
+        for order in sorted({driver.stop_order for driver in drivers}):
+            await asyncio.gather(*(driver.release() for driver in drivers if driver.stop_order == order))
 
     def close(self) -> None:
         for link in self._links.values():

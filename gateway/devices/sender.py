@@ -10,7 +10,7 @@ from gateway.devices.charger_clock import ChargerClock
 from gateway.devices.charger_setup import Setup, Step
 from gateway.devices.context import RENEW_SHARE, Context
 from gateway.devices.outlet import Outlet
-from gateway.journal import log
+from gateway.logs import log_decision
 from protocols.errors import DeviceError, excerpt
 from protocols.ocpp import requests
 from protocols.ocpp.frames import Payload
@@ -31,17 +31,30 @@ class Sender:
     def __init__(self, context: Context, layout: ChargerLayout, outlets: list[Outlet], clock: ChargerClock) -> None:
         self._context, self._layout, self._outlets, self._charger_clock = context, layout, outlets, clock
         self._name, self._lease_s = layout.spec.id, context.site.control.lease_seconds
-        self.lease_bound_s = self._lease_s + _CLOCK_SLACK_S
         self._setup = Setup(context, layout.spec)
         self._link: Link | None = None
         self._spoken, self._wake = asyncio.Event(), asyncio.Event()
-        self._timeouts, self._doubted = 0, False
+        self._timeouts, self._doubted, self._needs_time = 0, False, False
         self._floor_sent: tuple[int, requests.Dialect] | None = None
         self._floor_retry_s, self._floor_backoff = -math.inf, Backoff(first_s=5, longest_s=300)
         self.floor_a = 0
         self.silent = self.stopping = False
         self.answered_s = -math.inf
         self._set_installed(context.store.recall(f"floor/{self._name}"))
+
+    def configure(self, context: Context, layout: ChargerLayout, outlets: list[Outlet]) -> None:
+        for outlet in outlets:
+            outlet.state.floor_a = self.installed_floor_a
+        if layout.spec != self._layout.spec or context.site.control != self._context.site.control:
+            for outlet in outlets:
+                outlet.renew_s = -math.inf if outlet.state.granted_a is not None else outlet.renew_s
+        self._context, self._layout, self._outlets = context, layout, outlets
+        self._lease_s, self.stopping = context.site.control.lease_seconds, False
+        self._setup.configure(context, layout.spec)
+
+    @property
+    def lease_bound_s(self) -> float:
+        return self._lease_s + _CLOCK_SLACK_S
 
     @property
     def installed_floor_a(self) -> int | None:
@@ -87,7 +100,7 @@ class Sender:
             return
         doubtful = self._charger_clock.doubtful
         if doubtful != self._doubted:
-            self._doubted = doubtful
+            self._doubted = self._needs_time = doubtful
             text = "its clock is wrong, so it gets no more than its floor; check its time zone" if doubtful else None
             self._context.journal.alarm(self._name, "clock", text)
             for outlet in self._outlets:
@@ -135,7 +148,7 @@ class Sender:
                 await job()
             else:
                 await self._wake.wait()
-        log.warning("%s: answers no request, so its connection is closed", self._name)
+        self._context.journal.fault(self._name, "deaf", "answers no request, so its connection is closed")
         link.drop()
 
     @property
@@ -168,6 +181,8 @@ class Sender:
             return partial(self._send_lease, min(due, key=lambda outlet: outlet.state.asked_s is None))
         if self.stopping:
             return None
+        if self._needs_time:
+            return self._offer_time
         for outlet in self._outlets:
             if now_s >= outlet.sample_s:
                 return partial(self._ask_for_sample, outlet)
@@ -184,6 +199,11 @@ class Sender:
         await self._set_up(self._setup.read_configuration)
         if dialect != self._setup.dialect(self._doubted):
             self._floor_retry_s = -math.inf
+
+    async def _offer_time(self) -> None:
+        """A charger sets its clock by the answer to a heartbeat, and a busy one sends none."""
+        self._needs_time = False
+        await self._set_up(partial(self._setup.trigger, message="Heartbeat"))
 
     async def _ask_for_sample(self, outlet: Outlet) -> None:
         outlet.sample_s = math.inf
@@ -216,7 +236,8 @@ class Sender:
         self._floor_backoff.succeeded()
         self._context.journal.alarm(self._name, "floor", None)
         if floor_a != self.installed_floor_a:
-            log.info("%s: floor set to %d A: what it falls back to without the gateway", self._name, floor_a)
+            was = None if self.installed_floor_a is None else f"floor {self.installed_floor_a} A"
+            log_decision(self._name, was, f"floor {floor_a} A", "what it falls back to without the gateway")
             self._set_installed(floor_a, remember=True)
             for outlet in self._outlets:
                 outlet.renew_s = -math.inf  # leases end on the floor

@@ -8,6 +8,7 @@ from gateway.ledger.counter import Counter, advance, plausible
 from protocols.readings import Reading
 
 QUARTER_S = 900
+SETTLE_S = 90  # after a quarter's end, for the readings that close it
 # A longer gap means that a clock was wrong; its energy goes into the last year rather than into decades.
 _LONGEST_GAP_S = 366 * 86400
 Kind = Literal["import", "export", "idle"]
@@ -47,8 +48,22 @@ def save_counter(db: Connection, device: str, name: str, counter: Counter) -> No
     db.execute("REPLACE INTO counters VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (device, name, *counter))
 
 
-def book_reading(db: Connection, device: str, time_s: float, reading: Reading, rated_kw: float) -> list[str]:
-    """Book a meter, inverter or heater. Its first reading is only a baseline. Returns remarks for the log."""
+def _keep(db: Connection, device: str, kind: Kind, time_s: float, total_kwh: float) -> None:
+    """The first and the last reading of each minute: enough to take its booking back."""
+    later = "FROM readings WHERE device = ?1 AND name = ?2 AND time_s >"
+    db.execute(
+        f"DELETE {later} (SELECT min(time_s) {later}= ?3) AND time_s <= ?4", (device, kind, time_s // 60 * 60, time_s)
+    )
+    db.execute("INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, NULL, 0)", (device, kind, time_s, total_kwh))
+
+
+def book_reading(
+    db: Connection, device: str, time_s: float, reading: Reading, rated_kw: float, spare_s: float = 0
+) -> list[str]:
+    """Book a meter, inverter or heater. Its first reading is only a baseline. Returns remarks for the log.
+
+    `spare_s` is time that may have passed unseen.
+    """
     remarks = []
     registers: tuple[tuple[Kind, float | None], ...] = (("import", reading.import_kwh), ("export", reading.export_kwh))
     for kind, value_kwh in registers:
@@ -59,10 +74,14 @@ def book_reading(db: Connection, device: str, time_s: float, reading: Reading, r
         waking = before and not before.total_kwh and not before.value_kwh
         if before is None or (waking and not plausible(value_kwh, min(900, time_s - before.time_s), rated_kw)):
             save_counter(db, device, kind, Counter(time_s, 0.0, -value_kwh))
+            _keep(db, device, kind, time_s, 0.0)
             continue
-        counter, points, remark = advance(before, time_s, value_kwh, rated_kw)
+        counter, points, remark = advance(before, time_s, value_kwh, rated_kw, spare_s=spare_s)
         from_s, from_kwh = before.time_s, before.total_kwh
+        if points and time_s - from_s > 60:  # a ledger may hold the counter without its readings
+            _keep(db, device, kind, from_s, from_kwh)
         for to_s, total_kwh in points:
+            _keep(db, device, kind, to_s, total_kwh)
             book(db, device, kind, from_s, to_s, total_kwh - from_kwh)
             from_s, from_kwh = to_s, total_kwh
         save_counter(db, device, kind, counter)

@@ -17,21 +17,26 @@ class Records(ABC):
 
     @abstractmethod
     def commit_later(self, change: Change) -> None:
-        """For what nobody acknowledges, and a later change makes good, such as a cumulative counter."""
+        """For what nobody acknowledges."""
+
+    def commit_lazily(self, change: Change) -> None:
+        """For what a later change makes good, such as a cumulative counter. It may wait a minute, to spare the disk."""
+        self.commit_later(change)
 
     @abstractmethod
     def reading(self) -> AbstractContextManager[sqlite3.Connection]:
         """A connection for long queries in another thread."""
 
-    def remember(self, key: str, value: object) -> None:
+    def remember(self, key: str, value: object, *, lazily: bool = False) -> None:
         """Keep JSON across restarts. None forgets it."""
         if value is None:
             self.commit_later(lambda db: db.execute("DELETE FROM state WHERE key = ?", (key,)))
         else:
-            self.remember_json(key, json.dumps(value))
+            self.remember_json(key, json.dumps(value), lazily=lazily)
 
-    def remember_json(self, key: str, text: str) -> None:
-        self.commit_later(lambda db: db.execute("REPLACE INTO state VALUES (?, ?)", (key, text)))
+    def remember_json(self, key: str, text: str, *, lazily: bool = False) -> None:
+        commit = self.commit_lazily if lazily else self.commit_later
+        commit(lambda db: db.execute("REPLACE INTO state VALUES (?, ?)", (key, text)))
 
     def recall(self, key: str) -> Any:
         row = self.reader.execute("SELECT json FROM state WHERE key = ?", (key,)).fetchone()

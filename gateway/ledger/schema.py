@@ -21,7 +21,7 @@ MIGRATIONS = (
         former_offset_kwh REAL, suspect_s REAL, suspect_kwh REAL,
         PRIMARY KEY (device, name)
     ) WITHOUT ROWID;
-    CREATE TABLE readings (  -- of chargers only, whose late messages may fall between two of them
+    CREATE TABLE readings (  -- raw: a late message may fall between two, and a wrong clock may move them
         device TEXT NOT NULL, name TEXT NOT NULL, time_s REAL NOT NULL, total_kwh REAL NOT NULL,
         claimed_s REAL,  -- the charger's own timestamp, where it was replaced
         idle_kwh REAL NOT NULL DEFAULT 0,  -- booked as idle since the reading before
@@ -110,6 +110,7 @@ def _prepare(db: sqlite3.Connection, path: Path, write: bool) -> None:
     db.execute("PRAGMA journal_mode = WAL")
     db.execute("PRAGMA synchronous = FULL")  # in WAL mode, NORMAL can lose commits to a power cut
     db.execute("PRAGMA cache_size = -16000")
+    db.execute("PRAGMA journal_size_limit = 16000000")
     for done in range(version(db), len(MIGRATIONS)):
         stamp = f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {done + 1};"
         db.executescript(f"BEGIN; {MIGRATIONS[done]} {stamp} COMMIT;")

@@ -1,24 +1,29 @@
 """Group commit. The file is the ledger's only state, so a failed commit leaves nothing to undo in memory."""
 
 import asyncio
-import fcntl
+import os
 import sqlite3
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from gateway.clock import Clock
-from gateway.journal import Journal, log
+from gateway.journal import Journal
+from gateway.ledger.lock import flush_request, held
 from gateway.ledger.records import Change, Records
 from gateway.ledger.schema import connect
+from gateway.logs import log
 
 T = TypeVar("T")
 _Entry = tuple[Callable[[sqlite3.Connection], Any], asyncio.Future[Any] | None]
 _SLICE_S = 0.02  # the longest that writing keeps the control step waiting
 _MAX_WAITING = 100_000
+_LAZY_S = 60
+_LAZY_BURST = 30  # so that whoever tries a device out sees its first values at once
+_POLL_S = 0.25
 
 
 class NotStored(Exception):
@@ -27,13 +32,8 @@ class NotStored(Exception):
 
 @contextmanager
 def sole_writer(path: Path) -> Iterator[sqlite3.Connection]:
-    with path.with_name(f"{path.name}.lock").open("a") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise OSError(f"{path} is in use by another sitegate") from None
-        with closing(connect(path, write=True)) as db:
-            yield db
+    with held(path), closing(connect(path, write=True)) as db:
+        yield db
 
 
 class Store(Records):
@@ -43,6 +43,9 @@ class Store(Records):
         self.reader = connect(path, write=False)  # sees only what is committed
         self._waiting: deque[_Entry] = deque()
         self._wake = asyncio.Event()
+        self._due = 0  # how many of those that wait must be written now
+        self._allowance, self._allowed_s = float(_LAZY_BURST), clock.now()
+        self.commits = 0
         self._closing = False
         self._writer = asyncio.create_task(self._write_until_closed())
 
@@ -50,32 +53,64 @@ class Store(Records):
         """Resolves once the change is on disk, or raises NotStored. Changes apply in the order given."""
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._waiting.append((change, future))
-        self._wake.set()
+        self._hurry()
         return future
 
     def commit_later(self, change: Change) -> None:
         if len(self._waiting) < _MAX_WAITING:
             self._waiting.append((change, None))
-            self._wake.set()
+            self._hurry()
+
+    def commit_lazily(self, change: Change) -> None:
+        if len(self._waiting) < _MAX_WAITING:
+            self._waiting.append((change, None))
+            self._hurry_if_allowed()
+
+    async def flush(self) -> None:
+        """Wait for all that was handed in so far. A full disk has its own alarm."""
+        with suppress(NotStored):
+            await self.commit(lambda _: None)
+
+    def _hurry(self) -> None:
+        self._due = len(self._waiting)
+        self._wake.set()
+
+    def _hurry_if_allowed(self) -> None:
+        now_s = self._clock.now()
+        self._allowance = min(_LAZY_BURST, self._allowance + abs(now_s - self._allowed_s) / _LAZY_S)
+        self._allowed_s = now_s
+        if self._waiting and not self._due and self._allowance >= 1:
+            self._allowance -= 1
+            self._hurry()
 
     def reading(self) -> AbstractContextManager[sqlite3.Connection]:
         return closing(connect(self._path, write=False))
 
     async def close(self) -> None:
         self._closing = True
-        self._wake.set()
+        self._hurry()
         await self._writer
         self.reader.close()
         self._open.close()
 
     async def _write_until_closed(self) -> None:
-        while self._waiting or not self._closing:
-            if self._waiting:
+        request, asked = flush_request(self._path), False
+        while self._due or not self._closing:
+            if self._due:
                 with self._clock.busy():
                     await self._write_batch()
-            else:
-                await self._wake.wait()
-                self._wake.clear()
+                continue
+            if asked:
+                with suppress(OSError):
+                    request.unlink()
+            self._wake.clear()
+            poll = asyncio.get_running_loop().call_later(_POLL_S, self._wake.set)
+            await self._wake.wait()
+            poll.cancel()
+            if asked := os.access(request, os.F_OK):
+                self._hurry()
+            elif not self._due:
+                self._hurry_if_allowed()
 
     async def _write_batch(self) -> None:
         # Statements run here, not in a thread: each would have to win back the interpreter lock.
@@ -87,6 +122,7 @@ class Store(Records):
             while self._waiting and time.monotonic() < until_s:
                 batch.append(self._waiting.popleft())
                 results.append(batch[-1][0](self._db))
+            self._due = min(self._due, len(self._waiting))
             await asyncio.to_thread(self._db.execute, "COMMIT")
         except Exception as error:
             self._db.rollback()
@@ -96,12 +132,14 @@ class Store(Records):
                 log.exception("ledger: an entry could not be booked")
                 self._waiting.extendleft(reversed(batch[:-1]))
                 batch = batch[-1:]
+            self._due = min(self._due, len(self._waiting))
             for _, future in batch:
                 if future and not future.done():
                     future.set_exception(NotStored(str(error)))
             await asyncio.sleep(0)
             return
         if self._db.total_changes > changes_before:
+            self.commits += 1
             self._journal.alarm("ledger", "not stored", None)
         for (_, future), result in zip(batch, results, strict=True):
             if future and not future.done():

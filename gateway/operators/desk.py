@@ -11,14 +11,14 @@ from typing import Any
 from gateway.control.layout import POWER
 from gateway.control.state import EXPORT, Imposed
 from gateway.devices.context import Context
-from gateway.journal import log
 from gateway.ledger import dealings
 from gateway.ledger.dealings import Dealing
+from gateway.ledger.energy import SETTLE_S
 from gateway.ledger.store import NotStored
+from gateway.logs import log
 from gateway.operators.capacity import LEAD_S, Cap
 from gateway.operators.claims import Claim, Enquiry, Order, Request, planned_kw, settled
 from gateway.operators.delivery import delivered
-from gateway.operators.measurements import SETTLE_S
 from gateway.operators.refusal import Refusal, read
 from gateway.planning.service import Planning
 from gateway.planning.solver import PlanningFailed

@@ -8,10 +8,10 @@ from dataclasses import replace
 from sqlite3 import Connection
 
 from gateway.devices.context import Context
-from gateway.journal import log
 from gateway.ledger import dealings
 from gateway.ledger.dealings import Dealing
 from gateway.ledger.store import NotStored
+from gateway.logs import log
 from gateway.operators.backend import Backend
 from gateway.operators.capacity import Cap, Capacity, merged, node_of, read_caps
 from gateway.operators.outbox import Outbox, Send, letter
@@ -20,7 +20,7 @@ from gateway.operators.refusal import Refusal, read
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.operators import OSCP_SENDER
 from gateway.sitefile.running import operator_tls
-from gateway.views.topics import prefix
+from gateway.topic_names import prefix
 from protocols.errors import DeviceError
 from protocols.mqtt.link import Link
 from protocols.oscp import client, messages

@@ -43,7 +43,7 @@ class HttpDoor:
     ) -> Callable[[web.Request], Awaitable[web.Response]]:
         async def handle(request: web.Request) -> web.Response:
             # A sender that hangs up must not leave a change on disk but not applied.
-            status, body = await asyncio.shield(self._porter.attempt(partial(act, request)))
+            status, body = await asyncio.shield(self._porter.spawn(self._porter.attempt(partial(act, request))))
             headers = {"WWW-Authenticate": "Token"} if status == 401 else {}
             return (
                 web.Response(status=status) if body is None else web.json_response(body, status=status, headers=headers)

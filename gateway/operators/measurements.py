@@ -8,7 +8,7 @@ from functools import partial
 from sqlite3 import Connection
 
 from gateway.devices.context import Context
-from gateway.ledger.energy import QUARTER_S, load_counter
+from gateway.ledger.energy import QUARTER_S, SETTLE_S, load_counter
 from gateway.ledger.store import NotStored
 from gateway.operators.capacity import groups
 from gateway.operators.exchange import Exchange
@@ -17,7 +17,6 @@ from gateway.operators.outbox import letter
 from optimizer.wiring import CONNECTION
 from protocols.oscp.messages import Json, energy
 
-SETTLE_S = 90  # after a quarter's end, for the readings that close it
 _CATCH_UP_S = 7 * 86400
 
 

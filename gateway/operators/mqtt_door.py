@@ -1,6 +1,5 @@
 """Operators and buyers on MQTT. The topic says who is speaking; the broker must see to it that this is true."""
 
-import asyncio
 import json
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -11,7 +10,7 @@ from gateway.operators.desk import KINDS, Answer
 from gateway.operators.exchange import MESSAGES
 from gateway.operators.porter import Porter, read_fields, request_id
 from gateway.sitefile.operators import OSCP_SENDER
-from gateway.views.topics import level, prefix
+from gateway.topic_names import level, prefix
 from protocols.errors import DeviceError
 from protocols.mqtt.link import Link
 
@@ -22,7 +21,6 @@ _Act = Callable[[dict[str, Any]], Awaitable[Answer | None]]
 class MqttDoor:
     def __init__(self, porter: Porter, link: Link) -> None:
         self._porter, self._link, site = porter, link, porter.context.site
-        self._waiting: set[asyncio.Task[None]] = set()
         for message in MESSAGES if site.oscp and site.oscp.mqtt else ():
             base = f"{prefix(site)}/oscp"
             link.subscribe(f"{base}/in/{message}", partial(self._take, base, partial(self._oscp, message)))
@@ -34,11 +32,10 @@ class MqttDoor:
                 )
 
     def _take(self, base: str, act: _Act, payload: bytes) -> None:
-        if len(self._waiting) >= _MOST_WAITING:
+        if len(self._porter.working) >= _MOST_WAITING:
             self._porter.context.journal.fault("operators", "mqtt", f"dropped a message: {_MOST_WAITING} are waiting")
             return
-        self._waiting.add(task := asyncio.create_task(self._answer(base, act, payload)))
-        task.add_done_callback(self._waiting.discard)
+        self._porter.spawn(self._answer(base, act, payload))
 
     async def _answer(self, base: str, act: _Act, payload: bytes) -> None:
         ids: Answer = {}
@@ -58,7 +55,3 @@ class MqttDoor:
         assert self._porter.exchange
         self._porter.count(OSCP_SENDER, "oscp")
         await self._porter.exchange.take(message, fields, request_id(fields.get("request_id")))
-
-    def close(self) -> None:
-        for task in self._waiting:
-            task.cancel()

@@ -1,9 +1,10 @@
 """What HTTP and MQTT have in common: reading a body, how often a sender may speak, and how it is answered."""
 
+import asyncio
 import re
 import uuid
-from collections.abc import Awaitable, Callable
-from typing import Any
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, TypeVar
 
 from gateway.devices.context import Context
 from gateway.ledger.store import NotStored
@@ -16,6 +17,7 @@ from protocols.json_values import parse_json
 MAX_BODY_BYTES = 2**20
 TOO_LARGE = f"the body is larger than {MAX_BODY_BYTES} bytes", 413
 _RATES = {"oscp": (10.0, 200), "request": (0.5, 20), "other": (5.0, 50)}  # a second, and at once
+_T = TypeVar("_T")
 
 
 def read_fields(payload: bytes) -> dict[str, Any]:
@@ -41,6 +43,17 @@ class Porter:
         self.context, self.exchange, self.desk = context, exchange, desk
         self._roles: dict[str, Role] = {b.name: b.role for b in context.site.buyers} | {OSCP_SENDER: "grid_operator"}
         self._allowances: dict[tuple[str, str], tuple[float, float]] = {}
+        self.working: set[asyncio.Task[Any]] = set()
+
+    def spawn(self, work: Coroutine[None, None, _T]) -> "asyncio.Task[_T]":
+        self.working.add(task := asyncio.create_task(work))
+        task.add_done_callback(self.working.discard)
+        return task
+
+    def close(self) -> None:
+        """As after a kill: what reached the disk holds, and whoever got no answer asks again."""
+        for task in self.working:
+            task.cancel()
 
     def count(self, sender: str, kind: str) -> None:
         (per_s, at_once), now_s = _RATES[kind], self.context.clock.now()

@@ -6,13 +6,13 @@ from contextlib import suppress
 
 from gateway.control.state import EXPORT
 from gateway.devices.context import Context
-from gateway.journal import log
+from gateway.logs import log
 from gateway.operators.capacity import Cap, Capacity, groups
 from gateway.operators.exchange import Exchange
 from gateway.operators.outbox import letter
 from gateway.planning.service import Planning
 from gateway.planning.solver import PlanningFailed
-from optimizer.limits import consumption_limits_kw
+from optimizer.ceilings import consumption_limits_kw
 from optimizer.obligations import Obligations
 from optimizer.plan import Plan
 from optimizer.problem import Problem

@@ -19,7 +19,7 @@ from gateway.operators.porter import Porter
 from gateway.operators.reports import Reports
 from gateway.planning.service import Planning
 from gateway.sitefile.load import LoadedSite
-from gateway.views.topics import level, prefix
+from gateway.topic_names import level, prefix
 from optimizer.obligations import Obligations
 from optimizer.plan import Plan
 from optimizer.problem import Problem
@@ -53,7 +53,8 @@ class Operators:
                 (backend or Measurements(context, self._exchange)).run,
             ]
         porter = Porter(context, self._exchange, self._desk)
-        self.routes, self.close = HttpDoor(porter, loaded, lambda: self._leeway).routes(), MqttDoor(porter, link).close
+        self.routes, self.close = HttpDoor(porter, loaded, lambda: self._leeway).routes(), porter.close
+        MqttDoor(porter, link)
         self._no_capacity = Capacity(site, [], silent=False)
 
     def jobs(self) -> list[Awaitable[None]]:

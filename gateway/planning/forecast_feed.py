@@ -10,7 +10,7 @@ from gateway.forecast.forecaster import Forecaster
 from gateway.forecast.quantities import Quantity, quantities
 from gateway.sitefile.load import causes, dotted
 from gateway.sitefile.series import Series
-from gateway.views.topics import level, prefix
+from gateway.topic_names import level, prefix
 from optimizer.spec import Number, Spec
 from protocols.errors import DeviceError
 from protocols.mqtt.link import Link

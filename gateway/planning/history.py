@@ -54,9 +54,9 @@ class History:
             switching, _ = commands.heaters.get(heater.id, (Switching(), ""))  # none in read-only mode
             record.advance(heater, self._site, series, self._devices[heater.id], switching, now_s)
             due = not record.at_rest and abs(now_s - self._saved_s.get(heater.id, 0)) >= _SAVE_S
-            if due or (record.command, record.at_rest) != before:
+            if (changed := (record.command, record.at_rest) != before) or due:
                 self._saved_s[heater.id] = now_s
-                self._store.remember(f"heater/{heater.id}", vars(record))
+                self._store.remember(f"heater/{heater.id}", vars(record), lazily=not changed)
         off = [name for name, (switching, _) in commands.heaters.items() if not switching.on]
         for name in (*off, *curtailed(commands, self._devices)):
             if self._noted.get(name) != quarter_s:

@@ -6,7 +6,7 @@ from datetime import datetime
 from itertools import pairwise
 
 from gateway.devices.context import Context
-from gateway.journal import log
+from gateway.logs import log
 from gateway.planning.series_file import watch
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import Series, price_series

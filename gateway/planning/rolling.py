@@ -12,8 +12,9 @@ from gateway.forecast.quantities import with_columns
 from gateway.ledger.records import Records
 from gateway.planning.cars import Cars, Foreseen, Waiting
 from gateway.planning.history import History, billing_period_s, curtailed
+from gateway.planning.overrides import Overrides
 from gateway.planning.sessions import foresee
-from gateway.planning.wishes import PlannedPeriod, car_wishes
+from gateway.planning.wishes import UNPLANNED, PlannedPeriod, car_wishes
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series
 from optimizer.obligations import Obligations
@@ -39,6 +40,7 @@ class Facts:
     cars: Mapping[OutletKey, Waiting]
     occupied: set[OutletKey]
     usable: set[str]  # what cannot be commanded now is not planned on
+    overridden: set[str]
     state: State
 
 
@@ -60,6 +62,7 @@ class RollingPlan:
         self.forecaster = Forecaster(site, records)
         self._site, self._devices, self._started_s = with_columns(site), devices, started_s
         self.cars, self._history = Cars(site, records, outlets), History(self._site, records, devices)
+        self.overrides, self._inherited = Overrides(site, records, outlets), Wishes()
         self.step_minutes = site.planning.step_minutes or 15
         self.plan: Plan | None = None
         self._sessions: dict[int, SessionPlan] = {}
@@ -76,12 +79,17 @@ class RollingPlan:
             self.forecaster.observe(series, self._devices, memory.cars_kw, now_s, curtailed(commands, self._devices))
 
     def facts(self, series: Series, now_s: float) -> Facts:
+        cars = {}
+        for key, car in self.cars.waiting().items():
+            if (kind := self.overrides.kind_of(*key)) != "pause":
+                cars[key] = car._replace(expected=replace(car.expected, priority=True)) if kind else car
         return Facts(
             now_s,
             series,
-            self.cars.waiting(),
+            cars,
             {key for key, outlet in self.cars.outlets.items() if outlet.state.session is not None},
             {name for name, state in self._devices.items() if state.controllable and state.fresh(state.soc, now_s)},
+            {device for device, _ in self.overrides.standing},
             self._history.state(now_s),
         )
 
@@ -101,7 +109,7 @@ class RollingPlan:
             terms["expected_peak_kw"] = forecaster.expected_peak_kw((billing_period_s(site, now_s)[1] - now_s) / 86400)
         if planning.improve_seconds is None:
             planning = planning.model_copy(update={"improve_seconds": improve_s})
-        blind = self._unsure_stores() - facts.usable
+        usable, blind = facts.usable - facts.overridden, self._unsure_stores() - facts.usable | facts.overridden
         problem = Problem.of(
             site,
             grid=grid,
@@ -109,7 +117,8 @@ class RollingPlan:
             sessions=tuple(car.session for car in cars.values()),
             arrivals=forecaster.arrivals.on(grid, facts.occupied),
             state=facts.state.model_copy(update={"caution": forecaster.visits.caution(now_s)}),
-            batteries=tuple(b if b.id in facts.usable else b.unmanaged() for b in site.batteries),
+            batteries=tuple(b if b.id in usable else b.unmanaged() for b in site.batteries),
+            water_heaters=tuple(h.unmanaged() if h.id in blind else h for h in site.water_heaters),
             storage_heaters=tuple(h.unmanaged() if h.id in blind else h for h in site.storage_heaters),
             tariff=tariff.model_copy(update=terms),
             planning=planning,
@@ -141,8 +150,18 @@ class RollingPlan:
         elif abs(now_s - self._started_s) < _TICK_GRACE_S:  # a restart should not click relays
             standing = self._history.standing_commands(now_s)
             heaters = {name: (command, "as before, until there is a plan") for name, command in standing.items()}
-        wishes = period.inverters if period else Wishes()
-        return replace(wishes, heaters=heaters, cars=car_wishes(self.cars, period, now_s))
+        wishes = replace(
+            period.inverters if period else Wishes(), heaters=heaters, cars=car_wishes(self.cars, period, now_s)
+        )
+        if self.plan is None and abs(now_s - self._started_s) < _TICK_GRACE_S:
+            was = self._inherited
+            planned = {key: w for key, w in was.cars.items() if w.by_plan and wishes.cars.get(key) == UNPLANNED}
+            wishes = replace(was, cars={**wishes.cars, **planned}, heaters={**heaters, **was.heaters})
+        return self.overrides.laid_over(wishes)
+
+    def inherit(self, wishes: Wishes) -> None:
+        """Of the plan from before a reload. They hold until there is a new one, so that nothing is switched twice."""
+        self._inherited = wishes
 
     def has_advised(self, session_id: int) -> bool:
         """Whether the plans have had a car charge during the last quarter."""

@@ -7,7 +7,8 @@ from datetime import datetime
 from pathlib import Path
 
 from gateway.clock import Clock
-from gateway.journal import Journal, log
+from gateway.journal import Journal
+from gateway.logs import log
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import Series, read_series
 from protocols.errors import InputError
@@ -36,9 +37,9 @@ async def watch(path: Path, clock: Clock, read: Callable[[], Awaitable[None]]) -
 
 
 class SeriesFile:
-    def __init__(self, loaded: LoadedSite, journal: Journal, changed: Callable[[str], None]) -> None:
+    def __init__(self, loaded: LoadedSite, first: Series, journal: Journal, changed: Callable[[str], None]) -> None:
         self._site, self._path, self._journal, self._changed = loaded.site, loaded.series_path, journal, changed
-        self.current = read_series(self._path, self._site)
+        self.current = first
 
     def set_prices(self, prices: Series) -> None:
         self.current = replace(self.current, prices=prices)

@@ -1,11 +1,11 @@
 """Keeps a plan current: on every tick, and whenever something that it depends on changes."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 
-from gateway.control.state import Wishes
 from gateway.devices.context import Context
-from gateway.journal import log
+from gateway.logs import log
 from gateway.planning.rolling import HORIZON_HOURS, Brief, Facts, Obliged, RollingPlan
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.solver import PlanningFailed, SolverProcess
@@ -13,6 +13,7 @@ from optimizer.plan import Plan
 from optimizer.problem import Problem
 from protocols.retry import Backoff
 
+TICK = "a new period has begun"
 _IMPROVE_S = 5  # a car that arrives meanwhile waits for its plan
 
 
@@ -22,6 +23,7 @@ class Planning:
         context: Context,
         series: SeriesFile,
         rolling: RollingPlan,
+        solver: SolverProcess,
         obligations: Callable[[float], Obliged],
         planned: Callable[[Problem, Plan], None],
     ) -> None:
@@ -29,24 +31,18 @@ class Planning:
         self._journal, self._store = context.journal, context.store
         self._series, self._rolling, self._planned = series, rolling, planned
         self._obligations, self.has_advised = obligations, rolling.has_advised
-        self.solver, self._solving = SolverProcess(), asyncio.Lock()
+        self.solver, self._solving = solver, asyncio.Lock()
         self.problem: Problem | None = None
         self._reason: str | None = None
         self._wake = asyncio.Event()
-        self._asked_s = self._clock.now()
 
     @property
     def plan(self) -> Plan | None:
         return self._rolling.plan
 
     def request(self, reason: str) -> None:
-        self._reason, self._asked_s = self._reason or reason, self._clock.now()
+        self._reason = reason if self._reason in (None, TICK) else self._reason
         self._wake.set()
-
-    def wishes(self, now_s: float) -> Wishes:
-        if not -1 < now_s - self._asked_s < 60 * self._rolling.step_minutes + 60:
-            self.request("the clock has jumped")
-        return self._rolling.wishes(now_s)
 
     async def run(self) -> None:
         backoff = Backoff(first_s=5, longest_s=300)
@@ -83,12 +79,13 @@ class Planning:
             return await self._make_plan(reason)
 
     async def _make_plan(self, reason: str) -> tuple[Problem, Plan]:
+        await self._store.flush()
         rolling, site, now_s = self._rolling, self._site, self._clock.now()
         facts = rolling.facts(self._series.current, now_s)
         # On a large site, forecasting takes longer than the control step may wait.
         brief, saved = await asyncio.to_thread(self._brief, facts, self._obligations(now_s))
         self.problem = brief.problem
-        self._store.remember_json("problem", saved)
+        self._store.remember_json("problem", saved, lazily=True)
         try:
             plan = await self.solver.solve(saved, site.planning.time_limit_seconds)
         except PlanningFailed:
@@ -97,7 +94,8 @@ class Planning:
         before = {(s.kind, s.subject) for s in rolling.plan.shortfalls} if rolling.plan else set()
         rolling.adopt(brief, plan)
         proof = "" if plan.optimal else ", not proven optimal"
-        log.info(
+        log.log(
+            logging.DEBUG if reason == TICK else logging.INFO,
             "planner: new plan, since %s: cost %.2f over %d h%s, in %.2f s",
             reason,
             plan.objective,

@@ -28,6 +28,9 @@ class SolverProcess:
         except TimeoutError:
             await self.stop()
             raise PlanningFailed(f"the solver was stopped after {limit_s:g} s") from None
+        except asyncio.CancelledError:
+            await self.stop()  # or its answer would be taken for that of the next problem
+            raise
         except OSError:
             answer = b""
         if not answer.endswith(b"\n"):

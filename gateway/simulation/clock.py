@@ -1,13 +1,10 @@
 """A clock that moves only when told to, and then waits until everything has caught up."""
 
 import asyncio
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
 
-from apscheduler.triggers.cron import CronTrigger
-
-from gateway.clock import Clock
+from gateway.clock import Clock, SystemTime
 
 _QUIET_TURNS = 12  # of the event loop: enough for a message to cross a loopback socket and the broker
 
@@ -17,9 +14,13 @@ class SteppedClock(Clock):
         self._now_s, self._busy = now_s, 0
         self._idle = asyncio.Event()
         self._sleepers: dict[asyncio.Future[None], float] = {}
+        self.error_s, self.synchronised, self.booted_s = 0.0, True, 0.0  # of the system's clock
 
     def now(self) -> float:
         return self._now_s
+
+    def system_time(self) -> SystemTime:
+        return SystemTime(self._now_s + self.error_s, self.synchronised, self._now_s - self.booted_s)
 
     async def wait(self, seconds: float, event: asyncio.Event | None = None) -> None:
         if seconds <= 0 or (event and event.is_set()):
@@ -36,12 +37,6 @@ class SteppedClock(Clock):
             del self._sleepers[alarm]
             for wait in waits:
                 wait.cancel()
-
-    async def tick(self, trigger: CronTrigger, job: Callable[[], None]) -> None:
-        while True:
-            due = trigger.get_next_fire_time(None, datetime.fromtimestamp(self._now_s + 0.001, UTC))
-            await self.wait(due.timestamp() - self._now_s)
-            job()
 
     @contextmanager
     def busy(self) -> Iterator[None]:

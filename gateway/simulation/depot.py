@@ -26,7 +26,8 @@ from protocols.mqtt.link import Account, Link
 
 STEP_S = 60
 _DAY_S = 86400
-_START_S = datetime.fromisoformat("2027-05-11T00:00+02:00").timestamp()
+SITE = files("gateway.simulation") / "site.yaml"
+START_S = datetime.fromisoformat("2027-05-11T00:00+02:00").timestamp()
 
 
 def free_ports(count: int) -> list[int]:
@@ -41,31 +42,32 @@ class Outcome:
 
 
 class Depot:
-    def __init__(self, folder: Path, seed: int) -> None:
-        self._folder, self._seed, self._password = folder, seed, secrets.token_hex(8)
-        self.clock = SteppedClock(_START_S)
-        self._ports = dict(zip(("ocpp_port", "http_port", "mqtt_port", "modbus_port"), free_ports(4), strict=True))
-        template = Template((files("gateway.simulation") / "site.yaml").read_text(encoding="utf-8"))
-        (folder / "site.yaml").write_text(template.substitute(self._ports, password=self._password), encoding="utf-8")
-        self.loaded = load_site(folder / "site.yaml")
+    def __init__(self, folder: Path, seed: int, start_s: float = START_S, site_text: str | None = None) -> None:
+        self._folder, self._seed, self._start_s, self.clock = folder, seed, start_s, SteppedClock(start_s)
+        self.password, self.token = secrets.token_hex(8), secrets.token_hex(8)
+        self.ports = dict(zip(("ocpp_port", "http_port", "mqtt_port", "modbus_port"), free_ports(4), strict=True))
+        text = Template(site_text or SITE.read_text(encoding="utf-8"))
+        path = folder / "site.yaml"
+        path.write_text(text.substitute(self.ports, password=self.password, token=self.token), encoding="utf-8")
+        self.loaded = load_site(path)
         self.world, self.twin = World(self.loaded.site), World(self.loaded.site)
         self._stored_kwh = self.world.stored_kwh
-        self._begin_day(0)
-        self._chargers = [ChargePoint(name, car, self.clock) for name, car in self.world.cars.items()]
-        self._inverters = Inverters(self.world.battery, self.world.solar, self.clock)
+        self.begin_day()
+        self.chargers = [ChargePoint(name, car, self.clock) for name, car in self.world.cars.items()]
+        self.inverters = Inverters(self.world.battery, self.world.solar, self.clock)
         self._online = asyncio.Event()
-        self._link = Link(Account("127.0.0.1", self._ports["mqtt_port"]), None, lambda _: self._online.set())
-        self._mqtt = MqttDevices(self._link, self.world.tank, self.clock, "demo/main", "demo/tank")
-        self.operator = GridOperator(self._link)
+        self.link = Link(Account("127.0.0.1", self.ports["mqtt_port"]), None, lambda _: self._online.set())
+        self.mqtt = MqttDevices(self.link, self.world.tank, self.clock, "demo/main", "demo/tank")
+        self.operator = GridOperator(self.link)
 
     @property
     def hour(self) -> float:
-        return (self.clock.now() - _START_S) % _DAY_S / 3600
+        return (self.clock.now() - self._start_s) % _DAY_S / 3600
 
     @property
     def messages(self) -> dict[str, int]:
-        ocpp = sum(charger.messages for charger in self._chargers)
-        return {"ocpp": ocpp, "modbus": self._inverters.messages, "mqtt": self._mqtt.messages}
+        ocpp = sum(charger.messages for charger in self.chargers)
+        return {"ocpp": ocpp, "modbus": self.inverters.messages, "mqtt": self.mqtt.messages}
 
     def outcome(self, world: World) -> Outcome:
         price = fmean(self.day.forecast["buy"]) * (1 + world.site.tariff.vat)
@@ -74,11 +76,12 @@ class Depot:
         )
         return Outcome(world.tally.bill + price * owed_kwh, world.tally)
 
-    def _begin_day(self, number: int) -> None:
+    def begin_day(self) -> None:
+        number = round((self.clock.now() - self._start_s) / _DAY_S)
         days = [make_day(self._seed, number + ahead) for ahead in range(3)]
         self.day, rows = days[0], [",".join(["time", *days[0].forecast])]
         for index in range(len(days) * QUARTERS):
-            start = datetime.fromtimestamp(_START_S + number * _DAY_S + 900 * index, self.loaded.site.zone)
+            start = datetime.fromtimestamp(self._start_s + number * _DAY_S + 900 * index, self.loaded.site.zone)
             values = (column[index % QUARTERS] for column in days[index // QUARTERS].forecast.values())
             rows.append(",".join([start.isoformat(), *map(str, values)]))
         (self._folder / "series.csv").write_text("\n".join(rows), encoding="utf-8")
@@ -86,13 +89,13 @@ class Depot:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         async with AsyncExitStack() as outer, AsyncExitStack() as stack:
-            await outer.enter_async_context(self._inverters.serving(self._ports["modbus_port"]))
+            await outer.enter_async_context(self.inverters.serving(self.ports["modbus_port"]))
             daemon = Daemon(self.loaded, self.clock)
             self._failure = await stack.enter_async_context(daemon.running())
-            await outer.enter_async_context(background([self._link.run()], self._failure))
+            await outer.enter_async_context(background([self.link.run()], self._failure))
             await self._online.wait()
-            for charger in self._chargers:
-                await charger.connect(self._ports["ocpp_port"], self._password)
+            for charger in self.chargers:
+                await charger.connect(self.ports["ocpp_port"], self.password)
                 outer.push_async_callback(charger.close)
                 await charger.boot()
             yield
@@ -102,8 +105,8 @@ class Depot:
         clock, hour = self.clock, self.hour
         for world in (self.world, self.twin):
             world.enter(self.day, hour)
-        await asyncio.gather(*(charger.report() for charger in self._chargers))
-        await self._mqtt.report(*self.world.grid(clock.now()), self.world.meter)
+        await asyncio.gather(*(charger.report() for charger in self.chargers))
+        await self.mqtt.report(*self.world.grid(clock.now()), self.world.meter)
         if hour == ASKS_AT_HOUR:
             await clock.settle()
             await self.operator.ask(datetime.fromtimestamp(clock.now(), self.loaded.site.zone))
@@ -113,6 +116,3 @@ class Depot:
         for world in (self.world, self.twin):
             world.advance(self.day, hour, clock.now(), STEP_S)
         clock.move(STEP_S)
-
-    def next_day(self) -> None:
-        self._begin_day(round((self.clock.now() - _START_S) / _DAY_S))

@@ -24,5 +24,5 @@ meters:
 buyers:
   - {name: grid, role: grid_operator, mqtt: true}
 ocpp: {host: 127.0.0.1, port: $ocpp_port}
-http: {host: 127.0.0.1, port: $http_port}
+http: {host: 127.0.0.1, port: $http_port, token: $token}
 mqtt: {host: 127.0.0.1, port: $mqtt_port, embedded: true}

@@ -1,7 +1,7 @@
 """Reads a site file, and words what is wrong with it by line, key and cause."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -26,6 +26,7 @@ _SHAPES = {"tuple_type": "must be a list", "model_type": "must be a set of keys"
 class LoadedSite:
     site: SiteFile
     tree: Tree
+    revealed: dict[Secret, str] = field(default_factory=dict, repr=False)
 
     @property
     def folder(self) -> Path:
@@ -41,7 +42,10 @@ class LoadedSite:
         return self.site.series and self.folder / self.site.series
 
     def reveal(self, secret: Secret | None) -> str | None:
-        return secret.reveal(self.folder) if secret else None
+        """Read once: a file that changes later must not fail settings that have been accepted."""
+        if secret and secret not in self.revealed:
+            self.revealed[secret] = secret.reveal(self.folder)
+        return self.revealed[secret] if secret else None
 
     def refuse(self, complaints: Iterable[Complaint]) -> None:
         """Raise, if there are any."""
@@ -118,7 +122,7 @@ def _keys_at(model: type[BaseModel], keys: KeyPath) -> list[str]:
     for key in keys:
         if isinstance(key, str) and key in model.model_fields:
             model = next(_models_in(model.model_fields[key].annotation), model)
-    return [field.alias or name for name, field in model.model_fields.items()]
+    return [info.alias or name for name, info in model.model_fields.items()]
 
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -1,5 +1,6 @@
 """What a site file needs for running, beyond what planning needs."""
 
+import re
 import ssl
 from collections.abc import Iterator
 from contextlib import suppress
@@ -71,7 +72,7 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
         for keys, _, column in site.series_signals:
             yield keys, f"names the column {column!r}, but `series` is not set"
     oscp = site.oscp
-    for key, tls in (("ocpp", site.ocpp.tls), ("oscp", oscp.tls if oscp else None)):
+    for key, tls in (("ocpp", site.ocpp.tls), ("http", site.http.tls), ("oscp", oscp.tls if oscp else None)):
         try:
             server_tls(loaded, tls)
         except OSError as error:
@@ -82,13 +83,16 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
         except OSError as error:
             yield (key, "ca_file"), f"cannot be loaded: {error.strerror}"
     yield from _shared_tokens(loaded)
+    with suppress(ValueError):
+        if (token := loaded.reveal(site.http.token)) and not re.fullmatch(r"[!-~]{16,512}", token):
+            yield ("http", "token"), "needs at least 16 characters of ASCII, and no space"
 
 
 def _shared_tokens(loaded: LoadedSite) -> Iterator[Complaint]:
     """A token says who is speaking."""
     firsts: dict[str | None, KeyPath] = {}
     for keys, secret in loaded.site.walk():
-        if isinstance(secret, Secret) and keys[0] in ("oscp", "buyers") and keys[-1] != "operator_token":
+        if isinstance(secret, Secret) and keys[0] in ("oscp", "buyers", "http") and keys[-1] != "operator_token":
             with suppress(ValueError):
                 if (first := firsts.setdefault(loaded.reveal(secret), keys)) != keys:
                     yield keys, f"is the same as {dotted(first)}"
@@ -123,8 +127,12 @@ def server_tls(loaded: LoadedSite, tls: Tls | None) -> ssl.SSLContext | None:
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     # OCPP's profile 2 requires two suites without forward secrecy, which Python leaves out.
     context.set_ciphers("ECDHE+AESGCM:ECDHE+CHACHA20:AES256-GCM-SHA384:AES128-GCM-SHA256")
-    context.load_cert_chain(loaded.folder / tls.certificate, loaded.folder / tls.key, password="")
+    load_certificate(context, loaded, tls)
     return context
+
+
+def load_certificate(context: ssl.SSLContext, loaded: LoadedSite, tls: Tls) -> None:
+    context.load_cert_chain(loaded.folder / tls.certificate, loaded.folder / tls.key, password="")
 
 
 def mqtt_account(loaded: LoadedSite) -> Account:
@@ -142,6 +150,12 @@ def _broker_tls(loaded: LoadedSite) -> ssl.SSLContext | None:
 def operator_tls(loaded: LoadedSite) -> ssl.SSLContext | None:
     ca_file = loaded.site.oscp and loaded.site.oscp.ca_file
     return ssl.create_default_context(cafile=loaded.folder / ca_file) if ca_file else None
+
+
+def http_url(site: SiteFile) -> str:
+    """As reached from the box itself."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(site.http.host, site.http.host)
+    return f"http{'s' * bool(site.http.tls)}://{f'[{host}]' if ':' in host else host}:{site.http.port}/"
 
 
 def is_loopback(host: str) -> bool:

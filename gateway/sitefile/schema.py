@@ -142,6 +142,12 @@ class Meter(Spec):
 
 class Storage(Spec):
     path: Path | None = None  # unset: beside the site file, under its name
+    raw_days: int = Field(default=14, ge=8, le=3650)  # a wrong clock is corrected for up to a week back
+
+
+class Log(Spec):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
 
 
 class Ocpp(Spec):
@@ -154,6 +160,8 @@ class Ocpp(Spec):
 class Http(Spec):
     host: Host = "127.0.0.1"
     port: Port = 8080
+    token: Secret | None = None
+    tls: Tls | None = None
 
 
 class Mqtt(Spec):
@@ -165,6 +173,8 @@ class Mqtt(Spec):
     tls: bool = False
     ca_file: Path | None = None  # unset: the system's authorities
     prefix: Topic | None = None
+    home_assistant: bool = False
+    discovery_prefix: Topic = "homeassistant"
 
     @model_validator(mode="after")
     def _account_is_whole(self) -> Self:
@@ -225,6 +235,7 @@ class SiteFile(Site):
     prices: Prices | None = None
     storage: Storage = Field(default_factory=Storage)
     control: Control = Field(default_factory=Control)
+    log: Log = Field(default_factory=Log)
     ocpp: Ocpp = Field(default_factory=Ocpp)
     http: Http = Field(default_factory=Http)
     mqtt: Mqtt = Field(default_factory=lambda: Mqtt(embedded=True))

@@ -46,6 +46,11 @@ class _Wired:
         return entry.curtail_price is not None if isinstance(entry, GeneratorEntry) else not isinstance(entry, Meter)
 
     @property
+    def handling(self) -> object:
+        """Where this changes, the device starts afresh."""
+        return type(self.entry), self.address, self.commanded and not self.site.read_only
+
+    @property
     def rated_kw(self) -> float:
         entry, connection = self.entry, self.site.site
         if isinstance(entry, BatteryEntry):

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from optimizer.limits import consumption_limits_kw, export_limits_kw
+from optimizer.ceilings import consumption_limits_kw, export_limits_kw
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.wiring import CONNECTION

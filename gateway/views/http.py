@@ -1,21 +1,12 @@
 """An HTTP port."""
 
 import ssl
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
 
 _MAX_BODY_BYTES = 2**20
-
-
-def health_route(healthy: Callable[[], bool]) -> web.RouteDef:
-    async def health(_: web.Request) -> web.Response:
-        if healthy():
-            return web.Response(text="ok\n")
-        return web.Response(status=503, text="the control step is not running\n")
-
-    return web.get("/healthz", health)
 
 
 @asynccontextmanager

@@ -1,4 +1,4 @@
-"""Requests from operators and drivers over MQTT. Each gets a reply."""
+"""The commands of operators and drivers, whether they come over MQTT or HTTP. Each gets a reply."""
 
 import asyncio
 import json
@@ -6,18 +6,20 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
-from typing import Any, TypeVar
+from typing import Annotated, Any
 
-from pydantic import AwareDatetime, Field, TypeAdapter, ValidationError
+from pydantic import AliasChoices, AwareDatetime, Field, TypeAdapter, ValidationError
 
 from gateway.devices.charger import Charger
 from gateway.devices.chargers import Chargers
 from gateway.devices.context import Context
 from gateway.devices.outlet import Outlet
-from gateway.journal import log
-from gateway.planning.cars import Cars
+from gateway.logs import log
+from gateway.planning.overrides import NO_CONNECTOR, Kind, Override
+from gateway.planning.rolling import RollingPlan
 from gateway.sitefile.load import causes
-from gateway.views.topics import prefix
+from gateway.topic_names import prefix
+from gateway.views.state import kinds_of
 from optimizer.spec import MinuteOfDay, NonNegative, Spec
 from protocols.errors import DeviceError, excerpt, suggestion
 from protocols.mqtt.link import Link
@@ -27,6 +29,8 @@ from protocols.ocpp import requests as ocpp
 MAX_WAITING = 100
 _ANSWER_S = 5
 _LONGEST_STAY_S = 14 * 86400
+_Minutes = Annotated[float, Field(gt=0, le=24 * 60)]
+Reply = dict[str, Any]
 
 
 class _ToCharger(Spec):
@@ -43,6 +47,29 @@ class _Session(_ToConnector):
     priority: bool | None = None
 
 
+class _ChargeNow(_ToConnector):
+    minutes: _Minutes = 24 * 60
+
+
+class _Pause(_ToConnector):
+    minutes: _Minutes = 60
+
+
+class _ForAWhile(Spec):
+    device: str
+    minutes: _Minutes = 60
+
+
+class _Resume(Spec):
+    device: str = Field(validation_alias=AliasChoices("device", "charger"))
+    connector: int = Field(default=1, ge=1)
+
+
+class _Trace(Spec):
+    device: str
+    minutes: float = Field(default=10, ge=0, le=24 * 60)
+
+
 class _Start(_ToConnector):
     tag: str = Field(default="sitegate", min_length=1, max_length=20)
 
@@ -51,50 +78,136 @@ class _Reset(_ToCharger):
     hard: bool = False
 
 
-_Body = TypeVar("_Body", bound=Spec)
+COMMANDS: dict[str, tuple[type[Spec], str]] = {
+    "session": (_Session, "State a driver's departure, energy or priority, until the session ends"),
+    "charge_now": (_ChargeNow, "Charge a car as fast as the limits allow, whatever the price"),
+    "pause": (_Pause, "Pause a car"),
+    "boost": (_ForAWhile, "Switch a heater on, at the top of its band if it has one"),
+    "hold": (_ForAWhile, "Keep a battery at rest, unless a limit needs it"),
+    "resume": (_Resume, "End a device's override, and go back to the plan"),
+    "replan": (Spec, "Plan again"),
+    "trace": (_Trace, "Log a device's frames; 0 minutes ends it"),
+    "start": (_Start, "Ask a charger to start a session"),
+    "stop": (_ToConnector, "Ask a charger to end the session"),
+    "unlock": (_ToConnector, "Ask a charger to release the cable"),
+    "reset": (_Reset, "Restart a charger"),
+}
 
 
 class Requests:
-    def __init__(self, context: Context, link: Link, chargers: Chargers, cars: Cars) -> None:
-        self._context, self._link, self._chargers, self._cars = context, link, chargers, cars
-        self._waiting: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue(MAX_WAITING)
-        self._offer("session", _Session, self._state_session)
-        self._offer("start", _Start, self._start)
-        self._offer("stop", _ToConnector, self._stop)
-        self._offer("unlock", _ToConnector, lambda r: self._ask(r, ocpp.unlock(self._outlet(r).connector)))
-        self._offer("reset", _Reset, lambda r: self._ask(r, ocpp.reset(hard=r.hard)))
+    def __init__(self, context: Context, link: Link, chargers: Chargers, rolling: RollingPlan) -> None:
+        self._context, self._link, self._chargers, self._kinds = context, link, chargers, kinds_of(context.site)
+        self._cars, self._overrides = rolling.cars, rolling.overrides
+        self._waiting: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_WAITING)
+        self._acts: dict[str, Callable[[Any], Awaitable[Reply]]] = {
+            "session": self._state_session,
+            "charge_now": partial(self._override_car, "charge_now"),
+            "pause": partial(self._override_car, "pause"),
+            "boost": partial(self._override_device, "boost", "heater"),
+            "hold": partial(self._override_device, "hold", "battery"),
+            "resume": self._resume,
+            "replan": self._replan,
+            "trace": self._trace,
+            "start": self._start,
+            "stop": self._stop,
+            "unlock": lambda request: self._ask(request, ocpp.unlock(self._outlet(request).connector)),
+            "reset": lambda request: self._ask(request, ocpp.reset(hard=request.hard)),
+        }
+        for name in COMMANDS:
+            link.subscribe(f"{prefix(context.site)}/command/{name}", partial(self._take, name))
 
-    def _offer(self, name: str, body: type[_Body], act: Callable[[_Body], Awaitable[dict[str, Any]]]) -> None:
-        def take(payload: bytes) -> None:
-            try:
-                self._waiting.put_nowait(partial(self._answer, name, body, act, payload))
-            except asyncio.QueueFull:
-                self._context.journal.fault("mqtt", "requests", f"dropped a request: {MAX_WAITING} are waiting")
-
-        self._link.subscribe(f"{prefix(self._context.site)}/command/{name}", take)
+    def _take(self, name: str, payload: bytes) -> None:
+        try:
+            self._waiting.put_nowait((name, payload))
+        except asyncio.QueueFull:
+            self._context.journal.fault("mqtt", "requests", f"dropped a request: {MAX_WAITING} are waiting")
 
     async def run(self) -> None:
         while True:
-            answer = await self._waiting.get()
-            with self._context.clock.busy():
-                await answer()
+            name, payload = await self._waiting.get()
+            with self._context.clock.busy(), suppress(DeviceError):
+                reply = await self.answer("mqtt", name, payload)
+                await self._link.send(f"{prefix(self._context.site)}/reply/{name}", json.dumps(reply))
 
-    async def _answer(
-        self, name: str, body: type[_Body], act: Callable[[_Body], Awaitable[dict[str, Any]]], payload: bytes
-    ) -> None:
-        reply: dict[str, Any] = {"id": None, "ok": False}
+    async def answer(self, via: str, name: str, payload: bytes) -> Reply:
+        reply: Reply = {"id": None, "ok": False}
+        body, _ = COMMANDS[name]
         try:
-            fields = read_object(payload)
+            fields = read_object(payload) if payload.strip() else {}
             reply["id"] = given if isinstance(given := fields.pop("id", None), str | int) else None
-            reply |= {"ok": True} | await act(body.model_validate(fields))
+            reply |= {"ok": True} | await self._acts[name](body.model_validate(fields))
+            await self._context.store.flush()  # what is confirmed outlives a restart
         except ValidationError as error:
             reply["error"] = causes(error, body)
         except (DeviceError, ValueError) as error:
             reply["error"] = str(error)
         if "error" in reply:
-            self._context.journal.fault("mqtt", name, f"refused the command {name}: {reply['error']}")
-        with suppress(DeviceError):
-            await self._link.send(f"{prefix(self._context.site)}/reply/{name}", json.dumps(reply))
+            self._context.journal.fault(via, name, f"refused the command {name}: {reply['error']}")
+        return reply
+
+    def expire(self, now_s: float) -> None:
+        for override in self._overrides.expire(now_s):
+            self._ended(override, "has ended")
+
+    def _ended(self, override: Override, how: str) -> None:
+        log.info("%s: %s %s", self._name(override), override.kind.replace("_", " "), how)
+        self._changed(override)
+
+    def _name(self, override: Override) -> str:
+        return self._chargers.outlets[override[1:3]].name if override.connector else override.device
+
+    def _changed(self, override: Override) -> None:
+        self._context.plan_soon(f"an override of {self._name(override)} has changed")
+        self._context.control_soon()
+
+    def _override(self, kind: Kind, device: str, connector: int, session: int | None, minutes: float) -> Reply:
+        context = self._context
+        if context.site.read_only:
+            raise ValueError("the gateway is read-only")
+        override = Override(kind, device, connector, session, context.clock.now() + 60 * minutes)
+        self._overrides.begin(override)
+        until = datetime.fromtimestamp(override.until_s, context.site.zone)
+        log.info("%s: %s, on request, until %s", self._name(override), kind.replace("_", " "), f"{until:%a %H:%M}")
+        self._changed(override)
+        return {"until": until.isoformat(timespec="seconds")}
+
+    async def _override_car(self, kind: Kind, request: _ChargeNow | _Pause) -> Reply:
+        outlet = self._occupied(request)
+        if self._charger(request).spec.control == "none":
+            raise ValueError(f"{request.charger} is not controlled")
+        if not outlet.authorised:
+            raise ValueError(f"the RFID tag at {outlet.name} is not on the list")
+        return self._override(kind, *outlet.state.key, outlet.state.session, request.minutes)
+
+    async def _override_device(self, kind: Kind, wanted: str, request: _ForAWhile) -> Reply:
+        if (found := self._kind(request.device)) != wanted:
+            raise ValueError(f"{request.device} is a {found}, not a {wanted}")
+        return self._override(kind, request.device, NO_CONNECTOR, None, request.minutes)
+
+    async def _resume(self, request: _Resume) -> Reply:
+        connector = request.connector if self._kind(request.device) == "charger" else NO_CONNECTOR
+        if ended := self._overrides.end(request.device, connector):
+            self._ended(ended, "was ended on request")
+        return {"ended": ended.kind if ended else None}
+
+    async def _replan(self, _: Spec) -> Reply:
+        self._context.plan_soon("someone has asked for one")
+        return {}
+
+    async def _trace(self, request: _Trace) -> Reply:
+        self._kind(request.device)
+        self._context.journal.trace(request.device, 60 * request.minutes)
+        return {}
+
+    def _kind(self, device: str) -> str:
+        if device not in self._kinds:
+            raise ValueError(f"no device is called {excerpt(device)}{suggestion(device, self._kinds)}")
+        return self._kinds[device]
+
+    def _occupied(self, request: _ToConnector) -> Outlet:
+        if (outlet := self._outlet(request)).state.session is None:
+            raise ValueError(f"{outlet.name} has no session")
+        return outlet
 
     def _charger(self, request: _ToCharger) -> Charger:
         known = self._chargers.by_id
@@ -107,27 +220,25 @@ class Requests:
             raise ValueError(f"{request.charger} has no connector {request.connector}")
         return outlet
 
-    async def _ask(self, request: _ToCharger, call: ocpp.Request) -> dict[str, Any]:
+    async def _ask(self, request: _ToCharger, call: ocpp.Request) -> Reply:
         status = str((await self._charger(request).sender.call(call, _ANSWER_S)).get("status"))[:40]
         log.info("%s: %s was answered with %s", request.charger, call.action, excerpt(status))
         if status not in ("Accepted", "Unlocked"):
             raise DeviceError(f"the charger answered {excerpt(status)}")
         return {}
 
-    async def _start(self, request: _Start) -> dict[str, Any]:
+    async def _start(self, request: _Start) -> Reply:
         if not self._charger(request).accepts(request.tag):
             raise ValueError("tag: is not in ocpp.rfid_tags")
         return await self._ask(request, ocpp.remote_start(self._outlet(request).connector, request.tag))
 
-    async def _stop(self, request: _ToConnector) -> dict[str, Any]:
+    async def _stop(self, request: _ToConnector) -> Reply:
         if (session := (outlet := self._outlet(request)).session) is None:
             raise ValueError(f"{outlet.name} has no session")
         return await self._ask(request, ocpp.remote_stop(session.transaction_id))
 
-    async def _state_session(self, request: _Session) -> dict[str, Any]:
-        outlet, zone = self._outlet(request), self._context.site.zone
-        if outlet.state.session is None:
-            raise ValueError(f"{outlet.name} has no session")
+    async def _state_session(self, request: _Session) -> Reply:
+        outlet, zone = self._occupied(request), self._context.site.zone
         stated_s = None if request.departure is None else self._departure_s(request.departure)
         priority = self._cars.state(outlet, stated_s, request.energy_kwh, request.priority).priority
         departure_s, energy_kwh = self._cars.believed(outlet)

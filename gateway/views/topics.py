@@ -1,27 +1,21 @@
-"""Retained state on MQTT."""
+"""The site's state on MQTT."""
 
 import json
-from collections.abc import Mapping, Sequence
-from datetime import datetime
+from collections.abc import Sequence
 from typing import Any
 
-from gateway.control.state import Commands, DeviceState, Snapshot
-from gateway.devices.charger import Charger
-from gateway.sitefile.schema import SiteFile
+from gateway.control.state import Commands
+from gateway.devices.context import Context
+from gateway.ledger.energy import QUARTER_S
+from gateway.topic_names import level, prefix
+from gateway.views.books import Books
+from gateway.views.home_assistant import discovery
+from gateway.views.state import State, command_of
 from optimizer.plan import Plan
 from optimizer.timegrid import TimeGrid
 from protocols.mqtt.link import Link
 
 _STATE_S = 5  # measurements are published this often; decisions at once
-
-
-def level(name: str) -> str:
-    """A name as one level of a topic."""
-    return name.replace("%", "%25").replace("+", "%2B").replace("#", "%23")
-
-
-def prefix(site: SiteFile) -> str:
-    return (site.mqtt.prefix or f"sitegate/{level(site.site.name)}").rstrip("/")
 
 
 def capacity_blocks(grid: TimeGrid, power_kw: Sequence[float]) -> list[dict[str, Any]]:
@@ -32,10 +26,31 @@ def capacity_blocks(grid: TimeGrid, power_kw: Sequence[float]) -> list[dict[str,
 
 
 class Topics:
-    def __init__(self, site: SiteFile, link: Link, chargers: Mapping[str, Charger]) -> None:
-        self._site, self._link, self._chargers, self._prefix = site, link, chargers, prefix(site)
-        self._published_s = 0.0
-        self._commands = Commands()
+    def __init__(self, context: Context, link: Link, state: State, books: Books) -> None:
+        self._context, self._link, self._state, self._books = context, link, state, books
+        self._site, self._prefix = context.site, prefix(context.site)
+        self._published_s, self._commands, self._quarter = 0.0, Commands(), books.quarter
+        self._alarms_changed = True
+        context.journal.alarm_changed = self._alarm_changed
+        configurations = discovery(self._site) if self._site.mqtt.home_assistant else {}
+        for topic, configuration in configurations.items():
+            link.retain(topic, json.dumps(configuration))
+        if configurations:
+            link.subscribe(f"{self._site.mqtt.discovery_prefix}/status", lambda _: link.publish_again())
+        own = [f"{branch}/{level(name)}" for name in state.kinds for branch in ("devices", "energy")]
+        own += [f"capacity/optimal/{level(circuit.id)}" for circuit in self._site.circuits]
+        own += ["status", "site", "alarms", "plan", "plan/periods", "capacity/optimal"]
+        # A broker keeps what is retained for ever, also of a device that has left the site file.
+        self._own = [*configurations, *(f"{self._prefix}/{topic}" for topic in own)]
+        self._orphans = sorted(set(context.store.recall("topics") or ()) - set(self._own))
+        for topic in self._orphans:
+            link.retain(topic, "")
+        context.store.remember("topics", self._own + self._orphans)
+
+    def _alarm_changed(self, subject: str, kind: str, text: str, raised: bool) -> None:
+        self._alarms_changed = True
+        event = {"time": self._state.time(self._context.clock.now()), "subject": subject, "kind": kind, "text": text}
+        self._link.announce(f"{self._prefix}/alarm", json.dumps(event | {"state": "raised" if raised else "cleared"}))
 
     def _retain(self, topic: str, value: object) -> None:
         self._link.retain(f"{self._prefix}/{topic}", json.dumps(value))
@@ -52,63 +67,27 @@ class Topics:
         from_s = max(prices_end_s or 0, plan.grid.edges_s[0])
         summary["prices_estimated_from"] = plan.grid.local(from_s).isoformat() if estimated else None
         self._retain("plan", {"time": made, "import_excess_kwh": plan.import_excess_kwh} | summary)
+        self._retain("plan/periods", self._state.periods)
 
-    def state(self, snapshot: Snapshot, commands: Commands, alarms: Mapping[tuple[str, str], str]) -> None:
-        now_s, before, self._commands = snapshot.now_s, self._commands, commands
-        self._retain("alarms", [{"subject": s, "kind": kind, "text": text} for (s, kind), text in alarms.items()])
+    def stepped(self) -> None:
+        state, before = self._state, self._commands
+        now_s, commands = state.moment.snapshot.now_s, state.moment.commands
+        self._commands = commands
         if everything := abs(now_s - self._published_s) >= _STATE_S:
             self._published_s = now_s
+            self._retain("site", state.site())
+        if everything or self._alarms_changed:
+            self._alarms_changed = False
+            self._retain("alarms", state.alarms())
         changed = {key[0] for key, (amps, _) in commands.cars.items() if before.cars.get(key, (None,))[0] != amps}
-        for name in self._chargers if everything else changed:
-            self._retain(f"devices/{level(name)}", self._charger(self._chargers[name], commands, now_s))
-        for name, state in snapshot.devices.items():
-            if everything or _command(name, commands) != _command(name, before):
-                self._retain(f"devices/{level(name)}", _measured(state, now_s) | _command(name, commands))
-        if everything:
-            meter = self._site.grid_meter
-            grid = _measured(snapshot.devices[meter.id], now_s) if meter else {}
-            time = datetime.fromtimestamp(now_s, self._site.zone).isoformat(timespec="seconds")
-            self._retain("site", {"time": time, "grid_kw": grid.get("power_kw"), "sessions": len(commands.cars)})
-
-    def _charger(self, charger: Charger, commands: Commands, now_s: float) -> dict[str, Any]:
-        connectors = []
-        for outlet in charger.outlets.values():
-            state = outlet.state
-            limit_a, reason = commands.cars.get(state.key, (None, None))
-            recent = now_s - state.measured_s < 120
-            connectors.append(
-                {
-                    "connector": outlet.connector,
-                    "status": outlet.status,
-                    "session": state.session,
-                    "energy_kwh": None if state.session is None else round(outlet.energy_kwh, 3),
-                    "power_kw": state.power_kw if recent else None,
-                    "current_a": state.current_a if recent else None,
-                    "limit_a": limit_a,
-                    "reason": reason,
-                }
-            )
-        return {"online": charger.online, "floor_a": charger.sender.installed_floor_a, "connectors": connectors}
-
-
-def _measured(state: DeviceState, now_s: float) -> dict[str, Any]:
-    values: dict[str, Any] = {
-        key: round(timed.value, 3)
-        for key in ("power_kw", "soc", "temperature_c")
-        if (timed := state.fresh(getattr(state, key), now_s))
-    }
-    if any(phases := [state.fresh(timed, now_s) for timed in state.current_a]):
-        values["current_a"] = [timed and timed.value for timed in phases]
-    if on := state.fresh(state.on, now_s):
-        values["on"] = bool(on.value)
-    return {"online": bool(values)} | values
-
-
-def _command(name: str, commands: Commands) -> dict[str, Any]:
-    if battery := commands.batteries.get(name):
-        return {"command": {"power_kw": battery[0]}, "reason": battery[1]}
-    if generator := commands.generators.get(name):
-        return {"command": {"limit_kw": generator[0]}, "reason": generator[1]}
-    if heater := commands.heaters.get(name):
-        return {"command": {"on": heater[0].on, "setpoint_c": heater[0].setpoint_c}, "reason": heater[1]}
-    return {}
+        changed |= {n for n in state.moment.snapshot.devices if command_of(n, commands) != command_of(n, before)}
+        for name in state.kinds if everything else changed:
+            self._retain(f"devices/{level(name)}", state.device(name))
+        if self._books.quarter is not self._quarter:
+            start_s, booked = self._quarter = self._books.quarter
+            span = {"start": state.time(start_s), "end": state.time(start_s + QUARTER_S)}
+            for name, energy in booked.items():
+                self._retain(f"energy/{level(name)}", span | {k: round(kwh, 4) for k, kwh in energy._asdict().items()})
+        if self._orphans and self._link.is_up_to_date(self._orphans):
+            self._orphans = []
+            self._context.store.remember("topics", self._own)

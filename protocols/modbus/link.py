@@ -62,13 +62,13 @@ class Link:
         self.address, self._pause_s = line.name, line.pause_seconds
         self._client = _client(line)
         self._turn = asyncio.Lock()
+        self.tap: Callable[[int, str, str], None] = lambda unit, direction, text: None
 
     async def read(self, unit: int, address: int, count: int, *, from_input: bool = False) -> list[int]:
         first = min(count, _MAX_REGISTERS)
         read = self._client.read_input_registers if from_input else self._client.read_holding_registers
-        reply = await self._request(
-            lambda: read(address, count=first, device_id=unit), f"reading {address} of unit {unit}"
-        )
+        self.tap(unit, "out", f"read {first} {'input' if from_input else 'holding'} registers at {address}")
+        reply = await self._request(unit, lambda: read(address, count=first, device_id=unit), f"reading {address}")
         if len(reply.registers) != first:
             raise DeviceError(f"{len(reply.registers)} registers came back for {first} at {address}")
         rest = await self.read(unit, address + first, count - first, from_input=from_input) if count > first else []
@@ -76,13 +76,15 @@ class Link:
 
     async def write(self, unit: int, address: int, values: list[int], *, single: bool = False) -> None:
         """With function 16, or with function 6 if `single` and the value fills one register."""
-        what = f"writing {address} of unit {unit}"
+        what = f"writing {address}"
+        self.tap(unit, "out", f"write {values} at {address}")
         if single and len(values) == 1:
-            await self._request(lambda: self._client.write_register(address, values[0], device_id=unit), what)
+            await self._request(unit, lambda: self._client.write_register(address, values[0], device_id=unit), what)
         else:
-            await self._request(lambda: self._client.write_registers(address, values, device_id=unit), what)
+            await self._request(unit, lambda: self._client.write_registers(address, values, device_id=unit), what)
 
-    async def _request(self, send: Callable[[], Awaitable[ModbusPDU]], what: str) -> ModbusPDU:
+    async def _request(self, unit: int, send: Callable[[], Awaitable[ModbusPDU]], what: str) -> ModbusPDU:
+        what = f"{what} of unit {unit}"
         async with self._turn:
             try:
                 if not self._client.connected and not await self._client.connect():
@@ -96,6 +98,7 @@ class Link:
                 if (task := asyncio.current_task()) and task.cancelling():
                     raise asyncio.CancelledError from None
                 raise DeviceError(f"no usable answer from {self.address} when {what}") from None
+        self.tap(unit, "in", f"exception {reply.exception_code}" if reply.isError() else str(reply.registers or "done"))
         if reply.isError():
             code = reply.exception_code
             meaning = (_MEANINGS | _PASSING).get(code, "a fault in the device")

@@ -4,7 +4,8 @@ import asyncio
 import logging
 import socket
 import ssl
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -15,6 +16,7 @@ from protocols.retry import Backoff
 
 _TIMEOUT_S = 5
 _MAX_QUEUED = 10_000
+_MAX_EVENTS = 2000
 _RETAINED_PER_SECOND = 100  # a large site's state must not crowd out readings and commands
 _QUIET = logging.Logger("mqtt", logging.CRITICAL)
 
@@ -43,7 +45,9 @@ class Link:
         self._overhear: Callable[[str, bool], None] | None = None
         self._retained: dict[str, str] = {}
         self._unsent: dict[str, None] = {}
+        self._events: deque[tuple[str, str]] = deque(maxlen=_MAX_EVENTS)
         self._wake = asyncio.Event()
+        self.has_successor = False  # then the status stays online when this link ends
 
     @property
     def connected(self) -> bool:
@@ -62,6 +66,18 @@ class Link:
         if self._retained.get(topic) != payload:
             self._retained[topic], self._unsent[topic] = payload, None
             self._wake.set()
+
+    def announce(self, topic: str, payload: str) -> None:
+        """Not retained. It waits for a connection, so it should carry its own time."""
+        self._events.append((topic, payload))
+        self._wake.set()
+
+    def is_up_to_date(self, topics: Iterable[str]) -> bool:
+        return self.connected and not any(topic in self._unsent for topic in topics)
+
+    def publish_again(self) -> None:
+        self._unsent = dict.fromkeys(self._retained)
+        self._wake.set()
 
     async def send(self, topic: str, payload: str) -> None:
         """Never retained, and never queued: a late command is worse than none."""
@@ -104,15 +120,16 @@ class Link:
                 )
             if status:
                 await client.publish(status, "online", qos=1, retain=True)
-            self._client, self._unsent = client, dict.fromkeys(self._retained)
+            self._client = client
+            self.publish_again()
             backoff.succeeded()
             self._changed(None)
             try:
                 async with asyncio.TaskGroup() as tasks:
-                    tasks.create_task(self._publish_retained(client))
+                    tasks.create_task(self._publish_waiting(client))
                     await self._receive(client)
             except asyncio.CancelledError:
-                if status:  # a clean disconnect sends no will
+                if status and not self.has_successor:  # a clean disconnect sends no will
                     with suppress(aiomqtt.MqttError):
                         await client.publish(status, "offline", qos=1, retain=True, timeout=1)
                 raise
@@ -127,13 +144,15 @@ class Link:
                 if takes_retained or not message.retain:
                     handler(message.payload)
 
-    async def _publish_retained(self, client: aiomqtt.Client) -> None:
+    async def _publish_waiting(self, client: aiomqtt.Client) -> None:
         while True:
             self._wake.clear()
-            while self._unsent:
-                topic = next(iter(self._unsent))
-                del self._unsent[topic]
-                await client.publish(topic, self._retained[topic], retain=True)
+            while self._unsent or self._events:
+                if self._events:
+                    await client.publish(*self._events.popleft())
+                if topic := next(iter(self._unsent), None):
+                    del self._unsent[topic]
+                    await client.publish(topic, self._retained[topic], retain=True)
                 _stop_if_cancelled()
                 await asyncio.sleep(1 / _RETAINED_PER_SECOND)
             await self._wake.wait()

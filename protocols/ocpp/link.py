@@ -31,6 +31,9 @@ class Handler(Protocol):
 
     def unreadable(self, error: CallError) -> None: ...
 
+    def passed(self, direction: str, frame: str) -> None:
+        """A frame has come "in" or gone "out"."""
+
 
 class Link:
     def __init__(self, socket: ServerConnection) -> None:
@@ -38,10 +41,11 @@ class Link:
         self._turn = asyncio.Lock()
         self._waiting: tuple[str, asyncio.Future[Reply | None]] | None = None
         self._answers: set[asyncio.Task[None]] = set()
+        self._handler: Handler | None = None
 
     async def serve(self, handler: Handler) -> None:
         """Until the socket closes. Calls are answered aside, so that replies to ours are never held up."""
-        free_s = time.monotonic()
+        free_s, self._handler = time.monotonic(), handler
         try:
             with suppress(ConnectionClosed):
                 while True:
@@ -55,13 +59,19 @@ class Link:
             if self._waiting and not self._waiting[1].done():
                 self._waiting[1].set_result(None)
 
+    async def _send(self, frame: str) -> None:
+        if self._handler:
+            self._handler.passed("out", frame)
+        await self._socket.send(frame)
+
     async def _take(self, text: str, handler: Handler) -> None:
+        handler.passed("in", text)
         try:
             frame = read_frame(text)
         except CallError as error:
             handler.unreadable(error)
             if error.call_id is not None:
-                await self._socket.send(error_frame(error.call_id, error))
+                await self._send(error_frame(error.call_id, error))
             return
         if isinstance(frame, Call):
             if len(self._answers) >= _MAX_UNANSWERED:
@@ -77,9 +87,9 @@ class Link:
             try:
                 payload = await handler.answer(call)
             except CallError as error:
-                await self._socket.send(error_frame(call.id, error))
+                await self._send(error_frame(call.id, error))
             else:
-                await self._socket.send(result_frame(call.id, payload))
+                await self._send(result_frame(call.id, payload))
                 handler.answered(call)
 
     async def call(self, request: Request, timeout_s: float) -> Payload:
@@ -88,7 +98,7 @@ class Link:
             self._waiting = uuid.uuid4().hex, asyncio.get_running_loop().create_future()
             try:
                 async with asyncio.timeout(timeout_s):
-                    await self._socket.send(call_frame(self._waiting[0], request.action, request.payload))
+                    await self._send(call_frame(self._waiting[0], request.action, request.payload))
                     reply = await self._waiting[1]
             except TimeoutError:
                 raise NoReply(f"no answer to {request.action} within {timeout_s:g} s") from None

@@ -11,6 +11,7 @@ from protocols.ocpp.quirks import Quirks
 from protocols.readings import NO_CURRENTS, Reading
 
 _FUTURE_S = 60
+_QUEUED_S = 1800
 # No charger queues messages for this long, while a clock that was never set starts earlier still.
 _OLDEST_S = 366 * 86400
 _PHASES = {"l1": 0, "l2": 1, "l3": 2, "l1-n": 0, "l2-n": 1, "l3-n": 2}
@@ -95,8 +96,9 @@ class Stop:
 Message = Boot | Heartbeat | Notice | Authorize | Status | Start | MeterValues | Stop
 
 
-def read_message(call: Call, quirks: Quirks, now_s: float) -> Message:
-    body, reader = call.payload, _Reader(quirks, now_s)
+def read_message(call: Call, quirks: Quirks, now_s: float, behind_s: float = 0) -> Message:
+    """`behind_s` is how far the charger's clock lags if it still runs on a time that we have since corrected."""
+    body, reader = call.payload, _Reader(quirks, now_s, behind_s)
     connector = _integer(body.get("connectorId"))
     match call.action:
         case "MeterValues":
@@ -185,8 +187,8 @@ def _interpret(measurand: str, unit: str, phase: str, context: str, location: st
 
 
 class _Reader:
-    def __init__(self, quirks: Quirks, now_s: float) -> None:
-        self.quirks, self.now_s, self.skipped = quirks, now_s, 0
+    def __init__(self, quirks: Quirks, now_s: float, behind_s: float) -> None:
+        self.quirks, self.now_s, self.behind_s, self.skipped = quirks, now_s, behind_s, 0
 
     def stamp(self, holder: Payload) -> Stamp:
         try:
@@ -194,6 +196,8 @@ class _Reader:
             claimed_s = (moment if moment.tzinfo else moment.replace(tzinfo=self.quirks.timezone)).timestamp()
         except (KeyError, AttributeError, ValueError, OverflowError):
             return Stamp(self.now_s, None)
+        if abs(self.now_s - claimed_s - self.behind_s) < min(abs(self.behind_s) / 2, _QUEUED_S):
+            return Stamp(min(self.now_s, claimed_s + self.behind_s), claimed_s)
         return Stamp(claimed_s if -_FUTURE_S <= self.now_s - claimed_s <= _OLDEST_S else self.now_s, claimed_s)
 
     def register(self, watt_hours: Any) -> float | None:

@@ -10,6 +10,7 @@ from protocols.ocpp.frames import Payload
 
 _FLOOR_ID = 1
 _LEASE_ID = 100  # plus the connector
+Triggered = Literal["MeterValues", "StatusNotification", "Heartbeat"]
 _BACKDATE_S = 60  # so that a charger whose clock is a little slow applies a profile at once
 
 
@@ -98,8 +99,9 @@ def clear_default_profiles() -> Request:
     return Request("ClearChargingProfile", {"chargingProfilePurpose": "TxDefaultProfile"})
 
 
-def trigger(message: Literal["MeterValues", "StatusNotification"], connector: int) -> Request:
-    return Request("TriggerMessage", {"requestedMessage": message, "connectorId": connector})
+def trigger(message: Triggered, connector: int | None = None) -> Request:
+    payload: Payload = {"requestedMessage": message}
+    return Request("TriggerMessage", payload | ({"connectorId": connector} if connector else {}))
 
 
 def remote_start(connector: int, tag: str) -> Request:

@@ -56,7 +56,7 @@ async def listen(
     admissions: Mapping[str, Admission],
     refused: Callable[[str], None],
 ) -> Server:
-    """`admissions` is keyed by the last part of the URL path."""
+    """`admissions` is keyed by the last part of the URL path, and may change while the server runs."""
     handshakes: dict[ServerConnection, None] = {}
 
     class Counted(ServerConnection):
@@ -91,7 +91,9 @@ async def listen(
         handshakes.pop(socket, None)
         assert socket.request
         identity = _identity(socket.request.path)
-        admission, offered_any = admissions[identity], "Sec-WebSocket-Protocol" in socket.request.headers
+        if (admission := admissions.get(identity)) is None:  # removed during its handshake
+            return
+        offered_any = "Sec-WebSocket-Protocol" in socket.request.headers
         if socket.subprotocol is None and (offered_any or admission.require_subprotocol):
             refused(f"{excerpt(identity)} does not offer the subprotocol ocpp1.6")
             await socket.close(1002, "ocpp1.6 is required")

@@ -276,4 +276,4 @@ async def test_advise_only_takes_readings_and_sends_only_the_forecast(rig, opera
     assert (session["departure"][11:16], session["energy_kwh"]) == ("10:45", "4.000000")
     assert {r.message for r in operator.received} == {UPDATE} and not rig.alarms()
     assert (await operator.call("/flexibility/requests", asking("a", 3, 4, up_kw=1)))[0] == 409
-    assert json.loads(rig.daemon.planning.problem.model_dump_json())["sessions"] == []
+    assert json.loads(rig.daemon.controller.planning.problem.model_dump_json())["sessions"] == []

@@ -125,7 +125,7 @@ async def test_10_one_call_is_outstanding_and_only_the_newest_limit_waits(rig):
     await rig.start(series="series.csv", site={"import_limit_kw": "limit"}, chargers=chargers(1))
     point = await rig.plug_in("CP1", kind=Scripted)
     await rig.run(6)
-    outlet, own = rig.daemon.chargers.outlets["CP1", 1], rig.daemon.chargers.by_id["CP1"].sender
+    outlet, own = rig.daemon.controller.chargers.outlets["CP1", 1], rig.daemon.controller.chargers.by_id["CP1"].sender
     point.replies["SetChargingProfile"], before = None, len(point.heard)
     for limit_a in (10, 9, 8):
         own.command(outlet, limit_a, rig.clock.now())

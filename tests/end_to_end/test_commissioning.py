@@ -113,5 +113,5 @@ async def test_the_broker_is_reached_over_tls_only_if_its_certificate_is_trusted
     mosquitto.start(file)
     mqtt = {"port": mosquitto.port, "tls": True} | ({"ca_file": "cert.pem"} if trusted else {})
     await rig.start(broker_up=False, mqtt=mqtt)
-    await until(lambda: rig.daemon.mqtt.connected or ("mqtt", "offline") in rig.alarms())
-    assert rig.daemon.mqtt.connected == trusted
+    await until(lambda: rig.daemon.controller.mqtt.connected or ("mqtt", "offline") in rig.alarms())
+    assert rig.daemon.controller.mqtt.connected == trusted

@@ -21,7 +21,7 @@ async def test_it_starts_with_everything_offline_and_finds_each_device_later(rig
     await rig.serve_inverters()
     for _ in range(2):  # the second time, the broker has forgotten our subscriptions and retained state
         mosquitto.start()
-        await until(lambda: rig.daemon.mqtt.connected)
+        await until(lambda: rig.daemon.controller.mqtt.connected)
         rig.received.clear()
         await rig.listen()
         rig.meter = "on"
@@ -29,7 +29,7 @@ async def test_it_starts_with_everything_offline_and_finds_each_device_later(rig
         await rig.run(32)
         assert rig.alarms() == set()
         mosquitto.stop()
-        await until(lambda: not rig.daemon.mqtt.connected)
+        await until(lambda: not rig.daemon.controller.mqtt.connected)
 
 
 async def test_counters_are_split_at_the_quarters_edge(rig):
@@ -61,7 +61,7 @@ async def test_a_retained_reading_is_not_taken_for_a_fresh_one(rig, mosquitto):
     await rig.start(mqtt={"port": mosquitto.port}, meters=[GRID_METER])
     await until(lambda: rig.last("sitegate/test/devices/main"))
     await rig.clock.settle()
-    assert ("main", "meter") in rig.daemon.commands.alarms
+    assert ("main", "meter") in rig.daemon.controller.commands.alarms
 
 
 async def test_pv_is_held_to_the_export_limit_and_freed_again(rig):
@@ -96,7 +96,7 @@ async def test_a_heater_gets_its_energy_late_even_across_a_restart(rig):
     assert rig.last("test/tank/set") == {"on": True}
     await rig.start()
     await rig.run(60, step=60)
-    owed = rig.daemon.planning.problem.state.water_heaters["tank"]
+    owed = rig.daemon.controller.planning.problem.state.water_heaters["tank"]
     assert owed.owed_kwh == pytest.approx(1, abs=0.05) and rig.last("test/tank/set")["on"] is False
     await rig.run(1260, step=60)
     assert rig.last("test/tank/set") == {"on": True}
@@ -131,7 +131,7 @@ async def test_state_is_retained_for_late_subscribers(rig):
 async def test_the_embedded_broker_checks_its_password(rig):
     mqtt = {"embedded": True, "port": rig.mqtt_port, "username": "site", "password": PASSWORD}
     await rig.start(broker_up=False, mqtt=mqtt)
-    await until(lambda: rig.daemon.mqtt.connected)
+    await until(lambda: rig.daemon.controller.mqtt.connected)
     for account in ({}, {"username": "site", "password": "wrong"}):
         with pytest.raises(aiomqtt.MqttError):
             async with aiomqtt.Client("127.0.0.1", rig.mqtt_port, timeout=1, **account):
@@ -166,7 +166,7 @@ async def test_a_heater_is_never_off_for_longer_than_it_may_be(rig):
     states = ""
     for _ in range(120):
         await rig.run(60, step=60)
-        states += "1" if rig.daemon.commands.heaters["tank"][0].on else "0"
+        states += "1" if rig.daemon.controller.commands.heaters["tank"][0].on else "0"
     assert 15 <= max(map(len, states.split("1"))) <= 32
 
 
@@ -182,4 +182,4 @@ async def test_a_charger_that_never_connects_is_named_and_leaves_the_others_thei
     await rig.plug_in("CP1")
     await rig.run(12)
     assert rig.amps() == [6] and rig.alarms() == {("CP2", "offline")}
-    assert "kept for chargers that are absent" in rig.daemon.commands.cars["CP1", 1][1]
+    assert "kept for chargers that are absent" in rig.daemon.controller.commands.cars["CP1", 1][1]

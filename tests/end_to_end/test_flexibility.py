@@ -55,7 +55,7 @@ async def test_a_request_is_priced_dispatched_across_a_restart_and_reported_from
     await until(lambda: rig.last("sitegate/test/flexibility/available") == leeway)
 
     quote = await ask(operator, "brp", asking("q", 0.25, 0.5, up_kw=20) | {"quote_only": True})
-    assert quote["status"] == "quoted" and not rig.daemon.planning.problem.obligations.targets
+    assert quote["status"] == "quoted" and not rig.daemon.controller.planning.problem.obligations.targets
     await rig.publish("sitegate/test/flexibility/brp/request", asking("r", 0.25, 0.5, up_kw=20))
     await until(lambda: rig.last("sitegate/test/flexibility/brp/reply"))
     answer = rig.last("sitegate/test/flexibility/brp/reply")
@@ -113,7 +113,7 @@ async def test_the_grid_operator_overrules_a_balance_party_on_the_same_baseline(
     third = await ask(operator, "brp", asking("late", 1.25, 1.5, down_kw=1))
     assert [a["status"] for a in (first, second, third)] == ["accepted", "accepted", "declined"]
     assert each(second, "baseline_kw") == each(first, "baseline_kw")[1:] == [6.9]
-    assert rig.daemon.planning.plan.grid_kw[4:6] == pytest.approx([11.9, 2.9], abs=0.01)
+    assert rig.daemon.controller.planning.plan.grid_kw[4:6] == pytest.approx([11.9, 2.9], abs=0.01)
     assert each((await operator.call("/flexibility/requests/b", method="GET", token="brp-token"))[1], "overruled") == [
         False,
         True,
@@ -121,7 +121,7 @@ async def test_the_grid_operator_overrules_a_balance_party_on_the_same_baseline(
     assert (await operator.call("/flexibility/requests/d", method="DELETE", token="dso-token"))[1][
         "status"
     ] == "cancelled"
-    assert rig.daemon.planning.plan.grid_kw[4:6] == pytest.approx([11.9, 11.9], abs=0.01)
+    assert rig.daemon.controller.planning.plan.grid_kw[4:6] == pytest.approx([11.9, 11.9], abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -134,7 +134,9 @@ async def test_an_order_acts_at_once_within_the_fuse_and_ends_by_itself(rig, ope
     assert rig.battery.power_kw == pytest.approx(battery_kw, abs=0.15)
     assert max(await rig.run(54, step=2)) <= 25.01
     await rig.run(10, step=2)
-    assert rig.daemon.planning.problem.obligations.targets == [] and abs(rig.battery.power_kw - battery_kw) > 1
+    assert (
+        rig.daemon.controller.planning.problem.obligations.targets == [] and abs(rig.battery.power_kw - battery_kw) > 1
+    )
     report = (await operator.call("/flexibility/orders/now", method="GET", token="dso-token"))[1]
     assert report["delivered_kwh"] == pytest.approx(abs(battery_kw) / 60, rel=0.1)
 

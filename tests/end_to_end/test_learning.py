@@ -15,7 +15,7 @@ FORMAT_1 = Path(__file__).parent.parent / "fixtures/ledger-format-1.sql"
 
 
 def planned(rig, column):
-    return rig.daemon.planning.problem.series[f"forecast/{column}"]
+    return rig.daemon.controller.planning.problem.series[f"forecast/{column}"]
 
 
 async def test_a_new_site_charges_at_once_and_waits_once_history_is_imported(rig):
@@ -34,8 +34,8 @@ async def test_a_new_site_charges_at_once_and_waits_once_history_is_imported(rig
     await rig.start()
     await rig.reconnect("CP1")
     await rig.run(8)
-    assert rig.amps() == [0] and "the plan waits until 12:00" in rig.daemon.commands.cars["CP1", 1][1]
-    assert sum(rig.daemon.planning.problem.arrivals[0].at_once_kw) / 4 > 36  # tomorrow's
+    assert rig.amps() == [0] and "the plan waits until 12:00" in rig.daemon.controller.commands.cars["CP1", 1][1]
+    assert sum(rig.daemon.controller.planning.problem.arrivals[0].at_once_kw) / 4 > 36  # tomorrow's
     assert len(rig.export("sessions")) == 1 and {row["start"][:10] for row in rig.export("energy")} == {"2027-01-05"}
 
     reply = await rig.command("session", {"charger": "CP1", "priority": False})
@@ -50,7 +50,7 @@ async def test_a_full_car_leaves_the_plan_and_only_another_is_thought_to_lack_en
     await rig.plug_in("CP1", needs_kwh=0.1)
     await rig.plug_in("CP2")
     await rig.run(930, step=30)
-    assert rig.amps() == [0, 13] and [s.charger for s in rig.daemon.planning.problem.sessions] == ["CP2"]
+    assert rig.amps() == [0, 13] and [s.charger for s in rig.daemon.controller.planning.problem.sessions] == ["CP2"]
     for point in rig.points.values():
         point.car.plugged = False
     await rig.run(4)
@@ -98,7 +98,7 @@ async def test_a_storage_heater_of_unknown_demand_waits_only_while_it_is_seen_to
     store = {"id": "store", "max_kw": 6, "capacity_kwh": 30, "mqtt": {"topic": "test/store"}}
     await rig.start(storage_heaters=[store], **PRICED)
     await rig.publish("test/store", {"power_kw": 0} | state)
-    rig.daemon.planning.request("a test")
+    rig.daemon.controller.planning.request("a test")
     await rig.run(3)
     assert rig.last("test/store/set")["on"] == on
 
@@ -142,6 +142,6 @@ async def test_a_ledger_of_format_1_is_read_as_it_is_and_then_migrated_whole(rig
     assert sitegate("plan", rig.folder / "old.json").returncode == 0
     rig.clock.move(2400)
     await rig.start()
-    (session,) = rig.daemon.planning.problem.sessions
+    (session,) = rig.daemon.controller.planning.problem.sessions
     assert (session.departure.hour, session.uncertainty) == (15, None)
     assert [rig.export(records) for records in ("sessions", "energy")] == before

@@ -199,7 +199,7 @@ async def test_readings_are_scaled_merged_and_booked(rig, bench, caplog):
             messages = [(topic.replace("dev", name), payload) for topic, payload in case[turn]]
             await bench.say(*messages, retain=name == "dsmr-reader")
     for name, (_, _, expected) in READINGS.items():
-        state = rig.daemon._plant.states[name]
+        state = rig.daemon.controller.plant.states[name]
         booked_kwh = [sum(rig.energy(name, column).values()) for column in ("import_kwh", "export_kwh")]
         assert (state.power_kw.value, [a and a.value for a in state.current_a], *booked_kwh) == expected, name
         assert f"{name}: " not in caplog.text
@@ -304,7 +304,7 @@ async def test_a_users_own_profile_with_no_state_gets_its_command_again(rig, ben
     await bench.heater("relay.yaml")
     await bench.say(("dev/w", b"1500"))
     await bench.after(400)
-    assert rig.received["dev/do"] == ["close 1"] and rig.daemon._plant.states["it"].power_kw.value == 1.5
+    assert rig.received["dev/do"] == ["close 1"] and rig.daemon.controller.plant.states["it"].power_kw.value == 1.5
 
 
 @pytest.mark.parametrize("repeated", [False, True])

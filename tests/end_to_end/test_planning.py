@@ -29,7 +29,7 @@ async def test_a_drivers_word_changes_the_plan_and_outlives_a_restart(rig):
     assert rig.amps() == [16]
     await rig.stop()
     await rig.start()
-    assert rig.daemon.planning.problem.sessions[0].departure.hour == 11
+    assert rig.daemon.controller.planning.problem.sessions[0].departure.hour == 11
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ async def test_a_known_driver_has_priority(rig):
     await rig.start(chargers=chargers(1), drivers=[{"tag": "demo", "priority": True}], **PRICED)
     await rig.plug_in("CP1")
     await rig.run(8)
-    assert rig.amps() == [16] and rig.daemon.planning.problem.sessions[0].priority
+    assert rig.amps() == [16] and rig.daemon.controller.planning.problem.sessions[0].priority
 
 
 async def test_when_the_solver_fails_the_last_plan_goes_on_and_then_a_rule(rig, monkeypatch):
@@ -60,11 +60,11 @@ async def test_when_the_solver_fails_the_last_plan_goes_on_and_then_a_rule(rig, 
     await rig.plug_in("CP1")
     await rig.run(8)
     monkeypatch.setattr(solver, "_COMMAND", ("false",))
-    rig.daemon.planning.solver.process.kill()
+    rig.daemon.controller.planning.solver.process.kill()
     await rig.run(3 * 3600, step=120)
     assert rig.amps() == [0] and "the last plan goes on" in rig.daemon.journal.alarms["planner", "no new plan"]
     await rig.run(2 * 3600, step=120)
-    assert rig.amps() == [16] and rig.daemon.commands.cars["CP1", 1][1] == "no plan: sharing equally"
+    assert rig.amps() == [16] and rig.daemon.controller.commands.cars["CP1", 1][1] == "no plan: sharing equally"
     monkeypatch.undo()
     await rig.run(720, step=120)
     assert rig.amps() == [0] and not rig.alarms()
@@ -75,9 +75,9 @@ async def test_a_solver_that_hangs_is_killed(rig, monkeypatch):
     await rig.start(planning={"time_limit_seconds": 0.3})
     await rig.run(10, step=5)
     monkeypatch.setattr(solver, "_GRACE_S", 0)
-    process = rig.daemon.planning.solver.process
+    process = rig.daemon.controller.planning.solver.process
     process.send_signal(signal.SIGSTOP)
-    rig.daemon.planning.request("a test")
+    rig.daemon.controller.planning.request("a test")
     await rig.clock.settle()
     assert process.returncode == -signal.SIGKILL and ("planner", "no new plan") in rig.alarms()
 
@@ -100,11 +100,11 @@ async def test_this_hours_import_and_the_months_peak_come_from_the_ledger(rig):
         rig.clock.move(1790 if import_kwh < 113 else 0)
     await rig.stop()
     await rig.start()
-    state = rig.daemon.planning.problem.state
+    state = rig.daemon.controller.planning.problem.state
     assert (state.peak_kw, state.hour_import_kwh) == pytest.approx((12, 1), abs=0.02)
     rig.clock.move(31 * 86400)
     await rig.clock.settle()
-    assert rig.daemon.planning.problem.state.peak_kw == 0
+    assert rig.daemon.controller.planning.problem.state.peak_kw == 0
 
 
 async def test_a_rooms_activations_are_counted_across_a_restart(rig):
@@ -118,7 +118,7 @@ async def test_a_rooms_activations_are_counted_across_a_restart(rig):
     await rig.stop()
     await rig.start()
     await rig.run(1500, step=60)
-    assert rig.daemon.planning.problem.state.activations["room"].today == 1
+    assert rig.daemon.controller.planning.problem.state.activations["room"].today == 1
     assert rig.last("test/room/set") == {"on": True}
 
 
@@ -130,7 +130,7 @@ async def test_a_heat_pump_plans_from_the_measured_temperature(rig):
     await rig.run(960, step=120)
     await rig.publish("test/pump", {"temperature_c": 21.5})
     await rig.run(1)
-    rig.daemon.planning.request("a test")
+    rig.daemon.controller.planning.request("a test")
     await rig.run(2)
     assert rig.last("test/pump/set") == {"on": True, "setpoint_c": 21.4, "limit_kw": 0, "for_seconds": 300}
 
@@ -144,7 +144,7 @@ async def test_a_storage_heater_and_a_chp_follow_the_plan(rig):
     assert (rig.last("test/store/set")["on"], rig.last("test/chp/set")["on"]) == (False, True)
     await rig.run(1800, step=60)
     assert (rig.last("test/store/set")["on"], rig.last("test/chp/set")["on"]) == (True, False)
-    assert rig.daemon.planning.problem.state.soc["store"] == pytest.approx(0.5 - 0.5 / 30, abs=1e-3)
+    assert rig.daemon.controller.planning.problem.state.soc["store"] == pytest.approx(0.5 - 0.5 / 30, abs=1e-3)
 
 
 async def test_dynamic_capacity_reaches_the_chargers(rig):

@@ -50,7 +50,7 @@ async def estimated_from(rig, time):
 
 
 def planned_price(rig, hours_ahead=0.5):
-    problem = rig.daemon.planning.problem
+    problem = rig.daemon.controller.planning.problem
     period = max(t for t, edge_s in enumerate(problem.grid.edges_s) if edge_s <= START_S + 3600 * hours_ahead)
     return round(1000 * problem.series["price"][period])
 

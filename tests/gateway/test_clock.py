@@ -7,7 +7,7 @@ from gateway.clock import SystemClock, every_minutes
 from gateway.simulation.clock import SteppedClock
 
 
-async def test_the_scheduler_runs_jobs_on_the_event_loop():
+async def test_the_real_clock_ticks():
     fired = asyncio.get_running_loop().create_future()
     ticking = asyncio.create_task(
         SystemClock().tick(CronTrigger(second="*", timezone=UTC), lambda: fired.set_result(asyncio.get_running_loop()))

@@ -10,6 +10,7 @@ import time
 from contextlib import AsyncExitStack
 from datetime import UTC, datetime
 
+import aiohttp
 import aiomqtt
 import yaml
 
@@ -22,6 +23,7 @@ from gateway.simulation.physics import Battery, Car, Solar
 from gateway.sitefile.load import load_site
 
 PASSWORD = "0123456789abcdef"
+TOKEN = "a-token-of-some-length"
 START_S = datetime(2027, 1, 5, 10, tzinfo=UTC).timestamp()
 SITEGATE = [sys.executable, "-m", "gateway"]
 ASSUMED = {"stay_hours": 6, "energy_kwh": 20}  # without this, a new site charges at once
@@ -76,10 +78,10 @@ class Rig:
     def write(self, **sections):
         site = {
             "tariff": {"buy": 0.25},
-            "http": {"port": self.http_port},
             "mqtt": {"embedded": True, "port": self.mqtt_port},
         } | sections
         site["site"] = {"name": "test"} | site.get("site", {})
+        site["http"] = {"port": self.http_port} | site.get("http", {})
         site["ocpp"] = {"host": "127.0.0.1", "port": self.ocpp_port} | site.get("ocpp", {})
         self.file.write_text(yaml.safe_dump(site))
         self.mqtt_port = site["mqtt"]["port"]
@@ -103,7 +105,7 @@ class Rig:
         self.daemon = Daemon(load_site(self.file), self.clock)
         self.failure = await self._daemon_stack.enter_async_context(self.daemon.running())
         if broker_up:
-            await until(lambda: self.daemon.mqtt.connected)
+            await until(lambda: self.daemon.controller.mqtt.connected)
             await self.listen()
         await self.clock.settle()
         return self
@@ -191,6 +193,22 @@ class Rig:
         await self.publish(f"sitegate/test/command/{name}", payload)
         await until(lambda: self.last(f"sitegate/test/reply/{name}"))
         return self.last(f"sitegate/test/reply/{name}")
+
+    async def http(self, path, body=None, token=None, **headers):
+        """The status and the body. With a body, it is a POST."""
+        headers = {name.replace("_", "-"): value for name, value in headers.items()}
+        headers |= {"Authorization": f"Bearer {token}"} if token else {}
+        method, url = "GET" if body is None else "POST", f"http://127.0.0.1:{self.http_port}{path}"
+        async with aiohttp.request(method, url, json=body, headers=headers) as response:
+            return response.status, await (response.json() if "json" in response.content_type else response.text())
+
+    async def reload(self, **sections):
+        if sections:
+            self.write(**sections)
+        taken = await self.daemon.reload()
+        await until(lambda: self.daemon.controller.mqtt.connected)
+        await self.clock.settle()
+        return taken
 
     async def cut_off(self, name):
         """The link dies; the car goes on under whatever profiles its charger holds."""

@@ -1,0 +1,257 @@
+"""One set of settings at work: wires the parts together, and runs the control loop. A reload makes a new one."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field, replace
+
+from gateway import outlook
+from gateway.clock import every_minutes
+from gateway.control.floors import floors_a
+from gateway.control.layout import Layout
+from gateway.control.memory import Memory
+from gateway.control.state import Commands, Snapshot, Wishes
+from gateway.control.step import control_step
+from gateway.devices.chargers import Chargers
+from gateway.devices.context import Context
+from gateway.devices.plant import Plant
+from gateway.journal import Journal
+from gateway.ledger.store import Store
+from gateway.logs import log
+from gateway.operators.service import Operators
+from gateway.planning.forecast_feed import ForecastFeed
+from gateway.planning.price_feed import PriceFeed
+from gateway.planning.rolling import RollingPlan
+from gateway.planning.series_file import SeriesFile
+from gateway.planning.service import TICK, Planning
+from gateway.planning.solver import SolverProcess
+from gateway.sitefile.series import Series
+from gateway.sitefile.settings import Settings
+from gateway.tasks import background, bind
+from gateway.timekeeper import Timekeeper
+from gateway.topic_names import prefix
+from gateway.views.api import Api, Vitals
+from gateway.views.books import Books
+from gateway.views.http import http_server
+from gateway.views.requests import Requests
+from gateway.views.state import Moment, State
+from gateway.views.topics import Topics
+from optimizer.plan import Plan
+from optimizer.problem import Problem
+from protocols.mqtt.link import Link
+
+_STEP_S = 1
+_FLOORS_S = 60
+_START_UP_S = 10  # devices get this long to speak before their silence is an alarm
+
+
+@dataclass
+class Lasting:
+    """What outlives a reload."""
+
+    clock: Timekeeper
+    journal: Journal
+    store: Store
+    stepped: Callable[[], None]
+    chargers: Chargers = field(default_factory=Chargers)
+    solver: SolverProcess = field(default_factory=SolverProcess)
+    plans: int = 0
+
+
+class Controller:
+    def __init__(self, settings: Settings, lasting: Lasting, earlier: "Controller | None" = None) -> None:
+        """`earlier` has stopped."""
+        loaded, site, clock, journal = settings.loaded, settings.loaded.site, lasting.clock, lasting.journal
+        self._settings, self._lasting, self._site, self._clock, self._journal = settings, lasting, site, clock, journal
+        self._layout, self.chargers = Layout(site), lasting.chargers
+        self._wake, self._memory, self.commands, self._wishes = asyncio.Event(), Memory(), Commands(), Wishes()
+        self._started_s, self._stepped_s, self._floors_s, self._took_s = clock.now(), -math.inf, -math.inf, 0.0
+        self._staying_chargers, self._staying_devices = set[str](), set[str]()
+
+        self._series = SeriesFile(loaded, settings.series, journal, self._inputs_changed)
+        self.mqtt = Link(settings.account, f"{prefix(site)}/status", self._broker_changed)
+        context = Context(site, clock, lasting.store, journal, self._wake.set, lambda why: self.planning.request(why))
+        self.chargers.configure(context, self._layout, loaded)
+        self.plant = Plant(context, settings.devices, self.mqtt)
+        self._rolling = RollingPlan(site, lasting.store, self.chargers.outlets, self.plant.states, clock.now())
+        self.planning: Planning = Planning(
+            context,
+            self._series,
+            self._rolling,
+            lasting.solver,
+            lambda now_s: self._operators.obligations(now_s),
+            self._planned,
+        )
+        self._operators: Operators = Operators(
+            context, loaded, self.mqtt, self.planning, self.chargers.outlets, self._inputs_changed
+        )
+        ForecastFeed(context, self.mqtt, self._rolling.forecaster)
+        self._prices = PriceFeed(context, loaded, self.mqtt, self._series.set_prices) if site.prices else None
+        if self._prices:
+            self._series.current = replace(self._series.current, prices=self._prices.series)
+        if earlier:
+            self._take_over(earlier)
+        self._update_floors(clock.now())
+
+        self._books = Books(context, lambda: self._series.current)
+        moment = Moment(self._snapshot(clock.now()), self._series.current, Commands(), Memory())
+        self._state = State(self._layout, journal, self.chargers, self._rolling, self._books, moment)
+        self._requests = Requests(context, self.mqtt, self.chargers, self._rolling)
+        self._topics = Topics(context, self.mqtt, self._state, self._books)
+        self._api = Api(context, loaded.reveal(site.http.token), self._state, self._requests, self._vitals)
+        self._clear_alarms(earlier)
+
+    @property
+    def series(self) -> Series:
+        return replace(self._series.current, prices=None)
+
+    def _take_over(self, earlier: "Controller") -> None:
+        self.plant.take_over(earlier.plant, earlier._staying_devices)
+        self._memory = earlier._memory.carried(earlier._layout, self._layout, earlier._staying_devices)
+        self._rolling.inherit(earlier._wishes)
+
+    def _clear_alarms(self, earlier: "Controller | None") -> None:
+        """Of parts that have been replaced. What still holds is raised again; a charger's own state lives on."""
+        for subject, kind in list(self._journal.alarms):
+            lives_on = subject in ("ledger", "clock", "settings") or (
+                earlier and subject.partition("/")[0] in self.chargers.by_id
+            )
+            if not lives_on or (earlier and (subject, kind) in earlier.commands.alarms):
+                self._journal.alarm(subject, kind, None)
+
+    def make_way_for(self, settings: Settings) -> None:
+        """Call before stopping. What the new settings go on controlling is then not let go of."""
+        site, brokers = settings.loaded.site, {(s.account.host, s.account.port) for s in (settings, self._settings)}
+        self.mqtt.has_successor = len(brokers) == 1
+        self._staying_devices = self.plant.staying(settings.devices)
+        self._staying_chargers = {
+            new.id
+            for new in site.chargers
+            if (old := self._layout.chargers.get(new.id))
+            and not site.read_only
+            and (new.control != "none" and new.connectors >= old.spec.connectors)
+        }
+
+    @asynccontextmanager
+    async def running(self, failure: "asyncio.Future[None]", reason: str) -> AsyncIterator[None]:
+        """Stops in an order that leaves every device safe. Raises OSError if a port cannot be had."""
+        site, clock, planning = self._site, self._clock, self.planning
+        async with AsyncExitStack() as stack:  # unwinds from the last line to the first
+            stack.callback(self.plant.close)
+            stack.callback(self._operators.close)
+            await stack.enter_async_context(background([self.mqtt.run()], failure))
+            stack.push_async_callback(lambda: self.plant.release(self._staying_devices))
+            await stack.enter_async_context(background([d.run() for d in self.plant.drivers.values()], failure))
+            if site.advise_only:
+                log.info("%s: advise-only: another backend runs the devices, and gets our forecast", site.site.name)
+            elif site.read_only:
+                log.warning("%s: read-only: no device gets a command, so nothing guards the fuse", site.site.name)
+            else:  # before the battery lets go of their load
+                stack.push_async_callback(lambda: self.chargers.hand_over(self._staying_chargers))
+            planning.request(reason)
+            loops = (
+                self._control_loop(),
+                planning.run(),
+                self._requests.run(),
+                self._books.follow(),
+                *self._operators.jobs(),
+                clock.tick(every_minutes(min(15, self._rolling.step_minutes)), lambda: planning.request(TICK)),
+                self._series.follow(clock),
+                *([self._prices.follow()] if self._prices else []),
+            )
+            await stack.enter_async_context(background(loops, failure))
+            await self._serve_http(stack)
+            yield
+
+    async def _serve_http(self, stack: AsyncExitStack) -> None:
+        site, oscp, theirs, tls = self._site, self._site.oscp, self._operators.routes, self._settings.tls
+        routes = self._api.routes()
+        if oscp and oscp.port:  # opening this port to an operator opens nothing else
+            await bind(
+                stack, "oscp", oscp.port, http_server(oscp.host or site.http.host, oscp.port, theirs, tls["oscp"])
+            )
+        elif oscp or site.buyers:
+            routes += theirs
+        await bind(stack, "http", site.http.port, http_server(site.http.host, site.http.port, routes, tls["http"]))
+
+    async def _control_loop(self) -> None:
+        while True:
+            self._wake.clear()
+            started_s = time.perf_counter()
+            self._step()
+            took_s = self._took_s = time.perf_counter() - started_s
+            # However many messages ask for a step, a large site keeps most of its time for answering them.
+            if took_s > 0.002:
+                with self._clock.busy():
+                    await asyncio.sleep(min(0.25, 4 * took_s))
+            await self._clock.wait(_STEP_S - min(0.25, 4 * took_s), self._wake)
+
+    def _snapshot(self, now_s: float) -> Snapshot:
+        snapshot = outlook.snapshot(self._site, self._series.current, self.chargers.states, self.plant.states, now_s)
+        return replace(snapshot, imposed=self._operators.imposed(now_s))
+
+    def _step(self) -> None:
+        site, series, now_s = self._site, self._series.current, self._clock.now()
+        if abs(now_s - self._floors_s) >= _FLOORS_S:
+            self._update_floors(now_s)
+        self._requests.expire(now_s)
+        snapshot, before, self._wishes = self._snapshot(now_s), self.commands, self._rolling.wishes(now_s)
+        self.commands, self._memory = control_step(self._layout, snapshot, self._wishes, self._memory)
+        self.commands.alarms.update(self._series.alarms(now_s))
+        if site.read_only:
+            self.commands = Commands(alarms=self.commands.alarms)
+        self.chargers.apply(self.commands.cars, now_s)
+        self.plant.apply(self.commands, now_s)
+        self._rolling.observe(self.commands, self._memory, series, now_s)
+        self._operators.observe(self._memory.metered, now_s)
+        if abs(now_s - self._started_s) >= _START_UP_S:
+            if not site.advise_only:
+                self.chargers.report_absent()
+            for key in before.alarms.keys() | self.commands.alarms.keys():
+                self._journal.alarm(*key, self.commands.alarms.get(key))
+        self._journal.sum_up()
+        self._state.moment = Moment(snapshot, series, self.commands, self._memory)
+        self._topics.stepped()
+        self._stepped_s = now_s
+        self._lasting.stepped()
+
+    def _vitals(self) -> Vitals:
+        now_s, plan, lasting = self._clock.now(), self.planning.plan, self._lasting
+        work = {
+            "control_step_seconds": self._took_s,
+            "control_age_seconds": now_s - self._stepped_s,
+            "plan_seconds": plan.plan_seconds if plan else None,
+            "plan_age_seconds": now_s - plan.grid.edges_s[0] if plan else None,
+            "clock_gap_seconds": self._clock.gap_s,
+            "plans": lasting.plans,
+            "faults": self._journal.fault_count,
+            "ledger_commits": lasting.store.commits,
+        }
+        return Vitals(now_s - self._stepped_s < 5 * _STEP_S, lasting.plans, work)
+
+    def _update_floors(self, now_s: float) -> None:
+        site, series = self._site, self._series.current
+        lowest_kw, load_kw = outlook.lowest_limits_kw(site, series, now_s), outlook.highest_load_kw(site, series, now_s)
+        self.chargers.set_floors(floors_a(self._layout, lowest_kw, load_kw, self._operators.to_come(now_s)))
+        self._floors_s = now_s
+
+    def _planned(self, problem: Problem, plan: Plan) -> None:
+        self._lasting.plans += 1
+        self._operators.planned(problem, plan)
+        prices = self._series.current.prices
+        self._state.planned(plan)
+        self._topics.plan(plan, prices.end_s if prices else None)
+        self._wake.set()
+
+    def _inputs_changed(self, reason: str) -> None:
+        self._floors_s = -math.inf
+        self.planning.request(reason)
+        self._wake.set()
+
+    def _broker_changed(self, problem: str | None) -> None:
+        address = f"{self._site.mqtt.host}:{self._site.mqtt.port}"
+        self._journal.alarm("mqtt", "offline", problem and f"no connection to the broker at {address}: {problem}")
+        if problem is None:
+            self._journal.event("mqtt", "connected", f"connected to {address}; state is under {prefix(self._site)}/")

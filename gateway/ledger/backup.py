@@ -1,0 +1,77 @@
+"""Whole copies of a ledger, taken while the gateway runs, and put back while it does not."""
+
+import os
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from itertools import count
+from pathlib import Path
+
+from gateway.ledger.lock import ask_to_flush, held
+from gateway.ledger.schema import connect, version
+from protocols.errors import InputError
+
+
+@contextmanager
+def _checked_copy(source: Path, beside: Path) -> Iterator[Path]:
+    if not source.is_file():
+        raise InputError.at(source, None, "does not exist")
+    handle, name = tempfile.mkstemp(dir=beside.parent, prefix=f".{beside.name}.")  # private: it holds tags and tokens
+    try:
+        with closing(connect(source, write=False)) as db, closing(sqlite3.connect(name)) as copy:
+            if not version(db):
+                raise InputError.at(source, None, "is empty")
+            db.backup(copy)  # in one step, and so of one moment
+            copy.execute("PRAGMA journal_mode = DELETE")  # one file, which opens on any medium
+            if (verdict := copy.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+                raise InputError.at(source, None, f"is damaged: {' '.join(verdict.split())}")
+        os.fsync(handle)
+        yield Path(name)
+    except sqlite3.OperationalError as error:
+        raise OSError(f"{beside} cannot be written: {error}") from None
+    except sqlite3.DatabaseError as error:
+        raise InputError.at(source, None, f"is damaged: {error}") from None
+    finally:
+        os.close(handle)
+        Path(name).unlink(missing_ok=True)
+
+
+def _put(copy: Path, target: Path) -> None:
+    copy.replace(target)
+    folder = os.open(target.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def back_up(ledger: Path, target: Path) -> None:
+    """Replaces an earlier backup, and nothing else."""
+    if not target.parent.is_dir() or target.is_dir():
+        raise InputError.at(
+            target, None, "is a folder; name a file" if target.is_dir() else "its folder does not exist"
+        )
+    if target.resolve() == ledger.resolve() or target.with_name(f"{target.name}.lock").exists():
+        raise InputError.at(target, None, "is the ledger of a gateway; name another file")
+    if target.exists():
+        connect(target, write=False).close()
+    ask_to_flush(ledger)
+    with _checked_copy(ledger, target) as copy:
+        _put(copy, target)
+
+
+def restore(backup: Path, ledger: Path) -> Path | None:
+    """Returns where the ledger that was there has gone. It is not opened, since it may be what is broken."""
+    if backup.resolve() == ledger.resolve():
+        raise InputError.at(backup, None, "is the ledger itself; name a backup")
+    with held(ledger), _checked_copy(backup, ledger) as copy:
+        aside = next(p for n in count(1) if not (p := ledger.with_name(f"{ledger.name}.replaced-{n}")).exists())
+        if os.geteuid() == 0:  # or the unprivileged service could not open it
+            owner = (ledger if ledger.exists() else ledger.parent).stat()
+            os.chown(copy, owner.st_uid, owner.st_gid)
+        for suffix in ("-wal", "-shm", ""):
+            if (part := Path(f"{ledger}{suffix}")).exists():
+                part.rename(f"{aside}{suffix}")
+        _put(copy, ledger)
+    return aside if aside.exists() else None

@@ -1,0 +1,56 @@
+"""Moves what was booked under a wrong clock to when it happened. No total changes."""
+
+from sqlite3 import Connection
+
+from gateway.ledger.energy import QUARTER_S, Kind, book
+
+_SLACK_S = 60
+
+
+def booked_until_s(db: Connection) -> float:
+    return float(db.execute("SELECT coalesce(max(time_s), 0) FROM counters").fetchone()[0])
+
+
+def retime(db: Connection, from_s: float, by_s: float) -> None:
+    """Everything from a moment on, by so many seconds."""
+
+    def moved(time_s: float | None, claimed_s: float | None) -> float | None:
+        if time_s is None or time_s < from_s:
+            return time_s
+        # A charger whose clock was right has said when it was, though we did not believe it then.
+        return claimed_s if claimed_s and time_s + _SLACK_S < claimed_s <= time_s + by_s + _SLACK_S else time_s + by_s
+
+    for device, name, time_s in db.execute(
+        "SELECT device, name, time_s FROM counters WHERE time_s >= ?", (from_s,)
+    ).fetchall():
+        own, key = "device = ?1 AND name = ?2", (device, name, from_s)
+        query = f"SELECT time_s, total_kwh, claimed_s, idle_kwh FROM readings WHERE {own} AND time_s"
+        before = db.execute(f"{query} < ?3 ORDER BY time_s DESC, total_kwh DESC LIMIT 1", key).fetchone()
+        rows = db.execute(f"{query} >= ?3 ORDER BY time_s, total_kwh", key).fetchall()
+        db.execute(f"DELETE FROM readings WHERE {own} AND time_s >= ?3", key)
+        kind: Kind = "idle" if name.startswith("connector") else "export" if name == "export" else "import"
+        last = before and (before[0], before[0], before[1])
+        for was_s, total_kwh, claimed_s, idle_kwh in rows:
+            time_s = max(moved(was_s, claimed_s) or 0.0, last[1] if last else 0.0)
+            if last and (kwh := idle_kwh if kind == "idle" else total_kwh - last[2]):
+                book(db, device, kind, last[0], was_s, -kwh)
+                book(db, device, kind, last[1], time_s, kwh)
+            row = device, name, time_s, total_kwh, claimed_s, idle_kwh
+            db.execute("INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, ?, ?)", row)
+            last = was_s, time_s, total_kwh
+        db.execute(f"UPDATE counters SET time_s = ?3 WHERE {own}", (device, name, time_s if rows else time_s + by_s))
+    db.execute("UPDATE counters SET suspect_s = max(time_s, suspect_s + ?2) WHERE suspect_s >= ?1", (from_s, by_s))
+
+    query = """SELECT id, charger, connector, start_s, claimed_start_s, stop_s, claimed_stop_s FROM sessions
+        WHERE coalesce(stop_s, start_s) >= ?"""
+    for session, charger, connector, was_s, claimed_start_s, stop_s, claimed_stop_s in db.execute(
+        query, (from_s,)
+    ).fetchall():
+        start_s, stop_s = moved(was_s, claimed_start_s), moved(stop_s, claimed_stop_s)
+        db.execute("UPDATE sessions SET start_s = ?2, stop_s = max(?2, ?3) WHERE id = ?1", (session, start_s, stop_s))
+        query = "UPDATE OR REPLACE endings SET start_s = ? WHERE charger = ? AND connector = ? AND start_s = ?"
+        db.execute(query, (start_s, charger, connector, was_s))
+    # An empty quarter would be learned as one without load.
+    first_s = from_s // QUARTER_S * QUARTER_S
+    db.execute("DELETE FROM energy WHERE start_s >= ? AND import_kwh + export_kwh < 1e-9", (first_s,))
+    db.execute("DELETE FROM holds WHERE start_s >= ?", (first_s,))

@@ -1,0 +1,75 @@
+"""The log's lines: text for people, or JSON for programs, with levels that journald understands."""
+
+import json
+import logging
+import os
+import sys
+from datetime import datetime
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from gateway.clock import Clock
+
+Form = Literal["text", "json"]
+Level = Literal["debug", "info", "warning", "error"]
+_LIBRARIES = ("amqtt", "pymodbus", "transitions", "aiohttp")
+_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}  # syslog's
+log = logging.getLogger("sitegate")
+
+
+def log_decision(subject: str, old: str | None, new: str, reason: str) -> None:
+    change = new if old is None else f"{old} -> {new}"
+    log.info("%s: %s: %s", subject, change, reason, extra={"fields": {"old": old, "new": new, "reason": reason}})
+
+
+class _Lines(logging.Formatter):
+    def __init__(self, clock: Clock, zone: ZoneInfo, form: Form, journald: bool) -> None:
+        super().__init__()
+        self._clock, self._zone, self._form, self._journald = clock, zone, form, journald
+
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(self._clock.now(), self._zone).isoformat(timespec="seconds")
+        text, priority = record.getMessage(), _PRIORITIES.get(record.levelno, 2)
+        details = self.formatException(record.exc_info) if record.exc_info else ""
+        if self._form == "json":
+            subject = _subject(record)
+            fields = {"time": moment, "level": record.levelname.lower(), "priority": priority, "subject": subject}
+            fields |= {"message": text.removeprefix(f"{subject}: ")} | getattr(record, "fields", {})
+            lines = [json.dumps(fields | ({"traceback": details} if details else {}))]
+        else:
+            head = "" if self._journald else f"{moment} {record.levelname:7} "
+            lines = [printable(line) for line in (head + text, *details.splitlines())]
+        return "\n".join(f"<{priority}>{line}" if self._journald else line for line in lines)
+
+
+def printable(text: str) -> str:
+    return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
+
+
+def _subject(record: logging.LogRecord) -> str:
+    """Each of our lines starts with what it is about."""
+    head, colon, _ = str(record.msg).partition(": ")
+    if head == "%s" and isinstance(record.args, tuple):
+        return str(record.args[0])
+    return head if colon and record.name == log.name else record.name
+
+
+def _goes_to_journald() -> bool:
+    try:
+        stream = os.fstat(sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
+def set_up_log(clock: Clock, zone: ZoneInfo, form: Form = "text", level: Level = "info") -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Lines(clock, zone, form, _goes_to_journald()))
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    log.setLevel(level.upper())
+    silence_libraries()
+
+
+def silence_libraries() -> None:
+    for name in _LIBRARIES:  # what matters of theirs reaches the log in our own words
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)

@@ -1,0 +1,82 @@
+"""What an operator wants instead of the plan, for a while. It changes only wishes, so every limit still holds."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
+from typing import Literal, NamedTuple
+
+from gateway.control.state import BatteryWish, CarWish, OutletKey, Tier, Wishes
+from gateway.devices.outlet import Outlet
+from gateway.ledger.records import Records
+from gateway.sitefile.schema import SiteFile
+from protocols.mqtt.payloads import Switching
+
+Kind = Literal["charge_now", "pause", "boost", "hold"]
+NO_CONNECTOR = 0
+STORED_AS = "overrides"
+
+
+class Override(NamedTuple):
+    """Stored in the ledger as a JSON list: a field may be added at the end, with a default."""
+
+    kind: Kind
+    device: str
+    connector: int
+    session: int | None
+    until_s: float
+
+
+class Overrides:
+    def __init__(self, site: SiteFile, records: Records, outlets: Mapping[OutletKey, Outlet]) -> None:
+        self._zone, self._records, self._outlets = site.zone, records, outlets
+        self._heaters, batteries = {heater.id: heater for heater in site.heaters}, {b.id for b in site.batteries}
+        known = {"boost": self._heaters.keys(), "hold": batteries}
+        stored = (Override(*row) for row in records.recall(STORED_AS) or ())
+        self.standing = {
+            o[1:3]: o for o in stored if (o.device in known[o.kind] if o.kind in known else o[1:3] in outlets)
+        }
+
+    def begin(self, override: Override) -> None:
+        """It replaces any other of its device."""
+        self.standing[override[1:3]] = override
+        self._save()
+
+    def end(self, device: str, connector: int) -> Override | None:
+        if ended := self.standing.pop((device, connector), None):
+            self._save()
+        return ended
+
+    def expire(self, now_s: float) -> list[Override]:
+        """A car's ends with its session at the latest."""
+        over = [
+            o
+            for key, o in self.standing.items()
+            if now_s >= o.until_s or (o.session is not None and self._outlets[key].state.session != o.session)
+        ]
+        for override in over:
+            self.end(override.device, override.connector)
+        return over
+
+    def _save(self) -> None:
+        self._records.remember(STORED_AS, list(self.standing.values()) or None)
+
+    def kind_of(self, device: str, connector: int = NO_CONNECTOR) -> Kind | None:
+        return override.kind if (override := self.standing.get((device, connector))) else None
+
+    def laid_over(self, wishes: Wishes) -> Wishes:
+        if not self.standing:
+            return wishes
+        cars, batteries, heaters = dict(wishes.cars), dict(wishes.batteries), dict(wishes.heaters)
+        for key, override in self.standing.items():
+            asked = f"on request, until {datetime.fromtimestamp(override.until_s, self._zone):%H:%M}"
+            if override.kind == "pause":
+                cars[key] = CarWish(0, reason=f"paused {asked}")
+            elif override.kind == "hold":
+                batteries[override.device] = BatteryWish(0.0, None, f"held {asked}")
+            elif override.kind == "boost":
+                warmest_c = getattr(self._heaters[override.device], "max_c", None)
+                heaters[override.device] = Switching(setpoint_c=warmest_c), f"boosted {asked}"
+            elif self._outlets[key].authorised:
+                tier = min(Tier.URGENT, cars.get(key, CarWish()).tier)
+                cars[key] = CarWish(tier=tier, reason=f"charging now {asked}")
+        return replace(wishes, cars=cars, batteries=batteries, heaters=heaters)

@@ -1,0 +1,36 @@
+"""The site file's JSON Schema, for editors. `sitegate check` has the last word, since it also sees across keys."""
+
+import json
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.secrets import Secret
+
+
+class _AsWritten(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+    def str_schema(self, schema: Any) -> JsonSchemaValue:
+        """An editor reads `id: 7` as a number, and we read it as text."""
+        return super().str_schema(schema) | {"type": ["string", "number"]}
+
+    def model_schema(self, schema: Any) -> JsonSchemaValue:
+        keys = super().model_schema(schema)
+        return {"anyOf": [{"type": ["string", "number"]}, keys]} if schema["cls"] is Secret else keys
+
+    def function_before_schema(self, schema: Any) -> JsonSchemaValue:
+        inner = super().function_before_schema(schema)
+        # One term of a profile may stand for a list of one.
+        return {"anyOf": [inner, inner["items"]]} if inner.get("type") == "array" else inner
+
+    def default_schema(self, schema: Any) -> JsonSchemaValue:
+        plain = isinstance(schema.get("default"), str | int | float)
+        return super().default_schema(schema) if plain else self.generate_inner(schema["schema"])
+
+
+def schema_text() -> str:
+    schema = SiteFile.model_json_schema(schema_generator=_AsWritten)
+    return json.dumps({"$schema": _AsWritten.schema_dialect} | schema | {"title": "sitegate site file"}, indent=1)

@@ -1,0 +1,56 @@
+"""A site file with all that it names, read and checked. Nothing in it can fail once the gateway runs on it."""
+
+import ssl
+from dataclasses import dataclass, replace
+
+from gateway.sitefile.load import LoadedSite, load_site
+from gateway.sitefile.running import mqtt_account, obstacles, server_tls
+from gateway.sitefile.series import Series, read_series
+from gateway.sitefile.wired import ModbusDevice, MqttDevice, wired_devices
+from protocols.mqtt.link import Account
+from protocols.prices.read import read_price_file
+
+# What outlives a reload: the ledger, the chargers' port and the embedded broker.
+_FIXED = {"storage": ("path",), "ocpp": ("host", "port")}
+_BROKER = ("embedded", "host", "port", "username", "password", "tls", "ca_file")
+
+
+@dataclass(frozen=True)
+class Settings:
+    loaded: LoadedSite
+    series: Series
+    devices: list[ModbusDevice | MqttDevice]
+    account: Account
+    tls: dict[str, ssl.SSLContext | None]
+
+
+def settings_of(loaded: LoadedSite) -> Settings:
+    """Raises InputError."""
+    loaded.refuse(obstacles(loaded))
+    site, series = loaded.site, read_series(loaded.series_path, loaded.site)
+    if site.prices and site.prices.file:
+        read_price_file(loaded.folder / site.prices.file, site.prices.area, site.zone)
+    servers = {"ocpp": site.ocpp.tls, "http": site.http.tls, "oscp": site.oscp.tls if site.oscp else None}
+    contexts = {key: server_tls(loaded, tls) for key, tls in servers.items()}
+    return Settings(loaded, series, wired_devices(loaded), mqtt_account(loaded), contexts)
+
+
+def read_again(running: LoadedSite) -> tuple[Settings, list[str]]:
+    """Returns the settings to go on with, and the keys whose change has to wait for a restart. Raises InputError."""
+    new, old = load_site(running.tree.path), running.site
+    new.refuse(obstacles(new))
+    if old.advise_only != new.site.advise_only:
+        new.refuse([(("oscp", "advise_only"), "can be changed only by a restart")])
+    fixed: dict[str, tuple[str, ...]] = {**_FIXED, "mqtt": _BROKER * (old.mqtt.embedded or new.site.mqtt.embedded)}
+    fixed["ocpp"] += ("tls",) * (bool(old.ocpp.tls) != bool(new.site.ocpp.tls))
+    sections, waiting = {}, []
+    for section, keys in fixed.items():
+        was, now = getattr(old, section), getattr(new.site, section)
+        kept = {key: getattr(was, key) for key in keys if getattr(was, key) != getattr(now, key)}
+        sections[section] = now.model_copy(update=kept)
+        waiting += [f"{section}.{key}" for key in kept]
+    password = old.mqtt.password if old.mqtt.embedded else None
+    if password and password == new.site.mqtt.password and running.reveal(password) != new.reveal(password):
+        waiting.append("mqtt.password")  # its file has changed
+    revealed = new.revealed | ({password: running.revealed[password]} if password else {})
+    return settings_of(replace(new, site=new.site.replaced(**sections), revealed=revealed)), waiting

@@ -1,0 +1,58 @@
+# yaml-language-server: $$schema=$schema
+#
+# A sitegate site. Power is in kW, and positive means consuming. After each edit:
+#   sitegate check <this file>
+# A running gateway takes the change on SIGHUP (systemctl reload sitegate).
+
+site:
+  name: site                # used in MQTT topics
+  timezone: $timezone
+  fuse_a: 25                # the main fuse, per phase
+  reserve_a: 13             # the most that the building alone draws on a phase; kept free if the meter or gateway fails
+  # import_limit_kw: 17
+  # export_limit_kw: 10
+
+tariff:
+  buy: 0.25                 # per kWh; or the name of a price column, such as `price` below
+  # sell: 0.08
+  # vat: 0.21
+
+# prices: {api: energy-charts, area: NL}
+
+# Point each charger at ws://<this box>:9000/ocpp/<id>, with its id as the user and this password.
+chargers:
+  - id: CP1
+    max_kw: 11
+    wiring: [L1, L2, L3]    # the site's phase on each of the charger's
+    password: "$first"
+  # - {id: CP2, max_kw: 7.4, phases: 1, wiring: [L2], password: "$second"}
+
+# The main meter lets cars have whatever the building leaves. `sitegate probe` shows what it reads.
+meters:
+  - id: main
+    role: grid
+    mqtt: {profile: json, topic: site/main}
+    # modbus: {profile: eastron-sdm630, host: 192.0.2.10}
+
+# batteries:
+#   - {id: battery, capacity_kwh: 10, charge_kw: 5, discharge_kw: 5, modbus: {profile: sunspec, host: 192.0.2.11}}
+# pv:
+#   - {id: roof, rated_kw: 8, curtail_price: 0, modbus: {profile: sunspec, host: 192.0.2.12}}
+# water_heaters:
+#   - {id: tank, max_kw: 2, max_off_minutes: 120, mqtt: {profile: shelly, topic: shelly-tank}}
+
+ocpp: {host: 0.0.0.0, port: 9000}
+
+# The status page. Changes on it need the token; so does reading, with any other host.
+http: {host: 127.0.0.1, port: 8080, token: "$token"}
+
+mqtt:
+  embedded: true            # false: connect to a broker such as Mosquitto, at this host
+  host: 127.0.0.1           # 0.0.0.0 lets devices on the network in, and needs the account below
+  port: 1883
+  # username: sitegate
+  # password: "$broker"
+  # home_assistant: true
+
+# storage: {path: /var/lib/sitegate/site.db}   # unset: beside this file
+# log: {format: json, level: info}

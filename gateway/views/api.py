@@ -1,0 +1,168 @@
+"""The status page and its data over HTTP, and who may have them."""
+
+import asyncio
+import hmac
+import json
+from collections.abc import Awaitable, Callable, Mapping
+from functools import cache, partial
+from importlib.resources import files
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from aiohttp import web
+
+from gateway.devices.context import Context
+from gateway.sitefile.running import is_loopback
+from gateway.views.documents import Status
+from gateway.views.requests import COMMANDS, MAX_WAITING, Requests
+from gateway.views.state import State
+from protocols.errors import suggestion
+from protocols.mqtt.payloads import MAX_PAYLOAD_BYTES
+
+_BODY_S = 10
+_FILES = {"/": ("index.html", "text/html"), "/page.css": ("page.css", "text/css")}
+_FILES |= {f"/{name}": (name, "text/javascript") for name in ("page.js", "chart.js", "elements.js")}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+_PROXIED = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
+_Handler = Callable[[web.Request], Awaitable[web.Response]]
+
+
+class Vitals(NamedTuple):
+    healthy: bool
+    plans: int
+    work: Mapping[str, float | None]  # for the metrics
+
+
+@cache
+def _version() -> str:
+    from importlib.metadata import version
+
+    return version("sitegate")
+
+
+def _refusal(status: int, error: str) -> web.Response:
+    headers = {"WWW-Authenticate": "Bearer"} if status == 401 else {}
+    return web.json_response({"ok": False, "error": error}, status=status, headers=headers)
+
+
+def _host_of(authority: str) -> str:
+    try:
+        return urlsplit(f"//{authority}").hostname or ""
+    except ValueError:
+        return ""
+
+
+class Api:
+    def __init__(
+        self, context: Context, token: str | None, state: State, requests: Requests, vitals: Callable[[], Vitals]
+    ) -> None:
+        self._context, self._token, self._state, self._requests, self._vitals = context, token, state, requests, vitals
+        self._shown: tuple[object, str] = None, ""
+        self._commanding = 0
+
+    def routes(self) -> list[web.RouteDef]:
+        anyone: dict[str, _Handler] = {path: partial(self._file, *file) for path, file in _FILES.items()}
+        anyone |= {"/healthz": self._health, "/openapi.json": self._openapi}
+        readers = {"/api/status": self._status, "/api/plan": self._plan, "/metrics": self._metrics}
+        return [
+            *(web.get(path, self._guarded(handler, lambda _: None)) for path, handler in anyone.items()),
+            *(web.get(path, self._guarded(handler, self._may_not_read)) for path, handler in readers.items()),
+            web.post("/api/commands/{name}", self._guarded(self._command, self._may_not_change)),
+        ]
+
+    def _guarded(self, handler: _Handler, guard: Callable[[web.Request], web.Response | None]) -> _Handler:
+        async def handle(request: web.Request) -> web.Response:
+            response = await handler(request) if (refusal := guard(request)) is None else refusal
+            response.headers.update(_HEADERS)
+            return response
+
+        return handle
+
+    def _may_not_read(self, request: web.Request) -> web.Response | None:
+        # Another site's page can point its own name at loopback, and a proxy brings the world there.
+        local = is_loopback(self._context.site.http.host) and is_loopback(_host_of(request.host))
+        return None if local and not any(name in request.headers for name in _PROXIED) else self._lacks_token(request)
+
+    def _may_not_change(self, request: web.Request) -> web.Response | None:
+        # No cookie is used, so another site's page has no token to send. This is the second lock.
+        site, origin = request.headers.get("Sec-Fetch-Site"), request.headers.get("Origin")
+        own = site in ("same-origin", "none") if site else origin is None or origin.partition("://")[2] == request.host
+        return self._lacks_token(request) if own else _refusal(403, "another site's page cannot send commands")
+
+    def _lacks_token(self, request: web.Request) -> web.Response | None:
+        if self._token is None:
+            return _refusal(403, "this needs a token, and the site file sets no http.token")
+        scheme, _, given = request.headers.get("Authorization", "").strip().partition(" ")
+        if scheme.lower() not in ("bearer", "token"):
+            return _refusal(401, "send the header `Authorization: Bearer <http.token>`")
+        if hmac.compare_digest(given.strip().encode(errors="replace"), self._token.encode()):
+            return None
+        self._context.journal.fault("http", "token", f"refused a wrong token from {request.remote}")
+        return _refusal(401, "the token is wrong")
+
+    async def _file(self, name: str, kind: str, _: web.Request) -> web.Response:
+        return web.Response(text=(files("gateway.views") / "page" / name).read_text("utf-8"), content_type=kind)
+
+    async def _health(self, _: web.Request) -> web.Response:
+        if self._vitals().healthy:
+            return web.Response(text="ok\n")
+        return web.Response(status=503, text="the control step is not running\n")
+
+    async def _openapi(self, _: web.Request) -> web.Response:
+        return web.Response(text=_description(), content_type="application/json")
+
+    def _whole(self) -> Status:
+        state = self._state
+        return {
+            "version": _version(),
+            "site": state.site(),
+            "devices": [state.device(name) for name in state.kinds],
+            "alarms": state.alarms(),
+            "plans": self._vitals().plans,
+        }
+
+    async def _status(self, _: web.Request) -> web.Response:
+        if self._shown[0] is not self._state.moment:  # however many ask, it is made once a step
+            self._shown = self._state.moment, json.dumps(self._whole())
+        return web.Response(text=self._shown[1], content_type="application/json")
+
+    async def _plan(self, _: web.Request) -> web.Response:
+        return web.json_response(periods) if (periods := self._state.periods) else _refusal(503, "there is no plan yet")
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        from gateway.views.metrics import metrics
+
+        body = metrics(self._whole(), self._vitals().work)
+        return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+
+    async def _command(self, request: web.Request) -> web.Response:
+        if (name := request.match_info["name"]) not in COMMANDS:
+            return _refusal(404, f"there is no such command{suggestion(name, COMMANDS)}")
+        if self._commanding >= MAX_WAITING:
+            return _refusal(429, f"{MAX_WAITING} commands are waiting")
+        self._commanding += 1
+        try:
+            async with asyncio.timeout(_BODY_S):
+                payload = await request.read()
+            with self._context.clock.busy():
+                reply = await self._requests.answer("http", name, payload)
+        except web.HTTPRequestEntityTooLarge:
+            return _refusal(400, f"the payload is larger than {MAX_PAYLOAD_BYTES} bytes")
+        except (TimeoutError, ConnectionError, web.RequestPayloadError):
+            return _refusal(400, "the body did not arrive whole")
+        finally:
+            self._commanding -= 1
+        self._shown = None, ""
+        return web.json_response(reply, status=200 if reply["ok"] else 400)
+
+
+@cache
+def _description() -> str:
+    from gateway.views.openapi import description
+
+    return json.dumps(description(_version()))

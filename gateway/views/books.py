@@ -1,0 +1,150 @@
+"""What operators see of the ledger: each device's totals, its last quarter, and today's cost and saving."""
+
+import asyncio
+import sqlite3
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from functools import cache
+from statistics import fmean
+from typing import NamedTuple
+
+from gateway.devices.context import Context
+from gateway.ledger.energy import QUARTER_S, SETTLE_S, split
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.series import Series
+from gateway.views.documents import Today
+from protocols.errors import InputError
+
+_EVERY_S = 60
+_OPEN_S = 2 * 86400  # before midnight, in which late readings still turn up
+_SUMS = """SELECT total(import_kwh), total(export_kwh), count(*) FROM energy
+    WHERE device = ? AND start_s >= ? AND start_s < ?"""
+
+
+class Energy(NamedTuple):
+    import_kwh: float
+    export_kwh: float
+
+
+class Books:
+    def __init__(self, context: Context, series: Callable[[], Series]) -> None:
+        self._context, self._series, site = context, series, context.site
+        self._devices = [asset.id for asset in site.assets] + [meter.id for meter in site.meters]
+        self._closed: tuple[float, dict[str, Energy]] = 0.0, {}
+        self.totals: dict[str, Energy] = {}
+        self.quarter: tuple[float, dict[str, Energy]] = 0.0, {}
+        self.today: Today | None = None
+
+    async def follow(self) -> None:
+        clock = self._context.clock
+        while True:
+            try:
+                with clock.busy():
+                    await asyncio.to_thread(self._read, clock.now())
+            except (sqlite3.Error, InputError) as error:
+                self._context.journal.fault("ledger", "totals", f"the totals could not be read: {error}")
+            await clock.wait(_EVERY_S - (clock.now() - SETTLE_S) % _EVERY_S)
+
+    def _read(self, now_s: float) -> None:
+        site = self._context.site
+        midnight_s = (
+            datetime.fromtimestamp(now_s, site.zone).replace(hour=0, minute=0, second=0, microsecond=0).timestamp()
+        )
+        open_s, quarter_s = midnight_s - _OPEN_S, (now_s - SETTLE_S) // QUARTER_S * QUARTER_S - QUARTER_S
+        with self._context.store.reading() as db:
+            if self._closed[0] != open_s:  # the years before are summed once a day
+                self._closed = open_s, self._sums(db, 0, open_s)
+            totals, nothing = dict(self._closed[1]), Energy(0, 0)
+            for name, recent in self._sums(db, open_s, now_s + QUARTER_S).items():
+                totals[name] = Energy(*map(sum, zip(recent, totals.get(name, nothing), strict=True)))
+            # A correction takes a little back. Whoever reads a total would take that for a new meter.
+            self.totals = {n: Energy(*map(max, kwh, self.totals.get(n, nothing))) for n, kwh in totals.items()}
+            self.quarter = quarter_s, self._sums(db, quarter_s, quarter_s + QUARTER_S)
+            self.today = _today(db, site, self._series(), midnight_s, now_s)
+
+    def _sums(self, db: sqlite3.Connection, from_s: float, to_s: float) -> dict[str, Energy]:
+        rows = ((name, db.execute(_SUMS, (name, from_s, to_s)).fetchone()) for name in self._devices)
+        return {name: Energy(*kwh) for name, (*kwh, count) in rows if count}
+
+
+def buy_price(site: SiteFile, series: Series, time_s: float) -> float:
+    tariff = site.tariff
+    return sum(series.value(signal, time_s) for signal in (tariff.buy, tariff.grid_fee, tariff.tax)) * (1 + tariff.vat)
+
+
+def _today(db: sqlite3.Connection, site: SiteFile, series: Series, midnight_s: float, now_s: float) -> Today:
+    """The saving is against the same energy with cars that charge on arrival, and batteries that rest."""
+
+    @cache
+    def prices(start_s: int) -> tuple[float, float]:
+        return buy_price(site, series, start_s), series.value(site.tariff.sell, start_s)
+
+    def cost(start_s: int, net_kwh: float) -> float:
+        return net_kwh * prices(start_s)[net_kwh < 0]
+
+    def quarters(names: list[str], from_s: float) -> dict[int, Energy]:
+        found: dict[int, Energy] = defaultdict(lambda: Energy(0, 0))
+        query = "SELECT start_s, import_kwh, export_kwh FROM energy WHERE device = ? AND start_s BETWEEN ? AND ?"
+        for name in names:
+            for start_s, taken_kwh, given_kwh in db.execute(query, (name, from_s, now_s)):
+                found[start_s] = Energy(found[start_s].import_kwh + taken_kwh, found[start_s].export_kwh + given_kwh)
+        return found
+
+    moved_kwh: dict[int, float] = defaultdict(float)
+    for start_s, kwh in _cars_moved_kwh(db, site, midnight_s, now_s):
+        moved_kwh[start_s] += kwh
+    stored_kwh = 0.0
+    for battery in site.batteries:
+        for start_s, (taken_kwh, given_kwh) in quarters([battery.id], midnight_s).items():
+            moved_kwh[start_s] += given_kwh - taken_kwh
+            stored_kwh += taken_kwh * battery.charge_efficiency * battery.discharge_efficiency - given_kwh
+    grid = quarters(
+        [site.grid_meter.id] if site.grid_meter else [a.id for a in site.assets], min([midnight_s, *moved_kwh])
+    )
+    net_kwh = {start_s: grid[start_s].import_kwh - grid[start_s].export_kwh for start_s in moved_kwh}
+    saving = sum(cost(s, net_kwh[s] + kwh) - cost(s, net_kwh[s]) for s, kwh in moved_kwh.items())
+    if stored_kwh:
+        saving += stored_kwh * fmean(prices(int(midnight_s) + QUARTER_S * q)[0] for q in range(96))
+    today = {start_s: energy for start_s, energy in grid.items() if start_s >= midnight_s}
+    if not site.grid_meter:
+        today = {s: Energy(max(0.0, taken - given), max(0.0, given - taken)) for s, (taken, given) in today.items()}
+    return {
+        "import_kwh": round(sum(energy.import_kwh for energy in today.values()), 3),
+        "export_kwh": round(sum(energy.export_kwh for energy in today.values()), 3),
+        "cost": round(sum(cost(s, taken) + cost(s, -given) for s, (taken, given) in today.items()), 2) + 0.0,
+        "saving": round(saving, 2) + 0.0,
+    }
+
+
+def _cars_moved_kwh(
+    db: sqlite3.Connection, site: SiteFile, midnight_s: float, now_s: float
+) -> Iterator[tuple[int, float]]:
+    """By quarter: what today's charging would have taken from arrival on, less what it did take."""
+    sessions = """SELECT start_s, coalesce(stop_s, ?4), total_kwh, (
+            SELECT coalesce(max(total_kwh), 0) FROM readings
+            WHERE device = ?1 AND name = 'session ' || id AND time_s <= ?3
+        ) FROM sessions JOIN counters ON device = charger AND name = 'session ' || id
+        WHERE charger = ?1 AND connector = ?2 AND start_s >= ?5 AND coalesce(stop_s, ?4) > ?3"""
+    quarters = "SELECT start_s, import_kwh - idle_kwh FROM energy WHERE device = ? AND start_s BETWEEN ? AND ?"
+    for charger in site.chargers:
+        stays = [
+            row
+            for connector in range(1, charger.connectors + 1)
+            for row in db.execute(sessions, (charger.id, connector, midnight_s, now_s, midnight_s - 7 * 86400))
+        ]
+        if not stays:
+            continue
+        taken = db.execute(quarters, (charger.id, min(stay[0] for stay in stays) - QUARTER_S, now_s)).fetchall()
+        today_kwh = sum(kwh for start_s, kwh in taken if start_s >= midnight_s)
+        if (stays_kwh := sum(total_kwh - before_kwh for *_, total_kwh, before_kwh in stays)) <= 0:
+            continue
+        yield from ((start_s, -kwh) for start_s, kwh in taken if start_s >= midnight_s)
+        for arrival_s, departure_s, total_kwh, before_kwh in stays:
+            # The car's own best quarter shows what it can take, which may be less than its charger gives.
+            best_kw = 4 * max([0.0, *(kwh for s, kwh in taken if arrival_s - QUARTER_S < s < departure_s)])
+            mean_kw = total_kwh * 3600 / max(1.0, departure_s - arrival_s)
+            if (power_kw := max(min(best_kw, charger.max_kw), mean_kw)) > 0:
+                span_s = (arrival_s + 3600 * kwh / power_kw for kwh in (before_kwh, total_kwh))
+                own_kwh = (total_kwh - before_kwh) * today_kwh / stays_kwh
+                yield from ((start_s, share * own_kwh) for start_s, share in split(*span_s))

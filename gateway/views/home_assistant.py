@@ -1,0 +1,107 @@
+"""Home Assistant's MQTT discovery: entities that read our retained topics, and buttons that send our commands."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from gateway.sitefile.schema import ChargerEntry, SiteFile
+from gateway.topic_names import level, prefix
+from gateway.views.state import kinds_of
+
+_Entity = tuple[str, str, dict[str, Any]]  # component, key and settings
+_POWER = {"device_class": "power", "unit_of_measurement": "kW", "state_class": "measurement"}
+_CURRENT = {"device_class": "current", "unit_of_measurement": "A", "state_class": "measurement"}
+_COUNTER = {"device_class": "energy", "unit_of_measurement": "kWh", "state_class": "total_increasing"}
+_COUNTERS = {
+    "charger": {"import_kwh": "Energy"},
+    "heater": {"import_kwh": "Energy"},
+    "generator": {"export_kwh": "Energy produced"},
+    "battery": {"import_kwh": "Energy charged", "export_kwh": "Energy discharged"},
+    "meter": {"import_kwh": "Energy imported", "export_kwh": "Energy exported"},
+}
+
+
+def _identifier(*names: str) -> str:
+    """Ids allow few characters, so the digest tells apart names that differ only in others."""
+    digest = hashlib.sha256(json.dumps(names).encode()).hexdigest()[:8]
+    return f"{re.sub('[^A-Za-z0-9]+', '_', '_'.join(names))[:80]}_{digest}"
+
+
+def _sensor(key: str, name: str, value: str, **settings: str) -> _Entity:
+    # `get` gives None for a value that is not fresh, which shows as unknown and never as zero.
+    return "sensor", key, {"name": name, "value_template": f"{{{{ {value} }}}}", **settings}
+
+
+def _button(site: SiteFile, command: str, name: str, **body: object) -> _Entity:
+    settings = {"name": name, "command_topic": f"{prefix(site)}/command/{command}", "payload_press": json.dumps(body)}
+    return "button", f"{command}_{body.get('connector', 1)}", settings
+
+
+def _site_entities(site: SiteFile) -> Iterator[_Entity]:
+    yield _sensor("grid_kw", "Grid power", "value_json.grid_kw", **_POWER)
+    yield _sensor("cars_kw", "Charging power", "value_json.cars_kw", **_POWER)
+    yield _sensor("price", "Price", "value_json.price", state_class="measurement")
+    yield _sensor("cost", "Cost today", "(value_json.today or {}).get('cost')")
+    yield _sensor("saving", "Saving today", "(value_json.today or {}).get('saving')")
+    alarms = {"name": "Alarm", "device_class": "problem", "state_topic": f"{prefix(site)}/alarms"}
+    yield "binary_sensor", "alarm", alarms | {"value_template": "{{ 'ON' if value_json else 'OFF' }}"}
+    yield _button(site, "replan", "Plan again")
+
+
+def _connector_entities(site: SiteFile, charger: ChargerEntry) -> Iterator[_Entity]:
+    for number in range(1, charger.connectors + 1):
+        own, which = f"value_json.connectors[{number - 1}]", f" {number}" * (charger.connectors > 1)
+        yield _sensor(f"status_{number}", f"Status{which}", f"{own}.status")
+        yield _sensor(f"limit_{number}", f"Limit{which}", f"{own}.limit_a", **_CURRENT)
+        yield _sensor(f"reason_{number}", f"Reason{which}", f"({own}.reason or '-')[:255]")
+        for command, name in (("charge_now", "Charge now"), ("pause", "Pause"), ("resume", "Back to the plan")):
+            yield _button(site, command, name + which, charger=charger.id, connector=number)
+
+
+def _device_entities(site: SiteFile, name: str, kind: str) -> Iterator[_Entity]:
+    online = {"name": "Online", "device_class": "connectivity", "entity_category": "diagnostic"}
+    yield "binary_sensor", "online", online | {"value_template": "{{ 'ON' if value_json.online else 'OFF' }}"}
+    yield _sensor("power_kw", "Power", "value_json.get('power_kw')", **_POWER)
+    for key, title in _COUNTERS[kind].items():
+        yield _sensor(key, title, f"value_json.get('{key}')", **_COUNTER)
+    if kind == "battery":
+        percent = "(100 * value_json.soc) | round(1) if 'soc' in value_json else None"
+        yield _sensor(
+            "soc", "Charge", percent, device_class="battery", unit_of_measurement="%", state_class="measurement"
+        )
+    if kind in ("battery", "generator", "heater"):
+        yield _sensor("reason", "Reason", "value_json.get('reason', '-')[:255]")
+    if command := {"battery": "hold", "heater": "boost"}.get(kind):
+        yield _button(site, command, f"{command.capitalize()} for an hour", device=name)
+        yield _button(site, "resume", "Back to the plan", device=name)
+
+
+def discovery(site: SiteFile) -> dict[str, dict[str, Any]]:
+    """Each entity's configuration, by its topic."""
+    base, chargers, found = prefix(site), {charger.id: charger for charger in site.chargers}, {}
+
+    def add(node: str, device: dict[str, Any], topic: str, entities: list[_Entity]) -> None:
+        for component, key, settings in entities:
+            shared: dict[str, Any] = {"unique_id": f"{node}_{key}", "device": {"identifiers": [node], **device}}
+            shared |= {"availability_topic": f"{base}/status"} | (
+                {} if component == "button" else {"state_topic": topic}
+            )
+            found[f"{site.mqtt.discovery_prefix}/{component}/{node}/{key}/config"] = shared | settings
+
+    add(
+        hub := _identifier(base), {"name": site.site.name, "model": "sitegate"}, f"{base}/site", [*_site_entities(site)]
+    )
+    for name, kind in kinds_of(site).items():
+        entities = [
+            *_device_entities(site, name, kind),
+            *(_connector_entities(site, chargers[name]) if name in chargers else ()),
+        ]
+        add(
+            _identifier(base, name),
+            {"name": name, "model": kind, "via_device": hub},
+            f"{base}/devices/{level(name)}",
+            entities,
+        )
+    return found

@@ -1,0 +1,87 @@
+"""The state for Prometheus, under the same names and units as everywhere else."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from gateway.views.documents import Status
+
+_SITE = {
+    "grid_kw": "Power from the grid",
+    "building_kw": "The load that is not controlled",
+    "cars_kw": "Power to all cars",
+    "import_limit_kw": "The import limit that holds now",
+    "export_limit_kw": "The export limit that holds now",
+    "price": "What an imported kWh costs now",
+    "sessions": "Charging sessions that run",
+}
+_TODAY = {"cost": "The cost of energy since midnight", "saving": "The estimated saving since midnight"}
+_DEVICE = {
+    "online": "Whether a device is heard from",
+    "power_kw": "A device's power; positive is consuming",
+    "soc": "State of charge, from 0 to 1",
+    "temperature_c": "A heater's measured temperature",
+    "import_kwh_total": "All energy booked into a device",
+    "export_kwh_total": "All energy booked out of a device",
+}
+_CONNECTOR = {"limit_a": "A session's current limit", "energy_kwh": "A session's energy so far"}
+_WORK = {
+    "control_step_seconds": "The time that the last control step took",
+    "control_age_seconds": "The time since the last control step",
+    "plan_seconds": "The time that the last plan took",
+    "plan_age_seconds": "The time since the last plan",
+    "clock_gap_seconds": "By how much the system's clock is ahead of the gateway's",
+    "plans_total": "Plans made",
+    "faults_total": "Messages and values that were skipped or refused",
+    "ledger_commits_total": "Writes to the ledger",
+}
+_Row = tuple[Mapping[str, str], Mapping[str, Any]]  # labels, and values by key
+
+
+def _families(start: str, meanings: Mapping[str, str], rows: list[_Row]) -> Iterator[Metric]:
+    for name, meaning in meanings.items():
+        kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+        family = kind(f"sitegate_{start}{name}", meaning, labels=list(rows[0][0]) if rows else [])
+        for labels, values in rows:
+            if (value := values.get(name.removesuffix("_total"))) is not None:
+                family.add_metric(list(labels.values()), float(value))
+        yield family
+
+
+@dataclass
+class _Collector:
+    status: Status
+    work: Mapping[str, float | None]
+
+    def collect(self) -> Iterator[Metric]:
+        site, devices, alarms = self.status["site"], self.status["devices"], self.status["alarms"]
+        yield from _families(
+            "", {"info": "The version"}, [({"site": site["name"], "version": self.status["version"]}, {"info": 1})]
+        )
+        yield from _families("", _SITE | _WORK, [({}, {**site, **self.work})])
+        yield from _families("today_", _TODAY, [({}, site["today"] or {})])
+        phases: list[_Row] = [
+            (
+                {"circuit": fuse["circuit"] or "", "phase": f"L{phase + 1}"},
+                {"current_a": amps, "fuse_a": fuse["fuse_a"]},
+            )
+            for fuse in site["fuses"]
+            for phase, amps in enumerate(fuse["current_a"])
+        ]
+        yield from _families("phase_", {"current_a": "A phase's current", "fuse_a": "A phase's fuse"}, phases)
+        yield from _families("device_", _DEVICE, [({"device": d["id"], "kind": d["kind"]}, d) for d in devices])
+        connectors: list[_Row] = [
+            ({"device": d["id"], "connector": str(c["connector"])}, c) for d in devices for c in d.get("connectors", ())
+        ]
+        yield from _families("connector_", _CONNECTOR, connectors)
+        yield from _families("", {"alarms": "Alarms that stand"}, [({}, {"alarms": len(alarms)})])
+        raised: list[_Row] = [({"subject": alarm["subject"], "kind": alarm["kind"]}, {"alarm": 1}) for alarm in alarms]
+        yield from _families("", {"alarm": "An alarm that stands"}, raised)
+        yield from ProcessCollector(registry=None).collect()
+
+
+def metrics(status: Status, work: Mapping[str, float | None]) -> bytes:
+    return generate_latest(_Collector(status, work))

@@ -1,0 +1,214 @@
+import { drawPlan } from "./chart.js";
+import { byId, fixed, html, kw, local, update } from "./elements.js";
+
+const EVERY_MS = 1000;
+const MOST_ROWS = 200;
+const main = document.querySelector("main");
+const dialog = document.querySelector("dialog");
+const form = byId("change");
+let status = null;
+let plan = null;
+let rows = [];
+
+// The token goes in a header, never in a cookie, so no other site's page can make the browser send it.
+if (location.hash.startsWith("#token=")) {
+  localStorage.token = decodeURIComponent(location.hash.slice("#token=".length));
+  history.replaceState(null, "", location.pathname);
+}
+
+async function ask(path, body) {
+  const token = (localStorage.token ?? "").replace(/[^!-~]/g, "");
+  const response = await fetch(path, {
+    method: body ? "POST" : "GET",
+    body: body && JSON.stringify(body),
+    headers: token ? { Authorization: `Bearer ${token}` } : {},
+    signal: AbortSignal.timeout(body ? 15000 : 5000),
+  });
+  if (response.status === 401) localStorage.removeItem("token");
+  return { code: response.status, body: await response.json(), hadToken: Boolean(token) };
+}
+
+function say(id, text) {
+  byId(id).hidden = !text;
+  byId(id).textContent = text ?? "";
+}
+
+function figures(site) {
+  const limit = site.import_limit_kw === null ? "" : `, of ${Number(site.import_limit_kw.toFixed(1))}`;
+  const power = (label, value) => value !== null && [label, kw(value)];
+  return [
+    [`Grid${limit}`, kw(site.grid_kw)],
+    power("Building", site.building_kw),
+    status.devices.some(({ kind }) => kind === "charger") && power("Cars", site.cars_kw),
+    power("Batteries", site.batteries_kw),
+    power("Generation", site.generators_kw),
+    ["Price", fixed(site.price, 3)],
+    site.today && ["Cost today", fixed(site.today.cost, 2)],
+    site.today && ["Saved today", fixed(site.today.saving, 2)],
+  ]
+    .filter(Boolean)
+    .map(([label, value]) => html("div", {}, html("span", {}, label), html("b", {}, value)));
+}
+
+function fuse({ circuit, fuse_a, current_a, metered }) {
+  const marks = { max: fuse_a, low: 0.9 * fuse_a, high: 0.999 * fuse_a, optimum: 0 };
+  const phase = (amps, index) =>
+    html("label", {}, html("span", {}, `L${index + 1}`), html("meter", { ...marks, value: Math.abs(amps) }), html("span", {}, `${fixed(amps, 1)} A`));
+  const title = `${circuit ?? "Main fuse"}, ${fuse_a} A${metered ? "" : " (no reading: cars only)"}`;
+  return html("div", {}, html("h2", {}, title), html("div", { class: "phases" }, ...current_a.map(phase)));
+}
+
+function limitOf(command) {
+  if (!command) return "";
+  if ("power_kw" in command) return command.power_kw === null ? "own control" : `set to ${kw(command.power_kw)}`;
+  if ("limit_kw" in command) return command.limit_kw === null ? "no limit" : `at most ${kw(command.limit_kw)}`;
+  if (command.setpoint_c !== null) return `${command.setpoint_c} °C`;
+  return command.on ? "on" : "off";
+}
+
+function stayOf(connector) {
+  if (connector.session === null) return null;
+  const guess = (stated) => (stated ? "" : "about ");
+  const energy = `${fixed(connector.energy_kwh, 1)} of ${guess(connector.wanted_stated)}${Math.round(connector.wanted_kwh)} kWh`;
+  return `${energy}, leaves ${guess(connector.departure_stated)}${local(connector.departure, status.site.timezone)}`;
+}
+
+const STATES = { SuspendedEVSE: "Waiting", SuspendedEV: "The car takes nothing" };
+
+function rowsOf(device) {
+  const { id, kind, online, connectors } = device;
+  if (!connectors) {
+    const facts = [kind, "soc" in device && `${Math.round(100 * device.soc)}%`, "temperature_c" in device && `${device.temperature_c} °C`];
+    const changes = kind === "battery" || kind === "heater";
+    return [{ ...device, name: id, notes: [facts.filter(Boolean).join(", ")], limit: limitOf(device.command), changes }];
+  }
+  return connectors.map((connector) => ({
+    ...connector,
+    id,
+    kind,
+    online,
+    name: connectors.length > 1 ? `${id}/${connector.connector}` : id,
+    notes: [[Object.hasOwn(STATES, connector.status) ? STATES[connector.status] : connector.status, device.model].filter(Boolean).join(" · "), stayOf(connector)],
+    power_kw: connectors.length > 1 ? connector.power_kw : device.power_kw,
+    limit: connector.limit_a === null ? "" : `at most ${connector.limit_a} A`,
+    changes: connector.session !== null,
+  }));
+}
+
+function row({ name, notes, online, power_kw, limit, reason, changes }) {
+  const lines = online ? notes.filter(Boolean) : ["Offline"];
+  return html(
+    "div",
+    { class: online ? "row" : "row offline", "data-name": name },
+    html("div", { class: "who" }, html("b", {}, name), ...lines.map((line) => html("small", {}, line))),
+    html("span", { class: "power" }, kw(power_kw)),
+    html("span", { class: "limit" }, limit),
+    html("span", { class: "why quiet" }, reason ?? ""),
+    changes && !status.site.read_only ? html("button", { "aria-label": `Change ${name}` }, "Change") : null,
+  );
+}
+
+function show() {
+  const { site, alarms, devices } = status;
+  document.title = `${alarms.length ? `(${alarms.length}) ` : ""}${site.name} · sitegate`;
+  byId("name").textContent = site.name;
+  byId("time").textContent = `${local(site.time, site.timezone)}${site.read_only ? " · read-only" : ""}`;
+  const alarm = ({ subject, text, since }) => html("li", {}, `${subject}: ${text} (since ${local(since, site.timezone)})`);
+  update(byId("alarms"), alarms.slice(0, MOST_ROWS).map(alarm));
+  update(byId("figures"), figures(site));
+  update(byId("fuses"), site.fuses.map(fuse));
+  rows = devices.flatMap(rowsOf);
+  byId("filter").hidden = rows.length <= 12;
+  const found = rows.filter(({ name }) => name.toLowerCase().includes(byId("filter").value.toLowerCase()));
+  update(byId("rows"), found.slice(0, MOST_ROWS).map(row));
+  byId("more").textContent = found.length > MOST_ROWS ? `And ${found.length - MOST_ROWS} more: search by name.` : "";
+}
+
+async function refresh() {
+  const { code, body, hadToken } = await ask("api/status");
+  byId("login").hidden = code !== 401;
+  main.hidden = code !== 200;
+  if (code !== 200) return say("connection", code !== 401 || hadToken ? body.error : null);
+  const isNew = !plan || body.plans !== status.plans;
+  status = body;
+  say("connection", null);
+  main.classList.remove("stale");
+  show();
+  if (isNew) {
+    const answer = await ask("api/plan");
+    plan = answer.code === 200 ? answer.body : null;
+    if (plan) drawPlan(plan, status.site.timezone);
+  }
+}
+
+async function follow() {
+  try {
+    if (byId("login").hidden && !(document.hidden && status)) await refresh();
+  } catch {
+    main.classList.add("stale");
+    say("connection", "No answer from the gateway. What is shown is old.");
+  }
+  setTimeout(follow, EVERY_MS);
+}
+
+async function send(command, body) {
+  if (form.token.value) localStorage.token = form.token.value.trim();
+  form.token.value = "";
+  try {
+    const answer = await ask(`api/commands/${command}`, body);
+    byId("key").hidden = answer.code !== 401;
+    if (answer.body.ok) dialog.close();
+    else say("refusal", answer.code === 401 && !answer.hadToken ? "Changes need the token." : answer.body.error);
+  } catch {
+    say("refusal", "No answer from the gateway.");
+  }
+}
+
+function openDialog(chosen) {
+  const isCar = chosen.kind === "charger";
+  const target = isCar ? { charger: chosen.id, connector: chosen.connector } : { device: chosen.id };
+  const shown = isCar && {
+    departure: chosen.departure_stated ? chosen.departure.slice(11, 16) : "",
+    energy_kwh: chosen.wanted_stated ? String(chosen.wanted_kwh) : "",
+  };
+  // Only what was changed is sent: a time of day that is sent again would move a departure that is days away.
+  const edited = (key) => form[key].value !== "" && form[key].value !== shown[key];
+  const stated = () => ({
+    ...target,
+    priority: form.priority.checked,
+    ...(edited("departure") && { departure: form.departure.value }),
+    ...(edited("energy_kwh") && { energy_kwh: Number(form.energy_kwh.value) }),
+  });
+  const offers = {
+    charger: [["Save", "session"], ["Charge now", "charge_now"], ["Pause for an hour", "pause"]],
+    battery: [["Hold for an hour", "hold"]],
+    heater: [["Boost for an hour", "boost"]],
+  }[chosen.kind].concat(chosen.override ? [["Back to the plan", "resume"]] : []);
+  const buttons = offers.map(([label, value], index) => html("button", { value, class: index ? "" : "first" }, label));
+  const cancel = Object.assign(html("button", { type: "button" }, "Cancel"), { onclick: () => dialog.close() });
+  byId("actions").replaceChildren(...buttons, cancel);
+  form.onsubmit = (event) => {
+    event.preventDefault();
+    send(event.submitter.value, event.submitter.value === "session" ? stated() : target);
+  };
+  form.reset();
+  if (isCar) [form.departure.value, form.energy_kwh.value, form.priority.checked] = [shown.departure, shown.energy_kwh, chosen.priority];
+  form.querySelector("h2").textContent = chosen.name;
+  byId("session").hidden = !isCar;
+  byId("key").hidden = Boolean(localStorage.token);
+  say("refusal", null);
+  dialog.showModal();
+}
+
+byId("rows").onclick = ({ target }) => {
+  if (target.tagName === "BUTTON") openDialog(rows.find(({ name }) => name === target.parentElement.dataset.name));
+};
+byId("filter").oninput = show;
+byId("login").onsubmit = (event) => {
+  event.preventDefault();
+  localStorage.token = event.target.token.value.trim();
+  event.target.reset();
+  event.target.hidden = true;
+};
+window.onresize = () => plan && drawPlan(plan, status.site.timezone);
+follow();

@@ -1,0 +1,219 @@
+"""The site as operators see it. MQTT, HTTP, the page and the terminal all show this."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+from gateway.control.layout import POWER, Layout, use
+from gateway.control.memory import Memory
+from gateway.control.state import EXPORT, Commands, DeviceState, Snapshot
+from gateway.devices.charger import Charger
+from gateway.devices.chargers import Chargers
+from gateway.devices.outlet import Outlet
+from gateway.journal import Journal
+from gateway.planning.overrides import NO_CONNECTOR
+from gateway.planning.rolling import RollingPlan
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.series import Series
+from gateway.views import documents
+from gateway.views.books import Books, buy_price
+from optimizer.plan import Plan
+from optimizer.wiring import CONNECTION
+
+_SAMPLE_S = 120
+
+
+class Moment(NamedTuple):
+    """What one control step saw and decided."""
+
+    snapshot: Snapshot
+    series: Series
+    commands: Commands
+    memory: Memory
+
+
+def kinds_of(site: SiteFile) -> dict[str, documents.DeviceKind]:
+    kinds: dict[str, documents.DeviceKind] = {charger.id: "charger" for charger in site.chargers}
+    kinds |= {battery.id: "battery" for battery in site.batteries}
+    kinds |= {generator.id: "generator" for generator in site.generators}
+    kinds |= {heater.id: "heater" for heater in site.heaters}
+    kinds |= {meter.id: "meter" for meter in site.meters}
+    return kinds
+
+
+class State:
+    def __init__(
+        self, layout: Layout, journal: Journal, chargers: Chargers, rolling: RollingPlan, books: Books, moment: Moment
+    ) -> None:
+        self._layout, self._site, self._journal, self._chargers = layout, layout.site, journal, chargers
+        self._rolling, self._books, self.moment = rolling, books, moment
+        self.kinds = kinds_of(layout.site)
+        self.periods: documents.Periods | None = None
+
+    def time(self, time_s: float) -> str:
+        return datetime.fromtimestamp(time_s, self._site.zone).isoformat(timespec="seconds")
+
+    def planned(self, plan: Plan) -> None:
+        def total_kw(kind: documents.DeviceKind) -> list[float]:
+            kinds = self.kinds  # cars yet to come are in the plan under names of their own
+            powers = [series["power_kw"] for name, series in plan.assets.items() if kinds.get(name, "charger") == kind]
+            return _rounded([sum(kws) for kws in zip([0.0] * plan.grid.periods, *powers, strict=True)])
+
+        self.periods = {
+            "time": self.time(plan.grid.edges_s[0]),
+            "start": plan.grid.starts[0].isoformat(),
+            "step_minutes": plan.grid.step_minutes,
+            "price": _rounded(plan.buy_price, 5),
+            "grid_kw": _rounded(plan.grid_kw),
+            "cars_kw": total_kw("charger"),
+            "batteries_kw": total_kw("battery"),
+            "generators_kw": total_kw("generator"),
+            "heaters_kw": total_kw("heater"),
+        }
+
+    def site(self) -> documents.Site:
+        site, (snapshot, series, commands, memory) = self._site, self.moment
+
+        def total_kw(names: Sequence[str]) -> float | None:
+            states = (snapshot.devices[name] for name in names if name in snapshot.devices)
+            fresh = [timed.value for state in states if (timed := state.fresh(state.power_kw, snapshot.now_s))]
+            return round(sum(fresh), 3) + 0.0 if fresh else None
+
+        def lowest_kw(own_kw: float, channel: int) -> float | None:
+            imposed = (limit.value for limit in snapshot.imposed if limit[:2] == (CONNECTION, channel) and limit.firm)
+            return None if (limit_kw := min([own_kw, *imposed])) == math.inf else round(limit_kw, 3)
+
+        grid_kw = total_kw([site.grid_meter.id] if site.grid_meter else [])
+        if grid_kw is None and (CONNECTION, POWER) in memory.metered:  # a meter that gives only currents
+            grid_kw = round(memory.metered[CONNECTION, POWER], 3)
+        cars_kw = round(sum(self._power_kw(outlet) or 0.0 for outlet in self._chargers.outlets.values()), 3)
+        parts_kw = [total_kw([a.id for a in assets]) for assets in (site.batteries, site.generators, site.heaters)]
+        return {
+            "name": site.site.name,
+            "time": self.time(snapshot.now_s),
+            "timezone": site.site.timezone,
+            "read_only": site.read_only,
+            "grid_kw": grid_kw,
+            "building_kw": None if grid_kw is None else round(grid_kw - cars_kw - sum(filter(None, parts_kw)), 3),
+            "cars_kw": cars_kw,
+            "batteries_kw": parts_kw[0],
+            "generators_kw": parts_kw[1],
+            "heaters_kw": parts_kw[2],
+            "import_limit_kw": lowest_kw(snapshot.limits_kw.get(CONNECTION, math.inf), POWER),
+            "export_limit_kw": lowest_kw(snapshot.export_limit_kw, EXPORT),
+            "price": round(buy_price(site, series, snapshot.now_s), 5),
+            "sessions": len(commands.cars),
+            "fuses": self._fuses(),
+            "today": self._books.today,
+        }
+
+    def _fuses(self) -> list[documents.Fuse]:
+        layout, site, memory = self._layout, self._site, self.moment.memory
+        cars_a = [0.0] * len(layout.bounds)
+        for key, car in memory.cars.items():
+            outlet, charger = self._chargers.outlets.get(key), layout.chargers.get(key[0])
+            if outlet and charger and (power_kw := self._power_kw(outlet)):
+                amps = 1000 * power_kw / (len(car.phases) * charger.spec.voltage_v)
+                use(cars_a, layout.footprint(charger, car.phases), amps)
+        fuses: list[documents.Fuse] = []
+        for node, fuse_a in ((CONNECTION, site.site.fuse_a), *((c.id, c.fuse_a) for c in site.circuits)):
+            if fuse_a is not None:
+                phases = [(i, (node, layout.bounds[i].channel)) for i in layout.bounds_of([node])][: site.site.phases]
+                amps_by_phase = _rounded([memory.metered.get(key, cars_a[index]) for index, key in phases], 1)
+                metered = all(key in memory.metered for _, key in phases)
+                fuses.append(
+                    {"circuit": node or None, "fuse_a": fuse_a, "current_a": amps_by_phase, "metered": metered}
+                )
+        return fuses
+
+    def alarms(self) -> list[documents.Alarm]:
+        journal = self._journal
+        return [
+            {"subject": key[0], "kind": key[1], "text": text, "since": self.time(journal.raised_s[key])}
+            for key, text in journal.alarms.items()
+        ]
+
+    def device(self, name: str) -> documents.Device:
+        shown: documents.Device = {"id": name, "kind": self.kinds[name], "online": False}
+        if charger := self._chargers.by_id.get(name):
+            self._add_charger(shown, charger)
+        elif state := self.moment.snapshot.devices.get(name):
+            self._add_measured(shown, state)
+            if command := command_of(name, self.moment.commands):
+                shown["command"], shown["reason"] = command
+            if override := self._override(name, NO_CONNECTOR):
+                shown["override"] = override
+        if totals := self._books.totals.get(name):
+            shown["import_kwh"], shown["export_kwh"] = _rounded(totals, 3)
+        return shown
+
+    def _add_measured(self, shown: documents.Device, state: DeviceState) -> None:
+        now_s, size = self.moment.snapshot.now_s, len(shown)
+        for key in ("power_kw", "soc", "temperature_c"):
+            if timed := state.fresh(getattr(state, key), now_s):
+                shown[key] = round(timed.value, 3)
+        if any(phases := [state.fresh(timed, now_s) for timed in state.current_a]):
+            shown["current_a"] = [timed.value if timed else None for timed in phases]
+        if on := state.fresh(state.on, now_s):
+            shown["on"] = bool(on.value)
+        shown["online"] = len(shown) > size
+
+    def _add_charger(self, shown: documents.Device, charger: Charger) -> None:
+        shown["online"], shown["floor_a"] = charger.online, charger.sender.installed_floor_a
+        shown["connectors"] = [self._connector(outlet) for outlet in charger.outlets.values()]
+        powers_kw = [self._power_kw(outlet) for outlet in charger.outlets.values()]
+        if charger.online and None not in powers_kw:
+            shown["power_kw"] = round(sum(filter(None, powers_kw)), 3)
+        if charger.model:
+            shown["model"] = charger.model
+
+    def _power_kw(self, outlet: Outlet) -> float | None:
+        state = outlet.state
+        if state.session is None or (state.suspended_s is not None and state.suspended_s >= state.measured_s):
+            return 0.0
+        if self.moment.snapshot.now_s - state.measured_s >= _SAMPLE_S:
+            return None
+        voltage_v = self._layout.chargers[state.key[0]].spec.voltage_v
+        return sum(filter(None, state.current_a)) * voltage_v / 1000 if state.power_kw is None else state.power_kw
+
+    def _connector(self, outlet: Outlet) -> documents.Connector:
+        state, cars = outlet.state, self._rolling.cars
+        limit_a, reason = self.moment.commands.cars.get(state.key, (None, None))
+        recent = self.moment.snapshot.now_s - state.measured_s < _SAMPLE_S
+        shown: documents.Connector = {
+            "connector": outlet.connector,
+            "status": outlet.status,
+            "session": state.session,
+            "energy_kwh": None if state.session is None else round(outlet.energy_kwh, 3),
+            "power_kw": state.power_kw if recent else None,
+            "current_a": list(state.current_a) if recent else None,
+            "limit_a": limit_a,
+            "reason": reason,
+        }
+        if state.session is not None:
+            expected, (departure_s, wanted_kwh) = cars.expectation(outlet), cars.believed(outlet)
+            shown["departure"], shown["departure_stated"] = self.time(departure_s), expected.departure_stated
+            shown["wanted_kwh"], shown["wanted_stated"] = round(wanted_kwh, 1), expected.energy_stated
+            shown["priority"] = expected.priority
+        if override := self._override(*state.key):
+            shown["override"] = override
+        return shown
+
+    def _override(self, device: str, connector: int) -> documents.Override | None:
+        override = self._rolling.overrides.standing.get((device, connector))
+        return {"kind": override.kind, "until": self.time(override.until_s)} if override else None
+
+
+def command_of(name: str, commands: Commands) -> tuple[documents.Command, str] | None:
+    if battery := commands.batteries.get(name):
+        return {"power_kw": battery[0]}, battery[1]
+    if generator := commands.generators.get(name):
+        return {"limit_kw": generator[0]}, generator[1]
+    if heater := commands.heaters.get(name):
+        return {"on": heater[0].on, "setpoint_c": heater[0].setpoint_c}, heater[1]
+    return None
+
+
+def _rounded(values: Sequence[float], places: int = 2) -> list[float]:
+    return [round(value, places) + 0.0 for value in values]

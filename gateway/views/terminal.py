@@ -1,0 +1,87 @@
+"""The status in a terminal. All of it is `Text`, so no name is ever read as markup."""
+
+from collections.abc import Iterator
+
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from gateway.logs import printable
+from gateway.views.documents import Device, Fuse, Status
+
+_BAR = 12
+
+
+def _text(text: str, style: str = "") -> Text:
+    return Text(printable(text), style)
+
+
+def _kw(power_kw: float | None) -> str:
+    return "-" if power_kw is None else f"{round(power_kw, 1) + 0.0:.1f} kW"
+
+
+def _fuse(fuse: Fuse) -> Text:
+    line = _text(f"{fuse['circuit'] or 'Main fuse'}, {fuse['fuse_a']:g} A{'' if fuse['metered'] else ' (cars only)'}:")
+    for phase, amps in enumerate(fuse["current_a"]):
+        share = abs(amps) / fuse["fuse_a"]
+        filled = min(_BAR, round(_BAR * share))
+        line.append(f"  L{phase + 1} {amps:5.1f} ")
+        line.append("#" * filled + "." * (_BAR - filled), "red" if share > 1 else "yellow" if share > 0.9 else "green")
+    return line
+
+
+def _rows(device: Device) -> Iterator[tuple[str, ...]]:
+    name, connectors = device["id"], device.get("connectors", [])
+    for connector in connectors:
+        state, limit_a = connector["status"] or "connected", connector["limit_a"]
+        if connector["session"] is not None:
+            state += (
+                f", {connector['energy_kwh']:.1f} of {connector['wanted_kwh']:g} kWh by {connector['departure'][11:16]}"
+            )
+        yield (
+            f"{name}/{connector['connector']}" if len(connectors) > 1 else name,
+            state if device["online"] else "offline",
+            _kw(connector["power_kw"] if len(connectors) > 1 else device.get("power_kw")),
+            "" if limit_a is None else f"{limit_a} A",
+            connector["reason"] or "",
+        )
+    if not connectors:
+        facts = [f"{device['soc']:.0%}"] if "soc" in device else []
+        facts += [f"{device['temperature_c']:.1f} C"] if "temperature_c" in device else []
+        state = ", ".join(facts) or ("online" if device["online"] else "offline")
+        yield name, state, _kw(device.get("power_kw")), _command(device), device.get("reason", "")
+
+
+def _command(device: Device) -> str:
+    command = device.get("command", {})
+    if "power_kw" in command:
+        return "own control" if command["power_kw"] is None else _kw(command["power_kw"])
+    if "limit_kw" in command:
+        return "no limit" if command["limit_kw"] is None else f"at most {_kw(command['limit_kw'])}"
+    if (setpoint_c := command.get("setpoint_c")) is not None:
+        return f"{setpoint_c:g} C"
+    return "" if "on" not in command else "on" if command["on"] else "off"
+
+
+def status_view(status: Status) -> RenderableType:
+    site, today = status["site"], status["site"]["today"]
+    limit = "" if site["import_limit_kw"] is None else f" of {_kw(site['import_limit_kw'])}"
+    lines: list[RenderableType] = [
+        _text(f"{site['name']} at {site['time'][:19].replace('T', ' ')}{', read-only' * site['read_only']}", "bold"),
+        _text(
+            f"Grid {_kw(site['grid_kw'])}{limit}, building {_kw(site['building_kw'])}, cars {_kw(site['cars_kw'])}."
+            f" Price {site['price']:.3g}."
+            + (f" Today: cost {today['cost']:.2f}, saved {today['saving']:.2f}." if today else "")
+        ),
+        *map(_fuse, site["fuses"]),
+    ]
+    for alarm in status["alarms"]:
+        lines.append(
+            _text(f"ALARM since {alarm['since'][5:16].replace('T', ' ')}: {alarm['subject']}: {alarm['text']}", "red")
+        )
+    table = Table("Device", "State", "Power", "Limit", "Why", box=None, pad_edge=False, padding=(0, 1))
+    table.columns[2].justify = table.columns[3].justify = "right"
+    for device in status["devices"]:
+        for row in _rows(device):
+            table.add_row(*map(_text, row))
+    return Group(*lines, Text(), table)
