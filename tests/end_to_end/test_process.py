@@ -1,10 +1,13 @@
 """`sitegate run` as a process: signals, kills and ports. These alone run on the real clock."""
 
 import asyncio
+import json
+import os
 import random
 import signal
 import socket
 import subprocess
+import sys
 import time
 from contextlib import contextmanager
 
@@ -107,3 +110,38 @@ async def test_a_second_gateway_on_one_ledger_is_refused(rig):
     with gateway(rig):
         done = sitegate("run", rig.file)
     assert done.returncode == 1 and "in use by another sitegate" in done.stderr
+
+
+async def test_systemd_hears_of_readiness_each_step_and_a_reload(rig):
+    rig.write(chargers=chargers(1))
+    loop, log = asyncio.get_running_loop(), rig.folder / "log.txt"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as systemd:
+        systemd.bind(f"\0sitegate-{rig.ocpp_port}")
+
+        async def hear(word):
+            async with asyncio.timeout(30):
+                while not (await loop.sock_recv(systemd, 200)).decode().startswith(word):
+                    pass
+
+        with gateway(
+            rig, env=os.environ | {"NOTIFY_SOCKET": f"@sitegate-{rig.ocpp_port}", "WATCHDOG_USEC": "1000"}
+        ) as process:
+            await hear("READY=1")
+            await hear("WATCHDOG=1")
+            point = await rig.connect("CP1")
+            rig.write(chargers=chargers(1, floor_a=9), log={"format": "json"})
+            process.send_signal(signal.SIGHUP)
+            await hear("RELOADING=1\nMONOTONIC_USEC=")
+            await hear("READY=1")
+            await until(lambda: point.limit_a(time.time()) == 9)
+            process.terminate()
+            await hear("STOPPING=1")
+            await until(lambda: process.poll() == 0)
+    assert json.loads(log.read_text().splitlines()[-1])["subject"] in ("test", "CP1")
+
+
+def test_the_daemon_loads_neither_the_solver_nor_charts():
+    probe = (
+        "import sys, gateway.commands.run; print({'pyomo', 'highspy', 'matplotlib', 'openpyxl'} & sys.modules.keys())"
+    )
+    assert subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout == "set()\n"

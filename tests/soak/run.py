@@ -226,8 +226,7 @@ class Soak:
         return {(name, key): kwh for name, counters in devices.items() for key, kwh in vars(counters).items()}
 
     async def _finish(self, first):
-        for part in list(self._down):
-            await self._revive(part)
+        self.result.alarms = self._gateway.state["alarms"]  # the last fault is long over
         for _ in range(3):  # the counters stand still, and are read once more
             await self._report()
             self._depot.clock.move(STEP_S)
@@ -240,4 +239,3 @@ class Soak:
                     kwh - first[name, key] - db.execute(query.format(key), (name,)).fetchone()[0]
                 )
             result.raw_readings = db.execute("SELECT count(*) FROM readings").fetchone()[0]
-        result.alarms = self._gateway.state["alarms"]
