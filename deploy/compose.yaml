@@ -4,7 +4,7 @@ name: sitegate
 services:
   sitegate:
     build: {context: .., dockerfile: deploy/Containerfile}
-    restart: unless-stopped
+    restart: always   # `unless-stopped` would take the signal for a reload as a stop
     depends_on: [mosquitto]
     stop_grace_period: 45s
     read_only: true
@@ -20,7 +20,7 @@ services:
 
   mosquitto:
     image: eclipse-mosquitto:2
-    restart: unless-stopped
+    restart: always
     security_opt: ["no-new-privileges:true"]
     ports: ["1883:1883"]
     volumes:

@@ -70,6 +70,7 @@ class Controller:
         self._started_s, self._stepped_s, self._floors_s, self._took_s = clock.now(), -math.inf, -math.inf, 0.0
         self._staying_chargers, self._staying_devices = set[str](), set[str]()
 
+        self._clear_alarms(earlier)
         self._series = SeriesFile(loaded, settings.series, journal, self._inputs_changed)
         self.mqtt = Link(settings.account, f"{prefix(site)}/status", self._broker_changed)
         context = Context(site, clock, lasting.store, journal, self._wake.set, lambda why: self.planning.request(why))
@@ -101,7 +102,6 @@ class Controller:
         self._requests = Requests(context, self.mqtt, self.chargers, self._rolling)
         self._topics = Topics(context, self.mqtt, self._state, self._books)
         self._api = Api(context, loaded.reveal(site.http.token), self._state, self._requests, self._vitals)
-        self._clear_alarms(earlier)
 
     @property
     def series(self) -> Series:
@@ -116,7 +116,7 @@ class Controller:
         """Of parts that have been replaced. What still holds is raised again; a charger's own state lives on."""
         for subject, kind in list(self._journal.alarms):
             lives_on = subject in ("ledger", "clock", "settings") or (
-                earlier and subject.partition("/")[0] in self.chargers.by_id
+                earlier and subject.partition("/")[0] in earlier._staying_chargers
             )
             if not lives_on or (earlier and (subject, kind) in earlier.commands.alarms):
                 self._journal.alarm(subject, kind, None)
@@ -131,7 +131,7 @@ class Controller:
             for new in site.chargers
             if (old := self._layout.chargers.get(new.id))
             and not site.read_only
-            and (new.control != "none" and new.connectors >= old.spec.connectors)
+            and (new.control != "none" and new.connectors >= old.spec.connectors and new.identity == old.spec.identity)
         }
 
     @asynccontextmanager
@@ -166,15 +166,11 @@ class Controller:
             yield
 
     async def _serve_http(self, stack: AsyncExitStack) -> None:
-        site, oscp, theirs, tls = self._site, self._site.oscp, self._operators.routes, self._settings.tls
-        routes = self._api.routes()
-        if oscp and oscp.port:  # opening this port to an operator opens nothing else
-            await bind(
-                stack, "oscp", oscp.port, http_server(oscp.host or site.http.host, oscp.port, theirs, tls["oscp"])
-            )
-        elif oscp or site.buyers:
-            routes += theirs
-        await bind(stack, "http", site.http.port, http_server(site.http.host, site.http.port, routes, tls["http"]))
+        addresses, routes = self._settings.http_addresses, {"http": self._api.routes(), "oscp": []}
+        if self._site.oscp or self._site.buyers:  # opening a port of their own to operators opens nothing else
+            routes["oscp" if "oscp" in addresses else "http"] += self._operators.routes
+        for key, (host, port) in addresses.items():
+            await bind(stack, key, port, http_server(host, port, routes[key], self._settings.tls[key]))
 
     async def _control_loop(self) -> None:
         while True:

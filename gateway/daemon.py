@@ -12,16 +12,17 @@ from gateway.clock import Clock
 from gateway.controller import Controller, Lasting
 from gateway.devices.chargers import Chargers
 from gateway.journal import Journal
+from gateway.jumps import correct
 from gateway.ledger.retention import Place, forget_readings
-from gateway.ledger.retime import booked_until_s, retime
+from gateway.ledger.retime import booked_until_s, rewind
 from gateway.ledger.store import NotStored, Store
 from gateway.logs import log
-from gateway.planning import overrides
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.running import load_certificate
 from gateway.sitefile.settings import Settings, read_again, settings_of
 from gateway.tasks import background, bind, ignore_cancelled_handlers
 from gateway.timekeeper import Jump, Timekeeper
+from gateway.views.http import http_server
 from protocols.errors import InputError
 from protocols.mqtt.broker import embedded_broker
 
@@ -34,7 +35,7 @@ class Daemon:
         self.settings, self.clock = settings_of(loaded), Timekeeper(source)
         self.journal = Journal(self.clock)
         self.store = Store(loaded.ledger_path, self.clock, self.journal)
-        self.clock.resume(booked_until_s(self.store.reader))
+        self._ledger_is_ahead = not self.clock.resume(booked_until_s(self.store.reader))
         self._lasting = Lasting(self.clock, self.journal, self.store, stepped)
         self._port, self._controlling, self._turn = AsyncExitStack(), AsyncExitStack(), asyncio.Lock()
         self._ocpp_tls = self.settings.tls["ocpp"]
@@ -52,6 +53,9 @@ class Daemon:
                 await bind(stack, "mqtt", mqtt.port, embedded_broker(replace(self.settings.account, host=mqtt.host)))
             stack.push_async_callback(self._port.aclose)
             stack.push_async_callback(self._controlling.aclose)
+            if self._ledger_is_ahead:
+                log.warning("ledger: it has bookings in the future, made under a wrong clock; they stay where they are")
+                await self._correct(partial(rewind, now_s=self.clock.now(), unseen_s=_DAY_S))
             await self._start("the gateway has started")
             await stack.enter_async_context(background([self._keep_time(), self._forget()], self._failure))
             stack.push_async_callback(self._turn.acquire)  # a swap that has begun is finished first
@@ -71,13 +75,10 @@ class Daemon:
                 old, name = self.settings, self.settings.loaded.tree.path
                 try:
                     new, waiting = await asyncio.to_thread(read_again, old.loaded)
+                    await self._try_ports(old, new)
                     if self._ocpp_tls and (tls := new.loaded.site.ocpp.tls):
                         load_certificate(self._ocpp_tls, new.loaded, tls)
-                    try:
-                        await self._swap(new)
-                    except OSError:
-                        await self._swap(replace(old, series=self.controller.series))
-                        raise
+                    await self._swap_or_return(old, new)
                 except (InputError, OSError) as error:
                     causes = "; ".join(str(error).splitlines())
                     log.error("settings: not reloaded: %s", causes)
@@ -88,6 +89,23 @@ class Daemon:
         text = f"these take effect only at a restart: {', '.join(waiting)}"
         self.journal.alarm("settings", "restart needed", text if waiting else None)
         return True
+
+    async def _try_ports(self, old: Settings, new: Settings) -> None:
+        """So that settings which cannot work are refused before anything has been let go of."""
+        async with AsyncExitStack() as stack:
+            for key, (host, port) in new.http_addresses.items():
+                if port not in [held for _, held in old.http_addresses.values()]:
+                    await bind(stack, key, port, http_server(host, port, []))
+
+    async def _swap_or_return(self, old: Settings, new: Settings) -> None:
+        try:
+            await self._swap(new)
+        except OSError:
+            try:
+                await self._swap(replace(old, series=self.controller.series))
+            except OSError as error:
+                self._failure.set_exception(error)
+            raise
 
     async def _swap(self, settings: Settings) -> None:
         self.controller.make_way_for(settings)
@@ -116,22 +134,29 @@ class Daemon:
         await self._controlling.aclose()
         await self._port.aclose()
         was_s = self.clock.now()
-        from_s = min(was_s + jump.seconds, was_s if jump.wrong_since_s is None else jump.wrong_since_s)
-
-        def correct(db: Connection) -> None:
-            if jump.wrong_since_s is not None or jump.seconds < 0:
-                retime(db, from_s, jump.seconds)
-            db.execute("DELETE FROM state WHERE key = ? OR key LIKE 'heater/%'", (overrides.STORED_AS,))
-
-        with suppress(NotStored):
-            await self.store.commit(correct)
+        corrected = await self._correct(partial(correct, jump=jump, was_s=was_s))
         self.journal.end_traces()
         self.clock.follow(jump)
         was = datetime.fromtimestamp(was_s, self.settings.loaded.site.zone).isoformat(timespec="seconds")
-        moved = "; what was booked under the wrong time has been moved" * (jump.wrong_since_s is not None)
+        moved = "; what was booked under the wrong time has been moved" * (corrected and jump.wrong_since_s is not None)
         log.warning("clock: following the system's clock, from %s%s", was, moved)
         self.settings, self._lasting.chargers = replace(self.settings, series=self.controller.series), Chargers()
         await self._start("the clock has been set")
+
+    async def _correct(self, change: Callable[[Connection], None]) -> bool:
+        def patiently(db: Connection) -> None:
+            db.set_progress_handler(self._lasting.stepped, 100_000)  # it may take longer than the watchdog waits
+            try:
+                change(db)
+            finally:
+                db.set_progress_handler(None, 0)
+
+        try:
+            await self.store.commit(patiently)
+        except NotStored as error:
+            log.error("ledger: could not be brought into line with the clock: %s", error)
+            return False
+        return True
 
     async def _forget(self) -> None:
         await self.clock.wait(600)  # by then, the time is usually known

@@ -2,28 +2,27 @@
 
 import logging
 import math
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from gateway.clock import Clock
 from gateway.logs import log
+from protocols.masking import masked
 
 _FIRST_WINDOW_S = 600
 _LONGEST_WINDOW_S = 86400
 _MAX_KINDS = 20_000
 _FLAPS = 3  # what comes and goes is told this often before it is only counted
 _FRAME_LENGTH = 4000
-_TEXT = r'"(?:[^"\\]|\\.)*"?'
-_SECRET = re.compile(rf'("(?:(?:parent)?idTag|\w*(?:password|token|secret))"\s*:\s*)(?:{_TEXT}|\d+)', re.IGNORECASE)
-_SETTING = re.compile(r'\{[^{}]*"key"\s*:\s*"[^"]*(?:key|pass|secret|token|tag|pin|psk|url)[^"]*"[^{}]*', re.IGNORECASE)
-_VALUE = re.compile(rf'("value"\s*:\s*)(?:{_TEXT}|\d+)', re.IGNORECASE)
+_STANDING_S = 120  # an alarm that lasts this long is told, however often it has come and gone
+_FORGET_S = 3600
 _Key = tuple[str, str]  # subject and kind
 
 
 @dataclass
 class _Repeats:
     since_s: float
+    last_s: float = 0.0
     window_s: float = _FIRST_WINDOW_S
     told: int = 0
     untold: int = 0
@@ -75,6 +74,7 @@ class Journal:
             if len(self._repeats) >= _MAX_KINDS:
                 return False
             repeats = self._repeats[key] = _Repeats(self._clock.now())
+        repeats.last_s = self._clock.now()
         if repeats.told >= at_most:
             repeats.untold, repeats.level, repeats.text = repeats.untold + 1, level, text
             return False
@@ -89,18 +89,24 @@ class Journal:
         self._summed_s = now_s
         for name in [name for name, until_s in self._traced_until_s.items() if now_s >= until_s]:
             self.trace(name, 0)
+        for key in [key for key in self.alarms.keys() - self._told if now_s - self.raised_s[key] >= _STANDING_S]:
+            log.warning("%s: %s", key[0], self.alarms[key])
+            self._told.add(key)
         for key, repeats in list(self._repeats.items()):
-            if abs(now_s - repeats.since_s) < repeats.window_s:
-                continue
-            if not repeats.untold:
+            if repeats.untold and abs(now_s - repeats.since_s) >= repeats.window_s:
+                self._tell_count(key, repeats, now_s)
+            elif abs(now_s - repeats.last_s) >= _FORGET_S:
+                if repeats.untold:
+                    self._tell_count(key, repeats, now_s)
                 del self._repeats[key]
-                continue
-            count = f"{repeats.untold} more times in {repeats.window_s / 60:g} minutes"
-            fields = {"fields": {"count": repeats.untold}}
-            log.log(repeats.level, "%s: %s (%s)", key[0], repeats.text, count, extra=fields)
-            repeats.since_s, repeats.window_s, repeats.untold = now_s, min(_LONGEST_WINDOW_S, 2 * repeats.window_s), 0
-            if key in self.alarms:
-                self._told.add(key)
+
+    def _tell_count(self, key: _Key, repeats: _Repeats, now_s: float) -> None:
+        count = f"{repeats.untold} more times in {abs(now_s - repeats.since_s) / 60:.0f} minutes"
+        count += "; not now" * (repeats.told > 1 and repeats.level == logging.WARNING and key not in self.alarms)
+        log.log(repeats.level, "%s: %s (%s)", key[0], repeats.text, count, extra={"fields": {"count": repeats.untold}})
+        repeats.since_s, repeats.window_s, repeats.untold = now_s, min(_LONGEST_WINDOW_S, 2 * repeats.window_s), 0
+        if key in self.alarms:
+            self._told.add(key)
 
     def trace(self, device: str, seconds: float) -> None:
         if seconds:
@@ -116,8 +122,7 @@ class Journal:
     def frame(self, device: str, direction: str, frame: object) -> None:
         """`direction` is "in" or "out". A trace shows at any log level, since someone has asked for it."""
         if device in self._traced_until_s and self._clock.now() < self._traced_until_s[device]:
-            text = str(frame)[:_FRAME_LENGTH]
-            text = _SETTING.sub(lambda setting: _VALUE.sub(r'\1"***"', setting[0]), _SECRET.sub(r'\1"***"', text))
+            text = masked(str(frame)[:_FRAME_LENGTH])
             arguments = device, "<-" if direction == "in" else "->", text
             extra = {"fields": {"frame": direction}}
             log.handle(log.makeRecord(log.name, logging.INFO, "", 0, "%s: %s %s", arguments, None, extra=extra))

@@ -18,7 +18,7 @@ _CORRECTABLE_S = 7 * 86400  # after this, an error is more likely drift than a w
 
 class Jump(NamedTuple):
     seconds: float
-    wrong_since_s: float | None  # by the old time; None where that was right when it was booked
+    wrong_since_s: float | None  # by the old time; None where what was booked is to stay where it is
 
 
 class Timekeeper(Clock):
@@ -28,6 +28,7 @@ class Timekeeper(Clock):
         self._looked_s, self._seen_gap_s, self._gap_since_s = source.now(), 0.0, source.now()
         self._unconfirmed_since_s: float | None = self.now()
         self._was_set = self._booting = False
+        self._resumed_from_s = 0.0
         self.jumped_s = 0.0  # the last jump, which a charger's clock may not have made yet
 
     def now(self) -> float:
@@ -50,16 +51,27 @@ class Timekeeper(Clock):
     @property
     def may_be_behind(self) -> bool:
         """A box with no battery in its clock does not know for how long it was off."""
-        return self._booting and self._unconfirmed_since_s is not None
+        return self._booting and (
+            self._unconfirmed_since_s is not None or self.now() < self._resumed_from_s + _BOOTING_S
+        )
 
-    def resume(self, booked_until_s: float) -> None:
-        """Start no earlier than the ledger ends."""
+    @property
+    def surely_past_s(self) -> float:
+        """What ended before this is over, even if our time turns out to be wrong."""
+        since_s = self._unconfirmed_since_s
+        return self._resumed_from_s if since_s is not None and self.now() - since_s < _CORRECTABLE_S else self.now()
+
+    def resume(self, booked_until_s: float) -> bool:
+        """Start no earlier than the ledger ends. Returns False if that is the ledger's fault, and not the clock's."""
         system = self.system_time()
         behind_s = max(_EARLIEST_S, booked_until_s) - self.now()
-        self._booting = behind_s > _LEDGER_SLACK_S or system.uptime_s < _BOOTING_S
-        self._offset_s += behind_s + 1 if behind_s > _LEDGER_SLACK_S else 0
+        is_behind, is_right = behind_s > _LEDGER_SLACK_S, system.synchronised and system.time_s > _EARLIEST_S
+        self._booting = is_behind or (system.uptime_s < _BOOTING_S and not is_right)
+        self._offset_s += behind_s + 1 if is_behind and not is_right else 0
+        self._resumed_from_s = min(booked_until_s, self.now())
         self._unconfirmed_since_s, self._seen_gap_s = self.now(), system.time_s - self.now()
         self.look()
+        return not (is_behind and is_right)
 
     def look(self) -> Jump | None:
         """Compare the clocks. Returns a jump that is due, for `follow` to make once nothing runs."""
@@ -79,9 +91,13 @@ class Timekeeper(Clock):
         believable = system.time_s > _EARLIEST_S and (system.synchronised or self._was_set)
         if not believable or source_s - self._gap_since_s < wait_s:
             return None
-        return Jump(gap_s, since_s if since_s is not None and self.now() - since_s < _CORRECTABLE_S else None)
+        if since_s is None or self.now() - since_s >= _CORRECTABLE_S:
+            return Jump(gap_s, None)
+        # Bookings cannot move to before those that came before them.
+        return Jump(gap_s, since_s if since_s + gap_s >= self._resumed_from_s - _LEDGER_SLACK_S else None)
 
     def follow(self, jump: Jump) -> None:
         self._offset_s += jump.seconds
         self._seen_gap_s, self._was_set, self._booting, self.jumped_s = 0.0, False, False, jump.seconds
+        self._resumed_from_s = self.now() if jump.wrong_since_s is None else self._resumed_from_s
         self._unconfirmed_since_s = self.now() if jump.wrong_since_s is None else jump.wrong_since_s + jump.seconds

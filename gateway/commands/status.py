@@ -13,10 +13,12 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from gateway.sitefile.load import LoadedSite, load_site
+from gateway.sitefile.load import LoadedSite, validated
 from gateway.sitefile.running import http_url, is_loopback
+from gateway.sitefile.schema import SiteFile
 from gateway.views.documents import Status
 from gateway.views.terminal import status_view
+from protocols.files.yaml_tree import read_yaml
 
 _TIMEOUT_S = 5
 _EVERY_S = 1
@@ -49,8 +51,16 @@ def _fetch(loaded: LoadedSite) -> Status:
     return cast(Status, body)
 
 
+def _address(path: Path) -> LoadedSite:
+    """Only its `http`: a mistake elsewhere is just when the status is wanted."""
+    tree = read_yaml(path)
+    if isinstance(tree.data, dict):
+        tree.data = {"http": tree.data.get("http", {})}
+    return LoadedSite(validated(tree, SiteFile), tree)
+
+
 def show_status(path: Path, *, as_json: bool) -> None:
-    status = _fetch(load_site(path))
+    status = _fetch(_address(path))
     if as_json:
         print(json.dumps(status))
     else:
@@ -60,7 +70,7 @@ def show_status(path: Path, *, as_json: bool) -> None:
 
 
 def watch_status(path: Path) -> None:
-    loaded, console = load_site(path), Console()
+    loaded, console = _address(path), Console()
     with suppress(KeyboardInterrupt), Live(console=console, auto_refresh=False, screen=console.is_terminal) as live:
         while True:
             try:

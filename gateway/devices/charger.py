@@ -36,7 +36,7 @@ class Charger:
         self._context, self.spec, self._tags, self._make_room = context, layout.spec, tags, make_room
         self.outlets: dict[int, Outlet] = {}
         self._lay_out(layout)
-        self._clock, self.model = ChargerClock(behind_s=context.clock.jumped_s), ""
+        self._clock, self.model = ChargerClock.after(context.clock.jumped_s), ""
         self.sender = Sender(context, layout, list(self.outlets.values()), self._clock)
         self._link: Link | None = None
         self._sending: asyncio.Task[None] | None = None
@@ -61,15 +61,17 @@ class Charger:
 
     def _resume_sessions(self) -> None:
         lease_ends_s = self._context.clock.now() + self.sender.lease_bound_s
+        began = self._context.store.recall("began") or {}
         for session, energy_kwh in self._book.running(self._context.store.reader):
             if session and (outlet := self.outlets.get(session.connector)):
                 if outlet.session is None:
                     outlet.follow(session, energy_kwh)
-                    outlet.announced = True
+                    outlet.announced, outlet.began_s = True, began.get(str(session.id))
                     outlet.doubt_lease(self.max_a, lease_ends_s)
                 outlet.authorised = self.accepts(session.tag) or not session.tag
 
     def drop(self) -> None:
+        self.sender.stopping = True
         if self._link:
             self._link.drop()
 
@@ -146,6 +148,7 @@ class Charger:
             case messages.Stop():
                 await self._stop(message)
             case messages.Heartbeat():
+                self._clock.was_told()
                 return {"currentTime": timestamp(now_s)}
             case messages.Authorize(tag):
                 return self._verdict(tag)

@@ -15,6 +15,15 @@ class ChargerClock:
     behind_s: float = 0.0  # our own last jump, until the charger is seen to have made it
     _lag_s: float = 0.0
     _lag_since_s: float = 0.0
+    _presumed: bool = False
+
+    @classmethod
+    def after(cls, jumped_s: float) -> "ChargerClock":
+        """It has its time from us, so after our jump it is presumed wrong until it has asked again."""
+        return cls(doubtful=bool(jumped_s), behind_s=jumped_s, _presumed=bool(jumped_s))
+
+    def was_told(self) -> None:
+        self.doubtful, self._presumed = self.doubtful and not self._presumed, False
 
     def live_at(self, stamp: Stamp, now_s: float) -> float | None:
         """When a sample was taken by our clock, or None if it is history."""

@@ -32,7 +32,8 @@ class Chargers:
         self.by_id = {}
         self._admissions.clear()
         for name, one in layout.chargers.items():
-            if charger := before.pop(name, None):
+            if (charger := before.get(name)) and charger.spec.identity == one.spec.identity:
+                del before[name]
                 charger.configure(context, one, tags)
             else:
                 charger = Charger(context, one, tags, self._make_room)

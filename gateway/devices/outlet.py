@@ -29,6 +29,7 @@ class Outlet:
     _ended: int | None = None
     # For the sender.
     announced: bool = False  # the charger knows the transaction's id
+    began_s: float | None = None  # its start by our present time, where the clock has jumped since
     wanted_a: int | None = None
     renew_s: float = math.inf
     retry_s: float = -math.inf
@@ -48,6 +49,7 @@ class Outlet:
             self.session, self.energy_kwh = session if session.stop_s is None else None, energy_kwh
         elif session.stop_s is None and (current is None or session.start_s >= current.start_s):
             self.session, self.energy_kwh, self.authorised, self.announced = session, energy_kwh, True, False
+            self.began_s = None
             self._forget_lease()
         self._settle()
         return self.state.session != was

@@ -14,6 +14,8 @@ from protocols.modbus.link import Link as ModbusLink
 from protocols.mqtt.link import Link as MqttLink
 from protocols.mqtt.payloads import Switching
 
+_TRACKING_S = 900
+
 
 class Plant:
     def __init__(self, context: Context, devices: list[ModbusDevice | MqttDevice], mqtt: MqttLink) -> None:
@@ -21,7 +23,8 @@ class Plant:
         self._links: dict[str, ModbusLink] = {}
         self._modbus: dict[str, ModbusDriver] = {}
         self._switches: dict[str, MqttSwitch] = {}
-        self._logged: dict[str, tuple[str, str, float | None]] = {}
+        self._logged: dict[str, tuple[str, str, float | None, float]] = {}
+        self._clock = context.clock
         self.states = {g.id: DeviceState(0) for g in context.site.generators}  # those with no driver stay unknown
         for device in devices:
             driver: ModbusDriver | MqttReader
@@ -76,17 +79,17 @@ class Plant:
 
     def _log(self, name: str, value: str, reason: str, power_kw: float | None) -> None:
         """A setpoint that merely tracks the load is not a new decision."""
-        old_value, old_reason, old_kw = self._logged.get(name, ("", "", None))
-        same_reason = reason.partition(",")[0] == old_reason.partition(",")[0]
+        old_value, old_reason, old_kw, old_s = self._logged.get(name, ("", "", None, 0.0))
+        now_s, same_reason = self._clock.now(), reason.partition(",")[0] == old_reason.partition(",")[0]
         tracking = (
             power_kw is not None
             and old_kw is not None
             and same_reason
-            and abs(power_kw - old_kw) < max(1, abs(old_kw) / 2)
+            and (now_s - old_s < _TRACKING_S or abs(power_kw - old_kw) < max(1, abs(old_kw) / 2))
         )
         if value != old_value and not tracking:
             log_decision(name, old_value or None, value, reason)
-            self._logged[name] = value, reason, power_kw
+            self._logged[name] = value, reason, power_kw, now_s
 
     async def release(self, staying: Collection[str]) -> None:
         drivers = [driver for name, driver in self.drivers.items() if name not in staying]

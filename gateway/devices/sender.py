@@ -220,11 +220,11 @@ class Sender:
             raise DeviceError(f"it answered {excerpt(status)}")
 
     async def _send_floor(self) -> None:
-        now_s, floor_a, dialect = self._context.clock.now(), self.floor_a, self._setup.dialect(self._doubted)
+        floor_a, dialect = self.floor_a, self._setup.dialect(self._doubted)
         if (installed_a := self.installed_floor_a) is not None and floor_a > installed_a:
             self._set_installed(floor_a, remember=True)  # it may take effect even if no answer comes
         try:
-            await self._set_profile(dialect.floor(floor_a, now_s))
+            await self._set_profile(dialect.floor(floor_a))
         except DeviceError as error:
             self._floor_retry_s = self._context.clock.now() + self._floor_backoff.failed()
             if not isinstance(error, NoReply):
@@ -267,7 +267,9 @@ class Sender:
         renew_s, outlet.renew_s = outlet.renew_s, math.inf
         try:
             await self._set_profile(
-                dialect.lease(outlet.connector, session.transaction_id, session.start_s, now_s, limit_a, then)
+                dialect.lease(
+                    outlet.connector, session.transaction_id, outlet.began_s or session.start_s, now_s, limit_a, then
+                )
             )
         except DeviceError as error:
             if outlet.session and outlet.session.id == session.id:

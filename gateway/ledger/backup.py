@@ -66,6 +66,9 @@ def restore(backup: Path, ledger: Path) -> Path | None:
     if backup.resolve() == ledger.resolve():
         raise InputError.at(backup, None, "is the ledger itself; name a backup")
     with held(ledger), _checked_copy(backup, ledger) as copy:
+        with closing(sqlite3.connect(copy)) as db, db:  # each may have ended since, unknown to this ledger
+            running = "stop_s IS NULL AND NOT instr(flags, 'restored')"
+            db.execute(f"UPDATE sessions SET flags = trim(flags || ' restored') WHERE {running}")
         aside = next(p for n in count(1) if not (p := ledger.with_name(f"{ledger.name}.replaced-{n}")).exists())
         if os.geteuid() == 0:  # or the unprivileged service could not open it
             owner = (ledger if ledger.exists() else ledger.parent).stat()

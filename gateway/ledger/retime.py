@@ -42,7 +42,7 @@ def retime(db: Connection, from_s: float, by_s: float) -> None:
     db.execute("UPDATE counters SET suspect_s = max(time_s, suspect_s + ?2) WHERE suspect_s >= ?1", (from_s, by_s))
 
     query = """SELECT id, charger, connector, start_s, claimed_start_s, stop_s, claimed_stop_s FROM sessions
-        WHERE coalesce(stop_s, start_s) >= ?"""
+        WHERE coalesce(stop_s, start_s) >= ? AND NOT instr(flags, 'time_overlaps')"""
     for session, charger, connector, was_s, claimed_start_s, stop_s, claimed_stop_s in db.execute(
         query, (from_s,)
     ).fetchall():
@@ -54,3 +54,22 @@ def retime(db: Connection, from_s: float, by_s: float) -> None:
     first_s = from_s // QUARTER_S * QUARTER_S
     db.execute("DELETE FROM energy WHERE start_s >= ? AND import_kwh + export_kwh < 1e-9", (first_s,))
     db.execute("DELETE FROM holds WHERE start_s >= ?", (first_s,))
+
+
+def rewind(db: Connection, now_s: float, unseen_s: float = 1) -> None:
+    """Let counters go on from a time before their last reading. What they have booked stays where it is.
+
+    Their next rise is spread over `unseen_s` before now.
+    """
+    ahead = db.execute("SELECT device, name, total_kwh FROM counters WHERE time_s > ?", (now_s + _SLACK_S,))
+    for device, name, total_kwh in ahead.fetchall():
+        key = device, name, now_s - unseen_s
+        db.execute("DELETE FROM readings WHERE device = ? AND name = ?", key[:2])
+        db.execute("INSERT INTO readings VALUES (?, ?, ?, ?, NULL, 0)", (*key, total_kwh))
+        query = "UPDATE counters SET time_s = ?3, suspect_s = NULL, suspect_kwh = NULL WHERE device = ?1 AND name = ?2"
+        db.execute(query, key)
+    db.execute(
+        "UPDATE sessions SET start_s = ?1 WHERE stop_s IS NULL AND start_s > ?1 + ?2", (now_s - unseen_s, _SLACK_S)
+    )
+    later = "stop_s > ? AND NOT instr(flags, 'time_overlaps')"
+    db.execute(f"UPDATE sessions SET flags = trim(flags || ' time_overlaps') WHERE {later}", (now_s + _SLACK_S,))

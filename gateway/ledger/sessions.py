@@ -196,6 +196,8 @@ class ChargerBook:
         # A charger that started offline uses -1, or an id of its own, so the connector and time decide.
         if session := self._around(db, connector, stamp.time_s):
             if session.stop_s is None and transaction_id > 0:
+                if self._find(db, "id = ? AND instr(flags, 'restored')", session.id):
+                    return None  # a later session, of which the backup knew nothing
                 db.execute("UPDATE sessions SET transaction_id = ? WHERE id = ?", (transaction_id, session.id))
                 return session._replace(transaction_id=transaction_id)
             return session

@@ -104,16 +104,21 @@ def _outside(cap: Cap, spans: Sequence[tuple[float, float]]) -> Iterator[Cap]:
         yield cap._replace(start_s=start_s)
 
 
-def merged(standing: Sequence[Cap], new: Sequence[Cap], now_s: float, *, continues: bool = False) -> list[Cap]:
-    """A forecast replaces older ones of its group and type during its blocks. A later segment, only on its phases."""
+def merged(
+    standing: Sequence[Cap], new: Sequence[Cap], now_s: float, *, past_s: float | None = None, continues: bool = False
+) -> list[Cap]:
+    """A forecast replaces older ones of its group and type during its blocks. A later segment, only on its phases.
+
+    What ends between `past_s` and now is kept while there is room, since our clock may turn out to be ahead.
+    """
     kept, spans, channels = list[Cap](), _spans(new), {cap.channel for cap in new}
     for cap in standing:
         replaced = new and _kind(cap) == _kind(new[0]) and (not continues or cap.channel in channels)
         kept += _outside(cap, spans) if replaced else [cap]
-    caps = [cap for cap in (*kept, *new) if cap.end_s > now_s]
-    if len(caps) > MAX_STANDING:
-        raise Refusal(f"at most {MAX_STANDING} blocks can stand at a time")
-    return caps
+    for over_s in (now_s if past_s is None else past_s, now_s):
+        if len(caps := [cap for cap in (*kept, *new) if cap.end_s > over_s]) <= MAX_STANDING:
+            return caps
+    raise Refusal(f"at most {MAX_STANDING} blocks can stand at a time")
 
 
 class Capacity:

@@ -46,8 +46,17 @@ class Exchange:
         nodes = {"", *(circuit.id for circuit in context.site.circuits)}
         # With another group id it is another contract, and the old limits are void.
         self._group_id = self._settings.group_id or context.site.site.name
-        stored = (context.store.recall("oscp/caps") or {}).get(self._group_id, ())
-        self._standing = [cap for row in stored if (cap := Cap(*row)).node in nodes]
+        stored = [
+            (group, Cap(*row)) for group, rows in (context.store.recall("oscp/caps") or {}).items() for row in rows
+        ]
+        self._standing = [cap for group, cap in stored if group == self._group_id and cap.node in nodes]
+        void = {
+            cap.node or group
+            for group, cap in stored
+            if cap.end_s > context.clock.now() and (group != self._group_id or cap.node not in nodes)
+        }
+        text = f"its limits for {', '.join(sorted(void))} are not kept: the site file's names have changed"
+        context.journal.alarm("oscp", "void limits", text if void else None)
         if (context.store.recall("oscp/peer") or {}).get("origin") != self.peer.terms.origin:
             context.store.commit_later(lambda db: db.execute("DELETE FROM outbox WHERE place < 0"))  # old greetings
         self._silent = self.peer.is_silent(context.clock.now())
@@ -95,7 +104,7 @@ class Exchange:
         self, body: messages.Forecast, request_id: str, key: str, now_s: float, continues: bool
     ) -> None:
         caps = read_caps(self._context.site, body, request_id)
-        standing = merged(self._standing, caps, now_s, continues=continues)
+        standing = merged(self._standing, caps, now_s, past_s=self._context.clock.surely_past_s, continues=continues)
         dealing = Dealing(OSCP_SENDER, key, "capacity", now_s, body.model_dump(mode="json"), "accepted", caps)
 
         def change(db: Connection) -> None:
@@ -105,6 +114,7 @@ class Exchange:
         await self._context.store.commit(change)
         self._standing, kind = standing, body.type.lower().replace("_", " ")
         log.info("oscp: new %s capacity for %s, in %d blocks", kind, body.group_id, len(body.forecasted_blocks))
+        self._context.journal.alarm("oscp", "void limits", None)
         self._renew("the operator has set a capacity")
 
     async def _measurements(self, body: messages.AssetMeasurements) -> None:

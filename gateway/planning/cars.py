@@ -1,6 +1,6 @@
 """What is stated and seen of each car that is plugged in. OCPP 1.6 says neither when it leaves nor what it needs."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
@@ -78,12 +78,20 @@ class Cars:
         assert session
         if (known := self._known.get(key)) and known[0] == session.id:
             return known[1]
+        stated = self._records.recall(f"stated/{key[0]}/{key[1]}")
+        expected = Expectation(**stated) if stated and stated.pop("session") == session.id else self._assumed(outlet)
+        self._known[key] = session.id, expected
+        return expected
+
+    def _assumed(self, outlet: Outlet) -> Expectation:
+        session, key = outlet.session, outlet.state.key
+        assert session
         defaults = self.chargers[key[0]].cars or self._site.cars
         departure_s, energy_kwh, priority = None, None, False
         if driver := self._drivers.get(session.tag.casefold()):
             energy_kwh, priority = driver.energy_kwh, driver.priority
             departure_s = None if driver.departure is None else self.next_time_s(driver.departure, session.start_s)
-        expected = Expectation(
+        return Expectation(
             session.start_s + 3600 * (defaults.stay_hours or 0) if departure_s is None else departure_s,
             defaults.energy_kwh or 0 if energy_kwh is None else energy_kwh,
             departure_s is not None,
@@ -92,18 +100,20 @@ class Cars:
             departure_learned=departure_s is None and defaults.stay_hours is None,
             energy_learned=energy_kwh is None and defaults.energy_kwh is None,
         )
-        stated = self._records.recall(f"stated/{key[0]}/{key[1]}")
-        if stated and stated.pop("session") == session.id:
-            expected = Expectation(**stated)
-        self._known[key] = session.id, expected
-        return expected
 
     def state(
-        self, outlet: Outlet, departure_s: float | None, energy_kwh: float | None, priority: bool | None = None
+        self,
+        outlet: Outlet,
+        departure_s: float | None,
+        energy_kwh: float | None,
+        priority: bool | None = None,
+        forget: Collection[str] = (),
     ) -> Expectation:
-        """Take the driver's word. None leaves a thing as it is."""
+        """Take the driver's word. None leaves a thing as it is; `forget` takes back a departure or energy_kwh."""
         assert outlet.session
         key, fields = outlet.state.key, dict(vars(self.expectation(outlet)))
+        withdrawn = tuple(name.partition("_")[0] for name in forget)
+        fields |= {name: value for name, value in vars(self._assumed(outlet)).items() if name.startswith(withdrawn)}
         if departure_s is not None:
             fields |= {"departure_s": departure_s, "departure_stated": True, "departure_learned": False}
         if energy_kwh is not None:

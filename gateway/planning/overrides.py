@@ -68,7 +68,7 @@ class Overrides:
             return wishes
         cars, batteries, heaters = dict(wishes.cars), dict(wishes.batteries), dict(wishes.heaters)
         for key, override in self.standing.items():
-            asked = f"on request, until {datetime.fromtimestamp(override.until_s, self._zone):%H:%M}"
+            asked = f"on request, until {datetime.fromtimestamp(override.until_s, self._zone):%a %H:%M}"
             if override.kind == "pause":
                 cars[key] = CarWish(0, reason=f"paused {asked}")
             elif override.kind == "hold":

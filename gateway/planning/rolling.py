@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from gateway.control.memory import Memory
-from gateway.control.state import Commands, DeviceState, OutletKey, Wishes
+from gateway.control.state import CarWish, Commands, DeviceState, OutletKey, Wishes
 from gateway.devices.outlet import Outlet
 from gateway.forecast.forecaster import Forecaster
 from gateway.forecast.quantities import with_columns
@@ -14,7 +14,7 @@ from gateway.planning.cars import Cars, Foreseen, Waiting
 from gateway.planning.history import History, billing_period_s, curtailed
 from gateway.planning.overrides import Overrides
 from gateway.planning.sessions import foresee
-from gateway.planning.wishes import UNPLANNED, PlannedPeriod, car_wishes
+from gateway.planning.wishes import LEFT_OUT, UNPLANNED, PlannedPeriod, car_wishes
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series
 from optimizer.obligations import Obligations
@@ -68,6 +68,7 @@ class RollingPlan:
         self._sessions: dict[int, SessionPlan] = {}
         self._period: PlannedPeriod | None = None
         self._sampled_s = -math.inf
+        self._paused_s: dict[OutletKey, float] = {}
         self._advised_s: dict[int, float] = {}
 
     def observe(self, commands: Commands, memory: Memory, series: Series, now_s: float) -> None:
@@ -157,6 +158,12 @@ class RollingPlan:
             was = self._inherited
             planned = {key: w for key, w in was.cars.items() if w.by_plan and wishes.cars.get(key) == UNPLANNED}
             wishes = replace(was, cars={**wishes.cars, **planned}, heaters={**heaters, **was.heaters})
+        self._paused_s = {key: s for key, s in self._paused_s.items() if now_s - s < _TICK_GRACE_S}
+        self._paused_s |= {key: now_s for key, o in self.overrides.standing.items() if o.kind == "pause"}
+        if left_out := [key for key in self._paused_s if wishes.cars.get(key) == LEFT_OUT]:
+            wishes = replace(
+                wishes, cars={**wishes.cars, **dict.fromkeys(left_out, CarWish(0, reason="the plan is being made"))}
+            )
         return self.overrides.laid_over(wishes)
 
     def inherit(self, wishes: Wishes) -> None:

@@ -18,6 +18,7 @@ from protocols.mqtt.payloads import Switching
 _NOTHING_KW = 0.01
 _PLAN_WAIT_S = 1.5
 _URGENT_S = 1800  # of slack before its departure
+LEFT_OUT = CarWish(reason="it is not in the plan")
 UNPLANNED = CarWish(reason="no plan: sharing equally")
 
 
@@ -43,7 +44,7 @@ def car_wishes(cars: Cars, period: "PlannedPeriod | None", now_s: float) -> dict
             floor_kw = (outlet.state.floor_a or 0) * cars.chargers[key[0]].kw_per_a
             wish = CarWish(floor_kw, reason="it starts on its floor while the plan is made")
         else:
-            wish = CarWish(reason="it is not in the plan") if period else UNPLANNED
+            wish = LEFT_OUT if period else UNPLANNED
         wishes[key] = wish
     return wishes
 

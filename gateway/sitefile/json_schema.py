@@ -1,8 +1,10 @@
 """The site file's JSON Schema, for editors. `sitegate check` has the last word, since it also sees across keys."""
 
 import json
+from importlib.resources import files
 from typing import Any
 
+import yaml
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 
 from gateway.sitefile.schema import SiteFile
@@ -33,4 +35,8 @@ class _AsWritten(GenerateJsonSchema):
 
 def schema_text() -> str:
     schema = SiteFile.model_json_schema(schema_generator=_AsWritten)
+    hints = yaml.safe_load((files("gateway.sitefile") / "hints.yaml").read_text(encoding="utf-8"))
+    for model in (schema, *schema["$defs"].values()):
+        for key, field in model.get("properties", {}).items():
+            field |= {"description": hints[key]} if key in hints else {}
     return json.dumps({"$schema": _AsWritten.schema_dialect} | schema | {"title": "sitegate site file"}, indent=1)

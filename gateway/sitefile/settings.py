@@ -23,6 +23,12 @@ class Settings:
     account: Account
     tls: dict[str, ssl.SSLContext | None]
 
+    @property
+    def http_addresses(self) -> dict[str, tuple[str, int]]:
+        http, oscp = self.loaded.site.http, self.loaded.site.oscp
+        own = {"oscp": (oscp.host or http.host, oscp.port)} if oscp and oscp.port else {}
+        return own | {"http": (http.host, http.port)}
+
 
 def settings_of(loaded: LoadedSite) -> Settings:
     """Raises InputError."""

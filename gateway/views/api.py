@@ -16,7 +16,6 @@ from gateway.sitefile.running import is_loopback
 from gateway.views.documents import Status
 from gateway.views.requests import COMMANDS, MAX_WAITING, Requests
 from gateway.views.state import State
-from protocols.errors import suggestion
 from protocols.mqtt.payloads import MAX_PAYLOAD_BYTES
 
 _BODY_S = 10
@@ -141,8 +140,7 @@ class Api:
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def _command(self, request: web.Request) -> web.Response:
-        if (name := request.match_info["name"]) not in COMMANDS:
-            return _refusal(404, f"there is no such command{suggestion(name, COMMANDS)}")
+        name = request.match_info["name"]
         if self._commanding >= MAX_WAITING:
             return _refusal(429, f"{MAX_WAITING} commands are waiting")
         self._commanding += 1
@@ -158,7 +156,7 @@ class Api:
         finally:
             self._commanding -= 1
         self._shown = None, ""
-        return web.json_response(reply, status=200 if reply["ok"] else 400)
+        return web.json_response(reply, status=200 if reply["ok"] else 400 if name in COMMANDS else 404)
 
 
 @cache

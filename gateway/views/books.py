@@ -99,16 +99,16 @@ def _today(db: sqlite3.Connection, site: SiteFile, series: Series, midnight_s: f
         for start_s, (taken_kwh, given_kwh) in quarters([battery.id], midnight_s).items():
             moved_kwh[start_s] += given_kwh - taken_kwh
             stored_kwh += taken_kwh * battery.charge_efficiency * battery.discharge_efficiency - given_kwh
-    grid = quarters(
-        [site.grid_meter.id] if site.grid_meter else [a.id for a in site.assets], min([midnight_s, *moved_kwh])
-    )
+    from_s = min([midnight_s, *moved_kwh])
+    grid = quarters([site.grid_meter.id] if site.grid_meter else [], from_s)
+    for start_s, (taken_kwh, given_kwh) in quarters([asset.id for asset in site.assets], from_s).items():
+        if start_s not in grid:  # no meter has counted it, so the devices' own counters stand in
+            grid[start_s] = Energy(max(0.0, taken_kwh - given_kwh), max(0.0, given_kwh - taken_kwh))
     net_kwh = {start_s: grid[start_s].import_kwh - grid[start_s].export_kwh for start_s in moved_kwh}
     saving = sum(cost(s, net_kwh[s] + kwh) - cost(s, net_kwh[s]) for s, kwh in moved_kwh.items())
     if stored_kwh:
         saving += stored_kwh * fmean(prices(int(midnight_s) + QUARTER_S * q)[0] for q in range(96))
     today = {start_s: energy for start_s, energy in grid.items() if start_s >= midnight_s}
-    if not site.grid_meter:
-        today = {s: Energy(max(0.0, taken - given), max(0.0, given - taken)) for s, (taken, given) in today.items()}
     return {
         "import_kwh": round(sum(energy.import_kwh for energy in today.values()), 3),
         "export_kwh": round(sum(energy.export_kwh for energy in today.values()), 3),

@@ -26,7 +26,7 @@ class Fuse(TypedDict):
 
 
 class Site(TypedDict):
-    """Positive power is consumption. What is not known is null."""
+    """Positive power is consumption. What is not known is null, but a car with no recent sample counts as building."""
 
     name: str
     time: str
@@ -40,7 +40,7 @@ class Site(TypedDict):
     heaters_kw: float | None
     import_limit_kw: float | None
     export_limit_kw: float | None
-    price: float
+    price: float | None
     sessions: int
     fuses: list[Fuse]
     today: Today | None

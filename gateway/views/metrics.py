@@ -69,6 +69,7 @@ class _Collector:
                 {"current_a": amps, "fuse_a": fuse["fuse_a"]},
             )
             for fuse in site["fuses"]
+            if fuse["metered"] or fuse["circuit"]  # the cars alone say nothing of the main fuse
             for phase, amps in enumerate(fuse["current_a"])
         ]
         yield from _families("phase_", {"current_a": "A phase's current", "fuse_a": "A phase's fuse"}, phases)

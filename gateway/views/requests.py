@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AliasChoices, AwareDatetime, Field, TypeAdapter, ValidationError
 
@@ -34,7 +34,7 @@ Reply = dict[str, Any]
 
 
 class _ToCharger(Spec):
-    charger: str
+    charger: str = Field(validation_alias=AliasChoices("charger", "device"))
 
 
 class _ToConnector(_ToCharger):
@@ -45,6 +45,7 @@ class _Session(_ToConnector):
     departure: str | None = None
     energy_kwh: NonNegative | None = None
     priority: bool | None = None
+    forget: tuple[Literal["departure", "energy_kwh"], ...] = ()
 
 
 class _ChargeNow(_ToConnector):
@@ -55,18 +56,19 @@ class _Pause(_ToConnector):
     minutes: _Minutes = 60
 
 
-class _ForAWhile(Spec):
-    device: str
+class _ToDevice(Spec):
+    device: str = Field(validation_alias=AliasChoices("device", "charger"))
+
+
+class _ForAWhile(_ToDevice):
     minutes: _Minutes = 60
 
 
-class _Resume(Spec):
-    device: str = Field(validation_alias=AliasChoices("device", "charger"))
+class _Resume(_ToDevice):
     connector: int = Field(default=1, ge=1)
 
 
-class _Trace(Spec):
-    device: str
+class _Trace(_ToDevice):
     minutes: float = Field(default=10, ge=0, le=24 * 60)
 
 
@@ -113,8 +115,7 @@ class Requests:
             "unlock": lambda request: self._ask(request, ocpp.unlock(self._outlet(request).connector)),
             "reset": lambda request: self._ask(request, ocpp.reset(hard=request.hard)),
         }
-        for name in COMMANDS:
-            link.subscribe(f"{prefix(context.site)}/command/{name}", partial(self._take, name))
+        link.subscribe_below(f"{prefix(context.site)}/command", self._take)
 
     def _take(self, name: str, payload: bytes) -> None:
         try:
@@ -131,16 +132,20 @@ class Requests:
 
     async def answer(self, via: str, name: str, payload: bytes) -> Reply:
         reply: Reply = {"id": None, "ok": False}
+        if name not in COMMANDS:
+            error = f"there is no command {excerpt(name)}{suggestion(name, COMMANDS)}"
+            self._context.journal.fault(via, "command", error)
+            return reply | {"error": error}
         body, _ = COMMANDS[name]
         try:
             fields = read_object(payload) if payload.strip() else {}
             reply["id"] = given if isinstance(given := fields.pop("id", None), str | int) else None
             reply |= {"ok": True} | await self._acts[name](body.model_validate(fields))
             await self._context.store.flush()  # what is confirmed outlives a restart
-        except ValidationError as error:
-            reply["error"] = causes(error, body)
-        except (DeviceError, ValueError) as error:
-            reply["error"] = str(error)
+        except ValidationError as wrong:
+            reply["error"] = causes(wrong, body)
+        except (DeviceError, ValueError) as wrong:
+            reply["error"] = str(wrong)
         if "error" in reply:
             self._context.journal.fault(via, name, f"refused the command {name}: {reply['error']}")
         return reply
@@ -186,6 +191,8 @@ class Requests:
 
     async def _resume(self, request: _Resume) -> Reply:
         connector = request.connector if self._kind(request.device) == "charger" else NO_CONNECTOR
+        if connector and connector not in self._chargers.by_id[request.device].outlets:
+            raise ValueError(f"{request.device} has no connector {connector}")
         if ended := self._overrides.end(request.device, connector):
             self._ended(ended, "was ended on request")
         return {"ended": ended.kind if ended else None}
@@ -240,7 +247,7 @@ class Requests:
     async def _state_session(self, request: _Session) -> Reply:
         outlet, zone = self._occupied(request), self._context.site.zone
         stated_s = None if request.departure is None else self._departure_s(request.departure)
-        priority = self._cars.state(outlet, stated_s, request.energy_kwh, request.priority).priority
+        priority = self._cars.state(outlet, stated_s, request.energy_kwh, request.priority, request.forget).priority
         departure_s, energy_kwh = self._cars.believed(outlet)
         departure = datetime.fromtimestamp(departure_s, zone).isoformat(timespec="seconds")
         log.info("%s: wants %g kWh by %s%s", outlet.name, energy_kwh, departure, ", with priority" * priority)
@@ -250,7 +257,7 @@ class Requests:
     def _departure_s(self, written: str) -> float:
         now_s = self._context.clock.now()
         try:
-            if len(written) <= 5:
+            if len(written) <= len("07:30:00"):
                 return self._cars.next_time_s(TypeAdapter(MinuteOfDay).validate_python(written), now_s)
             departure_s = float(TypeAdapter(AwareDatetime).validate_python(written).timestamp())
         except ValidationError:

@@ -73,7 +73,7 @@ class State:
         }
 
     def site(self) -> documents.Site:
-        site, (snapshot, series, commands, memory) = self._site, self.moment
+        site, (snapshot, series, _, memory) = self._site, self.moment
 
         def total_kw(names: Sequence[str]) -> float | None:
             states = (snapshot.devices[name] for name in names if name in snapshot.devices)
@@ -102,8 +102,10 @@ class State:
             "heaters_kw": parts_kw[2],
             "import_limit_kw": lowest_kw(snapshot.limits_kw.get(CONNECTION, math.inf), POWER),
             "export_limit_kw": lowest_kw(snapshot.export_limit_kw, EXPORT),
-            "price": round(buy_price(site, series, snapshot.now_s), 5),
-            "sessions": len(commands.cars),
+            "price": None
+            if series.prices and not series.prices.rows
+            else round(buy_price(site, series, snapshot.now_s), 5),
+            "sessions": sum(state.session is not None for state in snapshot.outlets),
             "fuses": self._fuses(),
             "today": self._books.today,
         }

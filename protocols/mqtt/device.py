@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from string import Template
 from typing import Any, NamedTuple
 
-from protocols.errors import DeviceError, excerpt
 from protocols.json_values import number, parse_json
-from protocols.mqtt.payloads import Switching, check_size
+from protocols.mqtt.payloads import Switching, check_size, not_an_object
 from protocols.mqtt.profile import CommandName, Profile, Term
 from protocols.readings import Reading, reading_of
 
@@ -126,7 +125,7 @@ def _document(payload: bytes, *, bare: bool) -> Any:
     except ValueError:
         document = text
     if not isinstance(document, dict) and not (bare and 0 < len(text) < 40 and not isinstance(document, list)):
-        raise DeviceError(f"the payload is not a JSON object: {excerpt(payload)}")
+        raise not_an_object(payload)
     return document
 
 

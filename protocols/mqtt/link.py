@@ -42,6 +42,7 @@ class Link:
         self._account, self._status_topic, self._changed = account, status_topic, changed
         self._client: aiomqtt.Client | None = None
         self._handlers: dict[str, list[tuple[Callable[[bytes], None], bool]]] = {}
+        self._parents: dict[str, Callable[[str, bytes], None]] = {}
         self._overhear: Callable[[str, bool], None] | None = None
         self._retained: dict[str, str] = {}
         self._unsent: dict[str, None] = {}
@@ -56,6 +57,10 @@ class Link:
     def subscribe(self, topic: str, handler: Callable[[bytes], None], *, retained: bool = False) -> None:
         """Call before `run`. Retained messages are dropped unless asked for: nobody knows how old they are."""
         self._handlers.setdefault(topic, []).append((handler, retained))
+
+    def subscribe_below(self, parent: str, handler: Callable[[str, bytes], None]) -> None:
+        """As `subscribe`, for each topic one level down. The handler gets that level's name too."""
+        self._parents[parent] = handler
 
     def overhear(self, handler: Callable[[str, bool], None]) -> None:
         """Call before `run`. The handler gets the topic of every message on the broker, and whether it is retained."""
@@ -113,11 +118,9 @@ class Link:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_QUIET,
         ) as client:
-            if self._handlers:
+            if topics := [*self._handlers, *(f"{parent}/+" for parent in self._parents)]:
                 # QoS 0: a reading is replaced by the next, and counters are cumulative.
-                await client.subscribe(
-                    [(topic, 0) for topic in ([*self._handlers, "#"] if self._overhear else self._handlers)]
-                )
+                await client.subscribe([(topic, 0) for topic in ([*topics, "#"] if self._overhear else topics)])
             if status:
                 await client.publish(status, "online", qos=1, retain=True)
             self._client = client
@@ -140,6 +143,9 @@ class Link:
         async for message in client.messages:
             if self._overhear:
                 self._overhear(message.topic.value, message.retain)
+            parent, _, name = message.topic.value.rpartition("/")
+            if parent in self._parents and not message.retain:
+                self._parents[parent](name, message.payload)
             for handler, takes_retained in self._handlers.get(message.topic.value, ()):
                 if takes_retained or not message.retain:
                     handler(message.payload)

@@ -5,6 +5,7 @@ from typing import Any
 
 from protocols.errors import DeviceError, excerpt
 from protocols.json_values import parse_json
+from protocols.masking import masked
 
 MAX_PAYLOAD_BYTES = 65_536
 
@@ -23,6 +24,11 @@ def check_size(payload: bytes) -> None:
         raise DeviceError(f"the payload is larger than {MAX_PAYLOAD_BYTES} bytes")
 
 
+def not_an_object(payload: bytes) -> DeviceError:
+    shown = masked(payload[:200].decode(errors="replace")).encode()
+    return DeviceError(f"the payload is not a JSON object: {excerpt(shown)}")
+
+
 def read_object(payload: bytes) -> dict[str, Any]:
     check_size(payload)
     try:
@@ -30,5 +36,5 @@ def read_object(payload: bytes) -> dict[str, Any]:
     except ValueError:
         fields = None
     if not isinstance(fields, dict):
-        raise DeviceError(f"the payload is not a JSON object: {excerpt(payload)}")
+        raise not_an_object(payload)
     return fields

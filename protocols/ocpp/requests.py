@@ -11,6 +11,7 @@ from protocols.ocpp.frames import Payload
 _FLOOR_ID = 1
 _LEASE_ID = 100  # plus the connector
 Triggered = Literal["MeterValues", "StatusNotification", "Heartbeat"]
+_LONG_AGO_S = 1_577_836_800  # 2020: a floor that began later than a wrong clock says would be no floor
 _BACKDATE_S = 60  # so that a charger whose clock is a little slow applies a profile at once
 
 
@@ -39,9 +40,9 @@ class Dialect:
     phases: int
     voltage_v: float
 
-    def floor(self, current_a: int, now_s: float) -> Request:
+    def floor(self, current_a: int) -> Request:
         """The limit of any session that has no lease. It never expires."""
-        profile = self._profile(_FLOOR_ID, "TxDefaultProfile", [(0, current_a)], now_s)
+        profile = self._profile(_FLOOR_ID, "TxDefaultProfile", [(0, current_a)], _LONG_AGO_S)
         return Request("SetChargingProfile", {"connectorId": 0, "csChargingProfiles": profile})
 
     def lease(
@@ -59,14 +60,14 @@ class Dialect:
         elapsed_s = max(0, int(now_s - started_s)) if self.relative else _BACKDATE_S
         if then and self.two_periods:
             periods.append((elapsed_s + int(then[0]), then[1]))
-        profile = self._profile(_LEASE_ID + connector, "TxProfile", periods, now_s)
+        profile = self._profile(_LEASE_ID + connector, "TxProfile", periods, now_s - _BACKDATE_S)
         profile["transactionId"] = transaction_id
         if then and not self.two_periods:
             profile["chargingSchedule"]["duration"] = elapsed_s + int(then[0])
             profile["validTo"] = timestamp(now_s + then[0])
         return Request("SetChargingProfile", {"connectorId": connector, "csChargingProfiles": profile})
 
-    def _profile(self, profile_id: int, purpose: str, periods: list[tuple[int, int]], now_s: float) -> Payload:
+    def _profile(self, profile_id: int, purpose: str, periods: list[tuple[int, int]], from_s: float) -> Payload:
         per_amp = 1 if self.unit == "A" else self.phases * self.voltage_v
         schedule: Payload = {
             "chargingRateUnit": self.unit,
@@ -76,7 +77,7 @@ class Dialect:
             ],
         }
         if not self.relative:
-            schedule["startSchedule"] = timestamp(now_s - _BACKDATE_S)
+            schedule["startSchedule"] = timestamp(from_s)
         return {
             "chargingProfileId": profile_id,
             "stackLevel": self.stack_level,

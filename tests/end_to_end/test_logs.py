@@ -10,6 +10,7 @@ import pytest
 from gateway.journal import Journal
 from gateway.logs import log, log_decision, set_up_log
 from gateway.simulation.clock import SteppedClock
+from protocols.masking import masked
 from tests.support.rig import GRID_METER, START_S, chargers
 
 
@@ -74,6 +75,32 @@ def test_what_repeats_is_told_once_and_then_counted_ever_more_rarely(caplog):
         ),
     ]
     assert sum(line.startswith("CP1") for line in caplog.messages) == 9 and ("CP1", "offline") in journal.alarms
+
+
+def test_a_slow_flapper_is_counted_too_and_one_that_comes_to_stand_is_told(caplog):
+    caplog.set_level("INFO", "sitegate")
+    clock = SteppedClock(START_S)
+    journal = Journal(clock)
+    for minute in range(1500):
+        journal.sum_up()
+        journal.alarm("CP1", "offline", "disconnected" if minute % 5 == 0 or 1440 < minute < 1490 else None)
+        clock.move(60)
+    assert len(caplog.messages) < 25 and caplog.messages[-2:] == ["CP1: disconnected", "CP1: alarm cleared: offline"]
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        '{"wifi_pwd": "SECRET", "voltage": "230"}',
+        '{"voltage": "230", "mqtt-password":"SE\\"SECRET"}',
+        '{"voltage": "230", "key": "SECRET1", "url": "http://a:SECRET@b"}',
+        '[{"value": "SECRET", "key": "AuthorizationKey"}, {"key": "SupplyVoltage", "value": "230"}]',
+        json.dumps({"data": json.dumps({"idTag": "SECRET", "voltage": "230"})}),
+        '{"voltage": "230", "tag": "SECRET',
+    ],
+)
+def test_secrets_are_masked_and_the_rest_is_not(frame):
+    assert "SECRET" not in masked(frame) and "230" in masked(frame)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ async def test_charge_now_ignores_the_price_outlives_a_restart_and_expires(rig, 
     assert reply == {"id": 7, "ok": True, "until": "2027-01-05T10:05:15+00:00"}
     await rig.run(10)
     assert rig.amps() == [16] and rig.daemon.controller.planning.plan.grid_kw[0] == pytest.approx(11.04)
-    assert "CP1: 0 A -> 16 A: charging now on request, until 10:05" in caplog.messages
+    assert "CP1: 0 A -> 16 A: charging now on request, until Tue 10:05" in caplog.messages
     await rig.crash()
     await rig.start()
     await rig.reconnect("CP1")
@@ -92,8 +92,25 @@ async def test_each_refusal_names_its_cause(rig):
         ("pause", CAR | {"connector": 2}, "CP1 has no connector 2"),
         ("boost", {"device": "CP1"}, "CP1 is a charger, not a heater"),
         ("hold", {"device": "cp1"}, "no device is called 'cp1'; did you mean 'CP1'?"),
+        ("charge-now", CAR, "did you mean 'charge_now'"),
+        ("resume", CAR | {"connector": 2}, "CP1 has no connector 2"),
         ("trace", b"[1]", "not a JSON object"),
     ):
         assert cause in (await rig.command(name, body))["error"]
     before = rig.daemon.controller.planning.plan
     assert (await rig.command("replan", b""))["ok"] and rig.daemon.controller.planning.plan is not before
+
+
+async def test_a_car_that_was_waiting_goes_on_waiting_after_a_pause(rig, caplog):
+    await start(rig)
+    for name in ("pause", "resume"):
+        await rig.command(name, {"device": "CP1"})
+        await rig.run(5)
+    assert "-> 16 A" not in caplog.text
+
+
+async def test_a_statement_can_be_taken_back(rig):
+    await start(rig)
+    await rig.command("session", CAR | {"departure": "11:00:00", "energy_kwh": 5})
+    reply = await rig.command("session", CAR | {"forget": ["departure"]})
+    assert (reply["departure"], reply["energy_kwh"]) == ("2027-01-05T16:00:00+00:00", 5)

@@ -60,11 +60,11 @@ async def test_a_driver_states_departure_and_energy_with_the_token(rig, page):
             if refusal
             else expect(page.locator("dialog")).to_be_hidden()
         )
-    await expect(page.locator("[data-name=CP1]")).to_contain_text("of 13 kWh, leaves Tue 17:30")
+    await expect(page.locator("[data-name=CP1]")).to_contain_text("of 12.5 kWh, leaves Tue 17:30")
     await until(lambda: rig.daemon.controller.planning.problem.sessions[0].departure.hour == 16)
     await page.get_by_label("Change CP1").click()
     await page.get_by_role("button", name="Pause").click()
-    await expect(page.locator("[data-name=CP1]")).to_contain_text("paused on request, until 12:00")
+    await expect(page.locator("[data-name=CP1]")).to_contain_text("paused on request, until Tue 12:00")
 
 
 async def test_it_asks_for_the_token_where_reading_needs_one(page):

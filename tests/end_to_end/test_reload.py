@@ -3,6 +3,7 @@
 import socket
 
 from gateway.simulation.depot import free_ports
+from tests.support.operator import block
 from tests.support.rig import ASSUMED, GRID_METER, chargers, until
 
 SITE = {"fuse_a": 50, "reserve_a": 20}
@@ -99,3 +100,18 @@ async def test_a_new_charger_port_waits_for_a_restart_and_the_rest_applies(rig):
     assert await rig.reload(ocpp={"port": free_ports(1)[0]}, **sections)
     await rig.run(5)
     assert rig.amps() == [10] and rig.daemon.journal.alarms["settings", "restart needed"].endswith("ocpp.port")
+
+
+async def test_a_charger_with_a_new_identity_must_connect_again(rig):
+    await charging(rig)
+    swapped = [one | {"ocpp": {"identity": name}} for one, name in zip(chargers(2), ("CP2", "CP1"), strict=True)]
+    assert await rig.reload(site=SITE, chargers=swapped, meters=[GRID_METER])
+    await until(lambda: all(point.socket.close_code is not None for point in rig.points.values()))
+    assert [point.limit_a(rig.clock.now()) for point in rig.points.values()] == [6, 6]
+
+
+async def test_limits_that_a_new_name_makes_void_raise_an_alarm(rig, operator):
+    await rig.start(oscp=operator.fixed)
+    await operator.limit(block(5, 0, 60))
+    assert await rig.reload(site={"name": "other"}, oscp=operator.fixed)
+    assert "its limits for test are not kept" in rig.daemon.journal.alarms["oscp", "void limits"]

@@ -102,6 +102,7 @@ async def test_beyond_loopback_reading_needs_the_token(rig, monkeypatch):
 async def test_the_terminal_shows_each_device_with_its_reason(rig):
     make_certificate(rig.folder)
     await busy_site(rig, http={"tls": {"certificate": "cert.pem", "key": "key.pem"}})
+    rig.file.write_text(rig.file.read_text() + "misspelt: 1\n")
     shown = (await asyncio.to_thread(sitegate, "status", rig.file)).stdout
     assert re.search(r"CP1 +Charging, 0\.\d of .* 11\.0 kW +16 A +the plan charges", shown)
     assert f"{ODD}/2" in shown and f"{ODD}: has not connected" in shown and "L2  25.0" in shown
@@ -126,13 +127,15 @@ async def test_an_alarm_is_announced_when_raised_and_when_cleared(rig):
     ]
 
 
-async def test_quarters_cost_and_saving_of_a_car_that_waited_for_the_cheap_hour(rig):
+@pytest.mark.parametrize("meters", [[], [GRID_METER | {"stale_seconds": 150}]], ids=["no meter", "no counter"])
+async def test_quarters_cost_and_saving_of_a_car_that_waited_for_the_cheap_hour(rig, meters):
     rig.write_series(price=lambda hours: 0.1 if 1 <= hours < 2 else 0.5)
     await rig.start(
         series="series.csv",
         tariff={"buy": "price", "vat": 0.2},
         cars=ASSUMED | {"energy_kwh": 11},
         chargers=chargers(1),
+        meters=meters,
     )
     await rig.plug_in("CP1", needs_kwh=10)
     await rig.run(2 * 3600 + 180, step=60)

@@ -77,3 +77,21 @@ async def test_old_raw_readings_go_and_all_that_was_booked_stays(rig):
         "SELECT total(import_kwh) FROM energy WHERE device = 'CP2'"
     ).fetchone()
     assert total_kwh == pytest.approx(rig.points["CP2"].car.counters.import_kwh - 100, abs=0.001)
+
+
+async def test_a_later_session_is_not_billed_to_the_one_that_ran_in_the_backup(rig):
+    await rig.start(chargers=chargers(1))
+    point = await rig.plug_in("CP1")
+    await rig.run(300, step=60)
+    await run("backup", rig.file, rig.folder / "backup.db")
+    for point.car.plugged in (False, True):
+        await rig.run(300, step=60)
+    await rig.crash()
+    sitegate("restore", rig.file, rig.folder / "backup.db")
+    await rig.start()
+    await rig.reconnect("CP1")
+    await rig.run(120, step=60)
+    assert [(s["tag"], s["flags"]) for s in rig.export("sessions")] == [
+        ("DEMO", "restored missing_stop"),
+        ("", "missing_start"),
+    ]

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.rig import START_S, chargers, until
+from tests.support.operator import block
+from tests.support.rig import PASSWORD, START_S, chargers, until
 
 METER = {"id": "m", "max_kw": 20, "mqtt": {"topic": "m"}}
 DAY_S = 86400
@@ -105,3 +106,72 @@ async def test_a_small_step_is_made_up_slowly(rig):
     rig.clock.error_s = -20
     await rig.run(600, step=60)
     assert rig.daemon.clock.now() - rig.clock.now() == pytest.approx(-0.6, abs=0.1) and not rig.alarms()
+
+
+async def follow(rig, error_s):
+    rig.reporting.clear()
+    rig.clock.error_s, rig.clock.synchronised = error_s, True
+    await rig.run(15)
+    await until(lambda: rig.daemon.controller.mqtt.connected)
+
+
+async def test_chargers_that_still_have_our_old_time_keep_their_floors(rig):
+    rig.clock.error_s, rig.clock.synchronised = 0, False
+    await rig.start(site={"fuse_a": 20, "reserve_a": 0}, chargers=chargers(3))
+    await rig.plug_in("CP1", "CP2", "CP3")
+    await rig.run(30)
+    await follow(rig, 7200)
+    for point in rig.points.values():
+        await point.connect(rig.ocpp_port, PASSWORD)
+        await point.call("StatusNotification", {"connectorId": 1, "errorCode": "NoError", "status": "Charging"})
+    assert max(await rig.run(20)) == 18
+
+
+@pytest.mark.parametrize("error_s", [-7200, 7200])
+async def test_a_relative_lease_keeps_its_length(rig, error_s):
+    await rig.start(chargers=chargers(1, ocpp={"profile_kind": "relative"}))
+    point = await rig.plug_in("CP1")
+    await rig.run(30)
+    await follow(rig, error_s)
+    point._clock = rig.daemon.clock
+    await rig.reconnect("CP1")
+    await rig.run(30)
+    assert [point.limit_a(rig.clock.now() + ahead_s) for ahead_s in (200, 301)] == [16, 6]
+
+
+async def test_right_quarters_are_not_moved_by_a_jump_back_that_is_taken_back(rig):
+    await rig.start(meters=[METER])
+    for error_s, count in ((0, 1), (-2400, 70), (0, 6)):
+        rig.clock.error_s, rig.clock.synchronised = error_s, not error_s
+        await minutes(rig, count)
+    assert list(booked(rig, "m").values())[:-1] == pytest.approx([1.5] * 5, abs=0.04)
+
+
+async def test_a_ledger_that_ran_ahead_gives_no_false_peak_on_a_right_clock(rig):
+    rig.clock.error_s, rig.clock.synchronised = 3 * DAY_S, False
+    await rig.start(meters=[METER])
+    await minutes(rig, 5)
+    await rig.stop()
+    rig.clock.move(7200)
+    rig.clock.error_s, rig.clock.synchronised = 0, True
+    await rig.start()
+    await minutes(rig, 5)
+    quarters = booked(rig, "m").values()
+    assert max(quarters) < 1.5 and sum(quarters) == pytest.approx((rig.clock.now() - 20 - START_S) / 600)
+
+
+@pytest.mark.parametrize("error_s", [-3 * DAY_S, 3 * DAY_S])
+async def test_an_order_keeps_its_minutes_and_a_limit_its_hours(rig, operator, error_s):
+    rig.clock.error_s, rig.clock.synchronised = error_s, False
+    buyers = [{"name": "dso", "role": "grid_operator", "token": "dso-token"}]
+    await rig.start(chargers=chargers(1), oscp=operator.fixed, buyers=buyers)
+    await operator.limit(block(5, 0, 1))
+    await operator.limit(block(9, 1, 2))
+    await operator.call(
+        "/flexibility/orders", {"id": "a", "action": "curtail_feed_in", "step": 0, "minutes": 5}, token="dso-token"
+    )
+    await follow(rig, 0)
+    for seconds, export_limit_kw in ((240, 0), (60, None)):
+        await rig.run(seconds, step=10)
+        site = (await rig.http("/api/status"))[1]["site"]
+        assert (site["import_limit_kw"], site["export_limit_kw"]) == (5, export_limit_kw)

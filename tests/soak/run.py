@@ -167,6 +167,7 @@ class Soak:
             await asyncio.sleep(dice.uniform(0, 0.004))
             await self._gateway.kill()
             reporting.cancel()
+            await asyncio.gather(reporting, return_exceptions=True)
             self._connected.clear()
         elif part == "broker":
             self._broker.stop()

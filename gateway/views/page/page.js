@@ -12,7 +12,7 @@ let rows = [];
 
 // The token goes in a header, never in a cookie, so no other site's page can make the browser send it.
 if (location.hash.startsWith("#token=")) {
-  localStorage.token = decodeURIComponent(location.hash.slice("#token=".length));
+  localStorage.token = location.hash.slice("#token=".length).replace(/%(22|3C|3E|60)/g, decodeURIComponent);
   history.replaceState(null, "", location.pathname);
 }
 
@@ -42,7 +42,7 @@ function figures(site) {
     status.devices.some(({ kind }) => kind === "charger") && power("Cars", site.cars_kw),
     power("Batteries", site.batteries_kw),
     power("Generation", site.generators_kw),
-    ["Price", fixed(site.price, 3)],
+    site.price !== null && ["Price", fixed(site.price, 3)],
     site.today && ["Cost today", fixed(site.today.cost, 2)],
     site.today && ["Saved today", fixed(site.today.saving, 2)],
   ]
@@ -54,7 +54,7 @@ function fuse({ circuit, fuse_a, current_a, metered }) {
   const marks = { max: fuse_a, low: 0.9 * fuse_a, high: 0.999 * fuse_a, optimum: 0 };
   const phase = (amps, index) =>
     html("label", {}, html("span", {}, `L${index + 1}`), html("meter", { ...marks, value: Math.abs(amps) }), html("span", {}, `${fixed(amps, 1)} A`));
-  const title = `${circuit ?? "Main fuse"}, ${fuse_a} A${metered ? "" : " (no reading: cars only)"}`;
+  const title = `${circuit ?? "Main fuse"}, ${fuse_a} A${metered ? "" : " (cars only: no meter gives these currents)"}`;
   return html("div", {}, html("h2", {}, title), html("div", { class: "phases" }, ...current_a.map(phase)));
 }
 
@@ -69,7 +69,7 @@ function limitOf(command) {
 function stayOf(connector) {
   if (connector.session === null) return null;
   const guess = (stated) => (stated ? "" : "about ");
-  const energy = `${fixed(connector.energy_kwh, 1)} of ${guess(connector.wanted_stated)}${Math.round(connector.wanted_kwh)} kWh`;
+  const energy = `${fixed(connector.energy_kwh, 1)} of ${guess(connector.wanted_stated)}${connector.wanted_stated ? connector.wanted_kwh : Math.round(connector.wanted_kwh)} kWh`;
   return `${energy}, leaves ${guess(connector.departure_stated)}${local(connector.departure, status.site.timezone)}`;
 }
 
@@ -151,14 +151,18 @@ async function follow() {
   setTimeout(follow, EVERY_MS);
 }
 
-async function send(command, body) {
+async function send(commands) {
   if (form.token.value) localStorage.token = form.token.value.trim();
   form.token.value = "";
   try {
-    const answer = await ask(`api/commands/${command}`, body);
-    byId("key").hidden = answer.code !== 401;
-    if (answer.body.ok) dialog.close();
-    else say("refusal", answer.code === 401 && !answer.hadToken ? "Changes need the token." : answer.body.error);
+    for (const [command, body] of commands) {
+      const answer = await ask(`api/commands/${command}`, body);
+      byId("key").hidden = answer.code !== 401;
+      if (!answer.body.ok) {
+        return say("refusal", answer.code === 401 && !answer.hadToken ? "Changes need the token." : answer.body.error);
+      }
+    }
+    dialog.close();
   } catch {
     say("refusal", "No answer from the gateway.");
   }
@@ -172,12 +176,12 @@ function openDialog(chosen) {
     energy_kwh: chosen.wanted_stated ? String(chosen.wanted_kwh) : "",
   };
   // Only what was changed is sent: a time of day that is sent again would move a departure that is days away.
-  const edited = (key) => form[key].value !== "" && form[key].value !== shown[key];
+  const edited = () => Object.keys(shown).filter((key) => form[key].value !== shown[key]);
   const stated = () => ({
     ...target,
     priority: form.priority.checked,
-    ...(edited("departure") && { departure: form.departure.value }),
-    ...(edited("energy_kwh") && { energy_kwh: Number(form.energy_kwh.value) }),
+    forget: edited().filter((key) => !form[key].value),
+    ...Object.fromEntries(edited().filter((key) => form[key].value).map((key) => [key, form[key].value])),
   });
   const offers = {
     charger: [["Save", "session"], ["Charge now", "charge_now"], ["Pause for an hour", "pause"]],
@@ -189,7 +193,9 @@ function openDialog(chosen) {
   byId("actions").replaceChildren(...buttons, cancel);
   form.onsubmit = (event) => {
     event.preventDefault();
-    send(event.submitter.value, event.submitter.value === "session" ? stated() : target);
+    const { value } = event.submitter;
+    const saves = isCar && (value === "session" || edited().length > 0 || form.priority.checked !== chosen.priority);
+    send([...(saves ? [["session", stated()]] : []), ...(value === "session" ? [] : [[value, target]])]);
   };
   form.reset();
   if (isCar) [form.departure.value, form.energy_kwh.value, form.priority.checked] = [shown.departure, shown.energy_kwh, chosen.priority];
