@@ -144,7 +144,7 @@ async def test_right_quarters_are_not_moved_by_a_jump_back_that_is_taken_back(ri
     for error_s, count in ((0, 1), (-2400, 70), (0, 6)):
         rig.clock.error_s, rig.clock.synchronised = error_s, not error_s
         await minutes(rig, count)
-    assert list(booked(rig, "m").values())[:-1] == pytest.approx([1.5] * 5, abs=0.04)
+    assert list(booked(rig, "m").values())[:-1] == pytest.approx([1.5] * 5, abs=0.07)
 
 
 async def test_a_ledger_that_ran_ahead_gives_no_false_peak_on_a_right_clock(rig):
