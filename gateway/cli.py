@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -28,6 +29,16 @@ def _day(flag: str, meaning: str) -> Any:
     return typer.Option(flag, metavar="DAY", formats=["%Y-%m-%d"], help=meaning)
 
 
+def _amount(metavar: str, lowest: float, highest: float, meaning: str) -> Any:
+    def read(written: str) -> float:
+        with suppress(ValueError):
+            if lowest <= (value := float(written)) <= highest:
+                return value
+        raise typer.BadParameter(f"must be a number from {lowest:g} to {highest:g}")
+
+    return typer.Option(metavar=metavar, parser=read, help=meaning)
+
+
 class PastRecords(StrEnum):
     energy = "energy"
     sessions = "sessions"
@@ -37,6 +48,7 @@ class Records(StrEnum):
     energy = "energy"
     sessions = "sessions"
     operators = "operators"
+    market = "market"
     problem = "problem"
     failed_problem = "failed-problem"
 
@@ -162,6 +174,40 @@ def backtest(
     run_backtest(site, Sources(series, sessions, prices, area, *days), report, as_json=as_json)
 
 
+@app.command()
+def market(
+    site: Site,
+    prices: Annotated[Path, typer.Option(metavar="FILE", help="Day-ahead prices.", show_default=False)],
+    imbalance: Annotated[Path, typer.Option(metavar="FILE", help="Imbalance prices, such as TenneT's download.")],
+    series: Annotated[Path | None, typer.Option(metavar="CSV", help="Load and PV. Default: the site file's.")] = None,
+    area: Area = None,
+    first: Annotated[datetime | None, _day("--from", "The first day. What is earlier is only learned from.")] = None,
+    last: Annotated[datetime | None, _day("--to", "The last day.")] = None,
+    skip_gaps: Annotated[bool, typer.Option("--skip-gaps", help="Leave out days with missing prices.")] = False,
+    sweep: Annotated[bool, typer.Option("--sweep", help="Also try six efficiencies and four capacities.")] = False,
+    efficiency: Annotated[list[float] | None, _amount("SHARE", 0.05, 1, "Also try this, each way. Repeatable.")] = None,
+    capacity_kwh: Annotated[list[float] | None, _amount("KWH", 0.1, 1e7, "Also try this size. Repeatable.")] = None,
+    state_error: Annotated[float, _amount("SHARE", 0, 1, "Expect the system on the wrong side this often.")] = 0,
+    load_error_kw: Annotated[float, _amount("KW", 0, 1e6, "Give the load forecast this error (RMSE).")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="Another number gives other errors.")] = 1,
+    report: Annotated[
+        Path | None, typer.Option(metavar="HTML", help="Default: SITE-market.html here; none with --json.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Replay the site's battery on the day-ahead and imbalance markets."""
+    from gateway.commands.market import Sweeps, run_market
+    from gateway.market.history import Sources
+    from gateway.market.replay import Errors
+
+    days = (first.date() if first else None, last.date() if last else None)
+    sources, errors = (
+        Sources(prices, imbalance, series, area, *days, skip_gaps),
+        Errors(state_error, load_error_kw, seed),
+    )
+    run_market(site, sources, errors, Sweeps(sweep, efficiency or [], capacity_kwh or []), report, as_json=as_json)
+
+
 @app.command("import")
 def import_command(
     site: Site,
@@ -176,7 +222,7 @@ def import_command(
 
 @app.command()
 def export(site: Site, records: Annotated[Records, typer.Argument(help="What to print.")]) -> None:
-    """Print energy, sessions or operators' messages as CSV, or the planner's last problem. The gateway may run."""
+    """Print energy, sessions, operators' messages or trades as CSV, or the planner's last problem."""
     from gateway.commands.export import export_records
 
     export_records(site, records.value)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from gateway import outlook
 from gateway.clock import every_minutes
 from gateway.control.floors import floors_a
-from gateway.control.layout import Layout
+from gateway.control.layout import POWER, Layout
 from gateway.control.memory import Memory
 from gateway.control.state import Commands, Snapshot, Wishes
 from gateway.control.step import control_step
@@ -20,10 +20,11 @@ from gateway.devices.plant import Plant
 from gateway.journal import Journal
 from gateway.ledger.store import Store
 from gateway.logs import log
+from gateway.market.service import Market
 from gateway.operators.service import Operators
 from gateway.planning.forecast_feed import ForecastFeed
 from gateway.planning.price_feed import PriceFeed
-from gateway.planning.rolling import RollingPlan
+from gateway.planning.rolling import Obliged, RollingPlan
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.service import TICK, Planning
 from gateway.planning.solver import SolverProcess
@@ -40,6 +41,7 @@ from gateway.views.state import Moment, State
 from gateway.views.topics import Topics
 from optimizer.plan import Plan
 from optimizer.problem import Problem
+from optimizer.wiring import CONNECTION
 from protocols.mqtt.link import Link
 
 _STEP_S = 1
@@ -82,7 +84,7 @@ class Controller:
             self._series,
             self._rolling,
             lasting.solver,
-            lambda now_s: self._operators.obligations(now_s),
+            self._obligations,
             self._planned,
         )
         self._operators: Operators = Operators(
@@ -92,6 +94,11 @@ class Controller:
         self._prices = PriceFeed(context, loaded, self.mqtt, self._series.set_prices) if site.prices else None
         if self._prices:
             self._series.current = replace(self._series.current, prices=self._prices.series)
+        self._market: Market | None = None
+        if site.market:
+            self._market = Market(
+                context, loaded.folder, self.mqtt, self.planning, lambda: self._series.current, self.plant.states
+            )
         if earlier:
             self._take_over(earlier)
         self._update_floors(clock.now())
@@ -111,6 +118,8 @@ class Controller:
         self.plant.take_over(earlier.plant, earlier._staying_devices)
         self._memory = earlier._memory.carried(earlier._layout, self._layout, earlier._staying_devices)
         self._rolling.inherit(earlier._wishes)
+        if self._market and earlier._market:
+            self._market.quarter = earlier._market.quarter
 
     def _clear_alarms(self, earlier: "Controller | None") -> None:
         """Of parts that have been replaced. What still holds is raised again; a charger's own state lives on."""
@@ -157,6 +166,7 @@ class Controller:
                 self._requests.run(),
                 self._books.follow(),
                 *self._operators.jobs(),
+                *(self._market.jobs() if self._market else ()),
                 clock.tick(every_minutes(min(15, self._rolling.step_minutes)), lambda: planning.request(TICK)),
                 self._series.follow(clock),
                 *([self._prices.follow()] if self._prices else []),
@@ -194,7 +204,10 @@ class Controller:
             self._update_floors(now_s)
         self._requests.expire(now_s)
         snapshot, before, self._wishes = self._snapshot(now_s), self.commands, self._rolling.wishes(now_s)
-        self.commands, self._memory = control_step(self._layout, snapshot, self._wishes, self._memory)
+        wishes = self._market.laid_over(self._wishes, now_s) if self._market else self._wishes
+        self.commands, self._memory = control_step(
+            self._layout, snapshot, self._rolling.overrides.laid_over(wishes), self._memory
+        )
         self.commands.alarms.update(self._series.alarms(now_s))
         if site.read_only:
             self.commands = Commands(alarms=self.commands.alarms)
@@ -202,6 +215,8 @@ class Controller:
         self.plant.apply(self.commands, now_s)
         self._rolling.observe(self.commands, self._memory, series, now_s)
         self._operators.observe(self._memory.metered, now_s)
+        if self._market:
+            self._market.observe(self._memory.metered.get((CONNECTION, POWER)), now_s)
         if abs(now_s - self._started_s) >= _START_UP_S:
             if not site.advise_only:
                 self.chargers.report_absent()
@@ -233,9 +248,17 @@ class Controller:
         self.chargers.set_floors(floors_a(self._layout, lowest_kw, load_kw, self._operators.to_come(now_s)))
         self._floors_s = now_s
 
+    def _obligations(self, now_s: float) -> Obliged:
+        imposed, market = self._operators.obligations(now_s), self._market
+        if market is None:
+            return imposed
+        return lambda grid: imposed(grid).model_copy(update={"scheduled_kw": market.schedules.battery_kw(grid)})
+
     def _planned(self, problem: Problem, plan: Plan) -> None:
         self._lasting.plans += 1
         self._operators.planned(problem, plan)
+        if self._market:
+            self._market.planned(problem, plan)
         prices = self._series.current.prices
         self._state.planned(plan)
         self._topics.plan(plan, prices.end_s if prices else None)

@@ -1,4 +1,4 @@
-"""The site's limits and load at a moment, and the worst that they will be."""
+"""The site's limits, load and price at a moment, and the worst that they will be."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -43,3 +43,8 @@ def snapshot(
 
 def highest_load_kw(site: SiteFile, series: Series, now_s: float) -> float:
     return max(series.to_come(site.site.load_kw, now_s))
+
+
+def buy_price(site: SiteFile, series: Series, time_s: float) -> float:
+    tariff = site.tariff
+    return sum(series.value(signal, time_s) for signal in (tariff.buy, tariff.grid_fee, tariff.tax)) * (1 + tariff.vat)

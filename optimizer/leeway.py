@@ -67,7 +67,7 @@ def _plant(problem: Problem, plan: Plan) -> dict[str, Array]:
         ranges_kw = np.subtract(of(name), np.array(least_kw)), np.subtract(np.array(most_kw), of(name))
         moves[name] = np.minimum(np.array(ranges_kw), np.array([above_kw, below_kw]))
 
-    for b in problem.batteries:
+    for b in (b for b in problem.batteries if b.id not in problem.obligations.scheduled_kw):
         stored_kw, soc = b.capacity_kwh / hours, of(b.id, "soc")
         room_kw = (soc - b.min_soc) * stored_kw * b.discharge_efficiency, (b.max_soc - soc) * stored_kw
         between(b.id, -b.discharge_kw, b.charge_kw, *room_kw)

@@ -24,9 +24,16 @@ class Obligations(Spec):
     # For each period; the key is a circuit, or "" for the connection.
     capacity_kw: dict[str, list[NonNegative]] = Field(default_factory=dict)
     export_capacity_kw: list[NonNegative] | None = None
+    scheduled_kw: dict[str, list[Number]] = Field(default_factory=dict)  # of batteries that a market has fixed
     targets: list[Target] = Field(default_factory=list)
     # The most that cars may go without for them: those whose stay and need are certain, and the others.
     most_unserved_kwh: tuple[float, float] | None = None
+
+
+def draw_scheduled(model: "SiteModel") -> None:
+    for name, power_kw in model.problem.obligations.scheduled_kw.items():
+        for t, kw in enumerate(power_kw):
+            model.draw(name, t, kw)
 
 
 def build(model: "SiteModel") -> None:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from optimizer import limits, obligations
 from optimizer.goals import exchange, iterative
 from optimizer.leeway import leeway_kw
+from optimizer.market import terms as trading
 from optimizer.model import TYPICAL_KWH, SiteModel
 from optimizer.plan import Plan
 from optimizer.problem import Problem
@@ -25,11 +26,13 @@ def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
         model = SiteModel(problem, Program())
         for asset in problem.assets:
             asset.build(model)
+        obligations.draw_scheduled(model)
         net = limits.build(model)
         energy.build(model, net)
         subscription.build(model)
         peak.build(model)
         obligations.build(model)
+        trading.build(model)
 
         program, scale = model.program, TYPICAL_KWH / model.typical_price
         for terms in _before_cost(model):

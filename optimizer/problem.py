@@ -1,6 +1,6 @@
 """Everything that a plan depends on: the site, the series, and the state that the past has left."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -15,6 +15,7 @@ from optimizer.assets.heat_pump import HeatPump
 from optimizer.assets.space_heater import Activations, SpaceHeater
 from optimizer.assets.storage_heater import StorageHeater
 from optimizer.assets.water_heater import WaterHeater, WaterHeaterState
+from optimizer.market.terms import Trading
 from optimizer.obligations import Obligations
 from optimizer.signal import Amount, Signal
 from optimizer.spec import LARGEST, Celsius, KeyPath, NonNegative, Share, Spec, SpecError
@@ -127,6 +128,7 @@ class Problem(Site):
     sessions: tuple[Session, ...] = ()
     arrivals: tuple[Arrivals, ...] = ()
     obligations: Obligations = Field(default_factory=Obligations)
+    trading: Trading | None = None
     wants_leeway: bool = False
     state: State = Field(default_factory=State)
 
@@ -153,7 +155,9 @@ class Problem(Site):
             if {len(arrivals.at_once_kw), len(arrivals.connected_kw), len(arrivals.leaving)} != {self.grid.periods}:
                 raise SpecError(("arrivals", index), f"needs {self.grid.periods} values in each list")
         imposed, periods = self.obligations, self.grid.periods
-        lengths = map(len, filter(None, (*imposed.capacity_kw.values(), imposed.export_capacity_kw)))
+        by_period: list[Sized | None] = [*imposed.capacity_kw.values(), *imposed.scheduled_kw.values()]
+        by_period += [imposed.export_capacity_kw, self.trading.imbalance if self.trading else None]
+        lengths = map(len, filter(None, by_period))
         if any(length != periods for length in lengths) or any(target.period >= periods for target in imposed.targets):
             raise SpecError(("obligations",), f"do not fit the {periods} periods")
         chargers = {charger.id for charger in self.chargers}

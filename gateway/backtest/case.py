@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from sqlite3 import Connection
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from gateway.forecast import measured
 from gateway.forecast.forecaster import PAST_S
-from gateway.forecast.local_time import DAY_S
+from gateway.forecast.local_time import DAY_S, day_of, midnight_s
 from gateway.forecast.quantities import learned, quantities, with_columns, with_signals
 from gateway.ledger import past
 from gateway.ledger.energy import QUARTER_S
@@ -27,6 +27,7 @@ from protocols.errors import InputError
 
 MAX_DAYS = 1100
 _DEFAULT_DAYS = 28
+_DAY = timedelta(days=1)
 _LOOK_AHEAD_S = 2 * DAY_S
 
 
@@ -90,7 +91,7 @@ def load_case(loaded: LoadedSite, sources: Sources) -> Case:
     used = {name for _, signal in with_columns(site).signals for name in signal.columns}
     for name in sorted(used):
         if (missing := int(np.isnan(columns[name][inside]).sum())) > (inside.stop - inside.start) / 2:
-            span = " to ".join(_day(site, time_s).isoformat() for time_s in (start_s, end_s - 1))
+            span = " to ".join(day_of(time_s, site.zone).isoformat() for time_s in (start_s, end_s - 1))
             cause = f"{name!r} is unknown for most of {span}; choose days with --from and --to, or give --series"
             raise InputError.at(sources.series or loaded.tree.path, None, f"{cause} or --prices")
         filled[name] = missing
@@ -119,19 +120,14 @@ def _files(site: SiteFile, path: Path | None, *, must_have_all: bool) -> list[Se
     return files
 
 
-def _day(site: SiteFile, time_s: float) -> date:
-    return datetime.fromtimestamp(time_s, site.zone).date()
-
-
-def _midnight_s(site: SiteFile, day: date, later_days: int = 0) -> int:
-    return int(datetime.combine(day + timedelta(days=later_days), time(), site.zone).timestamp())
-
-
 def _known_s(site: SiteFile, files: list[Series], visits: list[Visit], db: Connection | None) -> list[float]:
     """The first and the last moment of which there is something to replay; nothing if there is none."""
     moments: list[float] = []
     if visits:
-        moments += [visits[0].arrival_s, _midnight_s(site, _day(site, max(v.departure_s for v in visits)), 1)]
+        moments += [
+            visits[0].arrival_s,
+            midnight_s(day_of(max(v.departure_s for v in visits), site.zone) + _DAY, site.zone),
+        ]
     if db and (booked := past.span_s(db)):
         last_s = max([booked[1], *(visit.departure_s + QUARTER_S for visit in visits)])
         return [min([booked[0], *moments]), last_s]
@@ -143,14 +139,17 @@ def _known_s(site: SiteFile, files: list[Series], visits: list[Visit], db: Conne
 def _period_s(site: SiteFile, sources: Sources, first_s: float, last_s: float) -> tuple[int, int]:
     if any(day and not 1990 <= day.year < 2200 for day in (sources.first_day, sources.last_day)):
         raise InputError("--from and --to must lie between 1990 and 2200")
-    end_s = min(last_s, _midnight_s(site, sources.last_day, 1)) if sources.last_day else last_s
+    end_s = min(last_s, midnight_s(sources.last_day + _DAY, site.zone)) if sources.last_day else last_s
     # Unless told otherwise: the last four weeks, and at most half of all, so that there is a past to learn from.
     default_s = max(end_s - _DEFAULT_DAYS * DAY_S, (first_s + end_s) / 2)
-    start_s, end_s = _midnight_s(site, sources.first_day or _day(site, default_s)), int(end_s // QUARTER_S) * QUARTER_S
+    start_s, end_s = (
+        midnight_s(sources.first_day or day_of(default_s, site.zone), site.zone),
+        int(end_s // QUARTER_S) * QUARTER_S,
+    )
     if sources.first_day is None:
         start_s = max(start_s, int(first_s // QUARTER_S) * QUARTER_S)
     if start_s >= end_s or end_s <= first_s:
-        known = " to ".join(_day(site, time_s).isoformat() for time_s in (first_s, last_s - 1))
+        known = " to ".join(day_of(time_s, site.zone).isoformat() for time_s in (first_s, last_s - 1))
         raise InputError(f"there is nothing to replay on those days: sessions and series together cover {known}")
     if end_s - start_s > MAX_DAYS * DAY_S:
         raise InputError(f"a replay covers at most {MAX_DAYS} days; choose fewer with --from and --to")
@@ -215,7 +214,7 @@ def _until(site: SiteFile, visits: list[Visit], end_s: int, flaws: Flaws, *, cho
     """`chosen` says that the user set the end, and so knows that later sessions are left out."""
     ratings_kw = {charger.id: charger.max_kw for charger in site.chargers}
     for visit in visits:
-        place = f"{visit.charger} on {_day(site, visit.arrival_s)}"
+        place = f"{visit.charger} on {day_of(visit.arrival_s, site.zone)}"
         if visit.arrival_s >= end_s:
             if not chosen:
                 flaws.add("after_end", place)

@@ -1,6 +1,7 @@
 """`sitegate export`."""
 
 import csv
+import math
 import sqlite3
 import sys
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from gateway.ledger import trades
 from gateway.ledger.lock import ask_to_flush
 from gateway.ledger.schema import connect, version
 from gateway.operators import record
@@ -30,6 +32,7 @@ _HEADERS = {
         "flags",
     ),
     "operators": record.COLUMNS,
+    "market": trades.COLUMNS,
 }
 
 
@@ -50,7 +53,9 @@ def export_records(path: Path, records: str) -> None:
         try:
             if version(db):
                 writer.writerows(
-                    {"energy": _energy, "sessions": _sessions, "operators": _operators}[records](db, loaded.site)
+                    {"energy": _energy, "sessions": _sessions, "operators": _operators, "market": _market}[records](
+                        db, loaded.site
+                    )
                 )
         except sqlite3.DatabaseError as error:
             raise InputError.at(loaded.ledger_path, None, f"cannot be read to its end: {error}") from None
@@ -91,3 +96,9 @@ def _operators(db: sqlite3.Connection, site: SiteFile) -> Iterator[list[object]]
     for row in record.rows(db, site):
         row |= {key: _time(row[key], site.zone) for key in ("received", "start", "end")}
         yield [_text(value) if isinstance(value := row.get(key), str) else value for key in record.COLUMNS]
+
+
+def _market(db: sqlite3.Connection, site: SiteFile) -> Iterator[list[object]]:
+    for trade in trades.between(db, 0, math.inf):
+        if trade.scheduled_kw is not None:
+            yield [_time(trade.start_s, site.zone), *list(trades.as_record(trade).values())[1:]]

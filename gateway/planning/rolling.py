@@ -110,7 +110,11 @@ class RollingPlan:
             terms["expected_peak_kw"] = forecaster.expected_peak_kw((billing_period_s(site, now_s)[1] - now_s) / 86400)
         if planning.improve_seconds is None:
             planning = planning.model_copy(update={"improve_seconds": improve_s})
-        usable, blind = facts.usable - facts.overridden, self._unsure_stores() - facts.usable | facts.overridden
+        obliged = obligations(grid)
+        usable, blind = (
+            facts.usable - facts.overridden - obliged.scheduled_kw.keys(),
+            self._unsure_stores() - facts.usable | facts.overridden,
+        )
         problem = Problem.of(
             site,
             grid=grid,
@@ -123,7 +127,7 @@ class RollingPlan:
             storage_heaters=tuple(h.unmanaged() if h.id in blind else h for h in site.storage_heaters),
             tariff=tariff.model_copy(update=terms),
             planning=planning,
-            obligations=obligations(grid),
+            obligations=obliged,
             wants_leeway=bool(site.oscp or site.buyers),
         )
         return Brief(problem, cars)
@@ -164,7 +168,7 @@ class RollingPlan:
             wishes = replace(
                 wishes, cars={**wishes.cars, **dict.fromkeys(left_out, CarWish(0, reason="the plan is being made"))}
             )
-        return self.overrides.laid_over(wishes)
+        return wishes
 
     def inherit(self, wishes: Wishes) -> None:
         """Of the plan from before a reload. They hold until there is a new one, so that nothing is switched twice."""

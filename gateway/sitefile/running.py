@@ -55,6 +55,12 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
                 loaded.reveal(value)
             except ValueError as error:
                 yield keys, str(error)
+    if site.market and site.grid_meter is None:
+        yield ("market",), "needs a meter with `role: grid`, to hold each quarter's energy by"
+    if site.market and site.planning.step_minutes not in (None, 15):
+        yield ("planning", "step_minutes"), "must be 15 on a site that trades"
+    if site.market and site.advise_only:
+        yield ("market",), "an advise-only gateway runs no battery"
     if site.mqtt.embedded and not site.mqtt.password and not is_loopback(site.mqtt.host):
         yield ("mqtt", "host"), "an embedded broker beyond loopback needs a username and password"
     if site.mqtt.embedded and ":" in site.mqtt.host:

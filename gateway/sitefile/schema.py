@@ -211,6 +211,18 @@ class Prices(Spec):
         return self
 
 
+class Market(Spec):
+    battery: Name | None = None  # unset: the only one
+    gate_closure: MinuteOfDay = 12 * 60
+    imbalance_topic: Topic | None = None
+    imbalance_file: Path | None = None
+    stale_minutes: float = Field(default=30, ge=1, le=24 * 60)
+
+    @property
+    def balances(self) -> bool:
+        return bool(self.imbalance_topic or self.imbalance_file)
+
+
 class Control(Spec):
     lease_seconds: int = Field(default=300, ge=20, le=3600)
     turn_minutes: Positive = 15
@@ -239,6 +251,7 @@ class SiteFile(Site):
     ocpp: Ocpp = Field(default_factory=Ocpp)
     http: Http = Field(default_factory=Http)
     mqtt: Mqtt = Field(default_factory=lambda: Mqtt(embedded=True))
+    market: Market | None = None
     oscp: Oscp | None = None
     buyers: tuple[Buyer, ...] = ()
 
@@ -256,6 +269,9 @@ class SiteFile(Site):
                     raise SpecError((key, index, field), f"the same as in entry {first + 1} of {key}")
         if self.oscp and (self.oscp.group_id or self.site.name) in [circuit.id for circuit in self.circuits]:
             raise SpecError(("oscp", "group_id"), "must differ from every circuit's id, which names a group too")
+        if self.market and self.traded_battery is None:
+            known = ", ".join(battery.id for battery in self.batteries[:10]) or "none"
+            raise SpecError(("market", "battery"), f"must name one of the batteries (known: {known})")
         if self.prices and not any(self.prices.column in signal.columns for _, signal in self.signals):
             raise SpecError(("prices",), f"nothing uses them: write `buy: {self.prices.column}` under tariff")
         return self
@@ -277,6 +293,12 @@ class SiteFile(Site):
     @property
     def read_only(self) -> bool:
         return self.control.read_only or self.advise_only
+
+    @property
+    def traded_battery(self) -> BatteryEntry | None:
+        name = self.market and self.market.battery
+        found = [battery for battery in self.batteries if name in (None, battery.id)]
+        return found[0] if len(found) == 1 else None
 
     @cached_property
     def zone(self) -> ZoneInfo:

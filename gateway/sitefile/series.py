@@ -51,6 +51,10 @@ class Series:
         local = datetime.fromtimestamp(time_s, self.zone)
         return signal.at(local, lambda name: (holder := self._holding(name)).columns[name][holder.row_at(time_s)])
 
+    def covers(self, signal: Signal, time_s: float) -> bool:
+        """Whether its value at a moment is known, rather than taken from another day."""
+        return all(layer.start_s <= time_s < layer.end_s for layer in map(self._holding, signal.columns))
+
     def _holding(self, column: str) -> "Series":
         return next((layer for layer in (self.prices, self.forecasts) if layer and column in layer.columns), self)
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
 
 from gateway import outlook
 from gateway.backtest.case import Case
@@ -14,7 +13,7 @@ from gateway.backtest.compare import STRATEGIES, Comparison
 from gateway.backtest.outcome import SHORT_KWH
 from gateway.forecast.local_time import day_and_hour
 from gateway.ledger.energy import QUARTER_S
-from gateway.views.report import Report
+from gateway.views.report import Report, date_axis, text_table
 from optimizer.wiring import CONNECTION
 
 _LINES: dict[str, dict[str, Any]] = {
@@ -36,7 +35,6 @@ _ROWS = {
     "peak_kw": ("Highest quarter, kW", ",.1f"),
     "limit_violations": ("Quarters over a limit", ",d"),
 }
-_DATES = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%S"]
 _SHOWN_QUARTERS = 3 * 96
 
 
@@ -68,13 +66,16 @@ def _headlines(result: Comparison) -> list[tuple[str, str]]:
 
 
 def backtest_table(result: Comparison) -> str:
-    rows = _rows(result)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        first.ljust(widths[0]) + "".join(map(str.rjust, rest, (w + 3 for w in widths[1:]))) for first, *rest in rows
-    ]
     summary = "; ".join(map(" ".join, _headlines(result)))
-    return "\n".join([f"{result.case.site.site.name}, {_period(result.case)}", "", *lines, "", f"sitegate: {summary}."])
+    return "\n".join(
+        [
+            f"{result.case.site.site.name}, {_period(result.case)}",
+            "",
+            text_table(_rows(result)),
+            "",
+            f"sitegate: {summary}.",
+        ]
+    )
 
 
 def backtest_report(result: Comparison) -> str:
@@ -144,15 +145,14 @@ def _saving(result: Comparison, panel: Any) -> None:
         saved = np.concatenate(([0], np.cumsum(simple - result.outcomes[name].costs)))
         panel.plot(moments, saved[ends], label=STRATEGIES[name], **_LINES[name])
     panel.set_ylabel("Saved so far")
-    _date_axis(panel)
+    date_axis(panel)
 
 
 def _average_day(result: Comparison, prices: Any, power: Any) -> None:
-    case, tariff = result.case, result.case.site.tariff
+    case = result.case
     quarters = (4 * day_and_hour(_starts_s(case), case.site.zone)[1]).astype(int)
     counts, edges = np.maximum(1, np.bincount(quarters, minlength=96)), np.arange(97) / 4
-    parts = tariff.buy, tariff.grid_fee, tariff.tax
-    buy = [sum(case.series.value(part, time_s) for part in parts) * (1 + tariff.vat) for time_s in _starts_s(case)]
+    buy = [outlook.buy_price(case.site, case.series, time_s) for time_s in _starts_s(case)]
     prices.stairs(np.bincount(quarters, buy, 96) / counts, edges, baseline=None, color="#222222")
     prices.set_ylabel("Price per kWh")
     for name, outcome in result.outcomes.items():
@@ -174,10 +174,4 @@ def _busiest(result: Comparison, panel: Any) -> None:
     if any(limits_kw):
         panel.step(moments, np.array(limits_kw, dtype=float), "--", where="post", color="#c00000", label="Import limit")
     panel.set_ylabel("kW from the grid")
-    _date_axis(panel)
-
-
-def _date_axis(panel: Any) -> None:
-    formatter: Any = dates.ConciseDateFormatter
-    panel.xaxis.set_major_formatter(formatter(panel.xaxis.get_major_locator(), formats=_DATES, show_offset=False))
-    panel.margins(x=0)
+    date_axis(panel)

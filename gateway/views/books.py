@@ -4,13 +4,14 @@ import asyncio
 import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from datetime import datetime
 from functools import cache
 from statistics import fmean
 from typing import NamedTuple
 
 from gateway.devices.context import Context
+from gateway.forecast import local_time
 from gateway.ledger.energy import QUARTER_S, SETTLE_S, split
+from gateway.outlook import buy_price
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series
 from gateway.views.documents import Today
@@ -48,9 +49,7 @@ class Books:
 
     def _read(self, now_s: float) -> None:
         site = self._context.site
-        midnight_s = (
-            datetime.fromtimestamp(now_s, site.zone).replace(hour=0, minute=0, second=0, microsecond=0).timestamp()
-        )
+        midnight_s = local_time.midnight_s(local_time.day_of(now_s, site.zone), site.zone)
         open_s, quarter_s = midnight_s - _OPEN_S, (now_s - SETTLE_S) // QUARTER_S * QUARTER_S - QUARTER_S
         with self._context.store.reading() as db:
             if self._closed[0] != open_s:  # the years before are summed once a day
@@ -66,11 +65,6 @@ class Books:
     def _sums(self, db: sqlite3.Connection, from_s: float, to_s: float) -> dict[str, Energy]:
         rows = ((name, db.execute(_SUMS, (name, from_s, to_s)).fetchone()) for name in self._devices)
         return {name: Energy(*kwh) for name, (*kwh, count) in rows if count}
-
-
-def buy_price(site: SiteFile, series: Series, time_s: float) -> float:
-    tariff = site.tariff
-    return sum(series.value(signal, time_s) for signal in (tariff.buy, tariff.grid_fee, tariff.tax)) * (1 + tariff.vat)
 
 
 def _today(db: sqlite3.Connection, site: SiteFile, series: Series, midnight_s: float, now_s: float) -> Today:

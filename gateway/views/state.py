@@ -12,12 +12,13 @@ from gateway.devices.charger import Charger
 from gateway.devices.chargers import Chargers
 from gateway.devices.outlet import Outlet
 from gateway.journal import Journal
+from gateway.outlook import buy_price
 from gateway.planning.overrides import NO_CONNECTOR
 from gateway.planning.rolling import RollingPlan
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series
 from gateway.views import documents
-from gateway.views.books import Books, buy_price
+from gateway.views.books import Books
 from optimizer.plan import Plan
 from optimizer.wiring import CONNECTION
 

@@ -40,6 +40,7 @@ class Topics:
         own = [f"{branch}/{level(name)}" for name in state.kinds for branch in ("devices", "energy")]
         own += [f"capacity/optimal/{level(circuit.id)}" for circuit in self._site.circuits]
         own += ["status", "site", "alarms", "plan", "plan/periods", "capacity/optimal"]
+        own += [f"market/{name}" for name in ("schedule", "quarter", "settlement") if self._site.market]
         # A broker keeps what is retained for ever, also of a device that has left the site file.
         self._own = [*configurations, *(f"{self._prefix}/{topic}" for topic in own)]
         self._orphans = sorted(set(context.store.recall("topics") or ()) - set(self._own))

@@ -70,6 +70,13 @@ class Battery(Asset):
             return min(self.initial_soc, self.max_soc)
         return self.final_soc
 
+    def working_points_kw(self) -> list[tuple[float, float]]:
+        """From full discharge to full charge: the power on the AC side, and how fast the stored energy then grows."""
+        curve = [(p.load, p.efficiency) for p in self.inverter_efficiency] or [(1.0, 1.0)]
+        outs = [(-load * self.discharge_kw, 1 / (self.discharge_efficiency * share)) for load, share in reversed(curve)]
+        ins = [(load * self.charge_kw, self.charge_efficiency * share) for load, share in curve]
+        return [(power_kw, power_kw * factor) for power_kw, factor in (*outs, (0.0, 1.0), *ins)]
+
     def unmanaged(self) -> Self:
         return self.model_copy(
             update={"charge_kw": 0, "discharge_kw": 0, "final_soc": None, "stored_price": self.stored_price or 0}
@@ -125,18 +132,13 @@ class Battery(Asset):
                 model.one_of([charge], [discharge])
             return self.charge_efficiency * charge - discharge / self.discharge_efficiency
         # The working point is a mix of two neighbours on the curve from full discharge to full charge.
-        curve = self.inverter_efficiency
-        outs, ins = ([model.variable(0, 1) for _ in curve] for _ in range(2))
-        points = [*reversed(outs), model.variable(0, 1), *ins]
-        model.require(sum(points) == 1)
-        model.one_of(*pairwise(points))
-        model.require(charge == self.charge_kw * sum(p.load * mix for p, mix in zip(curve, ins, strict=True)))
-        model.require(discharge == self.discharge_kw * sum(p.load * mix for p, mix in zip(curve, outs, strict=True)))
-        return sum(
-            p.load * self.charge_kw * self.charge_efficiency * p.efficiency * mix_in
-            - p.load * self.discharge_kw / (self.discharge_efficiency * p.efficiency) * mix_out
-            for p, mix_in, mix_out in zip(curve, ins, outs, strict=True)
-        )
+        points = [(*point, model.variable(0, 1)) for point in self.working_points_kw()]
+        mixes = [mix for *_, mix in points]
+        model.require(sum(mixes) == 1)
+        model.one_of(*pairwise(mixes))
+        model.require(charge == sum(max(0.0, power_kw) * mix for power_kw, _, mix in points))
+        model.require(discharge == sum(max(0.0, -power_kw) * mix for power_kw, _, mix in points))
+        return sum(stored_kw * mix for _, stored_kw, mix in points)
 
     def _end(self, model: "SiteModel", start_soc: float, end_kwh: Any) -> None:
         last, size_kwh, final_soc = model.grid.periods - 1, self.capacity_kwh, self.end_floor_soc
@@ -147,6 +149,8 @@ class Battery(Asset):
             # Standing still reaches the start, so that much is certain. The rest yields to the limits.
             end_kwh.lower = max(end_kwh.lb, min(start_soc, final_soc) * size_kwh)
             model.require(end_kwh + model.shortfall("final_soc", self.id, last, Rank.WISH) >= final_soc * size_kwh)
+            if model.problem.trading:  # the next day's schedule counts on no more than this
+                model.require(end_kwh - model.shortfall("final_soc", self.id, last, Rank.WISH) <= final_soc * size_kwh)
 
     def _age(self, model: "SiteModel", ageing: Ageing, stored_kwh: list[Any]) -> None:
         prices, room_kwh = ageing.segment_prices(), self.capacity_kwh / ageing.segments

@@ -1,6 +1,5 @@
 """Prices over time, and choosing one curve from a source that holds several."""
 
-import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -72,7 +71,7 @@ def choose(curves: list[Curve], area: str | None) -> list[Price]:
     for price in sorted(set(first), key=lambda price: price[:3]):
         if not _YEARS_S[0] < price.start_s < price.end_s <= min(_YEARS_S[1], price.start_s + 86400):
             raise PriceError("has a period that does not lie between 1970 and 2200, or is longer than a day")
-        if not (math.isfinite(price.per_kwh) and abs(price.per_kwh) <= _LARGEST_PER_KWH):
+        if not all(abs(amount) <= _LARGEST_PER_KWH for amount in (price.per_kwh, price.surplus_per_kwh or 0)):
             raise PriceError(f"has a price that is out of range at {utc(price.start_s)}")
         if prices and price.start_s < prices[-1].end_s:
             raise PriceError(f"has two different prices for {utc(price.start_s)}")

@@ -1,0 +1,80 @@
+"""The market's quarters: what was scheduled, what was metered, the prices, and what that comes to."""
+
+from collections.abc import Iterable, Mapping
+from sqlite3 import Connection
+from typing import NamedTuple
+
+from gateway.ledger.energy import QUARTER_S
+from optimizer.market.settlement import imbalance_cost
+
+_HOURS = QUARTER_S / 3600
+COLUMNS = (
+    "start",
+    "price",
+    "scheduled_kwh",
+    "target_kwh",
+    "metered_kwh",
+    "deviation_kwh",
+    "regulation_state",
+    "shortage_price",
+    "surplus_price",
+    "final",
+    "day_ahead_cost",
+    "imbalance_cost",
+)
+
+
+class Trade(NamedTuple):
+    start_s: int
+    price: float | None = None  # day-ahead
+    scheduled_kw: float | None = None  # of the whole connection
+    battery_kw: float | None = None  # its part of that
+    target_kwh: float | None = None
+    metered_kwh: float | None = None
+    shortage_price: float | None = None
+    surplus_price: float | None = None
+    regulation_state: int | None = None
+    final: int | None = None  # the imbalance prices came after the quarter's end
+    day_ahead_cost: float | None = None
+    imbalance_cost: float | None = None
+
+
+def as_record(trade: Trade) -> dict[str, float | None]:
+    """For those that have a schedule, as it is published and exported."""
+    scheduled_kwh = (trade.scheduled_kw or 0.0) * _HOURS
+    deviation_kwh = None if trade.metered_kwh is None else trade.metered_kwh - scheduled_kwh
+    values = trade._asdict() | {"start": trade.start_s, "scheduled_kwh": scheduled_kwh, "deviation_kwh": deviation_kwh}
+    return {key: round(value, 6) + 0.0 if isinstance(value := values[key], float) else value for key in COLUMNS}
+
+
+def between(db: Connection, from_s: float, to_s: float) -> list[Trade]:
+    query = "SELECT * FROM trades WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
+    return [Trade(*row) for row in db.execute(query, (from_s, to_s))]
+
+
+def note(db: Connection, changes: Iterable[tuple[int, Mapping[str, float | None]]]) -> None:
+    """Sets some fields of some quarters, and books their costs anew. What stays the same is not written."""
+    for start_s, fields in changes:
+        (before,) = between(db, start_s, start_s + 1) or [Trade(start_s)]
+        if (after := _costed(before._replace(**fields))) != before:  # type: ignore[arg-type]
+            db.execute(f"REPLACE INTO trades VALUES ({', '.join('?' * len(after))})", after)
+
+
+def _costed(trade: Trade) -> Trade:
+    if trade.scheduled_kw is None:
+        return trade
+    scheduled_kwh, settled = trade.scheduled_kw * _HOURS, None
+    if trade.metered_kwh is not None and trade.shortage_price is not None and trade.surplus_price is not None:
+        settled = imbalance_cost(trade.metered_kwh - scheduled_kwh, trade.shortage_price, trade.surplus_price)
+    bought = None if trade.price is None else scheduled_kwh * trade.price
+    return trade._replace(day_ahead_cost=bought, imbalance_cost=settled)
+
+
+def take_counters(db: Connection, meter: str, from_s: float, to_s: float) -> None:
+    """The meter's counters replace what its power readings added up to, where it counts both ways."""
+    if db.execute("SELECT count(*) FROM counters WHERE device = ? AND time_s >= ?", (meter, from_s)).fetchone()[0] == 2:
+        query = """SELECT start_s, import_kwh - export_kwh FROM energy JOIN trades USING (start_s)
+            WHERE device = ?1 AND start_s >= ?2 AND start_s < ?3 AND scheduled_kw IS NOT NULL
+            AND start_s + ?4 <= (SELECT min(time_s) FROM counters WHERE device = ?1)"""
+        rows = db.execute(query, (meter, from_s, to_s, QUARTER_S)).fetchall()
+        note(db, ((start_s, {"metered_kwh": round(kwh, 6)}) for start_s, kwh in rows))

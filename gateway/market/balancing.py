@@ -1,0 +1,79 @@
+"""Level 2 in the daemon: from the ledger's prices and the site's state to a target for the running quarter."""
+
+from collections.abc import Mapping
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.control.state import BatteryWish
+from gateway.devices.context import Context
+from gateway.forecast.local_time import day_and_hour, day_of, midnight_s
+from gateway.ledger import trades
+from gateway.ledger.energy import QUARTER_S
+from gateway.market.holding import RunningQuarter
+from optimizer.market.day import HOURS, Day
+from optimizer.market.policy import Now, Policy
+from optimizer.market.settlement import Array
+from optimizer.market.spreads import LEARNED_DAYS, Outlook, Quarters, Spreads
+
+_SAME_KWH = 0.01
+
+
+class Prospect(NamedTuple):
+    """The rest of the day, from the running quarter on."""
+
+    day: Day
+    policy: Policy
+    scheduled_kwh: float
+    prices: Array
+    state: int | None
+
+    def deviation(self, quarter: RunningQuarter, soc: float, rest_kw: float) -> tuple[float, BatteryWish] | None:
+        """The quarter's target and the battery's part in it, if anything is better than the schedule."""
+        hours, stored_kwh = (quarter.end_s - quarter.counted_s) / 3600, soc * self.day.battery.capacity_kwh
+        battery_kw = self.policy.battery_kw(
+            Now(0, stored_kwh, rest_kw, self.prices, hours, quarter.taken_kwh, self.state)
+        )
+        target_kwh = quarter.taken_kwh + (rest_kw + battery_kw) * hours
+        if abs(more_kwh := target_kwh - self.scheduled_kwh) <= _SAME_KWH:
+            return None
+        amount = f"{abs(more_kwh):.1f} kWh {'more' if more_kwh > 0 else 'less'} than scheduled"
+        price = f"an expected price of {self.prices[int(more_kwh < 0)]:.3g} (day-ahead {self.day.price[0]:.3g})"
+        return target_kwh, BatteryWish(battery_kw, None, f"balancing, with {amount} at {price}")
+
+
+class Balancing:
+    """It reads through a connection of its own, since it runs in a thread."""
+
+    def __init__(self, context: Context) -> None:
+        self._store, self._zone = context.store, context.site.zone
+        self._learned: tuple[date, Spreads | None] | None = None
+
+    def prospect(
+        self, day: Day, scheduled: Mapping[int, tuple[float, float]], running: trades.Trade
+    ) -> Prospect | None:
+        """None while neither history nor a message says what prices to expect."""
+        zone, count, today = self._zone, len(day.price), day_of(running.start_s, self._zone)
+        if self._learned is None or self._learned[0] != today or self._learned[1] is None:
+            past = self._quarters(midnight_s(today - timedelta(days=LEARNED_DAYS), zone), midnight_s(today, zone))
+            self._learned = today, Spreads.learned(past)
+        spreads, is_stated = self._learned[1], running.shortage_price is not None
+        if not spreads and not is_stated:
+            return None
+        recent = self._quarters(midnight_s(today - timedelta(days=2), zone), int(day.grid.edges_s[-1]))
+        recent.price[-count:] = day.price
+        outlook = spreads.outlook(recent, count) if spreads else Outlook.flat(day.price)
+        stated = np.column_stack([recent.shortage, recent.surplus])[-count:]
+        scheduled_kw = np.array([scheduled.get(int(s), (0.0, 0.0))[0] for s in day.grid.edges_s[:-1]])
+        policy, prices = Policy(day, scheduled_kw, outlook, stated), stated[0] if is_stated else outlook.expected[0]
+        return Prospect(day, policy, scheduled_kw[0] * HOURS, prices, running.regulation_state)
+
+    def _quarters(self, from_s: int, to_s: int) -> Quarters:
+        prices = np.full((3, (to_s - from_s) // QUARTER_S), np.nan)
+        with self._store.reading() as db:
+            for t in trades.between(db, from_s, to_s):
+                prices[:, (t.start_s - from_s) // QUARTER_S] = np.array(
+                    [t.price, t.shortage_price, t.surplus_price], float
+                )
+        return Quarters(*day_and_hour(range(from_s, to_s, QUARTER_S), self._zone), *prices)

@@ -1,0 +1,169 @@
+"""Gathers the days of a market replay from a site file and two price files."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from gateway.forecast.local_time import day_and_hour, day_of, midnight_s
+from gateway.ledger.energy import QUARTER_S
+from gateway.sitefile.load import LoadedSite
+from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.series import Series, read_series
+from optimizer.market.day import Day
+from optimizer.market.spreads import Quarters
+from optimizer.problem import Problem
+from optimizer.signal import Signal
+from optimizer.timegrid import TimeGrid
+from protocols.errors import InputError
+from protocols.prices.curve import Price
+from protocols.prices.read import read_price_file
+
+MAX_DAYS = 3700
+_MOST_NAMED = 8
+_PRICE = "/day-ahead"  # no column of a user's is called so
+
+
+@dataclass(frozen=True)
+class Sources:
+    prices: Path
+    imbalance: Path
+    series: Path | None = None
+    area: str | None = None
+    first_day: date | None = None
+    last_day: date | None = None
+    skip_gaps: bool = False
+
+
+@dataclass(frozen=True)
+class PastDay:
+    date: date
+    day: Day
+    part: slice  # of the history's quarters
+    step_minutes: int  # of its day-ahead prices
+
+
+@dataclass(frozen=True)
+class History:
+    site: SiteFile
+    quarters: Quarters
+    days: list[PastDay]
+    remarks: list[str]
+
+
+def load_history(loaded: LoadedSite, sources: Sources) -> History:
+    site, zone = _traded_part(loaded), loaded.site.zone
+    day_ahead = read_price_file(sources.prices, sources.area, zone)
+    imbalance = read_price_file(sources.imbalance, None, zone)
+    if day_ahead[0].surplus_per_kwh is not None:
+        raise InputError.at(sources.prices, None, "holds imbalance prices; give it to --imbalance")
+    if imbalance[0].surplus_per_kwh is None:
+        raise InputError.at(sources.imbalance, None, "has no shortage and surplus prices, as TenneT's downloads do")
+    spans = [
+        (p, prices[0].start_s, prices[-1].end_s)
+        for p, prices in ((sources.prices, day_ahead), (sources.imbalance, imbalance))
+    ]
+    series = Series(zone)
+    if uses := [use for use in site.series_signals if use[2] != _PRICE]:
+        if (path := sources.series or loaded.series_path) is None:
+            loaded.refuse([(uses[0][0], f"names the column {uses[0][2]!r}: give --series")])
+        series = read_series(path, site.replaced(tariff=site.tariff.model_copy(update={"buy": Signal.of(0)})))
+        spans.append((path or sources.prices, int(series.start_s), int(series.end_s)))
+    shared_first, first, last, remarks = _shared_days(site, spans, sources)
+
+    from_s, to_s = midnight_s(shared_first, zone), midnight_s(last + timedelta(days=1), zone)
+    starts_s = range(from_s, to_s, QUARTER_S)
+    price, lengths_s = _on_quarters(day_ahead, starts_s)[[0, 2]]
+    shortage, surplus = _on_quarters(imbalance, starts_s)[:2]
+    quarters = Quarters(*day_and_hour(starts_s, zone), price, shortage, surplus)
+    begin = (midnight_s(first, zone) - from_s) // QUARTER_S
+    for path, values in ((sources.prices, price), (sources.imbalance, shortage)):
+        if missing := list(_gaps(site, starts_s[begin:], np.isnan(values[begin:]))):
+            named = ", ".join(missing[:_MOST_NAMED]) + f" and {len(missing) - _MOST_NAMED} more" * (
+                len(missing) > _MOST_NAMED
+            )
+            if not sources.skip_gaps:
+                raise InputError.at(path, None, f"has no prices for {named}; --skip-gaps leaves those days out")
+            remarks.append(f"{path.name} has no prices for {named}. Those days are left out.")
+    days = []
+    for local in (first + timedelta(days=n) for n in range((last - first).days + 1)):
+        part = slice(*((midnight_s(local + timedelta(days=n), zone) - from_s) // QUARTER_S for n in (0, 1)))
+        if not np.isnan(price[part] + shortage[part]).any():
+            step_s = math.gcd(3600, QUARTER_S * (part.stop - part.start), *lengths_s[part].astype(int))
+            day = _day(site, series, starts_s[part], price[part].tolist())
+            days.append(PastDay(local, day, part, max(15, step_s // QUARTER_S * 15)))
+    if not days:
+        raise InputError.at(sources.imbalance, None, f"no day from {first} to {last} has all its prices")
+    if len(site.assets) < len(loaded.site.assets):
+        remarks.append("Chargers, heaters and other batteries are left out.")
+    return History(site, quarters, days, remarks)
+
+
+def _traded_part(loaded: LoadedSite) -> SiteFile:
+    """The site as a replay has it: one battery beside a load and generators that it does not move."""
+    site = loaded.site
+    if (battery := site.traded_battery) is None:
+        loaded.refuse(
+            [(("batteries",), "name the one that trades, under market.battery" if site.batteries else "is missing")]
+        )
+    tariff = site.tariff.model_copy(update={"buy": Signal.of(_PRICE), "sell": Signal.of(0)})
+    unmoved = dict.fromkeys(("chargers", "water_heaters", "space_heaters", "heat_pumps", "storage_heaters"), ())
+    return site.replaced(tariff=tariff, batteries=(battery,), prices=None, planning=type(site.planning)(), **unmoved)
+
+
+def _shared_days(
+    site: SiteFile, spans: list[tuple[Path, int, int]], sources: Sources
+) -> tuple[date, date, date, list[str]]:
+    """The first whole day that all files have, then the first and the last to replay."""
+    zone, day = site.zone, timedelta(days=1)
+    covered = "; ".join(f"{path} covers {_span(site, start_s, end_s)}" for path, start_s, end_s in spans)
+    shared_first = day_of(max(start_s for _, start_s, _ in spans) - 1, zone) + day
+    shared_last = day_of(min(end_s for *_, end_s in spans), zone) - day
+    if shared_first > shared_last:
+        raise InputError(f"The files share no whole day in the zone {site.site.timezone}: {covered}")
+    first, last = max(shared_first, sources.first_day or date.min), min(shared_last, sources.last_day or date.max)
+    if first > last:
+        raise InputError(
+            f"--from and --to leave none of the days that the files share, {shared_first} to {shared_last}"
+        )
+    if (last - shared_first).days >= MAX_DAYS:
+        raise InputError(f"The files share {shared_first} to {last}; a replay has at most {MAX_DAYS} days")
+    whole = midnight_s(shared_first, zone), midnight_s(shared_last + day, zone)
+    uneven = any(span[1:] != whole for span in spans)
+    return shared_first, first, last, [f"Only the whole days that all files share count: {covered}."] * uneven
+
+
+def _span(site: SiteFile, start_s: int, end_s: int) -> str:
+    grid = TimeGrid.ahead(start_s, 1, 15, site.site.timezone)
+    return f"{grid.local(start_s):%Y-%m-%d %H:%M} to {grid.local(end_s):%Y-%m-%d %H:%M}"
+
+
+def _gaps(site: SiteFile, starts_s: range, missing: np.ndarray) -> Iterator[str]:
+    for _, run in groupby(enumerate(np.flatnonzero(missing).tolist()), lambda pair: pair[1] - pair[0]):
+        places = [place for _, place in run]
+        yield _span(site, starts_s[places[0]], starts_s[places[-1]] + QUARTER_S)
+
+
+def _on_quarters(prices: list[Price], starts_s: range) -> np.ndarray:
+    """Three rows: the price, the surplus price and the length of its period. NaN where a quarter is not covered."""
+    sums, covered_s = np.zeros((3, len(starts_s))), np.zeros(len(starts_s))
+    for start_s, end_s, per_kwh, surplus, _ in prices:
+        first, last = ((time_s - starts_s.start) // QUARTER_S for time_s in (start_s, end_s - 1))
+        for q in range(max(0, first), min(last + 1, len(starts_s))):
+            seconds = min(end_s, starts_s[q] + QUARTER_S) - max(start_s, starts_s[q])
+            sums[:, q] += np.multiply(seconds / QUARTER_S, (per_kwh, surplus or 0.0, max(QUARTER_S, end_s - start_s)))
+            covered_s[q] += seconds
+    return np.where(covered_s == QUARTER_S, sums, np.nan)
+
+
+def _day(site: SiteFile, series: Series, starts_s: range, prices: list[float]) -> Day:
+    grid = TimeGrid.ahead(starts_s[0], len(starts_s) / 4, 15, site.site.timezone)
+    problem = Problem.of(site, grid=grid, series=series.on(grid) | {_PRICE: prices})
+    rest_kw = np.array(problem.values(site.site.load_kw), dtype=float)
+    for generator in site.generators:
+        rest_kw -= problem.values(generator.forecast_kw)
+    return Day.within(problem, slice(None), site.batteries[0], rest_kw)

@@ -1,0 +1,37 @@
+"""Level 3 (chapter 5): the power at the connection that lands a quarter's energy on its target."""
+
+from dataclasses import dataclass, field
+
+from gateway.control.state import BatteryWish
+from gateway.ledger.energy import QUARTER_S
+
+_LEAST_S = 20  # the last crumbs of an error are not worth the battery's full power
+
+
+@dataclass
+class RunningQuarter:
+    start_s: int
+    counted_s: float
+    taken_kwh: float = 0.0
+    grid_kw: float | None = None  # the last reading
+    target_kwh: float | None = None
+    wish: BatteryWish = field(default_factory=BatteryWish)  # for while the meter is silent
+    measured: bool = True  # throughout
+
+    @property
+    def end_s(self) -> int:
+        return self.start_s + QUARTER_S
+
+    def count(self, until_s: float) -> None:
+        """While the meter is silent, the site is taken to be on course."""
+        seconds = max(0.0, min(until_s, self.end_s) - self.counted_s)
+        power_kw = self.wanted_kw() if self.grid_kw is None else self.grid_kw
+        self.measured = self.measured and (self.grid_kw is not None or seconds < 1)
+        self.taken_kwh, self.counted_s = self.taken_kwh + (power_kw or 0.0) * seconds / 3600, self.counted_s + seconds
+
+    def wanted_kw(self) -> float | None:
+        if self.target_kwh is None:
+            return None
+        left_s, steady_kw = self.end_s - self.counted_s, self.target_kwh * 3600 / QUARTER_S
+        behind_kwh = self.target_kwh - self.taken_kwh - steady_kw * left_s / 3600
+        return steady_kw + behind_kwh * 3600 / max(left_s, _LEAST_S)

@@ -1,0 +1,1 @@
+"""A battery on the day-ahead and imbalance markets (Garoufalos, Eindhoven 2013)."""

@@ -1,0 +1,131 @@
+"""Forecasts by how much the imbalance prices of a quarter will differ from its day-ahead price.
+
+A ridge regression has two parts. What is known a day ahead (the time, the place in the hour, steps in the price) gives
+the usual spread. The last quarters' spreads give a lean away from that, whose course is a Markov chain.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optimizer.market.settlement import Array
+
+LEARNED_DAYS = 120
+LEAST_QUARTERS = 2 * 96
+_HALF_LIFE_QUARTERS = 90 * 96
+_RIDGE = 15
+_SPIKE = 20  # typical spreads: one wild quarter must not steer the fit
+_LEAN_EDGES = (0.02, 0.1, 0.25, 0.42, 0.58, 0.75, 0.9, 0.98)  # as quantiles; the money is in the tails
+
+
+class Quarters(NamedTuple):
+    """An unbroken run of whole local days. What is not known is NaN."""
+
+    day: NDArray[np.int64]
+    hour: Array
+    price: Array
+    shortage: Array
+    surplus: Array
+
+    def part(self, start: int, end: int) -> "Quarters":
+        return Quarters._make(values[max(0, start) : end] for values in self)
+
+    @property
+    def spreads(self) -> Array:
+        return np.column_stack([self.shortage - self.price, self.surplus - self.price])
+
+
+class Outlook(NamedTuple):
+    """Prices come in pairs: for a shortage, and for a surplus."""
+
+    usual: Array  # for each quarter
+    expected: Array  # for each quarter, as it begins
+    leans: Array  # added to the usual prices; in rising order
+    moves: Array  # the chance of each lean, after each lean
+
+    @classmethod
+    def flat(cls, price: Array) -> Self:
+        """With nothing learned, a deviation is taken to cost a little either way."""
+        pairs = price[:, None] + (0.2 * np.abs(price).mean() + 1e-3) * np.array([1, -1])
+        return cls(pairs, pairs, np.zeros((1, 2)), np.ones((1, 1)))
+
+
+def _before(values: Array, quarters: int) -> Array:
+    return np.concatenate([np.zeros(quarters), values])[: len(values)]
+
+
+def _mean_before(values: Array, quarters: int) -> Array:
+    sums = np.cumsum(values)
+    return (_before(sums, 1) - _before(sums, quarters + 1)) / quarters
+
+
+def _by(group: NDArray[np.int64], values: Array) -> Array:
+    """Each value's group mean."""
+    return np.asarray((np.bincount(group, values) / np.maximum(1, np.bincount(group)))[group])
+
+
+def _known_ahead(quarters: Quarters, scale: float) -> list[Array]:
+    price, day = np.nan_to_num(quarters.price), quarters.day - quarters.day[0]
+    place = np.round(4 * quarters.hour).astype(int) % 4
+    hourly = _by(np.cumsum(place == 0), price)
+    # The next day's prices may not be out, and the first hour has none before it.
+    rise, next_rise = (
+        np.where(np.roll(day, by) == day, sign * (hourly - np.roll(hourly, by)), 0) for by, sign in ((4, 1), (-4, -1))
+    )
+    columns = [np.ones(len(price)), np.tanh((price - _by(day, price)) / scale), np.tanh(price / 2 / scale)]
+    columns += [1.0 * (price <= scale / 20), np.tanh(3 * (price - hourly) / scale)]
+    for turns in (1, 2, 3):
+        for wave in (np.sin, np.cos):
+            columns += [(swing := 0.7 * wave(turns * np.pi * quarters.hour / 12)), swing * (place - 1.5) / 1.5]
+    for here in (1.0 * (place == n) for n in range(4)):
+        columns += [here, here * np.tanh(3 * rise / scale), here * np.tanh(3 * next_rise / scale)]
+    return columns
+
+
+def _known_at_start(quarters: Quarters, scale: float) -> list[Array]:
+    """Only quarters that have ended enter each row."""
+    short, long = np.nan_to_num(quarters.spreads / scale).T
+    middle, dual = (short + long) / 2, 1.0 * (short - long > 1e-9)
+    side, near = np.sign(middle) * (1 - dual), np.tanh(middle)
+    far_short, far_long, far = (2 * np.tanh(spread / 5) for spread in (short, long, middle))
+    columns = [_before(x, n) for n in (1, 2) for x in (np.tanh(short), np.tanh(long), far_short, far_long, side, dual)]
+    columns += [_before(x, n) for n in (3, 4) for x in (near, far, side)] + [_before(near, n) for n in (5, 8, 96)]
+    return columns + [_mean_before(x, n) for n in (12, 144) for x in (near, far_short, far_long, dual)]
+
+
+@dataclass(frozen=True)
+class Spreads:
+    scale: float
+    usual: Array
+    whole: Array
+    leans: Array
+    moves: Array
+
+    @classmethod
+    def learned(cls, past: Quarters) -> Self | None:
+        """None while too little is known."""
+        known = ~np.isnan(spreads := past.spreads).any(1)
+        if known.sum() < LEAST_QUARTERS or not (scale := float(np.abs(spreads[known].mean(1)).mean())):
+            return None
+        ahead = _known_ahead(past, scale)
+        rows, count = np.array([*ahead, *_known_at_start(past, scale)]).T[known], len(ahead)
+        weighted = rows * 0.5 ** ((len(spreads) - np.flatnonzero(known)) / _HALF_LIFE_QUARTERS)[:, None]
+        squares = weighted.T @ rows + np.diag([1e-3] + [_RIDGE] * (rows.shape[1] - 1))
+        products = weighted.T @ spreads[known].clip(-_SPIKE * scale, _SPIKE * scale)
+        whole, usual = np.linalg.solve(squares, products), np.linalg.solve(squares[:count, :count], products[:count])
+        leans = rows @ whole - rows[:, :count] @ usual
+        _, bins = np.unique(
+            np.searchsorted(np.quantile(leans.mean(1), _LEAN_EDGES), leans.mean(1)), return_inverse=True
+        )
+        size = bins.max() + 1
+        means = np.column_stack([np.bincount(bins, side) for side in leans.T]) / np.bincount(bins)[:, None]
+        moves = np.bincount(size * bins[:-1] + bins[1:], minlength=size**2).reshape(size, size) + 0.1
+        return cls(scale, usual, whole, means, moves / moves.sum(1, keepdims=True))
+
+    def outlook(self, recent: Quarters, count: int) -> Outlook:
+        """For the last quarters of a run that begins two days before them."""
+        ahead = _known_ahead(recent, self.scale)
+        rows, price = np.array([*ahead, *_known_at_start(recent, self.scale)]).T[-count:], recent.price[-count:, None]
+        return Outlook(price + rows[:, : len(ahead)] @ self.usual, price + rows @ self.whole, self.leans, self.moves)

@@ -1,0 +1,27 @@
+"""Our own message with a quarter's system state and imbalance prices."""
+
+from typing import Annotated, Literal
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+_Price = Annotated[float, Field(ge=-1000, le=1000)]  # per kWh
+
+
+class Quarter(BaseModel):
+    """Either the shortage and surplus prices, or the state with the regulation prices that it needs."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    start: AwareDatetime | None = None  # unset: the quarter that runs
+    regulation_state: Literal[-1, 0, 1, 2] | None = None
+    shortage_price: _Price | None = None
+    surplus_price: _Price | None = None
+    up_price: _Price | None = None
+    down_price: _Price | None = None
+    mid_price: _Price | None = None
+
+
+class Quarters(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    quarters: Annotated[list[Quarter], Field(min_length=1, max_length=500)]

@@ -1,0 +1,125 @@
+"""The running daemon on the markets, with a Modbus battery."""
+
+import pytest
+
+from protocols.ocpp.requests import timestamp
+from tests.support.markets import BATTERY, day_ahead, imbalance
+from tests.support.rig import GRID_METER, START_S, until
+
+STEP_S, LOAD_KW = 5, 6.9
+
+
+async def start(rig, **market):
+    rig.write_series(72, price=lambda hours: 0.095 if 4 <= hours < 8 else day_ahead((10 + hours) % 24))
+    await rig.serve_inverters()
+    rig.building_a = [10, 10, 10]
+    await rig.start(
+        site={"load_kw": LOAD_KW, "import_limit_kw": 20},
+        series="series.csv",
+        tariff={"buy": "price"},
+        meters=[GRID_METER],
+        batteries=[BATTERY | {"modbus": rig.modbus(1)}],
+        market=market,
+    )
+
+
+async def metered_kwh(rig, seconds):
+    total_kwh = 0.0
+    for _ in range(seconds // STEP_S):
+        await rig.run(STEP_S, step=STEP_S)
+        total_kwh += 0.23 * sum(rig.grid_a()) * STEP_S / 3600
+    return total_kwh
+
+
+def topic(rig, name):
+    return rig.last(f"sitegate/test/market/{name}")
+
+
+async def test_the_battery_holds_a_quarter_on_target_through_a_load_error(rig):
+    await start(rig, imbalance_topic="tso")
+    await metered_kwh(rig, 900)
+    await until(lambda: topic(rig, "quarter")["start"] == "2027-01-05T10:15:00+00:00")
+    target_kwh = topic(rig, "quarter")["target_kwh"]
+    total_kwh = await metered_kwh(rig, 200)
+    rig.building_a = [28, 28, 28]  # more than the battery can make up for at once
+    total_kwh += await metered_kwh(rig, 200)
+    rig.building_a = [13, 13, 13]
+    total_kwh += await metered_kwh(rig, 60)
+    assert rig.battery.power_kw < -2.5 and target_kwh == pytest.approx(LOAD_KW / 4)
+    total_kwh += await metered_kwh(rig, 440)
+    assert total_kwh == pytest.approx(target_kwh, abs=0.02) and ("market", "stale") in rig.alarms()
+
+    await rig.run(5, step=5)
+    await rig.publish("tso", {"start": "2027-01-05T10:00Z", "regulation_state": 2, "up_price": 0.4, "down_price": -0.2})
+    await rig.publish("tso", {"start": "2027-01-05T10:15Z", "regulation_state": 1, "up_price": 0.5})
+    await until(lambda: (topic(rig, "settlement") or {}).get("shortage_price") == 0.5)
+    booked = topic(rig, "settlement")
+    assert booked["metered_kwh"] == pytest.approx(target_kwh, abs=0.02) and booked["final"] and not rig.alarms()
+    assert booked["day_ahead_cost"] == pytest.approx(0.1 * target_kwh, abs=1e-3)
+
+
+async def test_tomorrow_is_fixed_before_the_gate_closes_and_stays_fixed(rig):
+    await start(rig, gate_closure="10:30")
+    await metered_kwh(rig, 10)
+    await until(lambda: topic(rig, "schedule"))
+    assert [(day["date"], day["late"]) for day in topic(rig, "schedule")["days"]] == [("2027-01-05", True)]
+    await metered_kwh(rig, 900)
+    await until(lambda: len(topic(rig, "schedule")["days"]) == 2)
+    tomorrow = topic(rig, "schedule")["days"][1]
+    assert (tomorrow["late"], tomorrow["step_minutes"], tomorrow["fixed"][11:16]) == (False, 60, "10:15")
+    assert [tomorrow["grid_kw"][hour] for hour in (2, 3, 18, 19)] == pytest.approx([16.9, 16.9, -3.1, -3.1])
+    plan = rig.daemon.controller.planning.plan
+    assert plan.grid_kw[plan.grid.period_at(START_S + 16 * 3600)] == pytest.approx(16.9)
+    await rig.stop()
+    rig.write_series(72, price=lambda hours: 0.1)
+    await rig.start()
+    await metered_kwh(rig, 10)
+    assert topic(rig, "schedule")["days"][1] == tomorrow
+    assert [row["scheduled_kwh"] for row in rig.export("market") if row["start"][:13] == "2027-01-06T02"] == [
+        "4.225"
+    ] * 4
+
+
+async def test_it_helps_a_long_system_within_the_limit_and_goes_back_to_its_schedule_when_prices_stop(rig):
+    await start(rig, imbalance_topic="tso", stale_minutes=5)
+    await metered_kwh(rig, 20)
+    await rig.publish("tso", {"regulation_state": -1, "down_price": -0.5})
+    await metered_kwh(rig, 20)
+    assert rig.battery.power_kw == pytest.approx(10, abs=0.2)
+    rig.building_a = [20, 20, 20]
+    await metered_kwh(rig, 20)
+    assert 0.23 * sum(rig.grid_a()) <= 20.01
+    rig.building_a = [10, 10, 10]
+    await metered_kwh(rig, 1800)
+    await until(lambda: topic(rig, "quarter")["start"] == "2027-01-05T10:30:00+00:00")
+    assert topic(rig, "quarter")["reason"] == "the day-ahead schedule" and ("market", "stale") in rig.alarms()
+    first = rig.export("market")[0]
+    assert float(first["deviation_kwh"]) > 2.3 and first["final"] == "0"
+    assert float(first["imbalance_cost"]) == pytest.approx(-0.5 * float(first["deviation_kwh"]), abs=1e-5)
+
+
+@pytest.mark.parametrize(("last_spread", "sign"), [(0.3, -1), (-0.3, 1)])
+async def test_it_learns_from_a_file_what_follows_the_last_quarter(rig, last_spread, sign):
+    spreads = [*imbalance(5 * 96 - 2), *[(last_spread, False)] * 2]
+    rows = [f"{timestamp(START_S + 900 * (q - len(spreads)))},{0.1 + s},{0.1 + s}" for q, (s, _) in enumerate(spreads)]
+    (rig.folder / "tso.csv").write_text("\n".join(["start,shortage_price_per_kwh,surplus_price_per_kwh", *rows]))
+    await rig.serve_inverters()
+    battery = BATTERY | {"modbus": rig.modbus(1)}
+    await rig.start(tariff={"buy": 0.1}, meters=[GRID_METER], batteries=[battery], market={"imbalance_file": "tso.csv"})
+    await metered_kwh(rig, 30)
+    assert rig.battery.power_kw == pytest.approx(10 * sign, abs=0.3)
+
+
+async def test_a_bad_message_is_named_and_changes_nothing(rig, caplog):
+    await start(rig, imbalance_topic="tso")
+    for message, cause in (
+        ({"regulation_state": 1}, "regulation state 1 needs up_price"),
+        ({"start": "2027-01-05T10:07Z", "shortage_price": 1, "surplus_price": 1}, "the start of a quarter"),
+        ({"quarters": [{"regulation_state": 3}]}, "quarters[0].regulation_state"),
+        (b"start,price\n2027-01-05T10:00Z,1", "no shortage and surplus prices"),
+    ):
+        await rig.publish("tso", message)
+        await rig.run(3700, step=3700)
+        await rig.run(1)
+        assert cause in caplog.text
+    assert not any(row["shortage_price"] for row in rig.export("market"))
