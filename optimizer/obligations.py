@@ -1,5 +1,6 @@
 """What a grid operator has imposed on the site, and what the site has promised."""
 
+import math
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
@@ -31,9 +32,13 @@ class Obligations(Spec):
 
 
 def draw_scheduled(model: "SiteModel") -> None:
+    """A schedule is worth more than any price of energy, but gives way to limits, requests and empty cars."""
     for name, power_kw in model.problem.obligations.scheduled_kw.items():
+        worth = 1.1 * max(map(abs, model.problem.buy_prices + model.values(model.problem.tariff.sell))) + 1e-3
         for t, kw in enumerate(power_kw):
-            model.draw(name, t, kw)
+            if kw:
+                model.draw(name, t, math.copysign(1, kw), followed := model.variable(0, abs(kw)))
+                model.ties.append((-worth * model.hours[t], followed))
 
 
 def build(model: "SiteModel") -> None:

@@ -30,8 +30,8 @@ def run_market(
     check_output(report, [".html"])
     history = load_history(load_site(path), sources)
     own_kwh = history.site.batteries[0].capacity_kwh
-    efficiencies = sweeps.efficiencies or SWEPT_EFFICIENCIES * sweeps.usual
-    capacities_kwh = sweeps.capacities_kwh or [own_kwh * size for size in SWEPT_SIZES * sweeps.usual]
+    efficiencies = sorted({*sweeps.efficiencies, *SWEPT_EFFICIENCIES * sweeps.usual})
+    capacities_kwh = sorted({*sweeps.capacities_kwh, *(own_kwh * size for size in SWEPT_SIZES * sweeps.usual)})
     with Progress(console=Console(stderr=True), refresh_per_second=2) as bars:
         try:
             result = study(

@@ -76,7 +76,7 @@ MIGRATIONS = (
     CREATE INDEX outbox_by_key ON outbox (via, replaces);
     CREATE TABLE trades (  -- each quarter on the markets
         start_s INTEGER PRIMARY KEY, price REAL, scheduled_kw REAL, battery_kw REAL, target_kwh REAL, metered_kwh REAL,
-        shortage_price REAL, surplus_price REAL, regulation_state INTEGER, final INTEGER,
+        estimated INTEGER, shortage_price REAL, surplus_price REAL, regulation_state INTEGER, final INTEGER,
         day_ahead_cost REAL, imbalance_cost REAL
     );
     """,

@@ -14,6 +14,7 @@ COLUMNS = (
     "scheduled_kwh",
     "target_kwh",
     "metered_kwh",
+    "estimated",
     "deviation_kwh",
     "regulation_state",
     "shortage_price",
@@ -31,6 +32,7 @@ class Trade(NamedTuple):
     battery_kw: float | None = None  # its part of that
     target_kwh: float | None = None
     metered_kwh: float | None = None
+    estimated: int | None = None  # the meter was not heard for a part of it
     shortage_price: float | None = None
     surplus_price: float | None = None
     regulation_state: int | None = None
@@ -50,6 +52,13 @@ def as_record(trade: Trade) -> dict[str, float | None]:
 def between(db: Connection, from_s: float, to_s: float) -> list[Trade]:
     query = "SELECT * FROM trades WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
     return [Trade(*row) for row in db.execute(query, (from_s, to_s))]
+
+
+def unpriced(db: Connection, from_s: float) -> list[int]:
+    return [
+        start_s
+        for (start_s,) in db.execute("SELECT start_s FROM trades WHERE start_s >= ? AND price IS NULL", (from_s,))
+    ]
 
 
 def note(db: Connection, changes: Iterable[tuple[int, Mapping[str, float | None]]]) -> None:
@@ -77,4 +86,4 @@ def take_counters(db: Connection, meter: str, from_s: float, to_s: float) -> Non
             WHERE device = ?1 AND start_s >= ?2 AND start_s < ?3 AND scheduled_kw IS NOT NULL
             AND start_s + ?4 <= (SELECT min(time_s) FROM counters WHERE device = ?1)"""
         rows = db.execute(query, (meter, from_s, to_s, QUARTER_S)).fetchall()
-        note(db, ((start_s, {"metered_kwh": round(kwh, 6)}) for start_s, kwh in rows))
+        note(db, ((start_s, {"metered_kwh": round(kwh, 6), "estimated": 0}) for start_s, kwh in rows))

@@ -18,6 +18,7 @@ from optimizer.market.settlement import Array
 from optimizer.market.spreads import LEARNED_DAYS, Outlook, Quarters, Spreads
 
 _SAME_KWH = 0.01
+_AWAY = 3  # typical prices: what is missed at midnight can be made up after it
 
 
 class Prospect(NamedTuple):
@@ -66,7 +67,10 @@ class Balancing:
         outlook = spreads.outlook(recent, count) if spreads else Outlook.flat(day.price)
         stated = np.column_stack([recent.shortage, recent.surplus])[-count:]
         scheduled_kw = np.array([scheduled.get(int(s), (0.0, 0.0))[0] for s in day.grid.edges_s[:-1]])
-        policy, prices = Policy(day, scheduled_kw, outlook, stated), stated[0] if is_stated else outlook.expected[0]
+        policy, prices = (
+            Policy(day.under(scheduled_kw), scheduled_kw, outlook, stated, _AWAY),
+            stated[0] if is_stated else outlook.expected[0],
+        )
         return Prospect(day, policy, scheduled_kw[0] * HOURS, prices, running.regulation_state)
 
     def _quarters(self, from_s: int, to_s: int) -> Quarters:

@@ -1,8 +1,7 @@
 """Takes the system's state and the imbalance prices from a topic or a file, into the ledger."""
 
 import asyncio
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
@@ -25,6 +24,7 @@ from protocols.prices.read import read_price_file, read_price_message
 
 _AHEAD_S = 2 * 86400
 _AT_ONCE = 500  # quarters in one change, for the control step's sake
+_Changes = list[tuple[int, dict[str, float | None]]]
 
 
 def _price(quarter: imbalance.Quarter, now_s: float) -> Price:
@@ -40,40 +40,34 @@ def _price(quarter: imbalance.Quarter, now_s: float) -> Price:
 
 
 class ImbalanceFeed:
-    def __init__(
-        self,
-        context: Context,
-        folder: Path,
-        link: Link,
-        day_ahead: Callable[[int], float | None],
-        changed: Callable[[], None],
-    ) -> None:
+    def __init__(self, context: Context, folder: Path, link: Link, changed: Callable[[], None]) -> None:
         assert context.site.market
-        self._context, self._day_ahead, self._changed, settings = context, day_ahead, changed, context.site.market
-        self._path = settings.imbalance_file and folder / settings.imbalance_file
-        self._filed: set[Price] = set()
+        self._context, self._changed, settings = context, changed, context.site.market
+        files = ((settings.imbalance_file, self._imbalance), (settings.past_prices_file, self._day_ahead))
+        self._files = [(folder / path, rows) for path, rows in files if path]
         if settings.imbalance_topic:  # a retained message could be of any quarter, and what came before is on disk
             link.subscribe(settings.imbalance_topic, self._take_message)
 
-    async def follow(self) -> None:
-        if self._path:
-            await watch(self._path, self._context.clock, self._read_file)
+    def jobs(self) -> list[Awaitable[None]]:
+        return [
+            watch(path, self._context.clock, partial(self._read_file, path, rows, set())) for path, rows in self._files
+        ]
 
-    async def _read_file(self) -> None:
-        assert self._path
+    async def _read_file(self, path: Path, rows: Callable[[list[Price], float], _Changes], filed: set[Price]) -> None:
         context, text = self._context, None
         try:
-            prices = await asyncio.to_thread(read_price_file, self._path, None, context.site.zone)
-            new = [price for price in prices if price not in self._filed]
-            for first in range(0, len(new), _AT_ONCE):
-                with suppress(NotStored):
-                    await context.store.commit(self._change(new[first : first + _AT_ONCE]))
-            self._filed = set(prices)
-            if new:
+            area = context.site.prices.area if context.site.prices and rows == self._day_ahead else None
+            prices = await asyncio.to_thread(read_price_file, path, area, context.site.zone)
+            changes = rows([p for p in prices if p not in filed], min(context.clock.now(), _written_s(path)))
+            for first in range(0, len(changes), _AT_ONCE):
+                await context.store.commit(partial(trades.note, changes=changes[first : first + _AT_ONCE]))
+            filed.clear()
+            filed.update(prices)
+            if changes:
                 self._changed()
-        except (InputError, PriceError) as error:
-            text = f"no imbalance prices can be read: {error}"
-        context.journal.alarm("market", "unreadable", text)
+        except (InputError, PriceError, NotStored, OSError) as error:
+            text = f"no prices could be taken from {path.name}: {error}"
+        context.journal.alarm("market", f"unreadable {path.name}", text)
 
     def _take_message(self, payload: bytes) -> None:
         context, now_s = self._context, self._context.clock.now()
@@ -85,25 +79,38 @@ class ImbalanceFeed:
                 prices = [_price(one, now_s) for one in many or [imbalance.Quarter.model_validate(fields)]]
             else:
                 prices = read_price_message(payload, None, context.site.zone)
-            context.store.commit_later(self._change(prices))
+            context.store.commit_later(partial(trades.note, changes=self._imbalance(prices, now_s)))
             self._changed()
         except (DeviceError, InputError, ValueError) as error:
             cause = causes(error, imbalance.Quarter) if isinstance(error, ValidationError) else error
             context.journal.fault("market", "message", f"ignored a message with imbalance prices: {cause}")
 
-    def _change(self, prices: list[Price]) -> partial[None]:
-        now_s, changes = self._context.clock.now(), []
-        for start_s, end_s, shortage, surplus, state in prices:
-            if surplus is None:
-                raise PriceError("it has no shortage and surplus prices")
-            if -LEARNED_DAYS * 86400 <= start_s - now_s <= _AHEAD_S:
-                fields = {
+    def _matters(self, price: Price) -> bool:
+        return -LEARNED_DAYS * 86400 <= price.start_s - self._context.clock.now() <= _AHEAD_S
+
+    def _imbalance(self, prices: list[Price], written_s: float) -> _Changes:
+        if any(price.surplus_per_kwh is None for price in prices):
+            raise PriceError("it has no shortage and surplus prices")
+        return [
+            (
+                start_s,
+                {
                     "shortage_price": shortage,
                     "surplus_price": surplus,
                     "regulation_state": state,
-                    "final": end_s <= now_s,
-                }
-                changes.append(
-                    (start_s, fields | ({} if (price := self._day_ahead(start_s)) is None else {"price": price}))
-                )
-        return partial(trades.note, changes=changes)
+                    "final": end_s <= written_s,
+                },
+            )
+            for start_s, end_s, shortage, surplus, state in filter(self._matters, prices)
+        ]
+
+    def _day_ahead(self, prices: list[Price], _: float) -> _Changes:
+        spans = (
+            (price, range(-(-price.start_s // QUARTER_S) * QUARTER_S, price.end_s, QUARTER_S))
+            for price in filter(self._matters, prices)
+        )
+        return [(start_s, {"price": price.per_kwh}) for price, starts_s in spans for start_s in starts_s]
+
+
+def _written_s(path: Path) -> float:
+    return path.stat().st_mtime

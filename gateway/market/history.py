@@ -14,6 +14,7 @@ from gateway.ledger.energy import QUARTER_S
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import Series, read_series
+from optimizer.ceilings import export_limits_kw
 from optimizer.market.day import Day
 from optimizer.market.spreads import Quarters
 from optimizer.problem import Problem
@@ -100,6 +101,10 @@ def load_history(loaded: LoadedSite, sources: Sources) -> History:
         raise InputError.at(sources.imbalance, None, f"no day from {first} to {last} has all its prices")
     if len(site.assets) < len(loaded.site.assets):
         remarks.append("Chargers, heaters and other batteries are left out.")
+    if any(((past.day.rest_kw < 0) & (past.day.rest_kw + past.day.export_kw < 1e-6)).any() for past in days):
+        remarks.append("Generation reaches the export limit. What the battery could save of the rest is not counted.")
+    if site.tariff.peak_price or site.tariff.overconsumption_price:
+        remarks.append("The battery also keeps down the fees on power. What that saves is not in the revenue.")
     return History(site, quarters, days, remarks)
 
 
@@ -164,6 +169,9 @@ def _day(site: SiteFile, series: Series, starts_s: range, prices: list[float]) -
     grid = TimeGrid.ahead(starts_s[0], len(starts_s) / 4, 15, site.site.timezone)
     problem = Problem.of(site, grid=grid, series=series.on(grid) | {_PRICE: prices})
     rest_kw = np.array(problem.values(site.site.load_kw), dtype=float)
+    curtailable_kw = np.zeros(grid.periods)
     for generator in site.generators:
         rest_kw -= problem.values(generator.forecast_kw)
+        curtailable_kw += np.multiply(problem.values(generator.forecast_kw), generator.curtail_price is not None)
+    rest_kw += np.clip(-rest_kw - export_limits_kw(problem), 0, curtailable_kw)
     return Day.within(problem, slice(None), site.batteries[0], rest_kw)

@@ -16,7 +16,7 @@ class RunningQuarter:
     grid_kw: float | None = None  # the last reading
     target_kwh: float | None = None
     wish: BatteryWish = field(default_factory=BatteryWish)  # for while the meter is silent
-    measured: bool = True  # throughout
+    silent_s: float = 0.0
 
     @property
     def end_s(self) -> int:
@@ -26,7 +26,7 @@ class RunningQuarter:
         """While the meter is silent, the site is taken to be on course."""
         seconds = max(0.0, min(until_s, self.end_s) - self.counted_s)
         power_kw = self.wanted_kw() if self.grid_kw is None else self.grid_kw
-        self.measured = self.measured and (self.grid_kw is not None or seconds < 1)
+        self.silent_s += seconds * (self.grid_kw is None)
         self.taken_kwh, self.counted_s = self.taken_kwh + (power_kw or 0.0) * seconds / 3600, self.counted_s + seconds
 
     def wanted_kw(self) -> float | None:

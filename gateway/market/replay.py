@@ -62,11 +62,17 @@ class Replay:
         self, change: Callable[[Day], Day] = lambda day: day, *, bound: bool = True
     ) -> Iterator[dict[str, Traded]]:
         stored_kwh: dict[bool, float] = {}
+        peaks_kw: dict[tuple[int, int], float] = {}
         for past in self.history.days:
-            real = change(past.day)
+            period = past.date.year, past.date.month * (self.history.site.tariff.peak_period != "year")
+            real = change(past.day).having_peaked(peaks_kw.get(period, 0.0))
             forecast = replace(real, rest_kw=real.rest_kw - self._error_kw[past.part])
-            battery_kw = np.repeat(_planned_kw(forecast.schedule_problem(past.step_minutes)), past.step_minutes // 15)
-            scheduled_kw = _by_period(forecast.rest_kw, past.step_minutes) + battery_kw
+            battery_kw = _planned_kw(forecast.schedule_problem(past.step_minutes))
+            scheduled_kw = forecast.scheduled_kw(battery_kw, past.step_minutes)
+            peaks_kw[period] = max(peaks_kw.get(period, 0.0), scheduled_kw.max())
+            real, forecast = (
+                day.under(np.maximum(scheduled_kw, forecast.rest_kw + battery_kw)) for day in (real, forecast)
+            )
             powers_kw = dict.fromkeys(list(STRATEGIES)[:3], battery_kw)
             if outlook := self._outlook(past):
                 policy = Policy(forecast, scheduled_kw, outlook)
@@ -125,7 +131,3 @@ class Replay:
 
 def _planned_kw(problem: Problem) -> Array:
     return np.array(make_plan(problem).assets[problem.batteries[0].id]["power_kw"])
-
-
-def _by_period(power_kw: Array, step_minutes: int) -> Array:
-    return np.repeat(power_kw.reshape(-1, step_minutes // 15).mean(1), step_minutes // 15)

@@ -1,6 +1,7 @@
 """Level 1 in the daemon: fixes each day's schedule before the gate closes, stores it and publishes it."""
 
 import json
+from collections.abc import Callable
 from datetime import date, datetime, timedelta
 from sqlite3 import Connection
 from typing import Any
@@ -13,8 +14,10 @@ from gateway.ledger import trades
 from gateway.ledger.energy import QUARTER_S
 from gateway.logs import log
 from gateway.planning.service import Planning
+from gateway.sitefile.series import Series
 from gateway.topic_names import prefix
 from optimizer.market.day import Day
+from optimizer.market.storage import Storage
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.timegrid import TimeGrid
@@ -25,10 +28,11 @@ _STORED_AS = "market/days"
 
 
 class Schedules:
-    def __init__(self, context: Context, planning: Planning, link: Link) -> None:
+    def __init__(self, context: Context, planning: Planning, link: Link, series: Callable[[], Series]) -> None:
         assert context.site.market and context.site.traded_battery
         self._context, self._planning, self._link, self._zone = context, planning, link, context.site.zone
         self._battery, self._closure_minute = context.site.traded_battery, context.site.market.gate_closure
+        self._series = series
         self._days: list[dict[str, Any]] = context.store.recall(_STORED_AS) or []
         self._load()
 
@@ -58,40 +62,54 @@ class Schedules:
         eve = datetime.fromtimestamp(midnight_s(day - timedelta(days=1), self._zone), self._zone)
         return (eve + timedelta(minutes=self._closure_minute)).timestamp()
 
-    async def fix_what_is_due(self, problem: Problem, plan: Plan) -> bool:
-        """Raises PlanningFailed or NotStored."""
-        now_s, fixed = self._context.clock.now(), False
-        for day in (today := day_of(now_s, self._zone), today + timedelta(days=1)):
-            from_s = max(midnight_s(day, self._zone), int(now_s // QUARTER_S) * QUARTER_S)
-            due = now_s >= self._closes_s(day) - _LEAD_S and from_s not in self.power_kw
-            if due and (ahead := self.day_from(from_s, problem, plan)):
-                await self._fix(ahead, problem.state.soc.get(self._battery.id) if day == today else None)
-                fixed = True
-        return fixed
+    def beyond_kwh(self, day: Day, soc: float) -> float:
+        """By how much the battery would end the day above its usual charge, if it kept to its schedule from here."""
+        storage = Storage(day.battery)
+        battery_kw = np.array([self.power_kw.get(int(start_s), (0.0, 0.0))[1] for start_s in day.grid.edges_s[:-1]])
+        gains_kwh = storage.gain_kwh(battery_kw, 1.0) * day.grid.hours
+        gains_kwh[0] *= max(0.0, day.grid.edges_s[1] - self._context.clock.now()) / QUARTER_S
+        return soc * day.battery.capacity_kwh + float(gains_kwh.sum()) - storage.home_kwh
+
+    async def fix_what_is_due(self, problem: Problem, plan: Plan, soc: float | None, *, goes_home: bool) -> None:
+        """`goes_home` says that balancing will make up for any drift. Raises PlanningFailed or NotStored."""
+        now_s, zone = self._context.clock.now(), self._zone
+        today, quarter_s = day_of(now_s, zone), int(now_s // QUARTER_S) * QUARTER_S
+        if (rest := self.day_from(quarter_s, problem, plan)) and quarter_s not in self.power_kw:
+            await self._fix(rest, soc)
+        from_s = midnight_s(tomorrow := today + timedelta(days=1), zone)
+        due = now_s >= self._closes_s(tomorrow) - _LEAD_S and from_s not in self.power_kw
+        if due and (day := self.day_from(from_s, problem, plan)):
+            beyond_kwh, battery = (
+                self.beyond_kwh(rest, soc) if rest and soc is not None and not goes_home else 0,
+                day.battery,
+            )
+            await self._fix(
+                day, min(max(battery.initial_soc + beyond_kwh / battery.capacity_kwh, battery.min_soc), battery.max_soc)
+            )
 
     async def _fix(self, day: Day, soc: float | None) -> None:
         context, count = self._context, len(day.price)
         hourly = count % 4 == 0 and not np.ptp(day.price.reshape(-1, 4), axis=1).any()
         size = 4 if hourly else 1
         plan = await self._planning.study(day.schedule_problem(15 * size, soc))
-        now_s, battery_kw, first = context.clock.now(), plan.assets[self._battery.id]["power_kw"], day.grid.starts[0]
+        now_s, first = context.clock.now(), day.grid.starts[0]
+        battery_kw = np.array(plan.assets[self._battery.id]["power_kw"]).round(3)
+        grid_kw = day.scheduled_kw(battery_kw, 15 * size).round(3)
         document = {
             "date": first.date().isoformat(),
             "fixed": day.grid.local(now_s).isoformat(timespec="seconds"),
             "late": now_s > self._closes_s(first.date()),
+            "prices_estimated": not self._series().covers(context.site.tariff.buy, day.grid.edges_s[-2]),
             "start": first.isoformat(),
             "step_minutes": 15 * size,
-            "grid_kw": [round(kw, 3) for kw in plan.grid_kw],
-            "battery_kw": [round(kw, 3) for kw in battery_kw],
+            "grid_kw": grid_kw[::size].tolist(),
+            "battery_kw": battery_kw[::size].tolist(),
         }
-        days = [*self._days, document][-2:]
-        rows = [
-            (
-                int(start_s),
-                {"scheduled_kw": round(plan.grid_kw[t // size], 3), "battery_kw": round(battery_kw[t // size], 3)},
-            )
-            for t, start_s in enumerate(day.grid.edges_s[:-1])
-        ]
+        days, quarters = (
+            [*self._days, document][-2:],
+            zip(day.grid.edges_s, grid_kw.tolist(), battery_kw.tolist(), strict=False),
+        )
+        rows = [(int(start_s), {"scheduled_kw": whole, "battery_kw": own}) for start_s, whole, own in quarters]
 
         def change(db: Connection) -> None:
             trades.note(db, rows)
@@ -101,4 +119,5 @@ class Schedules:
         self._days = days
         self._load()
         late = ", after the gate has closed" * bool(document["late"])
-        log.info("market: fixed the schedule for %s%s: %.1f kWh net", first.date(), late, sum(plan.grid_kw) * size / 4)
+        log.info("market: fixed the schedule for %s%s: %.1f kWh net", first.date(), late, grid_kw.sum() / 4)
+        context.plan_soon("there is a new day-ahead schedule")

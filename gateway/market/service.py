@@ -22,12 +22,16 @@ from gateway.planning.service import Planning
 from gateway.planning.solver import PlanningFailed
 from gateway.sitefile.series import Series
 from gateway.topic_names import prefix
-from optimizer.market.day import HOURS
+from optimizer.market.day import HOURS, Day
+from optimizer.market.spreads import LEARNED_DAYS
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from protocols.mqtt.link import Link
 
 _RETRY_S = 60
+_START_UP_S = 120  # for the meter and the battery to be heard, before a schedule is made without them
+_BRIDGED_S = 30
+_MOST_DRIFT = 0.25  # of the battery's range, that holding a schedule may cost it
 _TOO_LATE_S = 30  # in a quarter, for a new target
 _RECOUNTED_S = 2 * 86400
 
@@ -46,15 +50,16 @@ class Market:
         assert site.market and site.traded_battery and site.grid_meter
         self._context, self._settings, self._link, self._series = context, site.market, link, series
         self._name, self._meter = site.traded_battery.id, site.grid_meter.id
-        self._battery, self.schedules = devices[self._name], Schedules(context, planning, link)
-        self._feed = ImbalanceFeed(context, folder, link, self._day_ahead_price, self._decide_soon)
+        self._battery, self.schedules = devices[self._name], Schedules(context, planning, link, series)
+        self._feed = ImbalanceFeed(context, folder, link, self._decide_soon)
         self._planned: tuple[Problem, Plan] | None = None
         self._balancing = Balancing(context)
         self._wake, self._due, self._awaits_readings = asyncio.Event(), True, False
+        self._started_s, self._heard, self._balances = context.clock.now(), False, False
         self.quarter = self._resumed(context.clock.now())
 
     def jobs(self) -> list[Awaitable[None]]:
-        return [self._run(), self._feed.follow()]
+        return [self._run(), *self._feed.jobs()]
 
     def _resumed(self, now_s: float) -> RunningQuarter:
         """After a restart, the part of the quarter that has passed is taken to have been on course."""
@@ -82,8 +87,8 @@ class Market:
         """Called after each control step."""
         self.quarter.count(now_s)
         if now_s >= (ended := self.quarter).end_s:
-            if ended.measured and ended.target_kwh is not None:
-                fields = {"metered_kwh": round(ended.taken_kwh, 6)}
+            if ended.silent_s < QUARTER_S and ended.target_kwh is not None:
+                fields = {"metered_kwh": round(ended.taken_kwh, 6), "estimated": ended.silent_s > _BRIDGED_S}
                 self._context.store.commit_later(partial(trades.note, changes=[(ended.start_s, fields)]))
             self.quarter = self._begun(int(now_s // QUARTER_S) * QUARTER_S)
             self.quarter.grid_kw = ended.grid_kw if ended.end_s == self.quarter.start_s else None
@@ -91,6 +96,9 @@ class Market:
             self._decide_soon()
             self._context.control_soon()
         self.quarter.grid_kw = grid_kw
+        if not self._heard and self._measured(now_s):
+            self._heard, self._planned = True, None
+            self._context.plan_soon("the battery and the meter have been heard")
         if self._awaits_readings and self._measured(now_s):
             self._awaits_readings = False
             self._decide_soon()
@@ -122,26 +130,37 @@ class Market:
         context = self._context
         while True:
             self._wake.clear()
-            try:
-                with context.clock.busy():
-                    await self._work()
-                context.journal.alarm("market", "no schedule", None)
-            except (PlanningFailed, NotStored, ValueError) as error:
-                context.journal.alarm("market", "no schedule", f"a schedule or target could not be made: {error}")
+            for kind, work in (("schedule", self._fix_schedules), ("target", self._trade)):
+                try:
+                    with context.clock.busy():
+                        await work()
+                    context.journal.alarm("market", f"no {kind}", None)
+                except (PlanningFailed, NotStored, ValueError) as error:
+                    context.journal.alarm("market", f"no {kind}", f"no {kind} could be made: {error}")
             await context.clock.wait(_RETRY_S, self._wake)
 
-    async def _work(self) -> None:
-        context, series = self._context, self._series()
-        has_prices = series.prices is None or series.prices.rows > 0
-        if self._planned and has_prices and await self.schedules.fix_what_is_due(*self._planned):
-            if self.quarter.target_kwh is None:
-                grid_kw, self.quarter, self._due = self.quarter.grid_kw, self._resumed(context.clock.now()), True
-                self.quarter.grid_kw = grid_kw
-            context.plan_soon("there is a new day-ahead schedule")
-        if self._due and self._planned:
+    async def _fix_schedules(self) -> None:
+        now_s, prices = self._context.clock.now(), self._series().prices
+        if self._planned and (self._heard or now_s - self._started_s > _START_UP_S) and (prices is None or prices.rows):
+            soc = self._battery.fresh(self._battery.soc, now_s)
+            try:
+                await self.schedules.fix_what_is_due(
+                    *self._planned, soc.value if soc else None, goes_home=self._balances
+                )
+            finally:
+                if self.quarter.target_kwh is None and self._scheduled(self.quarter.start_s):
+                    grid_kw, self.quarter, self._due = (
+                        self.quarter.grid_kw,
+                        self._resumed(self._context.clock.now()),
+                        True,
+                    )
+                    self.quarter.grid_kw = grid_kw
+
+    async def _trade(self) -> None:
+        if self._due:
             self._due = False
             await self._settle()
-            await self._decide(self.quarter, *self._planned)
+            await self._decide(self.quarter)
 
     async def _settle(self) -> None:
         store, start_s = self._context.store, self.quarter.start_s
@@ -149,7 +168,11 @@ class Market:
             start_s - _RECOUNTED_S,
             midnight_s(day_of(start_s, self._context.site.zone), self._context.site.zone),
         )
-        quarters = range(today_s - 86400, start_s + QUARTER_S, QUARTER_S)
+        await store.flush()
+        quarters = {
+            *range(today_s, start_s + QUARTER_S, QUARTER_S),
+            *trades.unpriced(store.reader, start_s - 86400 * LEARNED_DAYS),
+        }
         prices = [(s, {"price": price}) for s in quarters if (price := self._day_ahead_price(s)) is not None]
         store.commit_later(partial(trades.note, changes=prices))
         await store.commit(partial(trades.take_counters, meter=self._meter, from_s=from_s, to_s=start_s))
@@ -174,24 +197,44 @@ class Market:
         context.journal.alarm("market", "stale", stale if balances and not fresh else None)
         return next((t for t in known if t.start_s == start_s), None) if balances and fresh else None
 
-    async def _decide(self, quarter: RunningQuarter, problem: Problem, plan: Plan) -> None:
+    async def _decide(self, quarter: RunningQuarter) -> None:
         context, running, prospect = self._context, self._running_if_fresh(), None
         if (scheduled := self._scheduled(quarter.start_s)) is None:
             return
-        if running and (day := self.schedules.day_from(quarter.start_s, problem, plan)):
+        day = self.schedules.day_from(quarter.start_s, *self._planned) if self._planned else None
+        if running and day:
             prospect = await asyncio.to_thread(self._balancing.prospect, day, self.schedules.power_kw, running)
         quarter.count(now_s := context.clock.now())
         if quarter is not self.quarter or quarter.end_s - now_s < _TOO_LATE_S:
             return
         measured = self._measured(now_s)
-        self._awaits_readings = measured is None and prospect is not None
-        deviation = prospect.deviation(quarter, *measured) if prospect and measured else None
-        quarter.target_kwh, quarter.wish = deviation or scheduled
+        self._awaits_readings, self._balances = measured is None, prospect is not None
+        if prospect and measured:
+            decided = prospect.deviation(quarter, *measured)
+        else:
+            decided = self._sparing(quarter, day, scheduled, *measured) if day and measured else None
+        if running and day and not prospect and not decided:
+            decided = (
+                scheduled[0],
+                scheduled[1]._replace(reason="the day-ahead schedule, with too little history to balance on"),
+            )
+        quarter.target_kwh, quarter.wish = decided or scheduled
         changes = [(quarter.start_s, {"target_kwh": round(quarter.target_kwh, 6)})]
         context.store.commit_later(partial(trades.note, changes=changes))
         amounts = {"scheduled_kwh": round(scheduled[0], 3), "target_kwh": round(quarter.target_kwh, 3)}
         self._publish("quarter", {"start": quarter.start_s, **amounts, "reason": quarter.wish.reason})
         context.control_soon()
+
+    def _sparing(
+        self, quarter: RunningQuarter, day: Day, scheduled: tuple[float, BatteryWish], soc: float, rest_kw: float
+    ) -> tuple[float, BatteryWish] | None:
+        """A forecast that stays wrong must not drain or fill the battery. Its error then goes to the imbalance."""
+        (scheduled_kwh, wish), battery = scheduled, day.battery
+        own_kwh = quarter.taken_kwh + (rest_kw + wish.power_kw) * (quarter.end_s - quarter.counted_s) / 3600
+        beyond = self.schedules.beyond_kwh(day, soc) / battery.capacity_kwh
+        if abs(beyond) > _MOST_DRIFT * (battery.max_soc - battery.min_soc) and beyond * (scheduled_kwh - own_kwh) > 0:
+            return own_kwh, wish._replace(reason="the battery's own schedule, since the load is far from its forecast")
+        return None
 
     def _publish(self, topic: str, record: Mapping[str, object]) -> None:
         site, start_s = self._context.site, record["start"]

@@ -50,9 +50,7 @@ class Study:
     def remarks(self) -> list[str]:
         errors, remarks = self.replay.errors, list(self.replay.history.remarks)
         if days := self.replay.unlearned_days:
-            remarks.append(
-                f"On the first {days} days there was too little to learn from, so the schedule was followed."
-            )
+            remarks.append(f"With too little to learn from at first, {days} of the days followed the schedule.")
         if errors.state_share:
             remarks.append(f"In {errors.state_share:.0%} of the quarters, the system was expected on the wrong side.")
         if errors.load_kw:

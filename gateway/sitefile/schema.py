@@ -216,6 +216,7 @@ class Market(Spec):
     gate_closure: MinuteOfDay = 12 * 60
     imbalance_topic: Topic | None = None
     imbalance_file: Path | None = None
+    past_prices_file: Path | None = None  # day-ahead, for imbalance prices from before the gateway ran
     stale_minutes: float = Field(default=30, ge=1, le=24 * 60)
 
     @property

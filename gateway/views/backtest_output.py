@@ -13,7 +13,8 @@ from gateway.backtest.compare import STRATEGIES, Comparison
 from gateway.backtest.outcome import SHORT_KWH
 from gateway.forecast.local_time import day_and_hour
 from gateway.ledger.energy import QUARTER_S
-from gateway.views.report import Report, date_axis, text_table
+from gateway.views.report import Report, date_axis
+from gateway.views.text_table import text_table
 from optimizer.wiring import CONNECTION
 
 _LINES: dict[str, dict[str, Any]] = {

@@ -8,7 +8,8 @@ import numpy as np
 
 from gateway.market.replay import STRATEGIES
 from gateway.market.study import Figures, Study, day_volatility
-from gateway.views.report import Report, date_axis, text_table
+from gateway.views.report import Report, date_axis
+from gateway.views.text_table import text_table
 from optimizer.market.day import HOURS
 from optimizer.market.storage import Storage
 
@@ -61,7 +62,7 @@ def _sweep_rows(kind: str, cases: list[Figures]) -> list[list[str]]:
 
 
 def _period(figures: Figures) -> str:
-    return f"{figures['first_day']} to {figures['last_day']}: {figures['days']} days"
+    return f"{figures['first_day']} to {figures['last_day']}: {figures['days']} day{'s' * (figures['days'] > 1)}"
 
 
 def market_table(result: Study) -> str:

@@ -23,13 +23,6 @@ th:first-child {text-align: left} tbody th {font-weight: normal}
 _DATES = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%S"]
 
 
-def text_table(rows: Sequence[Sequence[str]]) -> str:
-    """A report's table, for the terminal."""
-    first_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = (first.ljust(first_width) + "".join(map(str.rjust, rest, (w + 3 for w in widths))) for first, *rest in rows)
-    return "\n".join(line.rstrip() for line in lines)
-
-
 def date_axis(panel: Any) -> None:
     formatter: Any = dates.ConciseDateFormatter
     panel.xaxis.set_major_formatter(formatter(panel.xaxis.get_major_locator(), formats=_DATES, show_offset=False))

@@ -30,23 +30,28 @@ class Day:
     rest_kw: Array  # all of the site but this battery
     import_kw: Array
     export_kw: Array
+    peak_terms: Tariff  # only its fees on the peak and on subscribed power
 
     @classmethod
     def within(cls, problem: Problem, part: slice, battery: Battery, rest_kw: Array) -> Self:
         """Some quarters of a site's problem."""
         tariff, limits_kw = problem.tariff, consumption_limits_kw(problem)
-        starts, import_kw = problem.grid.starts[part], np.array(limits_kw[CONNECTION][part])
-        # Trading never raises a fee on the peak.
-        paid_kw = [tariff.subscribed_kw] if tariff.subscribed_kw is not None and tariff.overconsumption_price else []
-        if tariff.peak_price:
-            paid_kw.append(max(problem.state.peak_kw or tariff.peak_so_far_kw, tariff.expected_peak_kw, rest_kw.max()))
-        import_kw = np.minimum(import_kw, np.maximum(rest_kw, min([LARGEST, *paid_kw])))
+        starts = problem.grid.starts[part]
+        paid_kw = max(problem.state.peak_kw or tariff.peak_so_far_kw, tariff.expected_peak_kw)
+        keys = ("subscribed_kw", "overconsumption_price", "peak_price", "peak_basis")
+        # A taper lets a battery come near an end of its range, but never reach it.
+        margin = 0.02 * (battery.max_soc - battery.min_soc)
+        low_soc = battery.min_soc + margin * (battery.discharge_taper_soc is not None)
+        home_soc = min(
+            max(battery.initial_soc, low_soc), battery.max_soc - margin * (battery.charge_taper_soc is not None)
+        )
         wire_kw = min([LARGEST, *(min(limits_kw[name][part]) for name in problem.circuits_above(battery.circuit))])
         traded = {
             "circuit": None,
             "charge_kw": min(battery.charge_kw, wire_kw),
             "discharge_kw": min(battery.discharge_kw, wire_kw),
-            "final_soc": min(max(battery.initial_soc, battery.min_soc), battery.max_soc),
+            "initial_soc": home_soc,
+            "final_soc": home_soc,
             "stored_price": None,
             "ageing": battery.ageing and battery.ageing.model_copy(update={"calendar_years": None}),
         }
@@ -56,50 +61,61 @@ class Day:
             np.array(problem.values(tariff.buy)[part]),
             np.add(problem.values(tariff.grid_fee)[part], problem.values(tariff.tax)[part]),
             rest_kw,
-            import_kw,
-            np.minimum(LARGEST, export_limits_kw(problem)[part]),
+            np.minimum(LARGEST, limits_kw[CONNECTION][part]),
+            # An export that the site has by itself is not burned away in the battery's losses.
+            np.clip(export_limits_kw(problem)[part], -rest_kw, LARGEST),
+            Tariff(peak_so_far_kw=paid_kw, **{key: getattr(tariff, key) for key in keys}),
         )
 
     def with_battery(self, **keys: object) -> Self:
         return replace(self, battery=self.battery.model_copy(update=keys))
 
+    def having_peaked(self, peak_kw: float) -> Self:
+        paid_kw = max(peak_kw, self.peak_terms.peak_so_far_kw)
+        return replace(self, peak_terms=self.peak_terms.model_copy(update={"peak_so_far_kw": paid_kw}))
+
+    def under(self, scheduled_kw: Array) -> Self:
+        """For deviating from a schedule, which must raise no fee that the schedule has kept down."""
+        terms, most_kw = self.peak_terms, self.import_kw
+        if terms.subscribed_kw is not None and terms.overconsumption_price:
+            most_kw = np.minimum(most_kw, np.maximum(terms.subscribed_kw, scheduled_kw))
+        if terms.peak_price:
+            most_kw = np.minimum(most_kw, max(terms.peak_so_far_kw, scheduled_kw.max()))
+        return replace(self, import_kw=most_kw, peak_terms=Tariff())
+
     def schedule_problem(self, step_minutes: int, soc: float | None = None) -> Problem:
         """Level 1 (chapter 3). The battery's power is the same throughout each period of the prices."""
+        return self._problem(self.price, Trading(steady_periods=step_minutes // 15), soc)
+
+    def scheduled_kw(self, battery_kw: Array, step_minutes: int) -> Array:
+        """For the whole connection."""
         size = step_minutes // 15
-
-        def periods(values: Array) -> Array:
-            return values.reshape(-1, size)
-
-        rest_kw = periods(self.rest_kw).mean(1)
-        # Each limit has to hold in the worst quarter of its period.
-        series = {
-            "price": periods(self.price).mean(1),
-            "fee": periods(self.fee).mean(1),
-            "rest": rest_kw,
-            "import": np.clip(periods(self.import_kw - self.rest_kw).min(1) + rest_kw, 0, LARGEST),
-            "export": np.clip(periods(self.export_kw + self.rest_kw).min(1) - rest_kw, 0, LARGEST),
-        }
-        return self._problem(series, step_minutes, Trading(), soc)
+        return np.repeat((self.rest_kw + battery_kw).reshape(-1, size).mean(1), size)
 
     def foresight_problem(self, scheduled_kw: Array, shortage: Array, surplus: Array) -> Problem:
         """The best deviations from a schedule, with every imbalance price known."""
         rows = zip(scheduled_kw.tolist(), shortage.tolist(), surplus.tolist(), strict=True)
         imbalance = tuple(Imbalance(scheduled_kw=kw, shortage_price=a, surplus_price=b) for kw, a, b in rows)
-        series = {"price": 0 * self.price, "fee": self.fee, "rest": self.rest_kw}
-        series |= {"import": self.import_kw, "export": self.export_kw}
-        return self._problem(series, 15, Trading(imbalance=imbalance), None)
+        return self._problem(0 * self.price, Trading(imbalance=imbalance), None)
 
-    def _problem(self, series: dict[str, Array], step_minutes: int, trading: Trading, soc: float | None) -> Problem:
-        grid, column = self.grid, Signal.of
+    def _problem(self, price: Array, trading: Trading, soc: float | None) -> Problem:
+        series = {
+            "price": price,
+            "fee": self.fee,
+            "rest": self.rest_kw,
+            "import": self.import_kw,
+            "export": self.export_kw,
+        }
+        column = Signal.of
         return Problem(
-            grid=TimeGrid(
-                start=grid.start, step_minutes=step_minutes, periods=len(series["rest"]), timezone=grid.timezone
-            ),
+            grid=self.grid,
             series={name: values.tolist() for name, values in series.items()},
             site=Connection(load_kw=column("rest"), import_limit_kw=column("import"), export_limit_kw=column("export")),
-            tariff=Tariff(buy=column("price"), sell=column("price"), grid_fee=column("fee")),
+            tariff=self.peak_terms.model_copy(
+                update={"buy": column("price"), "sell": column("price"), "grid_fee": column("fee")}
+            ),
             planning=Planning(improve_seconds=5),
             batteries=(self.battery,),
-            state=State(soc={self.battery.id: self.battery.final_soc or 0.0 if soc is None else soc}),
+            state=State(soc={} if soc is None else {self.battery.id: soc}),
             trading=trading,
         )

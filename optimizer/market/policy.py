@@ -25,17 +25,24 @@ class Now(NamedTuple):
 
 
 class Policy:
-    def __init__(self, day: Day, scheduled_kw: Array, outlook: Outlook, stated: Array | None = None) -> None:
+    def __init__(
+        self, day: Day, scheduled_kw: Array, outlook: Outlook, stated: Array | None = None, away: float = _AWAY
+    ) -> None:
         """`stated` has prices that stand in for our own forecast, and NaN elsewhere."""
         self._day, self._scheduled_kw, self._outlook = day, scheduled_kw, outlook
         storage = self.storage = Storage(day.battery)
         self._typical = float(np.abs(outlook.usual).mean() + np.abs(outlook.leans).mean()) or 0.1
         self._steps_kw = np.concatenate([[0], day.battery.charge_kw * _SHARES, -day.battery.discharge_kw * _SHARES])
         slowest_kwh = max(1e-6, HOURS * min(day.battery.charge_kw, day.battery.discharge_kw))
-        count = int(np.clip(4 * (storage.high_kwh - storage.low_kwh) / slowest_kwh, 40, 160))
-        levels_kwh = np.append(np.linspace(storage.low_kwh, storage.high_kwh, count + 1), storage.home_kwh)
+        # A slow battery needs fine levels, but only where it can get to in a day.
+        near_kwh = storage.home_kwh + slowest_kwh / 2 * np.arange(-60, 61)
+        coarse = (storage.high_kwh - storage.low_kwh) / 40 > slowest_kwh / 2
+        levels_kwh = np.concatenate(
+            [np.linspace(storage.low_kwh, storage.high_kwh, 41), near_kwh if coarse else [storage.home_kwh]]
+        )
+        levels_kwh = levels_kwh.clip(storage.low_kwh, storage.high_kwh)
         self._levels_kwh = np.unique(levels_kwh.round(9))
-        later = np.tile(_AWAY * self._typical * np.abs(self._levels_kwh - storage.home_kwh), (len(outlook.leans), 1))
+        later = np.tile(away * self._typical * np.abs(self._levels_kwh - storage.home_kwh), (len(outlook.leans), 1))
         self._costs_after = [later]
         for t in range(len(scheduled_kw) - 1, 0, -1):
             given = stated is not None and not np.isnan(stated[t]).any()

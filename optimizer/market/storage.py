@@ -10,7 +10,7 @@ class Storage:
     def __init__(self, battery: Battery) -> None:
         self.battery, size_kwh = battery, battery.capacity_kwh
         self.low_kwh, self.high_kwh = battery.min_soc * size_kwh, battery.max_soc * size_kwh
-        self.home_kwh = min(max(battery.initial_soc * size_kwh, self.low_kwh), self.high_kwh)
+        self.home_kwh = battery.initial_soc * size_kwh
         self._ac_kw, self._stored_kw = np.array(battery.working_points_kw()).T
         self._segment_prices = np.array(battery.ageing.segment_prices() if battery.ageing else [0.0])
         # A policy knows the charge but not its history, so it counts on cycles as deep as the range allows.

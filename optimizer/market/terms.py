@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from pydantic import Field
+
 from optimizer.spec import Number, Spec
 
 if TYPE_CHECKING:
@@ -15,11 +17,19 @@ class Imbalance(Spec):
 
 
 class Trading(Spec):
+    steady_periods: int = Field(default=1, ge=1)  # a battery keeps its power for this many at a time
     imbalance: tuple[Imbalance, ...] = ()  # for each period, or for none
 
 
 def build(model: "SiteModel") -> None:
-    for t, period in enumerate(model.problem.trading.imbalance if model.problem.trading else ()):
+    if (trading := model.problem.trading) is None:
+        return
+    for battery in model.problem.batteries:
+        flows = model.flows[battery.id].terms
+        for t in (t for t in range(model.grid.periods) if t % trading.steady_periods):
+            for (_, power), (_, before) in zip(flows[t], flows[t - 1], strict=True):
+                model.require_sum([(1, power), (-1, before)], 0)
+    for t, period in enumerate(trading.imbalance):
         bought, sold = model.bought[t], model.sold[t]
         short = model.variable(0, max(0.0, bought.ub - period.scheduled_kw))
         long = model.variable(0, max(0.0, sold.ub + period.scheduled_kw))

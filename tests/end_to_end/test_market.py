@@ -2,25 +2,21 @@
 
 import pytest
 
+from gateway.planning.solver import PlanningFailed
 from protocols.ocpp.requests import timestamp
-from tests.support.markets import BATTERY, day_ahead, imbalance
-from tests.support.rig import GRID_METER, START_S, until
+from tests.support.markets import BATTERY, day_ahead, imbalance, write_prices
+from tests.support.rig import ASSUMED, GRID_METER, START_S, chargers, until
 
 STEP_S, LOAD_KW = 5, 6.9
 
 
-async def start(rig, **market):
+async def start(rig, sections=None, **market):
     rig.write_series(72, price=lambda hours: 0.095 if 4 <= hours < 8 else day_ahead((10 + hours) % 24))
     await rig.serve_inverters()
     rig.building_a = [10, 10, 10]
-    await rig.start(
-        site={"load_kw": LOAD_KW, "import_limit_kw": 20},
-        series="series.csv",
-        tariff={"buy": "price"},
-        meters=[GRID_METER],
-        batteries=[BATTERY | {"modbus": rig.modbus(1)}],
-        market=market,
-    )
+    site = {"site": {"load_kw": LOAD_KW, "import_limit_kw": 20}, "tariff": {"buy": "price"}, "meters": [GRID_METER]}
+    site["batteries"] = [BATTERY | {"modbus": rig.modbus(1)}]
+    await rig.start(series="series.csv", market=market, **site | (sections or {}))
 
 
 async def metered_kwh(rig, seconds):
@@ -123,3 +119,60 @@ async def test_a_bad_message_is_named_and_changes_nothing(rig, caplog):
         await rig.run(1)
         assert cause in caplog.text
     assert not any(row["shortage_price"] for row in rig.export("market"))
+
+
+async def test_a_forecast_that_stays_wrong_does_not_drain_the_battery_and_tomorrow_makes_it_good(rig):
+    rig.battery.soc = 0.4
+    slow = {"meters": [GRID_METER | {"stale_seconds": 150}]}
+    slow["batteries"] = [BATTERY | {"modbus": rig.modbus(1) | {"poll_seconds": 30}}]
+    await start(rig, {"site": {"load_kw": 0}, "tariff": {"buy": 0.1}} | slow, gate_closure="14:15")
+    rig.meter = "on"
+    await metered_kwh(rig, 10)
+    today = topic(rig, "schedule")["days"][0]
+    assert 0.95 * sum(today["battery_kw"]) * today["step_minutes"] / 60 == pytest.approx(4, abs=0.05)
+    await rig.run(4 * 3600 + 120, step=30)
+    await until(lambda: len(topic(rig, "schedule")["days"]) == 2)
+    assert 0.19 < rig.battery.soc < 0.25 and abs(rig.battery.power_kw) < 0.3
+    assert 0.95 * sum(topic(rig, "schedule")["days"][1]["battery_kw"]) == pytest.approx(
+        40 * (0.5 - rig.battery.soc), abs=0.3
+    )
+
+
+async def test_a_failing_schedule_for_tomorrow_and_a_gap_in_the_meter_stop_nothing(rig, monkeypatch):
+    await start(rig, imbalance_topic="tso", gate_closure="10:20")
+    await metered_kwh(rig, 60)
+
+    async def fail(_):
+        raise PlanningFailed("no")
+
+    monkeypatch.setattr(rig.daemon.controller.planning, "study", fail)
+    rig.meter = "off"
+    await metered_kwh(rig, 60)
+    rig.meter = "on"
+    await metered_kwh(rig, 800)
+    await rig.publish(
+        "tso",
+        {"quarters": [{"start": f"2027-01-05T10:{m}Z", "regulation_state": 1, "up_price": 0.9} for m in ("00", "15")]},
+    )
+    await metered_kwh(rig, 20)
+    assert rig.battery.power_kw == pytest.approx(-10, abs=0.2) and ("market", "no schedule") in rig.alarms()
+    assert topic(rig, "settlement")["estimated"] == 1
+
+
+async def test_the_plan_lets_a_car_come_before_the_scheduled_battery(rig):
+    rig.battery.soc = 0
+    site = {"site": {"load_kw": LOAD_KW, "import_limit_kw": 18}, "tariff": {"buy": 0.1}, "chargers": chargers(1)}
+    await start(rig, site | {"cars": ASSUMED | {"stay_hours": 2}})
+    await metered_kwh(rig, 20)
+    assert rig.battery.power_kw == pytest.approx(10, abs=0.2)
+    await rig.plug_in("CP1")
+    await metered_kwh(rig, 40)
+    assert rig.amps() == [16] and not rig.daemon.controller.planning.plan.shortfalls
+
+
+async def test_past_imbalance_prices_are_learned_from_with_the_day_ahead_prices_of_their_time(rig):
+    files = write_prices(rig.folder, 2)
+    await start(rig, imbalance_file=files[3].name, past_prices_file=files[1].name)
+    await metered_kwh(rig, 10)
+    query = "SELECT count(*) FROM trades WHERE price IS NOT NULL AND shortage_price IS NOT NULL"
+    assert rig.daemon.store.reader.execute(query).fetchone() == (192,)

@@ -139,3 +139,36 @@ def test_what_is_missing_is_named_with_its_dates(market, tmp_path):
     ):
         code, _, error = market(*options, **sections)
         assert code == 2 and cause in error
+
+
+def test_trading_still_shaves_a_peak_and_never_adds_to_an_export_above_the_limit(tmp_path):
+    columns = {
+        "load": lambda day, hour: 15 if 9 <= hour < 10 else 5 + hour % 1,
+        "sun": lambda day, hour: 30 * (11 <= hour < 15),
+    }
+    write_series(tmp_path / "s.csv", range(4), **columns)
+    sections = {"series": "s.csv", "pv": [{"id": "pv", "forecast_kw": "sun"}], "batteries": [BATTERY]}
+    write_site(
+        tmp_path,
+        site={"load_kw": "load", "export_limit_kw": 0},
+        tariff={"peak_price": 10, "peak_so_far_kw": 8},
+        **sections,
+    )
+    history, powers_kw = replayed(tmp_path, 4, Errors())
+    rest_kw = np.concatenate([past.day.rest_kw for past in history.days])
+    for battery_kw in powers_kw.values():
+        assert (rest_kw + battery_kw).max() < 8.4 and (rest_kw + battery_kw >= np.minimum(0, rest_kw) - 1e-4).all()
+    assert len(history.remarks) == 2
+
+
+@pytest.mark.parametrize(
+    "battery",
+    [
+        {"initial_soc": 1, "charge_taper_soc": 0.7},
+        {"initial_soc": 0, "discharge_taper_soc": 0.2},
+        {"capacity_kwh": 5000},
+    ],
+)
+def test_the_order_of_the_strategies_holds_for_odd_batteries(market, tmp_path, battery):
+    revenue = market(*write_prices(tmp_path, 5), "--json", batteries=[BATTERY | battery])["revenue"]
+    assert 0 < revenue["day_ahead"] < revenue["balancing"] < revenue["balancing_perfect_foresight"]

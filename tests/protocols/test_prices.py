@@ -7,8 +7,9 @@ from zoneinfo import ZoneInfo
 import openpyxl
 import pytest
 
-from gateway.commands.plan import Inputs, Outputs, plan_site
+from gateway.commands.plan import Outputs, plan_site
 from gateway.commands.prices import print_prices
+from gateway.sitefile.offline import Inputs
 from protocols.errors import InputError
 from protocols.prices.read import read_price_file
 from tests.support import price_documents as made
