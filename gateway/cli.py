@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from gateway.commands import fleet
 from protocols.errors import InputError
 
 app = typer.Typer(
@@ -19,6 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, and so passwords
     rich_markup_mode=None,
 )
+app.add_typer(fleet.app, name="fleet")
 Site = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.", show_default=False)]
 Area = Annotated[str | None, typer.Option(metavar="NAME", help="Which area of a price file with several.")]
 PriceFile = Annotated[Path | None, typer.Option(metavar="FILE", help="A price download, for tariff.buy.")]
@@ -143,10 +145,15 @@ def plan(
     save_problem: Annotated[Path | None, typer.Option(metavar="JSON", help="Also save the problem.")] = None,
 ) -> None:
     """Make one plan over all rows of a series. SITE may also be a saved problem."""
-    from gateway.commands.plan import Inputs, Outputs, plan_site
+    from gateway.commands.plan import Outputs, plan_site
+    from gateway.sitefile.offline import Inputs
 
     plan_site(
-        site, Inputs(series, sessions, prices, area, requests), Outputs(workbook, chart, save_problem), as_json=as_json
+        site,
+        Inputs(series, sessions, prices, area),
+        Outputs(workbook, chart, save_problem),
+        as_json=as_json,
+        requests=requests,
     )
 
 

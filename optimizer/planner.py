@@ -21,35 +21,51 @@ from optimizer.tariff import energy, peak, subscription
 
 def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
     """The cheapest plan. `exact` solves the full mixed-integer model instead, for comparison."""
-    started_s = time.perf_counter()
-    with _collector_paused():
-        model = SiteModel(problem, Program())
-        for asset in problem.assets:
-            asset.build(model)
-        obligations.draw_scheduled(model)
-        net = limits.build(model)
-        energy.build(model, net)
-        subscription.build(model)
-        peak.build(model)
-        obligations.build(model)
-        trading.build(model)
+    return solve_site(problem, exact=exact)[1]
 
-        program, scale = model.program, TYPICAL_KWH / model.typical_price
+
+def build_site(problem: Problem, program: Program) -> SiteModel:
+    """With no objective yet. Several sites can share one program."""
+    model = SiteModel(problem, program)
+    for asset in problem.assets:
+        asset.build(model)
+    obligations.draw_scheduled(model)
+    net = limits.build(model)
+    energy.build(model, net)
+    subscription.build(model)
+    peak.build(model)
+    obligations.build(model)
+    trading.build(model)
+    return model
+
+
+def cost_of(model: SiteModel) -> Objective:
+    costs = [cost for item in model.costs.values() for cost in item]
+    terms = [(price, variable) for _, price, variable in costs if variable is not None]
+    return Objective(terms, sum(price for _, price, variable in costs if variable is None))
+
+
+def solve_site(problem: Problem, *, exact: bool = False) -> tuple[SiteModel, Plan]:
+    """The model's variables hold the plan's values."""
+    started_s = time.perf_counter()
+    with collector_paused():
+        model = build_site(problem, program := Program())
+        scale, cost = TYPICAL_KWH / model.typical_price, cost_of(model)
         for terms in _before_cost(model):
             if terms:
                 program.minimise([(TYPICAL_KWH * factor, variable) for factor, variable in terms])
-        costs = [cost for item in model.costs.values() for cost in item]
-        terms = [(price, variable) for _, price, variable in costs if variable is not None] + model.ties
-        fixed = sum(price for _, price, variable in costs if variable is None)
-        program.minimise([(scale * price, variable) for price, variable in terms], scale * fixed)
+        program.minimise(
+            [(scale * price, variable) for price, variable in (*cost.terms, *model.ties)], scale * cost.constant
+        )
 
         shortfall = Objective([(TYPICAL_KWH * weight, slack) for weight, slack in model.shortfall_weights])
         limit_s, improve_s = problem.planning.time_limit_seconds, problem.planning.improve_seconds
         solution = solve(program, shortfall, limit_s, limit_s if improve_s is None else improve_s, exact=exact)
         gap = solution.gap / scale if math.isfinite(solution.gap) else None
+        program.set_values(solution.values)
         plan = read_plan(model, solution.values, solution.optimal, gap)
     leeway = leeway_kw(problem, plan) if problem.wants_leeway else None
-    return plan.model_copy(update={"leeway_kw": leeway, "plan_seconds": time.perf_counter() - started_s})
+    return model, plan.model_copy(update={"leeway_kw": leeway, "plan_seconds": time.perf_counter() - started_s})
 
 
 def _before_cost(model: SiteModel) -> Iterator[list[Term]]:
@@ -63,13 +79,14 @@ def _before_cost(model: SiteModel) -> Iterator[list[Term]]:
     if planning.goal == "least_import":
         yield exchange.import_in_peak_hours(model)
     elif planning.balance_method == "optimise":
-        yield exchange.squared_exchange(model)
+        yield exchange.squared_exchange(model.program, model.hours, model.bought, model.sold)
     else:
-        yield exchange.distance_from(model, iterative.schedules_kw(problem, make_plan(problem.unmanaged())))
+        (schedules_kw,) = iterative.schedules_kw([(problem, make_plan(problem.unmanaged()))])
+        yield exchange.distance_from(model, schedules_kw)
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """A model is a great many small objects that all stay in use; scanning them again and again is waste."""
     was_on = gc.isenabled()
     gc.disable()

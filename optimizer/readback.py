@@ -20,9 +20,8 @@ def _tidy(number: float) -> float:
 
 
 def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float | None) -> Plan:
+    """The program's variables must hold the values too."""
     problem, periods = model.problem, model.grid.periods
-    for variable, number in zip(model.program.variables, values, strict=False):
-        variable.set_value(number, skip_validation=True)
     assets = {
         asset.id: {"power_kw": _power_kw(model.flows[asset.id], values, periods)}
         | {name: [_tidy(value(e)) for e in series] for name, series in model.outputs[asset.id].items()}

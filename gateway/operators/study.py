@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
+
+from pydantic import model_validator
 
 from gateway.operators.capacity import Cap, Capacity, merged, read_caps
 from gateway.operators.claims import Claim, Enquiry, Request, settled, targets
@@ -12,18 +14,28 @@ from gateway.sitefile.operators import Role
 from gateway.sitefile.schema import SiteFile
 from optimizer.plan import Plan
 from optimizer.problem import Problem
-from optimizer.spec import Spec
+from optimizer.spec import Name, Spec
 from protocols.files.yaml_tree import read_yaml
 from protocols.oscp.messages import Forecast
 
 
-class _Request(Request):
+class PlacedRequest(Request):
+    """`zone` and `bus` say where in a fleet it applies."""
+
     role: Role = "grid_operator"
+    zone: Name | None = None
+    bus: Name | None = None
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if self.zone and self.bus:
+            raise ValueError("is for a zone or for a bus, not both")
+        return self
 
 
-class _File(Spec):
+class RequestFile(Spec):
     limits: tuple[Forecast, ...] = ()
-    requests: tuple[_Request, ...] = ()
+    requests: tuple[PlacedRequest, ...] = ()
     operator_silent: bool = False
 
 
@@ -32,7 +44,7 @@ def study(
 ) -> tuple[Problem, list[dict[str, Any]]]:
     """The problem with all that is imposed and promised, and the answer to each request."""
     tree = read_yaml(path)
-    file, caps, claims, answers = validated(tree, _File), list[Cap](), list[Claim](), []
+    file, caps, claims, answers = validated(tree, RequestFile), list[Cap](), list[Claim](), []
     for place, limit in enumerate(file.limits):
         try:
             caps = merged(caps, read_caps(site, limit, ""), problem.grid.edges_s[0])

@@ -1,7 +1,7 @@
 """Prices, limits and forecasts over time, from a table."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import pairwise
@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 from gateway.sitefile.load import dotted
 from gateway.sitefile.schema import SiteFile
 from optimizer.signal import Signal
-from optimizer.spec import LARGEST
+from optimizer.spec import LARGEST, KeyPath
 from optimizer.timegrid import MAX_PERIODS, TimeGrid
 from protocols.errors import InputError
 from protocols.files.table import Table, read_table
@@ -111,23 +111,40 @@ def read_series(path: Path | None, site: SiteFile, *, only_present: bool = False
     """Only the columns that the site file names are read."""
     if path is None:
         return Series(site.zone)
+    uses = [(keys, signal) for keys, signal in site.signals if signal.columns]
+    elsewhere = site.prices.column if site.prices else None
+    return read_columns(
+        path, uses, site.zone, site.planning.step_minutes, elsewhere=elsewhere, only_present=only_present
+    )
+
+
+def read_columns(
+    path: Path,
+    uses: Sequence[tuple[KeyPath, Signal]],
+    zone: ZoneInfo,
+    step_minutes: int | None = None,
+    *,
+    elsewhere: str | None = None,
+    only_present: bool = False,
+) -> Series:
+    """Those that some signals name. `step_minutes` is for a table of one row."""
     table = read_table(path, required=["time"])
     if not table.rows:
         raise InputError.at(path, table.header_line, "there are no rows below the header")
-    times_s = [round(moment.timestamp()) for moment in table.moments("time", zone=site.zone, rising=True)[0]]
+    times_s = [round(moment.timestamp()) for moment in table.moments("time", zone=zone, rising=True)[0]]
     order = sorted(range(len(times_s)), key=times_s.__getitem__)
-    step_s = _step_s(table, times_s, order, site)
+    step_s = _step_s(table, times_s, order, step_minutes)
     lowest: dict[str, float] = {}
-    for keys, signal, name in site.series_signals:
-        if only_present and not table.has(name):
+    for keys, signal, name in ((*use, name) for use in uses for name in use[1].columns):
+        if name == elsewhere or (only_present and not table.has(name)):
             continue
         if name not in lowest:
             _require_column(table, name, dotted(keys))
         lowest[name] = max(lowest.get(name, -LARGEST), signal.lowest_allowed)
     numbers = {name: table.numbers(name, low, LARGEST) for name, low in lowest.items()}
     columns = {name: [values[row] for row in order] for name, values in numbers.items()}
-    limits = frozenset(name for _, signal in site.signals if signal.is_limit for name in signal.columns)
-    return Series(site.zone, times_s[order[0]], step_s, len(order), columns, limits)
+    limits = frozenset(name for _, signal in uses if signal.is_limit for name in signal.columns)
+    return Series(zone, times_s[order[0]], step_s, len(order), columns, limits)
 
 
 def price_series(prices: list[Price], site: SiteFile) -> Series:
@@ -153,13 +170,13 @@ def _require_column(table: Table, name: str, key: str) -> None:
     try:
         table.texts(name)
     except InputError as error:
-        raise InputError(f"{error} (the site file names it at {key})") from None
+        raise InputError(f"{error} (it is named at {key})") from None
 
 
-def _step_s(table: Table, times_s: list[int], order: list[int], site: SiteFile) -> int:
+def _step_s(table: Table, times_s: list[int], order: list[int], step_minutes: int | None) -> int:
     steps = [(times_s[after] - times_s[before], before, after) for before, after in pairwise(order)]
     sizes = sorted(size for size, _, _ in steps if size)
-    usual_s = sizes[(len(sizes) - 1) // 2] if sizes else 60 * (site.planning.step_minutes or 15)
+    usual_s = sizes[(len(sizes) - 1) // 2] if sizes else 60 * (step_minutes or 15)
     for size, before, after in steps:
         if size == 0:
             raise table.error(after, f"a duplicate of the time on line {table.lines[before]}")

@@ -10,6 +10,7 @@ from optimizer.spec import Number, Positive, Share, SpecError
 
 if TYPE_CHECKING:
     from optimizer.model import SiteModel
+    from optimizer.solver.program import Program, Term
 
 
 class Generator(Asset):
@@ -33,6 +34,15 @@ class Generator(Asset):
             return sorted({step * self.rated_kw for step in self.steps if step < 1})
         return [0.0]
 
+    def cuts(self, program: "Program", available_kw: float) -> "list[Term]":
+        """Their sum is the power that is curtailed in one period."""
+        if self.control == "smooth":
+            return [(1.0, program.variable(0, available_kw))]
+        cuts = [(available_kw - cap, program.binary()) for cap in self.caps_kw() if cap < available_kw]
+        if len(cuts) > 1:
+            program.require(sum(chosen for _, chosen in cuts) <= 1)
+        return cuts
+
     def unmanaged(self) -> Self:
         return self.model_copy(update={"curtail_price": None})
 
@@ -43,12 +53,10 @@ class Generator(Asset):
             if self.curtail_price is None or not available_kw:
                 curtailed_kw.append(0.0)
                 continue
-            curtailed = model.variable(0, available_kw)
+            cuts = self.cuts(model.program, available_kw)
+            curtailed = cuts[0][1] if self.control == "smooth" else model.variable(0, available_kw)
             if self.control != "smooth":
-                cuts = [(available_kw - cap, model.binary()) for cap in self.caps_kw() if cap < available_kw]
                 model.require(curtailed == model.total(cuts))
-                if len(cuts) > 1:
-                    model.require(sum(chosen for _, chosen in cuts) <= 1)
             model.draw(self.id, t, 1.0, curtailed)
             model.pay(f"{self.id}/curtailment", t, self.curtail_price * model.hours[t], curtailed)
             # Curtailing as late as possible keeps the choice open if the forecast is wrong.

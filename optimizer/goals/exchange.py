@@ -1,7 +1,9 @@
 """Goals on the exchange with the grid, in kWh or something of that size."""
 
+from collections.abc import Sequence
+
 from optimizer.model import SiteModel
-from optimizer.solver.program import Term
+from optimizer.solver.program import Program, Term, Var
 
 _HALVINGS = 8  # the square is exact at 257 evenly spaced points
 
@@ -13,22 +15,22 @@ def import_in_peak_hours(model: SiteModel) -> list[Term]:
     return [(min(1.0, share) * model.hours[t], model.bought[t]) for t, share in enumerate(shares) if share]
 
 
-def squared_exchange(model: SiteModel) -> list[Term]:
+def squared_exchange(program: Program, lengths: Sequence[float], imports: list[Var], exports: list[Var]) -> list[Term]:
     """InterFlex D5.6, 5.3. HiGHS cannot mix squares and binaries, so the square is written as lines.
 
     On [0, 1], x squared is x less a sum of sawteeth, each with twice the teeth and a quarter of the height of
     the one before. Minimising pushes each tooth up against its two flanks, so no binary is needed.
     """
-    reach_kw = max(1e-3, *(max(b.ub, s.ub) for b, s in zip(model.bought, model.sold, strict=True)))
+    reach_kw = max(1e-3, *(max(b.ub, s.ub) for b, s in zip(imports, exports, strict=True)))
     terms = []
-    for hours, bought, sold in zip(model.hours, model.bought, model.sold, strict=True):
-        tooth = model.variable(0, 1)
-        model.require(reach_kw * tooth == bought + sold)
+    for hours, bought, sold in zip(lengths, imports, exports, strict=True):
+        tooth = program.variable(0, 1)
+        program.require(reach_kw * tooth == bought + sold)
         terms.append((hours * reach_kw, tooth))
         for halving in range(1, _HALVINGS + 1):
-            finer = model.variable(0, 1)
-            model.require(finer <= 2 * tooth)
-            model.require(finer + 2 * tooth <= 2)
+            finer = program.variable(0, 1)
+            program.require(finer <= 2 * tooth)
+            program.require(finer + 2 * tooth <= 2)
             terms.append((-hours * reach_kw / 4**halving, tooth := finer))
     return terms
 

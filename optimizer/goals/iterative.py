@@ -4,6 +4,7 @@ Batteries put local generation into the deepest valleys of the net load, slice b
 the highest peaks. Heat pumps are then warmest at each day's valley and coolest at its peak.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,18 +21,22 @@ _RIPPLE = 0.01  # of the battery's power: a smaller overshoot does not count
 _CRUMB_KWH = 1e-6
 
 
-def schedules_kw(problem: Problem, unmanaged: Plan) -> dict[str, list[float]]:
-    net_kw, generation_kw = np.array(unmanaged.grid_kw), np.zeros(problem.grid.periods)
-    for generator in (*problem.pv, *problem.chp):
-        generation_kw -= unmanaged.assets[generator.id]["power_kw"]
-    schedules = {}
-    for battery in problem.batteries:
-        power_kw = _battery_kw(problem, battery, net_kw, generation_kw)
-        net_kw, generation_kw = net_kw + power_kw, generation_kw - np.maximum(0, power_kw)
-        schedules[battery.id] = power_kw.tolist()
-    for pump in problem.heat_pumps:
-        schedules[pump.id] = _heat_pump_kw(problem, pump, net_kw)
-        net_kw = net_kw + schedules[pump.id] - unmanaged.assets[pump.id]["power_kw"]
+def schedules_kw(sites: Sequence[tuple[Problem, Plan]], other_kw: Array | float = 0) -> list[dict[str, list[float]]]:
+    """For the sites of one area, each with its unmanaged plan."""
+    net_kw = np.sum([unmanaged.grid_kw for _, unmanaged in sites], 0) + other_kw
+    generation_kw, schedules = np.zeros(len(net_kw)), [dict[str, list[float]]() for _ in sites]
+    for problem, unmanaged in sites:
+        for generator in (*problem.pv, *problem.chp):
+            generation_kw -= unmanaged.assets[generator.id]["power_kw"]
+    for (problem, _), own in zip(sites, schedules, strict=True):
+        for battery in problem.batteries:
+            power_kw = _battery_kw(problem, battery, net_kw, generation_kw)
+            net_kw, generation_kw = net_kw + power_kw, generation_kw - np.maximum(0, power_kw)
+            own[battery.id] = power_kw.tolist()
+    for (problem, unmanaged), own in zip(sites, schedules, strict=True):
+        for pump in problem.heat_pumps:
+            own[pump.id] = _heat_pump_kw(problem, pump, net_kw)
+            net_kw = net_kw + own[pump.id] - unmanaged.assets[pump.id]["power_kw"]
     return schedules
 
 

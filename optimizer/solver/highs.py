@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import highspy
 import numpy as np
@@ -49,12 +50,43 @@ def _integers(values: object) -> NDArray[np.int32]:
     return np.asarray(values, dtype=np.int32)
 
 
+@dataclass(frozen=True)
+class Matrix:
+    """A program's linear relaxation as bare arrays: a twentieth of the memory, for when thousands are kept."""
+
+    layout: int
+    starts: NDArray[np.int32]
+    indices: NDArray[np.int32]
+    values: NDArray[np.float64]
+    column_bounds: NDArray[np.float64]  # the lowest, and the highest
+    row_bounds: NDArray[np.float64]
+
+    def solve(self, costs: NDArray[np.float64], basis: Any) -> tuple[NDArray[np.float64], Any] | None:
+        """The optimum, and its basis for the next solve to start from."""
+        highs, count = _quiet(), len(costs)
+        sizes = count, self.row_bounds.shape[1], len(self.values), self.layout, 1, 0.0
+        arrays = costs, *self.column_bounds, *self.row_bounds, self.starts, self.indices, self.values
+        highs.passModel(*sizes, *arrays, np.zeros(count, np.int32))
+        if basis is not None:
+            highs.setBasis(basis)
+            highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)  # exact weights take longer than the solve
+        highs.run()
+        if highs.getModelStatus() != _Status.kOptimal:
+            return None if basis is None else self.solve(costs, None)
+        return np.array(highs.getSolution().col_value), highs.getBasis()
+
+
+def _quiet() -> Any:
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)  # the other core belongs to the control step
+    return highs
+
+
 class Highs:
     def __init__(self, program: Program, deadline_s: float) -> None:
         self._program, self.deadline_s = program, deadline_s
-        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        self._highs.setOptionValue("output_flag", False)
-        self._highs.setOptionValue("threads", 1)  # the other core belongs to the control step
+        self._highs: highspy.Highs = _quiet()
         # The tie-breaking costs already make the optimum unique; disturbing them triples the time on a large depot.
         self._highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", 0.0)
         self._low: list[float] = []
@@ -105,6 +137,13 @@ class Highs:
         )
         if status == highspy.HighsStatus.kError:
             raise SolverError("a number in the problem is out of the solver's range")
+
+    def matrix(self) -> "Matrix":
+        lp = self._highs.getLp()
+        rows, columns = (lp.row_lower_, lp.row_upper_), (lp.col_lower_, lp.col_upper_)
+        entries = lp.a_matrix_
+        shape = _integers(entries.start_), _integers(entries.index_), np.array(entries.value_)
+        return Matrix(int(entries.format_), *shape, np.array(columns), np.array(rows))
 
     def aim(self, objective: Objective) -> None:
         terms, constant = objective

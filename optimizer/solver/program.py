@@ -56,6 +56,10 @@ class Rule(ABC):
         """Settle one period for good. What has at least `share` of its minimum is switched on."""
         return []
 
+    def held(self, values: Sequence[float]) -> Bounds:
+        """Bounds around a solution that keeps the rule, within which it is seldom broken."""
+        return [bounds for t in self.periods for bounds in self.decide(t, values, 1)]
+
     @abstractmethod
     def enforce(self, program: "Program") -> None:
         """Write the whole rule with binaries. Doing so again adds nothing."""
@@ -112,6 +116,15 @@ class Program:
     def require_sum(self, terms: Sequence[Term], low: float, high: float | None = None) -> None:
         """For the rows that a large site has by the thousand: no expression is built. No variable may occur twice."""
         self.sums.append((terms, low, low if high is None else high))
+
+    def set_values(self, values: Sequence[float]) -> None:
+        for variable, number in zip(self.variables, values, strict=False):
+            variable.set_value(number, skip_validation=True)
+
+    def choices(self, values: Sequence[float]) -> Bounds:
+        """Bounds that keep a solution's either-or choices, and leave the rest of it free."""
+        held: Bounds = [(i, round(values[i]), round(values[i])) for i in self.binaries if i < len(values)]
+        return held + [bounds for rule in self.rules for bounds in rule.held(values)]
 
     def minimise(self, terms: Sequence[Term], constant: float = 0.0) -> None:
         """Add an objective. Each is pursued only as far as it leaves the earlier ones at their best."""

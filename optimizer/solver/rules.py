@@ -23,6 +23,12 @@ class OneOf(Rule):
             repairs = [[(i, 0.0, 0.0) for i in self._variables if i not in group] for group in nearest]
             yield Breach(repairs, self.enforce)
 
+    def held(self, values: Sequence[float]) -> Bounds:
+        """Where nothing is in use, nothing has been chosen yet."""
+        used = {index for index in self._variables if values[index] > TOLERANCE}
+        chosen = next((group for group in self._groups if used and used <= group), self._variables)
+        return [(index, 0.0, 0.0) for index in self._variables if index not in chosen]
+
     def enforce(self, program: Program) -> None:
         if self._enforced:
             return

@@ -1,0 +1,5 @@
+site: {name: home-14, timezone: Europe/Amsterdam, import_limit_kw: 17, load_kw: home0}
+tariff: {buy: spot, sell: spot, grid_fee: 0.04, vat: 0.21}
+water_heaters:
+- {id: tank, max_kw: 2, baseline_kw: tank0, shift_price: 0.004}
+series: ../series.csv

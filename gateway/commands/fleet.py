@@ -1,0 +1,121 @@
+"""`sitegate fleet`: its options, and its output. What is heavy is imported only once a command runs."""
+
+import json
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gateway.views import fleet_output
+
+app = typer.Typer(help="Many sites under shared limits and requests.", no_args_is_help=True, rich_markup_mode=None)
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The fleet file.", show_default=False)]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON for programs.")]
+Requests = Annotated[Path | None, typer.Option(metavar="FILE", help="More requests, as `plan` takes them.")]
+Seconds = Annotated[int, typer.Option(min=1, max=86400, help="How long one model of all sites may take.")]
+Remember = Annotated[bool, typer.Option("--remember", help="Note these activations, for the fairness of later runs.")]
+
+
+class Method(StrEnum):
+    central = "central"
+    admm = "admm"
+
+
+class Balancing(StrEnum):
+    optimise = "optimise"
+    iterative = "iterative"
+
+
+def _show(work: Callable[[Callable[[str, float], None]], dict[str, Any]], as_text: Callable[[Any], str]) -> None:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    from optimizer.solver.highs import SolverError
+
+    columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as progress:
+        bar = progress.add_task("Reading the sites", total=1)
+        try:
+            figures = work(lambda doing, share: progress.update(bar, description=doing, completed=share))
+        except SolverError as error:
+            raise SystemExit(f"sitegate: {error}") from None
+    print(as_text(figures))
+
+
+@app.command()
+def plan(
+    file: File,
+    method: Annotated[Method, typer.Option(help="One model, or each site for itself.")] = Method.central,
+    requests: Requests = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="For admm: a Dask scheduler.")] = None,
+    workers: Annotated[int, typer.Option(min=0, max=256, help="For admm: local workers; 0 needs no Dask.")] = 2,
+    seconds: Seconds = 600,
+    as_json: Json = False,
+) -> None:
+    """Find the cheapest way to meet every zone's limit and every request, and what each site is owed for it."""
+    from gateway.fleet.load import load_fleet
+    from gateway.fleet.planning import Means, plan_fleet
+
+    if scheduler and method != Method.admm:
+        raise typer.BadParameter("it goes with --method admm", param_hint="--scheduler")
+    fleet, means = load_fleet(file, requests), Means(method.value, scheduler, workers, seconds)
+    _show(lambda report: plan_fleet(fleet, means, report), json.dumps if as_json else fleet_output.plan_text)
+
+
+@app.command()
+def relieve(file: File, remember: Remember = False, seconds: Seconds = 600, as_json: Json = False) -> None:
+    """Remove the zones' overloads: with flexible load first, and then with the least curtailment."""
+    from gateway.fleet.congestion import Congestion
+    from gateway.fleet.load import load_fleet
+
+    fleet = load_fleet(file)
+    _show(
+        lambda report: Congestion(fleet, report).relieve(seconds, remember=remember),
+        json.dumps if as_json else fleet_output.congestion_text,
+    )
+
+
+@app.command()
+def balance(
+    file: File,
+    zone: Annotated[str | None, typer.Option(metavar="ID", help="The area. Default: the whole fleet.")] = None,
+    method: Annotated[Balancing, typer.Option(help="How the day is scheduled.")] = Balancing.optimise,
+    measured: Annotated[Path | None, typer.Option(metavar="CSV", help="The zones' series as it turned out.")] = None,
+    remember: Remember = False,
+    seconds: Seconds = 600,
+    as_json: Json = False,
+) -> None:
+    """Schedule an area to exchange the least with the grid above, then curtail what still overloads a zone."""
+    from gateway.fleet.congestion import Congestion
+    from gateway.fleet.load import load_fleet
+
+    fleet = load_fleet(file)
+    real = fleet.with_series(measured) if measured else None
+    _show(
+        lambda report: Congestion(fleet, report, real).balance(zone, method.value, seconds, remember=remember),
+        json.dumps if as_json else fleet_output.congestion_text,
+    )
+
+
+@app.command()
+def dispatch(
+    file: File,
+    requests: Requests = None,
+    hours: Annotated[int, typer.Option(min=1, max=46, help="How far ahead to look.")] = 24,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Work out the shares, and send nothing.")] = False,
+    seconds: Annotated[int, typer.Option(min=1, max=600, help="How long to wait for a gateway.")] = 60,
+    as_json: Json = False,
+) -> None:
+    """Take running gateways' baselines and flexibility, and send each its share."""
+    import asyncio
+
+    from gateway.fleet.dispatch import Dispatch
+    from gateway.fleet.load import load_fleet
+
+    fleet = load_fleet(file, requests)
+    _show(
+        lambda report: asyncio.run(Dispatch(fleet, hours, seconds, report).run(send=not dry_run)),
+        json.dumps if as_json else fleet_output.dispatch_text,
+    )

@@ -1,0 +1,108 @@
+"""Turns zones and requests into bounds on the sites' power, and says afterwards how each has fared."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gateway.fleet.load import Fleet, Place
+from gateway.operators.claims import Claim, settle
+from gateway.operators.study import PlacedRequest
+from optimizer.fleet.coupling import NOTICEABLE_KW, Array, Coupling, Worth
+from optimizer.timegrid import TimeGrid
+
+Figures = dict[str, Any]
+_WORTH = {"grid_operator": Worth.GRID_OPERATOR, "balance_party": Worth.BALANCE_PARTY}
+
+
+def place_of(request: PlacedRequest) -> Place:
+    return ("zone", request.zone) if request.zone else ("bus", request.bus) if request.bus else ("", "")
+
+
+def zone_limits(fleet: Fleet, grid: TimeGrid) -> list[Coupling]:
+    couplings = []
+    for zone in fleet.file.zones:
+        members = np.array(fleet.members["zone", zone.id], dtype=np.int64)
+        for sign, way, limit in ((1, "import", zone.import_limit_kw), (-1, "export", zone.export_limit_kw)):
+            if limit is not None:
+                most_kw = fleet.values(limit, grid) - sign * fleet.other_kw(zone.id, grid)
+                couplings.append(Coupling(f"the {way} limit of {zone.id}", members, sign, most_kw, Worth.LIMIT))
+    return couplings
+
+
+def shortfalls(couplings: list[Coupling], profiles_kw: Array, grid: TimeGrid) -> list[Figures]:
+    found = []
+    for coupling in couplings:
+        if (over := (excess_kw := coupling.excess_kw(profiles_kw)) > NOTICEABLE_KW).any():
+            amounts = {
+                "kwh": round(float(np.where(over, excess_kw, 0) @ grid.hours), 4),
+                "most_kw": round(float(excess_kw.max()), 3),
+            }
+            found.append({"subject": coupling.name, "start": grid.starts[int(over.argmax())].isoformat(), **amounts})
+    return found
+
+
+class Demands:
+    def __init__(
+        self, fleet: Fleet, grid: TimeGrid, baselines_kw: Array, fixed_kw: Mapping[tuple[Place, float], float] = {}
+    ) -> None:
+        """`fixed_kw` has the baselines that an earlier run has fixed, by place and start."""
+        self._fleet, self._grid, self._baselines_kw = fleet, grid, baselines_kw
+        self.claims: dict[tuple[Place, int], list[Claim]] = defaultdict(list)
+        for number, request in enumerate(fleet.requests):
+            place = place_of(request)
+            baseline_kw = baselines_kw[fleet.members[place]].sum(0)
+            for block in request.blocks:
+                for t in grid.shares(block.start.timestamp(), block.end.timestamp()):
+                    span_s, up_kw = grid.edges_s[t : t + 2], block.up_kw or -(block.down_kw or 0)
+                    from_kw = fixed_kw.get((place, span_s[0]), float(baseline_kw[t]))
+                    self.claims[place, t].append(
+                        Claim(span_s[0], span_s[1], from_kw, up_kw, request.role, "", request.id, number)
+                    )
+        self.couplings = [*zone_limits(fleet, grid), *self._requests()]
+
+    def _requests(self) -> list[Coupling]:
+        """Those for one place are settled by the rule of 11.2. Between places, a grid operator's weighs more."""
+        bounds: dict[tuple[int, int], Array] = defaultdict(lambda: np.full(self._grid.periods, np.inf))
+        for (_, t), claims in self.claims.items():
+            winner = settle(claims)
+            sign, alike = 1 if winner.up_kw > 0 else -1, [c for c in claims if c.direction == winner.direction]
+            # The grid operator's own part keeps its weight, also where a larger request serves it.
+            firm = [settle(own)] if (own := [c for c in alike if c.role == "grid_operator"]) else []
+            for claim in (winner, *firm):
+                bounds[int(claim.received_s), sign][t] = sign * claim.target_kw
+        couplings = []
+        for (number, sign), most_kw in bounds.items():
+            request = self._fleet.requests[number]
+            members = np.array(self._fleet.members[place_of(request)], dtype=np.int64)
+            couplings.append(Coupling(f"the request {request.id}", members, sign, most_kw, _WORTH[request.role]))
+        return couplings
+
+    def figures(self, profiles_kw: Array) -> Figures:
+        fleet, grid, found = self._fleet, self._grid, shortfalls(self.couplings, profiles_kw, self._grid)
+        answers = [dict.fromkeys(("requested_kwh", "available_kwh", "overruled_kwh"), 0.0) for _ in fleet.requests]
+        for (place, t), claims in self.claims.items():
+            power_kw, direction = profiles_kw[fleet.members[place], t].sum(), settle(claims).direction
+            for claim in claims:
+                answer, asked_kw = answers[int(claim.received_s)], abs(claim.up_kw)
+                moved_kw = min(asked_kw, max(0.0, np.sign(claim.up_kw) * (claim.baseline_kw - power_kw)))
+                answer["requested_kwh"] += asked_kw * grid.hours[t]
+                key, kw = ("available_kwh", moved_kw) if claim.direction == direction else ("overruled_kwh", asked_kw)
+                answer[key] += kw * grid.hours[t]
+        return {
+            "start": grid.starts[0].isoformat(),
+            "step_minutes": grid.step_minutes,
+            "shortfall_kwh": round(sum((shortfall["kwh"] for shortfall in found), 0.0), 4),
+            "shortfalls": found,
+            "requests": [
+                {"id": r.id} | {k: round(float(v), 3) for k, v in a.items()}
+                for r, a in zip(fleet.requests, answers, strict=True)
+            ],
+            "zones": {zone.id: self._zone(zone.id, profiles_kw) for zone in fleet.file.zones},
+        }
+
+    def _zone(self, name: str, profiles_kw: Array) -> Figures:
+        members, other_kw = self._fleet.members["zone", name], self._fleet.other_kw(name, self._grid)
+        sums_kw = (kw[members].sum(0) + other_kw for kw in (self._baselines_kw, profiles_kw))
+        return {key: kw.round(3).tolist() for key, kw in zip(("baseline_kw", "power_kw"), sums_kw, strict=True)}

@@ -1,0 +1,105 @@
+"""`fleet plan`: baselines, then the cheapest way to meet every limit and request, and who is owed what."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.fleet.demands import Demands, Figures
+from gateway.fleet.load import Fleet
+from gateway.fleet.workers import DaskSites, LocalSites, dask_client
+from optimizer.fleet.admm import Coordinator, Sites
+from optimizer.fleet.agent import Agent
+from optimizer.fleet.central import FleetModel, Outcome
+from optimizer.fleet.coupling import Array, typical_price
+from optimizer.fleet.member import Member
+from optimizer.plan import Plan
+from optimizer.solver.highs import SolverError
+
+Report = Callable[[str, float], None]  # what is being done, and the share of the work that is behind
+_BASELINES = "Each site on its own"
+
+
+class Means(NamedTuple):
+    method: str
+    scheduler: str | None = None
+    workers: int = 2
+    seconds: float = 600  # for the central model
+
+
+def profiles_kw(plans: Sequence[Plan]) -> Array:
+    return np.array([plan.grid_kw for plan in plans])
+
+
+def members_of(fleet: Fleet, report: Report) -> list[Member]:
+    members: list[Member] = []
+    for name, problem in fleet.problems.items():
+        report(_BASELINES, 0.5 * len(members) / len(fleet.problems))
+        try:
+            members.append(Member.alone(problem))
+        except SolverError as error:
+            raise SolverError(f"{name}: {error}") from None
+    return members
+
+
+def plan_fleet(fleet: Fleet, means: Means, report: Report) -> Figures:
+    grid, started_s = fleet.common_grid(), time.perf_counter()
+    if means.method == "central":
+        members = members_of(fleet, report)
+        baselines = [member.baseline for member in members]
+        demands = Demands(fleet, grid, profiles_kw(baselines))
+        report("One model of all sites", 0.5)
+        outcome = FleetModel(members, demands.couplings).solve(means.seconds)
+    else:
+        with ExitStack() as stack:
+            report(_BASELINES, 0)
+            typical = typical_price(list(fleet.problems.values()))
+            sites: Sites = (
+                DaskSites(stack.enter_context(dask_client(means.scheduler, means.workers)), fleet.problems, typical)
+                if means.scheduler or means.workers
+                else LocalSites(fleet.problems, typical)
+            )
+            known = list(sites.call(Agent.introduce, dict.fromkeys(range(len(fleet.names)), ())).values())
+            baselines = [one.baseline for one in known]
+            demands = Demands(fleet, grid, profiles_kw(baselines))
+            movable = [coupling for coupling in demands.couplings if len(coupling.members)]
+            outcome = Coordinator(sites, known, movable, typical, report).run()
+    report("Done", 1)
+    figures = _figures(fleet, baselines, outcome, demands)
+    return {"method": means.method, "plan_seconds": round(time.perf_counter() - started_s, 2)} | figures
+
+
+def _figures(fleet: Fleet, baselines: list[Plan], outcome: Outcome, demands: Demands) -> Figures:
+    figures, sites = demands.figures(profiles_kw(outcome.plans)), dict[str, Figures]()
+    for name, baseline, plan in zip(fleet.names, baselines, outcome.plans, strict=True):
+        extra = plan.objective - baseline.objective
+        sites[name] = {
+            "baseline_cost": round(baseline.objective, 4),
+            "cost": round(plan.objective, 4),
+            "extra_cost": round(extra, 4) + 0.0,
+            "payment": round(max(0.0, extra), 4),
+            "baseline_kw": baseline.grid_kw,
+            "grid_kw": plan.grid_kw,
+            "assets": plan.assets,
+            "shortfalls": [shortfall.model_dump(mode="json") for shortfall in plan.shortfalls],
+        }
+        if (missing_kwh := round(sum(plan.unserved_kwh) - sum(baseline.unserved_kwh), 3)) > 0.001:
+            start = next((s.start for s in plan.shortfalls if s.kind == "unserved"), plan.grid.starts[0])
+            figures["shortfalls"].append(
+                {"subject": f"the cars of {name}", "start": start.isoformat(), "kwh": missing_kwh, "most_kw": None}
+            )
+            figures["shortfall_kwh"] = round(figures["shortfall_kwh"] + missing_kwh, 4)
+    return {
+        "objective": round(sum(plan.objective for plan in outcome.plans), 4),
+        "baseline_objective": round(sum(plan.objective for plan in baselines), 4),
+        "payments": round(sum(site["payment"] for site in sites.values()), 4),
+        "gap": None if outcome.gap is None or (outcome.rounds and figures["shortfalls"]) else round(outcome.gap, 4),
+        "rounds": [
+            {"primal_kw": round(r.primal_kw, 4), "dual": round(r.dual, 6), "seconds": round(r.seconds, 3)}
+            for r in outcome.rounds
+        ],
+        **figures,
+        "sites": sites,
+    }

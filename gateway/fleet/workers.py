@@ -1,0 +1,120 @@
+"""Where the sites' agents live: in this process, or in groups on the workers of a Dask cluster."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from copy import copy
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
+
+from optimizer.fleet.agent import Agent
+from optimizer.problem import Problem
+from optimizer.solver.highs import SolverError
+from protocols.errors import InputError
+
+_MOST_IN_A_GROUP = 50
+_CONNECT_S = 10
+_NO_WORKER_S = 120
+_Group = tuple[dict[int, Agent], dict[int, Any]]  # the agents, and their last answers
+_Arguments = Mapping[int, tuple[Any, ...]]
+
+
+def _found(problems: dict[int, tuple[str, str]], typical_price: float) -> _Group:
+    agents = {}
+    for index, (name, text) in problems.items():
+        try:
+            agents[index] = Agent(Problem.model_validate_json(text), typical_price)
+        except SolverError as error:
+            raise SolverError(f"{name}: {error}") from None
+    return agents, {}
+
+
+@dataclass(frozen=True)
+class _Call:
+    """An object, since Dask would search plain lists and dicts for futures."""
+
+    method: Callable[..., Any]
+    arguments: _Arguments
+
+    def __call__(self, group: _Group) -> _Group:
+        """Leaves `group` as it was, so that Dask can run it again."""
+        changed = {index: copy(group[0][index]) for index in self.arguments}
+        return group[0] | changed, {i: self.method(agent, *self.arguments[i]) for i, agent in changed.items()}
+
+
+def _texts(problems: Mapping[str, Problem]) -> dict[int, tuple[str, str]]:
+    return {index: (name, problem.model_dump_json()) for index, (name, problem) in enumerate(problems.items())}
+
+
+class LocalSites:
+    def __init__(self, problems: Mapping[str, Problem], typical_price: float) -> None:
+        self._group = _found(_texts(problems), typical_price)
+
+    def call(self, method: Callable[..., Any], arguments: _Arguments) -> dict[int, Any]:
+        self._group = _Call(method, arguments)(self._group)
+        return self._group[1]
+
+
+class DaskSites:
+    """Each group is a chain of futures, one for each call. Dask keeps the last where it was made, and if that worker
+    dies, runs the chain again on another."""
+
+    def __init__(self, client: Any, problems: Mapping[str, Problem], typical_price: float) -> None:
+        self._client, texts = client, _texts(problems)
+        self._await_worker()
+        threads = sum(client.nthreads().values()) or 1
+        count = min(len(texts), threads * max(2, math.ceil(len(texts) / _MOST_IN_A_GROUP / threads)))
+        parts = [{index: texts[index] for index in range(first, len(texts), count)} for first in range(count)]
+        self._groups = [client.submit(_found, part, typical_price, pure=False) for part in parts]
+
+    def _await_worker(self) -> None:
+        try:
+            self._client.wait_for_workers(1, timeout=_NO_WORKER_S)
+        except TimeoutError:
+            raise OSError(f"the scheduler has had no worker for {_NO_WORKER_S} s") from None
+
+    def call(self, method: Callable[..., Any], arguments: _Arguments) -> dict[int, Any]:
+        from distributed import KilledWorker, wait
+
+        parts: dict[int, dict[int, tuple[Any, ...]]] = {}
+        for index, values in arguments.items():
+            parts.setdefault(index % len(self._groups), {})[index] = values
+        answers = []
+        for place, part in parts.items():
+            self._groups[place] = self._client.submit(_Call(method, part), self._groups[place], pure=False)
+            answers.append(self._client.submit(itemgetter(1), self._groups[place], pure=False))
+        while True:
+            try:
+                wait(answers, timeout=_CONNECT_S)
+                found = {index: answer for part in self._client.gather(answers) for index, answer in part.items()}
+                return {index: found[index] for index in arguments}
+            except TimeoutError:
+                self._await_worker()
+            except KilledWorker:
+                raise OSError("one group of sites has ended several workers; do they have enough memory?") from None
+
+
+@contextmanager
+def dask_client(scheduler: str | None, workers: int) -> Iterator[Any]:
+    try:
+        import dask
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError(
+            "ADMM runs on Dask: install the extra with pip install '.[fleet]', or use --workers 0"
+        ) from None
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    with ExitStack() as stack:
+        if scheduler is None:
+            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+            options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.ERROR}
+            scheduler = stack.enter_context(LocalCluster(n_workers=workers, threads_per_worker=1, **options))
+        try:
+            client = stack.enter_context(Client(scheduler, timeout=_CONNECT_S))
+        except ValueError as error:
+            raise InputError(f"--scheduler: {error}") from None
+        except OSError:
+            raise OSError(f"no Dask scheduler answers at {scheduler}") from None
+        yield client

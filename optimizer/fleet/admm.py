@@ -1,0 +1,164 @@
+"""The coordinator's side of ADMM (11.5, as Boyd's sharing problem). It sees only each site's power, and sets prices.
+
+The rounds first run with on/off choices relaxed. The sites then make theirs in batches, while the others make up for
+it. Whatever is still over a bound at the end is handed from site to site until it is gone.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from optimizer.fleet.agent import Agent, Introduction, Offer, Room
+from optimizer.fleet.central import Outcome, Round
+from optimizer.fleet.coupling import NOTICEABLE_KW, Array, Coupling
+from optimizer.plan import Plan
+
+_STEEPNESS = 1.5  # in typical prices, at the start
+_RELAXED_ROUNDS, _BATCH_ROUNDS, _HELD_ROUNDS = 50, 2, 20
+_BATCHES = (0.5, 0.8, 0.95, 1.0)  # the share of sites that have chosen, after each
+_CLOSE = 5e-4  # of the members' size
+_FAR, _MOST_EXTENSIONS = 0.02, 6
+_MARGIN = 1e-4  # the same; the last rounds aim this far inside each bound
+_SWEEPS = 200
+_PREMIUMS = (0.1, 1, 10, np.inf)  # in typical prices, for what is still over a bound
+
+
+class Sites(Protocol):
+    def call(self, method: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+        """Run a method of some sites' agents, wherever those are."""
+
+
+class Coordinator:
+    def __init__(
+        self,
+        sites: Sites,
+        known: Sequence[Introduction],
+        couplings: Sequence[Coupling],
+        typical_price: float,
+        report: Callable[[str, float], None],
+    ) -> None:
+        """`report` gets what is being done, and the share of the work that is behind."""
+        self._sites, self._couplings, self._typical, self._report = sites, couplings, typical_price, report
+        self._baselines, self._hours = [one.baseline for one in known], np.array(known[0].baseline.grid.hours)
+        self._power_kw, self._sizes_kw = (
+            np.array([p.grid_kw for p in self._baselines]),
+            np.array([k.size_kw for k in known]),
+        )
+        self._coupled = sorted({int(index) for coupling in couplings for index in coupling.members})
+        self._member = np.zeros((len(couplings), len(known)))  # signed
+        for row, coupling in zip(self._member, couplings, strict=True):
+            row[coupling.members] = coupling.sign
+        self._most_kw = np.array([coupling.most_kw for coupling in couplings]).reshape(-1, len(self._hours))
+        self._caps = typical_price * np.array([coupling.worth for coupling in couplings])[:, None]
+        self._overlaps_kw = self._member * self._sizes_kw @ self._member.T
+        self._prices = self._earlier = np.zeros(self._most_kw.shape)  # of each coupling, per kWh
+        self._steepness = np.full(len(self._hours), _STEEPNESS * typical_price)
+        self._done: list[Round] = []
+        self._recent: deque[Array] = deque(maxlen=8)
+
+    def run(self) -> Outcome:
+        if (self._excess_kw() <= NOTICEABLE_KW).all():
+            return Outcome(self._baselines, sum(plan.gap or 0.0 for plan in self._baselines))
+        self._set_prices(0)
+        self._rounds(_RELAXED_ROUNDS, 0, "Agreeing on prices", (0, 0.6))
+        # Prices that must rise until cars go without take longer to find.
+        for _ in range(_MOST_EXTENSIONS):
+            if (self._open_kw().max(1) > _FAR * np.diag(self._overlaps_kw)).any():
+                self._rounds(_RELAXED_ROUNDS // 2, 0, "Agreeing on prices", (0.6, 0.6))
+        bound = max(self._bound(self._prices), self._bound(np.mean(self._recent, 0)))
+        # The small sites choose first: the large ones are best placed to make up for them.
+        order, done = sorted(self._coupled, key=self._sizes_kw.__getitem__), 0
+        for share in _BATCHES:
+            self._ask(Agent.choose, order[done : (done := round(share * len(order)))])
+            self._set_prices(0)
+            self._rounds(_BATCH_ROUNDS * (share < 1), 0, "Making on/off choices", (0.6 + 0.2 * share,) * 2)
+        self._rounds(_HELD_ROUNDS, _MARGIN, "Meeting every bound", (0.8, 0.95))
+        self._ask(Agent.choose, self._coupled)
+        self._hand_round()
+        plans: list[Plan] = list(self._sites.call(Agent.plan, dict.fromkeys(range(len(self._baselines)), ())).values())
+        gap = sum(plan.objective for plan in plans) - bound
+        return Outcome(plans, max(0.0, gap) if np.isfinite(gap) else None, self._done)
+
+    def _excess_kw(self) -> Array:
+        return np.asarray(self._member @ self._power_kw - self._most_kw)
+
+    def _open_kw(self) -> Array:
+        """The excess that a higher price could still remove."""
+        return np.where(self._prices < self._caps, np.maximum(0, self._excess_kw()), 0)
+
+    def _ask(self, method: Callable[..., Any], indices: Sequence[int]) -> None:
+        prices = self._member.T @ (2 * self._prices - self._earlier)
+        answers = self._sites.call(method, {index: (Offer(prices[index], self._steepness),) for index in indices})
+        self._power_kw = self._power_kw.copy()
+        for index, power_kw in answers.items():
+            self._power_kw[index] = power_kw
+
+    def _set_prices(self, margin: float) -> None:
+        """Those at which the sites would just meet every bound, if each gave way in proportion to its size."""
+        sizes_kw, change = np.diag(self._overlaps_kw), np.zeros(self._prices.shape)
+        wanted = (self._excess_kw() + margin * sizes_kw[:, None]) * self._steepness
+        for _ in range(_SWEEPS):
+            before = change.copy()
+            for c, overlaps_kw in enumerate(self._overlaps_kw):
+                step = (wanted[c] - overlaps_kw @ change) / sizes_kw[c]
+                change[c] = np.clip(change[c] + step, -self._prices[c], self._caps[c] - self._prices[c])
+            if np.abs(change - before).max() < 1e-7 * self._typical:
+                break
+        self._earlier, self._prices = self._prices, self._prices + change
+
+    def _rounds(self, most: int, margin: float, doing: str, span: tuple[float, float]) -> None:
+        sizes_kw = np.diag(self._overlaps_kw)[:, None]
+        for count in range(most):
+            before_kw, rose, started_s = self._power_kw, self._prices - self._earlier, time.perf_counter()
+            self._ask(Agent.answer, self._coupled)
+            self._set_prices(margin)
+            # As shares of the sites' size: how far they are from the bounds, and how far they have moved.
+            apart = np.abs(self._prices - self._earlier).max(0) / self._steepness
+            moved = np.abs(self._power_kw - before_kw).sum(0) / self._sizes_kw.sum()
+            drifting = ((self._prices - self._earlier) * rose > 0).any(0) & (apart > 4 * moved)
+            # The last rounds stiffen, so that they end within the bounds instead of circling them.
+            usual = _STEEPNESS * self._typical * (1.25**count if margin else 1)
+            self._steepness = np.where(drifting, 1.6 * self._steepness, np.maximum(usual, 0.8 * self._steepness))
+            self._recent.append(self._prices)
+            open_kw = self._open_kw()
+            self._done.append(
+                Round(float(open_kw.max()), float((moved * self._steepness).max()), time.perf_counter() - started_s)
+            )
+            self._report(f"{doing}: {open_kw.max():.1f} kW over", span[0] + (span[1] - span[0]) * (count + 1) / most)
+            if (
+                open_kw.max() <= NOTICEABLE_KW
+                if margin
+                else (open_kw / sizes_kw).max() < _CLOSE and max(apart.max(), moved.max()) < 2 * _CLOSE
+            ):
+                return
+
+    def _bound(self, prices: Array) -> float:
+        """By weak duality, which holds at any prices."""
+        least = self._sites.call(Agent.bound, {index: (price,) for index, price in enumerate(self._member.T @ prices)})
+        asked_kw = np.where(np.isfinite(self._most_kw), self._most_kw, 0)
+        return float(sum(least.values()) - (prices * asked_kw).sum(0) @ self._hours)
+
+    def _hand_round(self) -> None:
+        """One site at a time gets all the room there is, and a premium for each kWh of excess that it removes."""
+        order = sorted(self._coupled, key=lambda index: -self._sizes_kw[index])
+        for premium in _PREMIUMS:
+            for index in order:
+                over = self._open_kw().max(1) > NOTICEABLE_KW
+                if not over.any():
+                    return
+                if not self._member[over, index].any():
+                    continue
+                self._report(f"Handing round the last {self._open_kw().max():.1f} kW", 0.97)
+                own, excess_kw, rooms = self._power_kw[index], self._excess_kw(), []
+                for c in np.flatnonzero(self._member[:, index]):
+                    sign, most_kw = int(self._member[c, index]), self._member[c, index] * own - excess_kw[c]
+                    price = np.minimum(self._caps[c], self._prices[c] + premium * self._typical)
+                    # To make things worse costs the most, whatever the premium is.
+                    rooms += [
+                        Room(sign, most_kw, price),
+                        Room(sign, np.maximum(most_kw, sign * own), self._caps[c] - price),
+                    ]
+                self._power_kw[index] = self._sites.call(Agent.fit, {index: (rooms,)})[index]

@@ -1,0 +1,65 @@
+"""What flexible load can do for a grid before anything is curtailed (InterFlex 4 and 5)."""
+
+from collections.abc import Sequence
+
+from optimizer.fleet.central import FleetModel
+from optimizer.fleet.coupling import Array, Coupling
+from optimizer.fleet.member import Member, net_terms
+from optimizer.goals import exchange, iterative
+from optimizer.plan import Plan
+from optimizer.planner import make_plan
+from optimizer.problem import Problem
+
+
+def _smooth(problem: Problem) -> Problem:
+    """How much must be curtailed is settled first. By which units and steps comes later."""
+    return problem.replaced(
+        **{
+            key: tuple(g.model_copy(update={"control": "smooth"}) for g in getattr(problem, key))
+            for key in ("pv", "chp")
+        }
+    )
+
+
+def _sparing_generation(members: Sequence[Member], limits: Sequence[Coupling]) -> FleetModel:
+    model = FleetModel(members, limits, [_smooth(member.problem) for member in members])
+    model.before_cost([term for site in model.sites for term in site.forgone_kwh])
+    return model
+
+
+def relieving(members: Sequence[Member], limits: Sequence[Coupling], seconds: float) -> list[Plan]:
+    """Demand response: the load that keeps the limits with the least curtailment, at the least cost."""
+    return _sparing_generation(members, limits).solve(seconds).plans
+
+
+def balancing(members: Sequence[Member], other_kw: Array, *, optimise: bool, seconds: float) -> list[Plan]:
+    """The load that exchanges the least with the grid above. `other_kw` is the area's load outside these sites."""
+    model = _sparing_generation(members, ())
+    program, sites = model.program, model.sites
+    if optimise:
+        imports, exports = [], []
+        for t, fixed_kw in enumerate(other_kw):
+            imports.append(program.variable(0, max(0, fixed_kw) + sum(site.bought[t].ub for site in sites)))
+            exports.append(program.variable(0, max(0, -fixed_kw) + sum(site.sold[t].ub for site in sites)))
+            terms = [term for site in sites for term in net_terms(site, t, -1)]
+            program.require_sum([(1, imports[t]), (-1, exports[t]), *terms], fixed_kw)
+        model.before_cost(exchange.squared_exchange(program, sites[0].hours, imports, exports))
+    else:
+        # Cars and heaters stay as each site has planned them, so the valleys and peaks are those that will be.
+        bases = [(m.problem, _resting(m)) for m in members]
+        schedules = iterative.schedules_kw(bases, other_kw)
+        own = [
+            {name: s["power_kw"] for name, s in plan.assets.items()} | kw
+            for (_, plan), kw in zip(bases, schedules, strict=True)
+        ]
+        model.before_cost(
+            [term for site, kw in zip(sites, own, strict=True) for term in exchange.distance_from(site, kw)]
+        )
+    return model.solve(seconds).plans
+
+
+def _resting(member: Member) -> Plan:
+    """The site's plan with batteries at rest, heat pumps on their setpoint and nothing curtailed."""
+    problem = member.problem
+    keys = ("batteries", "heat_pumps", "pv", "chp")
+    return make_plan(problem.replaced(**{key: tuple(a.unmanaged() for a in getattr(problem, key)) for key in keys}))

@@ -1,0 +1,54 @@
+"""A site within a fleet: its own model, held to what its baseline gives its people."""
+
+from dataclasses import dataclass
+
+from optimizer.fleet.coupling import Worth
+from optimizer.model import SiteModel
+from optimizer.plan import Plan
+from optimizer.planner import build_site, solve_site
+from optimizer.problem import Problem
+from optimizer.solver.program import INFINITY, Program, Term, Var
+
+_SLACK = 1e-6
+
+
+@dataclass(frozen=True)
+class Member:
+    problem: Problem
+    baseline: Plan
+    shortfalls: list[float]  # that even the baseline has, in the order in which the model names them
+    cars: list[float]
+
+    @classmethod
+    def alone(cls, problem: Problem) -> "Member":
+        model, plan = solve_site(problem)
+        cars = [sum(factor * variable.value for factor, variable in terms) for terms in _car_terms(model)]
+        return cls(problem, plan, [slack.value for _, slack in model.shortfall_weights], cars)
+
+    def build(self, program: Program, problem: Problem | None = None) -> tuple[SiteModel, list[Term]]:
+        """Also returns what its cars may be made to miss, by its worth. `problem` may differ in its generators."""
+        model, missing = build_site(problem or self.problem, program), list[Term]()
+        for (_, slack), most in zip(model.shortfall_weights, self.shortfalls, strict=True):
+            slack.upper = most + _SLACK if most > _SLACK else 0
+        program.slacks.clear()
+        program.steady.clear()  # a pause cannot be closed for nothing once its neighbours share a limit
+        for terms, most in zip(_car_terms(model), self.cars, strict=True):
+            if terms:
+                missing.append((Worth.CARS.value, more := program.variable()))
+                program.require(model.total(terms) - more <= most + _SLACK)
+        return model, missing
+
+
+def _car_terms(model: SiteModel) -> list[list[Term]]:
+    return [[term for cars in model.unserved for term in cars.terms], model.priority_delay]
+
+
+def net_terms(model: SiteModel, t: int, factor: float = 1) -> list[Term]:
+    return [(factor, model.bought[t]), (-factor, model.sold[t])]
+
+
+def require_at_most(program: Program, terms: list[Term], most: float) -> Var:
+    """Returns the excess."""
+    excess = program.variable()
+    program.require_sum([*terms, (-1, excess)], -INFINITY, most)
+    return excess
