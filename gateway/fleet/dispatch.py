@@ -12,6 +12,7 @@ from collections.abc import Awaitable, Callable
 
 import aiohttp
 import numpy as np
+from numpy.typing import NDArray
 
 from gateway.fleet.demands import Demands, Figures
 from gateway.fleet.gateways import Available, Gateway, Promised
@@ -21,6 +22,7 @@ from gateway.fleet.planning import Report
 from gateway.ledger.energy import QUARTER_S
 from gateway.sitefile.load import refuse
 from gateway.sitefile.series import Series
+from optimizer.fleet import shares
 from optimizer.fleet.coupling import Array, Coupling
 from optimizer.planner import make_plan
 from optimizer.timegrid import TimeGrid
@@ -28,8 +30,6 @@ from protocols.errors import DeviceError
 
 MOST_ROUNDS = 12
 _AT_ONCE = 100
-_LEAST_KW = 0.01  # that a gateway can be asked for
-_ROUNDING_KW = 0.005  # of each gateway's figures
 
 
 class Dispatch:
@@ -56,17 +56,18 @@ class Dispatch:
             demands = Demands(fleet, self._grid, baselines_kw, fixed_kw)
             if send:
                 self._remember(demands)
-            while rounds < MOST_ROUNDS and (moves_kw := self._shares_kw(demands.couplings)).any():
+            while rounds < MOST_ROUNDS and (moves_kw := self._moves_kw(demands.couplings)).any():
                 rounds += 1
                 if not send:
                     self._power_kw += moves_kw
                     break
                 self._report(f"Sending each its share, round {rounds}", rounds / MOST_ROUNDS)
                 await self._each(np.flatnonzero(moves_kw.any(1)).tolist(), lambda i: self._ask(i, moves_kw[i]))
+            capped = await self._cap(demands.couplings) if send else set()
         self._report("Done", 1)
         sites = {
             name: {"baseline_kw": baselines_kw[i].round(3).tolist(), "grid_kw": self._power_kw[i].round(3).tolist()}
-            | {"payment": round(float(self._costs[i]), 4)}
+            | {"payment": round(float(self._costs[i]), 4), "capped": name in capped}
             for i, name in enumerate(fleet.names)
         }
         silent = {fleet.names[index]: cause for index, cause in sorted(self._silent.items())}
@@ -132,25 +133,31 @@ class Dispatch:
             *((p.up_kw, p.down_kw) for p in periods), strict=True
         )
 
-    def _shares_kw(self, couplings: list[Coupling]) -> Array:
-        """What each site is to change: the excess, in proportion to its leeway. The weightiest bounds come first."""
-        moves_kw, kept = np.zeros(self._power_kw.shape), list[Coupling]()
-        answers = np.array([index in self._gateways and index not in self._silent for index in range(len(moves_kw))])
-        for coupling in sorted(couplings, key=lambda c: (-c.worth, len(c.members))):
-            sign, members = coupling.sign, coupling.members[answers[coupling.members]]
-            leeway_kw = ((self._leeway_kw[sign] + sign * moves_kw) * ~self._refused[sign])[members].clip(0)
-            for other in (other for other in kept if other.sign != sign):  # a weightier one leaves only its room
-                shared = np.isin(members, other.members)
-                room_kw = (-other.excess_kw(self._power_kw + moves_kw)).clip(0)
-                leeway_kw[shared] *= np.minimum(1, room_kw / np.maximum(1e-9, leeway_kw[shared].sum(0)))
-            excess_kw = coupling.excess_kw(self._power_kw + moves_kw)
-            needed_kw = np.where(excess_kw > 1e-6, excess_kw + _ROUNDING_KW * len(members), 0)
-            shares_kw = leeway_kw * np.minimum(1, needed_kw / np.maximum(1e-9, leeway_kw.sum(0)))
-            moves_kw[members] -= sign * np.where(
-                leeway_kw >= _LEAST_KW, np.ceil(shares_kw / _LEAST_KW - 1e-9) * _LEAST_KW, 0
-            )
-            kept.append(coupling)
-        return moves_kw
+    def _answering(self) -> NDArray[np.bool_]:
+        return np.array([i in self._gateways and i not in self._silent for i in range(len(self._fleet.names))])
+
+    def _moves_kw(self, couplings: list[Coupling]) -> Array:
+        asked = self._answering()[:, None]
+        leeway_kw = {sign: kw * asked * ~self._refused[sign] for sign, kw in self._leeway_kw.items()}
+        return shares.moves_kw(couplings, self._power_kw, leeway_kw)
+
+    async def _cap(self, couplings: list[Coupling]) -> set[str]:
+        """A request binds only its own quarters; a capacity holds however the site plans. Returns who has one."""
+        entries, edges_s = self._fleet.file.sites, self._grid.edges_s
+        capped = self._answering() & np.array([entry.group_id is not None for entry in entries])
+        most_kw = {
+            kind: shares.capacities_kw(couplings, self._power_kw, capped, sign)
+            for kind, sign in (("CONSUMPTION", 1), ("GENERATION", -1))
+        }
+
+        async def send(index: int) -> None:
+            for kind, kw in most_kw.items():
+                blocks = [(edges_s[t], edges_s[t + 1], kw[index, t]) for t in np.flatnonzero(np.isfinite(kw[index]))]
+                if blocks:
+                    await self._gateways[index].limit(entries[index].group_id or "", kind, blocks)
+
+        await self._each(np.flatnonzero(capped).tolist(), send)
+        return {self._fleet.names[index] for index in np.flatnonzero(capped & self._answering())}
 
     async def _ask(self, index: int, move_kw: Array) -> None:
         grid, wanted_kw, blocks = self._grid, self._power_kw[index] + move_kw, dict[int, Figures]()
@@ -158,25 +165,20 @@ class Dispatch:
         from_kw = np.where(np.isnan(self._fixed_kw[index]), self._power_kw[index], self._fixed_kw[index])
         for t in np.flatnonzero(move_kw).tolist():
             sign = 1 if move_kw[t] < 0 else -1
-            size_kw = max(_LEAST_KW, round(float(sign * (from_kw[t] - wanted_kw[t])), 3))
+            size_kw = max(shares.LEAST_KW, round(float(sign * (from_kw[t] - wanted_kw[t])), 3))
             start, end = (grid.local(grid.edges_s[edge]).isoformat() for edge in (t, t + 1))
             blocks[t] = {"start": start, "end": end, "up_kw" if sign > 0 else "down_kw": size_kw}
         answer = await self._gateways[index].request(
             {"id": f"fleet-{uuid.uuid4().hex}", "blocks": list(blocks.values())}
         )
         self._costs[index] += answer.cost
-        for (t, block), period in zip(blocks.items(), answer.periods, strict=False):
-            sign = 1 if "up_kw" in block else -1
-            self._refused[sign][index, t] = period.available_kw < block["up_kw" if sign > 0 else "down_kw"]
+        signs = (1 if "up_kw" in block else -1 for block in blocks.values())
+        promises = dict(zip(blocks, zip(signs, answer.periods, strict=False), strict=False))
+        for t, (sign, period) in promises.items():
+            self._refused[sign][index, t] = period.available_kw < blocks[t]["up_kw" if sign > 0 else "down_kw"]
             if period.available_kw:
                 self._fixed_kw[index, t] = period.baseline_kw
-        await self._await_plan(
-            index,
-            {
-                t: (1 if "up_kw" in block else -1, p)
-                for (t, block), p in zip(blocks.items(), answer.periods, strict=False)
-            },
-        )
+        await self._await_plan(index, promises)
 
     async def _await_plan(self, index: int, promises: dict[int, tuple[int, Promised]]) -> None:
         """Until the gateway's plan shows what it has promised, and so where that energy has gone."""
@@ -188,7 +190,7 @@ class Dispatch:
                 for t, (sign, p) in promises.items()
                 if p.available_kw
             )
-            if max(gaps_kw, default=0) <= 2 * _LEAST_KW:
+            if max(gaps_kw, default=0) <= 2 * shares.LEAST_KW:
                 return
 
     def _remember(self, demands: Demands) -> None:

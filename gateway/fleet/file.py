@@ -35,12 +35,15 @@ class Entry(Spec):
     bus: Name | None = None
     url: str | None = Field(default=None, pattern=URL_PATTERN)
     token: Secret | None = None
+    group_id: Name | None = None  # where the token is that of the gateway's OSCP operator
     baseline_kw: Varying | None = None  # for a gateway that does not answer, where there is no file
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         if (self.url is None) != (self.token is None):
             raise SpecError((), "url and token go together")
+        if self.group_id and not self.url:
+            raise SpecError(("group_id",), "needs a url and a token")
         if self.file is None and not (self.id and self.url and self.baseline_kw):
             raise SpecError((), "needs a file; or an id, a url, a token, and baseline_kw for when it does not answer")
         return self

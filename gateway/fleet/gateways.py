@@ -1,6 +1,8 @@
 """A running gateway, through its interface for grid operators."""
 
 import ssl
+import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -10,6 +12,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationErro
 from optimizer.spec import NonNegative, Number
 from protocols.errors import DeviceError, excerpt
 from protocols.json_values import parse_json
+from protocols.oscp.messages import stamp
 
 _MAX_BYTES = 2**20
 
@@ -52,15 +55,25 @@ class Gateway:
     tls: ssl.SSLContext | None
 
     async def available(self) -> Available:
-        return await self._call("available", None, Available)
+        return await self._call("flexibility/available", None, Available)
 
     async def request(self, body: dict[str, Any]) -> Answer:
-        return await self._call("requests", body, Answer)
+        return await self._call("flexibility/requests", body, Answer)
+
+    async def limit(self, group_id: str, kind: str, blocks: Sequence[tuple[float, float, float]]) -> None:
+        """Each block has a start, an end and kW."""
+        capacities = [
+            {"capacity": int(1000 * kw) / 1000, "phase": "ALL", "unit": "KW"}
+            | {"start_time": stamp(start_s), "end_time": stamp(end_s)}
+            for start_s, end_s, kw in blocks
+        ]
+        body = {"group_id": group_id, "type": kind, "forecasted_blocks": capacities}
+        await self._call("oscp/fp/2.0/update_group_capacity_forecast", body, _Part)
 
     async def _call(self, route: str, body: object, model: type[_Reply]) -> _Reply:
         """Raises DeviceError."""
-        method, url = "GET" if body is None else "POST", f"{self.url.rstrip('/')}/flexibility/{route}"
-        headers = {"Authorization": f"Token {self.token}"}
+        method, url = "GET" if body is None else "POST", f"{self.url.rstrip('/')}/{route}"
+        headers = {"Authorization": f"Token {self.token}", "X-Request-ID": uuid.uuid4().hex}
         try:
             async with self.session.request(
                 method, url, json=body, headers=headers, ssl=self.tls or True, allow_redirects=False
@@ -73,8 +86,8 @@ class Gateway:
         except (aiohttp.ClientError, ValueError) as error:
             raise DeviceError(f"it cannot be reached: {excerpt(str(error), 160)}") from None
         try:
-            fields = parse_json(data.decode())
-            if reply.status == 200:
+            fields = {} if reply.status == 204 else parse_json(data.decode())
+            if reply.status in (200, 204):
                 return model.model_validate(fields)
             cause = f": {excerpt(fields['message'], 160)}"
         except (ValidationError, ValueError, KeyError, TypeError):

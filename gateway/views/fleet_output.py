@@ -82,5 +82,7 @@ def congestion_text(figures: Figures) -> str:
 def dispatch_text(figures: Figures) -> str:
     silent = [f"{name} is counted at its baseline: {cause}" for name, cause in figures["silent"].items()]
     sent = f"Sent in {figures['rounds']} rounds. The sites' plans cost {figures['payments']:.2f} more."
+    if loose := sum(not site["capped"] for name, site in figures["sites"].items() if name not in figures["silent"]):
+        sent += f"\n{loose} sites have no group_id, so nothing holds them in the quarters that they were not asked for."
     ending = sent if figures["sent"] else "Nothing was sent, so this is an estimate that leaves out any rebound."
     return "\n\n".join([*_bounds(figures), "\n".join([*silent, _shortfalls(figures), ending])])

@@ -1,19 +1,19 @@
 """The coordinator's side of ADMM (11.5, as Boyd's sharing problem). It sees only each site's power, and sets prices.
 
 The rounds first run with on/off choices relaxed. The sites then make theirs in batches, while the others make up for
-it. Whatever is still over a bound at the end is handed from site to site until it is gone.
+it. Whatever is still over a bound at the end is handed from site to site until it is gone, and so is unused room.
 """
 
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from optimizer.fleet.agent import Agent, Introduction, Offer, Room
 from optimizer.fleet.central import Outcome, Round
-from optimizer.fleet.coupling import NOTICEABLE_KW, Array, Coupling
+from optimizer.fleet.coupling import NOTICEABLE_KW, Array, Coupling, Worth
 from optimizer.plan import Plan
 
 _STEEPNESS = 1.5  # in typical prices, at the start
@@ -24,11 +24,19 @@ _FAR, _MOST_EXTENSIONS = 0.02, 6
 _MARGIN = 1e-4  # the same; the last rounds aim this far inside each bound
 _SWEEPS = 200
 _PREMIUMS = (0.1, 1, 10, np.inf)  # in typical prices, for what is still over a bound
+_HELD_PREMIUM = 10  # the same; more would empty a car where another on/off choice would do
+_GOOD_GAP, _MOST_POLISHED = 0.002, 24  # a share of the cost; sites
 
 
 class Sites(Protocol):
     def call(self, method: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         """Run a method of some sites' agents, wherever those are."""
+
+
+class _Bound(NamedTuple):
+    prices: Array
+    least: Array  # that each site can cost at those prices
+    total: float
 
 
 class Coordinator:
@@ -52,7 +60,7 @@ class Coordinator:
         for row, coupling in zip(self._member, couplings, strict=True):
             row[coupling.members] = coupling.sign
         self._most_kw = np.array([coupling.most_kw for coupling in couplings]).reshape(-1, len(self._hours))
-        self._caps = typical_price * np.array([coupling.worth for coupling in couplings])[:, None]
+        self._worths = self._caps = typical_price * np.array([coupling.worth for coupling in couplings])[:, None]
         self._overlaps_kw = self._member * self._sizes_kw @ self._member.T
         self._prices = self._earlier = np.zeros(self._most_kw.shape)  # of each coupling, per kWh
         self._steepness = np.full(len(self._hours), _STEEPNESS * typical_price)
@@ -68,19 +76,23 @@ class Coordinator:
         for _ in range(_MOST_EXTENSIONS):
             if (self._open_kw().max(1) > _FAR * np.diag(self._overlaps_kw)).any():
                 self._rounds(_RELAXED_ROUNDS // 2, 0, "Agreeing on prices", (0.6, 0.6))
-        bound = max(self._bound(self._prices), self._bound(np.mean(self._recent, 0)))
-        # The small sites choose first: the large ones are best placed to make up for them.
-        order, done = sorted(self._coupled, key=self._sizes_kw.__getitem__), 0
+        prices, least, bound = max(map(self._bound, (self._prices, np.mean(self._recent, 0))), key=lambda b: b.total)
+        agreed = self._prices
+        self._choose(np.minimum(self._worths, agreed + _HELD_PREMIUM * self._typical))
+        self._hand_round(agreed)
+        plans = self._polished(prices, least, bound)
+        gap = sum(plan.objective for plan in plans) - bound
+        return Outcome(plans, max(0.0, gap) if np.isfinite(gap) else None, self._done)
+
+    def _choose(self, caps: Array) -> None:
+        """The small sites choose first: the large ones are best placed to make up for them."""
+        self._caps, order, done = caps, sorted(self._coupled, key=self._sizes_kw.__getitem__), 0
         for share in _BATCHES:
             self._ask(Agent.choose, order[done : (done := round(share * len(order)))])
             self._set_prices(0)
             self._rounds(_BATCH_ROUNDS * (share < 1), 0, "Making on/off choices", (0.6 + 0.2 * share,) * 2)
         self._rounds(_HELD_ROUNDS, _MARGIN, "Meeting every bound", (0.8, 0.95))
         self._ask(Agent.choose, self._coupled)
-        self._hand_round()
-        plans: list[Plan] = list(self._sites.call(Agent.plan, dict.fromkeys(range(len(self._baselines)), ())).values())
-        gap = sum(plan.objective for plan in plans) - bound
-        return Outcome(plans, max(0.0, gap) if np.isfinite(gap) else None, self._done)
 
     def _excess_kw(self) -> Array:
         return np.asarray(self._member @ self._power_kw - self._most_kw)
@@ -135,30 +147,46 @@ class Coordinator:
             ):
                 return
 
-    def _bound(self, prices: Array) -> float:
+    def _bound(self, prices: Array) -> _Bound:
         """By weak duality, which holds at any prices."""
-        least = self._sites.call(Agent.bound, {index: (price,) for index, price in enumerate(self._member.T @ prices)})
-        asked_kw = np.where(np.isfinite(self._most_kw), self._most_kw, 0)
-        return float(sum(least.values()) - (prices * asked_kw).sum(0) @ self._hours)
+        answers = self._sites.call(Agent.bound, {i: (price,) for i, price in enumerate(self._member.T @ prices)})
+        least, asked_kw = np.array(list(answers.values())), np.where(np.isfinite(self._most_kw), self._most_kw, 0)
+        return _Bound(prices, least, float(least.sum() - (prices * asked_kw).sum(0) @ self._hours))
 
-    def _hand_round(self) -> None:
+    def _hand_round(self, agreed: Array) -> None:
         """One site at a time gets all the room there is, and a premium for each kWh of excess that it removes."""
         order = sorted(self._coupled, key=lambda index: -self._sizes_kw[index])
         for premium in _PREMIUMS:
             for index in order:
-                over = self._open_kw().max(1) > NOTICEABLE_KW
-                if not over.any():
-                    return
-                if not self._member[over, index].any():
-                    continue
-                self._report(f"Handing round the last {self._open_kw().max():.1f} kW", 0.97)
-                own, excess_kw, rooms = self._power_kw[index], self._excess_kw(), []
-                for c in np.flatnonzero(self._member[:, index]):
-                    sign, most_kw = int(self._member[c, index]), self._member[c, index] * own - excess_kw[c]
-                    price = np.minimum(self._caps[c], self._prices[c] + premium * self._typical)
-                    # To make things worse costs the most, whatever the premium is.
-                    rooms += [
-                        Room(sign, most_kw, price),
-                        Room(sign, np.maximum(most_kw, sign * own), self._caps[c] - price),
-                    ]
-                self._power_kw[index] = self._sites.call(Agent.fit, {index: (rooms,)})[index]
+                open_kw = np.where(agreed < self._worths, self._excess_kw(), 0).max(1)
+                if self._member[open_kw > NOTICEABLE_KW, index].any():
+                    self._report(f"Handing round the last {open_kw.max():.1f} kW", 0.96)
+                    self._fit(index, np.minimum(self._worths, agreed + premium * self._typical))
+
+    def _fit(self, index: int, prices: Array) -> None:
+        own, excess_kw, rooms = self._power_kw[index], self._excess_kw(), []
+        for c in np.flatnonzero(self._member[:, index]):
+            sign, most_kw = int(self._member[c, index]), self._member[c, index] * own - excess_kw[c]
+            # To make things worse costs the most, whatever the price is.
+            worse = Room(sign, np.maximum(most_kw, sign * own), self._worths[c] - prices[c])
+            rooms += [Room(sign, most_kw, prices[c]), worse]
+        self._power_kw[index] = self._sites.call(Agent.fit, {index: (rooms,)})[index]
+
+    def _polished(self, prices: Array, least: Array, bound: float) -> list[Plan]:
+        """The sites that are furthest from their best get the room that is left, until the cost is good."""
+        plans: list[Plan] = list(self._sites.call(Agent.plan, dict.fromkeys(range(len(least)), ())).values())
+
+        def cost(index: int) -> float:
+            missing_kwh = max(0.0, sum(plans[index].unserved_kwh) - sum(self._baselines[index].unserved_kwh))
+            return plans[index].objective + Worth.CARS * self._typical * missing_kwh
+
+        costs = np.array([cost(index) for index in range(len(plans))])
+        regrets = costs + (self._member.T @ prices * self._power_kw) @ self._hours - least
+        for index in sorted(self._coupled, key=lambda index: -regrets[index])[:_MOST_POLISHED]:
+            if costs.sum() - bound <= _GOOD_GAP * np.abs(costs).sum():
+                break
+            self._report("Handing round the room that is left", 0.98)
+            self._fit(index, np.broadcast_to(self._worths, prices.shape))
+            plans[index] = self._sites.call(Agent.plan, {index: ()})[index]
+            costs[index] = cost(index)
+        return plans
