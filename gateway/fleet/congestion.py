@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.fleet.demands import Figures, shortfalls, zone_limits
+from gateway.fleet.demands import Figures, car_shortfalls, overloads, summary, zone_limits
 from gateway.fleet.load import Fleet
 from gateway.fleet.memory import keep, recall
 from gateway.fleet.planning import Report, members_of, profiles_kw
-from optimizer.fleet.areas import balancing, relieving
+from optimizer.fleet.areas import balancing, relieving, with_own_curtailment
 from optimizer.fleet.coupling import NOTICEABLE_KW, Array
 from optimizer.fleet.curtailment import Unit, activations, curtail, own_limits, units_of
+from optimizer.fleet.member import Member
 from optimizer.plan import Plan
 from protocols.errors import InputError, suggestion
 
@@ -32,14 +33,19 @@ class Congestion:
         """`measured` has the zones' loads and limits as they turn out, for the real-time check."""
         self._planned, self._fleet, self._grid = fleet, measured or fleet, fleet.common_grid()
         self._fleet.common_grid()
-        self._memory, self._units, self._report = recall(fleet), units_of(fleet.problems), report
+        self._memory, self._report = recall(fleet), report
         self._limits = zone_limits(self._fleet, self._grid)
 
+    def _members(self) -> list[Member]:
+        members = [with_own_curtailment(member) for member in members_of(self._planned, self._report)]
+        self._units = units_of({name: m.problem for name, m in zip(self._planned.names, members, strict=True)})
+        return members
+
     def relieve(self, seconds: float, *, remember: bool) -> Figures:
-        members = members_of(self._fleet, self._report)
+        members = self._members()
         self._report("Moving flexible load", 0.5)
         baselines = [member.baseline for member in members]
-        overloaded = shortfalls(self._limits, profiles_kw(baselines), self._grid)
+        overloaded = overloads(self._limits, profiles_kw(baselines), self._grid)
         return self._figures(
             baselines, relieving(members, self._limits, seconds) if overloaded else baselines, remember
         )
@@ -50,21 +56,19 @@ class Congestion:
             raise InputError.at(
                 fleet.tree.path, None, f"has no zone {zone!r} with sites in it{suggestion(zone, zones)}"
             )
-        area, members = fleet.members[("zone", zone) if zone else ("", "")], members_of(fleet, self._report)
+        area, members = fleet.members[("zone", zone) if zone else ("", "")], self._members()
         tops = [zone] if zone else [z.id for z in fleet.file.zones if z.parent is None]
         forecast_kw, real_kw = (
             sum((f.other_kw(top, self._grid) for top in tops), np.zeros(self._grid.periods))
             for f in (fleet, self._fleet)
         )
         self._report("Balancing the area", 0.5)
-        balanced = dict(
-            zip(
-                area,
-                balancing([members[i] for i in area], forecast_kw, optimise=method == "optimise", seconds=seconds),
-                strict=True,
-            )
-        )
         baselines = [member.baseline for member in members]
+        limits = [limit.among(area, profiles_kw(baselines)) for limit in zone_limits(fleet, self._grid)]
+        plans = balancing(
+            [members[i] for i in area], limits, forecast_kw, optimise=method == "optimise", seconds=seconds
+        )
+        balanced = dict(zip(area, plans, strict=True))
         figures = self._figures(
             baselines, [balanced.get(i, plan) for i, plan in enumerate(baselines)], remember, (area, real_kw)
         )
@@ -101,18 +105,16 @@ class Congestion:
             "large_units_only": self._course(baselines, [unit.generator.control == "steps" for unit in units]),
             "sitegate": self._course(plans, [True] * len(units)),
         }
-        ours, found = courses["sitegate"], shortfalls(self._limits, courses["sitegate"].profiles_kw, grid)
+        ours = courses["sitegate"]
+        found = overloads(self._limits, ours.profiles_kw, grid) + car_shortfalls(self._fleet.names, baselines, plans)
         if remember:
             begun = zip(units, activations(ours.curtailed_kw), strict=True)
             starts = {unit.name: [grid.starts[t] for t in np.flatnonzero(begins)] for unit, begins in begun}
             self._memory.note_activations(starts, grid.edges_s[0], grid.edges_s[-1])
             keep(self._planned, self._memory)
         self._report("Done", 1)
-        return {
-            "start": grid.starts[0].isoformat(),
-            "step_minutes": grid.step_minutes,
-            "shortfall_kwh": round(sum((shortfall["kwh"] for shortfall in found), 0.0), 4),
-            "shortfalls": found,
+        return summary(grid, found) | {
+            "ignored_requests": [request.id for request in self._fleet.requests],
             "kpis": {
                 name: self._kpis(c, courses["baseline"]) | (self._exchange(c, *area) if area else {})
                 for name, c in courses.items()

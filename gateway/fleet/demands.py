@@ -1,7 +1,7 @@
 """Turns zones and requests into bounds on the sites' power, and says afterwards how each has fared."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from gateway.fleet.load import Fleet, Place
 from gateway.operators.claims import Claim, settle
 from gateway.operators.study import PlacedRequest
 from optimizer.fleet.coupling import NOTICEABLE_KW, Array, Coupling, Worth
+from optimizer.plan import Plan
 from optimizer.timegrid import TimeGrid
 
 Figures = dict[str, Any]
@@ -31,16 +32,37 @@ def zone_limits(fleet: Fleet, grid: TimeGrid) -> list[Coupling]:
     return couplings
 
 
-def shortfalls(couplings: list[Coupling], profiles_kw: Array, grid: TimeGrid) -> list[Figures]:
+def _shortfall(subject: str, short_kw: Array, grid: TimeGrid) -> list[Figures]:
+    if not (over := short_kw > NOTICEABLE_KW).any():
+        return []
+    kwh, most_kw = round(float(np.where(over, short_kw, 0) @ grid.hours), 4), round(float(short_kw.max()), 3)
+    return [{"subject": subject, "start": grid.starts[int(over.argmax())].isoformat(), "kwh": kwh, "most_kw": most_kw}]
+
+
+def overloads(couplings: Sequence[Coupling], profiles_kw: Array, grid: TimeGrid) -> list[Figures]:
+    limits = (coupling for coupling in couplings if coupling.worth == Worth.LIMIT)
+    return [found for limit in limits for found in _shortfall(limit.name, limit.excess_kw(profiles_kw), grid)]
+
+
+def car_shortfalls(names: Sequence[str], baselines: Sequence[Plan], plans: Sequence[Plan]) -> list[Figures]:
+    """What cars miss beyond their baseline."""
     found = []
-    for coupling in couplings:
-        if (over := (excess_kw := coupling.excess_kw(profiles_kw)) > NOTICEABLE_KW).any():
-            amounts = {
-                "kwh": round(float(np.where(over, excess_kw, 0) @ grid.hours), 4),
-                "most_kw": round(float(excess_kw.max()), 3),
-            }
-            found.append({"subject": coupling.name, "start": grid.starts[int(over.argmax())].isoformat(), **amounts})
+    for name, baseline, plan in zip(names, baselines, plans, strict=True):
+        if (missing_kwh := round(sum(plan.unserved_kwh) - sum(baseline.unserved_kwh), 3)) > 0.001:
+            start = next((s.start for s in plan.shortfalls if s.kind == "unserved"), plan.grid.starts[0])
+            found.append(
+                {"subject": f"the cars of {name}", "start": start.isoformat(), "kwh": missing_kwh, "most_kw": None}
+            )
     return found
+
+
+def summary(grid: TimeGrid, found: list[Figures]) -> Figures:
+    return {
+        "start": grid.starts[0].isoformat(),
+        "step_minutes": grid.step_minutes,
+        "shortfall_kwh": round(sum((shortfall["kwh"] for shortfall in found), 0.0), 4),
+        "shortfalls": found,
+    }
 
 
 class Demands:
@@ -79,26 +101,40 @@ class Demands:
             couplings.append(Coupling(f"the request {request.id}", members, sign, most_kw, _WORTH[request.role]))
         return couplings
 
-    def figures(self, profiles_kw: Array) -> Figures:
-        fleet, grid, found = self._fleet, self._grid, shortfalls(self.couplings, profiles_kw, self._grid)
-        answers = [dict.fromkeys(("requested_kwh", "available_kwh", "overruled_kwh"), 0.0) for _ in fleet.requests]
+    def figures(self, profiles_kw: Array, more: Sequence[Figures] = ()) -> Figures:
+        """`more` has further shortfalls."""
+        fleet, grid = self._fleet, self._grid
+        asked_kw, moved_kw, overruled_kw, short_kw = np.zeros((4, len(fleet.requests), grid.periods))
         for (place, t), claims in self.claims.items():
-            power_kw, direction = profiles_kw[fleet.members[place], t].sum(), settle(claims).direction
-            for claim in claims:
-                answer, asked_kw = answers[int(claim.received_s)], abs(claim.up_kw)
-                moved_kw = min(asked_kw, max(0.0, np.sign(claim.up_kw) * (claim.baseline_kw - power_kw)))
-                answer["requested_kwh"] += asked_kw * grid.hours[t]
-                key, kw = ("available_kwh", moved_kw) if claim.direction == direction else ("overruled_kwh", asked_kw)
-                answer[key] += kw * grid.hours[t]
-        return {
-            "start": grid.starts[0].isoformat(),
-            "step_minutes": grid.step_minutes,
-            "shortfall_kwh": round(sum((shortfall["kwh"] for shortfall in found), 0.0), 4),
-            "shortfalls": found,
-            "requests": [
-                {"id": r.id} | {k: round(float(v), 3) for k, v in a.items()}
-                for r, a in zip(fleet.requests, answers, strict=True)
-            ],
+            power_kw, direction, counted_kw = profiles_kw[fleet.members[place], t].sum(), settle(claims).direction, 0.0
+            for claim in sorted(claims, key=lambda claim: abs(claim.up_kw)):
+                at = int(claim.received_s), t
+                asked_kw[at] = abs(claim.up_kw)
+                if claim.direction != direction:
+                    overruled_kw[at] = asked_kw[at]
+                    continue
+                moved_kw[at] = np.clip(np.sign(claim.up_kw) * (claim.baseline_kw - power_kw), 0, asked_kw[at])
+                # A kWh that would have served two requests is missed once, by the smaller.
+                short_kw[at] = max(0.0, asked_kw[at] - moved_kw[at] - counted_kw)
+                counted_kw += short_kw[at]
+        found, answers = overloads(self.couplings, profiles_kw, grid), []
+        for number, request in enumerate(fleet.requests):
+            found += _shortfall(f"the request {request.id}", short_kw[number], grid)
+            kwh = {
+                key: float(kw[number] @ grid.hours)
+                for key, kw in (
+                    ("requested_kwh", asked_kw),
+                    ("available_kwh", moved_kw),
+                    ("overruled_kwh", overruled_kw),
+                )
+            }
+            whole_kwh = sum(
+                (b.up_kw or b.down_kw or 0) * (b.end.timestamp() - b.start.timestamp()) / 3600 for b in request.blocks
+            )
+            kwh["outside_kwh"] = max(0.0, whole_kwh - kwh["requested_kwh"])
+            answers.append({"id": request.id} | {key: round(value, 3) for key, value in kwh.items()})
+        return summary(grid, [*found, *more]) | {
+            "requests": answers,
             "zones": {zone.id: self._zone(zone.id, profiles_kw) for zone in fleet.file.zones},
         }
 

@@ -8,28 +8,30 @@ import asyncio
 import ssl
 import uuid
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import replace
 
 import aiohttp
 import numpy as np
 from numpy.typing import NDArray
 
-from gateway.fleet.demands import Demands, Figures
-from gateway.fleet.gateways import Available, Gateway, Promised
+from gateway.fleet.demands import Demands, Figures, zone_limits
+from gateway.fleet.gateways import Available, Gateway
 from gateway.fleet.load import Fleet
-from gateway.fleet.memory import FixedBaseline, keep, recall
+from gateway.fleet.memory import FixedBaseline, Standing, keep, recall
 from gateway.fleet.planning import Report
 from gateway.ledger.energy import QUARTER_S
 from gateway.sitefile.load import refuse
 from gateway.sitefile.series import Series
 from optimizer.fleet import shares
-from optimizer.fleet.coupling import Array, Coupling
+from optimizer.fleet.coupling import Array, Coupling, Worth
 from optimizer.planner import make_plan
 from optimizer.timegrid import TimeGrid
 from protocols.errors import DeviceError
 
 MOST_ROUNDS = 12
 _AT_ONCE = 100
+_SIGNS = (1, -1)  # of a bound on import, and on export
 
 
 class Dispatch:
@@ -38,6 +40,7 @@ class Dispatch:
         self._tokens, self._memory = _tokens(fleet), recall(fleet)
         self._silent: dict[int, str] = {}
         self._costs = np.zeros(len(fleet.names))
+        self._asked = [list(self._standing(name).requests) for name in fleet.names]
 
     async def run(self, *, send: bool) -> Figures:
         fleet, timeout = self._fleet, aiohttp.ClientTimeout(total=self._seconds)
@@ -51,30 +54,38 @@ class Dispatch:
             }
             self._report("Asking each gateway for its baseline", 0)
             await self._begin()
+            if send:
+                await self._release()
             baselines_kw, rounds = self._power_kw.copy(), 0
             fixed_kw = {(b.place, b.start.timestamp()): b.power_kw for b in self._memory.baselines}
             demands = Demands(fleet, self._grid, baselines_kw, fixed_kw)
-            if send:
-                self._remember(demands)
+            demands.couplings = [self._reserving(coupling) for coupling in demands.couplings]
             while rounds < MOST_ROUNDS and (moves_kw := self._moves_kw(demands.couplings)).any():
                 rounds += 1
                 if not send:
                     self._power_kw += moves_kw
                     break
                 self._report(f"Sending each its share, round {rounds}", rounds / MOST_ROUNDS)
-                await self._each(np.flatnonzero(moves_kw.any(1)).tolist(), lambda i: self._ask(i, moves_kw[i]))
-            capped = await self._cap(demands.couplings) if send else set()
+                asked, request_id = np.flatnonzero(moves_kw.any(1)).tolist(), f"fleet-{uuid.uuid4().hex}"
+                for index in asked:
+                    self._asked[index].append(request_id)
+                self._remember(demands)  # first, so that a later run can cancel it whatever becomes of this one
+                await self._each(asked, lambda i: self._ask(i, moves_kw[i]))
+            if send:
+                await self._cap(demands.couplings)
+                self._remember(demands)
         self._report("Done", 1)
+        capped = self._cappable() & send
         sites = {
             name: {"baseline_kw": baselines_kw[i].round(3).tolist(), "grid_kw": self._power_kw[i].round(3).tolist()}
-            | {"payment": round(float(self._costs[i]), 4), "capped": name in capped}
+            | {"payment": round(float(self._costs[i]), 4), "capped": bool(capped[i])}
             for i, name in enumerate(fleet.names)
         }
         silent = {fleet.names[index]: cause for index, cause in sorted(self._silent.items())}
         summary = {"sent": send, "rounds": rounds, "silent": silent, "payments": round(float(self._costs.sum()), 4)}
         return summary | demands.figures(self._power_kw) | {"sites": sites}
 
-    async def _each(self, indices: list[int], work: Callable[[int], Awaitable[None]]) -> None:
+    async def _each(self, indices: Iterable[int], work: Callable[[int], Awaitable[None]]) -> None:
         turns = asyncio.Semaphore(_AT_ONCE)
 
         async def attempt(index: int) -> None:
@@ -86,27 +97,40 @@ class Dispatch:
 
         await asyncio.gather(*map(attempt, indices))
 
+    def _answering(self) -> NDArray[np.bool_]:
+        return np.array([i in self._gateways and i not in self._silent for i in range(len(self._fleet.names))])
+
+    def _cappable(self) -> NDArray[np.bool_]:
+        return np.where(self._answering(), [entry.group_id is not None for entry in self._fleet.file.sites], False)
+
+    def _standing(self, name: str) -> Standing:
+        return self._memory.sites.get(name) or Standing()
+
     async def _begin(self) -> None:
         fleet, seen = self._fleet, dict[int, Available]()
 
         async def look(index: int) -> None:
             seen[index] = await self._gateways[index].available()
 
-        await self._each(list(self._gateways), look)
+        await self._each(self._gateways, look)
         if not seen:
             causes = (f"{fleet.names[index]}: {cause}" for index, cause in list(self._silent.items())[:5])
             raise OSError(f"no gateway answers; {'; '.join(causes)}")
         # The gateways' own time, from the quarter after the one that runs. Most of them are taken to be right.
         now_s = Counter(one.periods[0].start.timestamp() for one in seen.values()).most_common(1)[0][0]
-        self._grid = TimeGrid.ahead(now_s + QUARTER_S, self._hours, 15, fleet.series.zone.key)
-        shape = len(fleet.names), self._grid.periods
-        self._power_kw, self._leeway_kw = np.zeros(shape), {sign: np.zeros(shape) for sign in (1, -1)}
-        self._fixed_kw, self._refused = np.full(shape, np.nan), {sign: np.zeros(shape, bool) for sign in (1, -1)}
+        grid = self._grid = TimeGrid.ahead(now_s + QUARTER_S, self._hours, 15, fleet.series.zone.key)
+        refuse(fleet.tree, fleet.uncovered(grid))
+        standing = np.array([self._standing(name).on(grid) for name in fleet.names])
+        self._power_kw, self._capacity_kw = standing[:, 0], {1: standing[:, 1], -1: standing[:, 2]}
+        shape = self._power_kw.shape
+        self._leeway_kw, self._fixed_kw = {sign: np.zeros(shape) for sign in _SIGNS}, np.full(shape, np.nan)
+        self._refused = {sign: np.zeros(shape, bool) for sign in _SIGNS}
         for index in range(len(fleet.names)):
             try:
                 self._take(index, seen[index])
             except (KeyError, DeviceError) as error:
-                self._power_kw[index] = self._own_baseline_kw(index)
+                if (unknown := np.isnan(self._power_kw[index])).any():
+                    self._power_kw[index, unknown] = self._own_baseline_kw(index)[unknown]
                 if index in seen:
                     self._silent[index] = str(error)
 
@@ -115,9 +139,8 @@ class Dispatch:
         if (stated := fleet.file.sites[index].baseline_kw) is not None:
             return fleet.values(stated, grid)
         plan = make_plan(fleet.problems[fleet.names[index]])
-        series = Series(
-            grid.zone, plan.grid.edges_s[0], 60 * plan.grid.step_minutes, plan.grid.periods, {"": plan.grid_kw}
-        )
+        step_s = 60 * plan.grid.step_minutes
+        series = Series(grid.zone, plan.grid.edges_s[0], step_s, plan.grid.periods, {"": plan.grid_kw})
         return np.array(series.on(grid)[""])
 
     def _take(self, index: int, available: Available) -> None:
@@ -127,83 +150,96 @@ class Dispatch:
             raise DeviceError("its plan is of another time; is its clock right?")
         periods = [available.periods[place] for place in places]
         self._power_kw[index] = [period.baseline_kw for period in periods]
+        self._leeway_kw[1][index] = [period.up_kw for period in periods]
+        self._leeway_kw[-1][index] = [period.down_kw for period in periods]
         if step_s != QUARTER_S:
             self._silent[index] = f"it plans in steps of {available.step_minutes} minutes, so it is not asked"
-        self._leeway_kw[1][index], self._leeway_kw[-1][index] = zip(
-            *((p.up_kw, p.down_kw) for p in periods), strict=True
-        )
 
-    def _answering(self) -> NDArray[np.bool_]:
-        return np.array([i in self._gateways and i not in self._silent for i in range(len(self._fleet.names))])
+    async def _release(self) -> None:
+        """What earlier runs have sent would hide what a site needs now, such as a car that has just come.
+
+        The next quarter keeps its capacity, in case this run fails.
+        """
+        limits, cappable = zone_limits(self._fleet, self._grid), self._cappable()
+        alone_kw = {sign: shares.alone_kw(limits, self._power_kw.shape, sign) for sign in _SIGNS}
+
+        async def release(index: int) -> None:
+            while self._asked[index]:
+                await self._gateways[index].cancel(self._asked[index][-1])
+                self._asked[index].pop()
+            for sign in _SIGNS * int(cappable[index]):
+                await self._limit(index, sign, alone_kw[sign][index], first=1)
+                self._capacity_kw[sign][index, 1:] = np.nan
+            self._take(index, await self._gateways[index].available())
+
+        await self._each(np.flatnonzero(self._answering()).tolist(), release)
+
+    def _reserving(self, coupling: Coupling) -> Coupling:
+        """A silent site may still use all of the capacity that it was given."""
+        if coupling.worth != Worth.LIMIT:
+            return coupling
+        silent = coupling.members[~self._answering()[coupling.members]]
+        unused_kw = np.nan_to_num(self._capacity_kw[coupling.sign] - coupling.sign * self._power_kw)[silent].clip(0)
+        return replace(coupling, most_kw=coupling.most_kw - unused_kw.sum(0))
 
     def _moves_kw(self, couplings: list[Coupling]) -> Array:
         asked = self._answering()[:, None]
         leeway_kw = {sign: kw * asked * ~self._refused[sign] for sign, kw in self._leeway_kw.items()}
         return shares.moves_kw(couplings, self._power_kw, leeway_kw)
 
-    async def _cap(self, couplings: list[Coupling]) -> set[str]:
-        """A request binds only its own quarters; a capacity holds however the site plans. Returns who has one."""
-        entries, edges_s = self._fleet.file.sites, self._grid.edges_s
-        capped = self._answering() & np.array([entry.group_id is not None for entry in entries])
-        most_kw = {
-            kind: shares.capacities_kw(couplings, self._power_kw, capped, sign)
-            for kind, sign in (("CONSUMPTION", 1), ("GENERATION", -1))
-        }
-
-        async def send(index: int) -> None:
-            for kind, kw in most_kw.items():
-                blocks = [(edges_s[t], edges_s[t + 1], kw[index, t]) for t in np.flatnonzero(np.isfinite(kw[index]))]
-                if blocks:
-                    await self._gateways[index].limit(entries[index].group_id or "", kind, blocks)
-
-        await self._each(np.flatnonzero(capped).tolist(), send)
-        return {self._fleet.names[index] for index in np.flatnonzero(capped & self._answering())}
-
     async def _ask(self, index: int, move_kw: Array) -> None:
-        grid, wanted_kw, blocks = self._grid, self._power_kw[index] + move_kw, dict[int, Figures]()
+        grid, wanted_kw, periods = self._grid, self._power_kw[index] + move_kw, np.flatnonzero(move_kw).tolist()
         # A gateway measures each request from the baseline of the first for that quarter.
         from_kw = np.where(np.isnan(self._fixed_kw[index]), self._power_kw[index], self._fixed_kw[index])
-        for t in np.flatnonzero(move_kw).tolist():
-            sign = 1 if move_kw[t] < 0 else -1
-            size_kw = max(shares.LEAST_KW, round(float(sign * (from_kw[t] - wanted_kw[t])), 3))
-            start, end = (grid.local(grid.edges_s[edge]).isoformat() for edge in (t, t + 1))
-            blocks[t] = {"start": start, "end": end, "up_kw" if sign > 0 else "down_kw": size_kw}
-        answer = await self._gateways[index].request(
-            {"id": f"fleet-{uuid.uuid4().hex}", "blocks": list(blocks.values())}
-        )
+        signs = np.where(move_kw < 0, 1, -1)
+        sizes_kw = np.maximum(shares.LEAST_KW, (signs * (from_kw - wanted_kw)).round(3))
+        blocks = [
+            {"start": grid.starts[t].isoformat(), "end": grid.local(grid.edges_s[t + 1]).isoformat()}
+            | {"up_kw" if signs[t] > 0 else "down_kw": float(sizes_kw[t])}
+            for t in periods
+        ]
+        answer = await self._gateways[index].request({"id": self._asked[index][-1], "blocks": blocks})
         self._costs[index] += answer.cost
-        signs = (1 if "up_kw" in block else -1 for block in blocks.values())
-        promises = dict(zip(blocks, zip(signs, answer.periods, strict=False), strict=False))
-        for t, (sign, period) in promises.items():
-            self._refused[sign][index, t] = period.available_kw < blocks[t]["up_kw" if sign > 0 else "down_kw"]
+        for t, period in zip(periods, answer.periods, strict=False):
+            self._refused[int(signs[t])][index, t] = period.available_kw < sizes_kw[t]
             if period.available_kw:
                 self._fixed_kw[index, t] = period.baseline_kw
-        await self._await_plan(index, promises)
+        self._take(index, await self._gateways[index].available())
 
-    async def _await_plan(self, index: int, promises: dict[int, tuple[int, Promised]]) -> None:
-        """Until the gateway's plan shows what it has promised, and so where that energy has gone."""
-        for pause_s in (0.05, 0.1, 0.2, 0.5, 1, 2, 4, 8, 16):
-            await asyncio.sleep(pause_s)
-            self._take(index, await self._gateways[index].available())
-            gaps_kw = (
-                sign * (self._power_kw[index, t] - p.baseline_kw) + p.available_kw
-                for t, (sign, p) in promises.items()
-                if p.available_kw
-            )
-            if max(gaps_kw, default=0) <= 2 * shares.LEAST_KW:
-                return
+    async def _cap(self, couplings: list[Coupling]) -> None:
+        """A request binds only its own quarters; a capacity holds however the site plans."""
+        cappable = self._cappable()
+        most_kw = {
+            sign: shares.capacities_kw(couplings, self._power_kw, self._leeway_kw[sign], cappable, sign)
+            for sign in _SIGNS
+        }
+
+        async def cap(index: int) -> None:
+            for sign, kw in most_kw.items():
+                self._capacity_kw[sign][index] = np.where(np.isfinite(kw[index]), kw[index], np.nan)
+                await self._limit(index, sign, kw[index])
+
+        await self._each(np.flatnonzero(cappable).tolist(), cap)
+
+    async def _limit(self, index: int, sign: int, most_kw: Array, first: int = 0) -> None:
+        edges_s, group_id = self._grid.edges_s, self._fleet.file.sites[index].group_id or ""
+        periods = [t for t in np.flatnonzero(np.isfinite(most_kw)).tolist() if t >= first]
+        if blocks := [(edges_s[t], edges_s[t + 1], most_kw[t]) for t in periods]:
+            await self._gateways[index].limit(group_id, "CONSUMPTION" if sign > 0 else "GENERATION", blocks)
 
     def _remember(self, demands: Demands) -> None:
-        """A later run must not take what this one has moved for the baseline, and ask for it again."""
-        grid, before = self._grid, self._memory.baselines
-        fixed = {(b.place, b.start.timestamp()): b for b in before if b.start.timestamp() >= grid.edges_s[0]}
+        """A request keeps the baseline that it had when it was first seen."""
+        grid, memory = self._grid, self._memory
+        fixed = {(b.place, b.start.timestamp()): b for b in memory.baselines if b.start.timestamp() >= grid.edges_s[0]}
         for (place, t), claims in demands.claims.items():
-            fixed[place, grid.edges_s[t]] = FixedBaseline(
-                place=place, start=grid.starts[t], power_kw=claims[0].baseline_kw
-            )
-        if list(fixed.values()) != before:
-            self._memory.baselines = list(fixed.values())
-            keep(self._fleet, self._memory)
+            baseline = FixedBaseline(place=place, start=grid.starts[t], power_kw=claims[0].baseline_kw)
+            fixed[place, grid.edges_s[t]] = baseline
+        memory.baselines, answering = list(fixed.values()), self._answering()
+        for index, name in enumerate(self._fleet.names):
+            if answering[index] or self._asked[index] != self._standing(name).requests:
+                rows = (self._power_kw[index], *(self._capacity_kw[sign][index] for sign in _SIGNS))
+                memory.sites[name] = Standing.of(grid, rows, self._asked[index])
+        keep(self._fleet, memory)
 
 
 def _tokens(fleet: Fleet) -> dict[int, str]:

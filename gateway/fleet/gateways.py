@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
+from urllib.parse import quote
 
 import aiohttp
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
@@ -55,10 +56,13 @@ class Gateway:
     tls: ssl.SSLContext | None
 
     async def available(self) -> Available:
-        return await self._call("flexibility/available", None, Available)
+        return await self._call("GET", "flexibility/available", None, Available)
 
     async def request(self, body: dict[str, Any]) -> Answer:
-        return await self._call("flexibility/requests", body, Answer)
+        return await self._call("POST", "flexibility/requests", body, Answer)
+
+    async def cancel(self, request_id: str) -> None:
+        await self._call("DELETE", f"flexibility/requests/{quote(request_id, safe='')}", None, _Part)
 
     async def limit(self, group_id: str, kind: str, blocks: Sequence[tuple[float, float, float]]) -> None:
         """Each block has a start, an end and kW."""
@@ -68,11 +72,11 @@ class Gateway:
             for start_s, end_s, kw in blocks
         ]
         body = {"group_id": group_id, "type": kind, "forecasted_blocks": capacities}
-        await self._call("oscp/fp/2.0/update_group_capacity_forecast", body, _Part)
+        await self._call("POST", "oscp/fp/2.0/update_group_capacity_forecast", body, _Part)
 
-    async def _call(self, route: str, body: object, model: type[_Reply]) -> _Reply:
+    async def _call(self, method: str, route: str, body: object, model: type[_Reply]) -> _Reply:
         """Raises DeviceError."""
-        method, url = "GET" if body is None else "POST", f"{self.url.rstrip('/')}/{route}"
+        url = f"{self.url.rstrip('/')}/{route}"
         headers = {"Authorization": f"Token {self.token}", "X-Request-ID": uuid.uuid4().hex}
         try:
             async with self.session.request(
@@ -87,7 +91,7 @@ class Gateway:
             raise DeviceError(f"it cannot be reached: {excerpt(str(error), 160)}") from None
         try:
             fields = {} if reply.status == 204 else parse_json(data.decode())
-            if reply.status in (200, 204):
+            if reply.status in (200, 204) or (method, reply.status) == ("DELETE", 404):
                 return model.model_validate(fields)
             cause = f": {excerpt(fields['message'], 160)}"
         except (ValidationError, ValueError, KeyError, TypeError):

@@ -80,6 +80,10 @@ class Fleet:
         refuse(self.tree, self._misaligned(grid))
         return grid
 
+    def uncovered(self, grid: TimeGrid) -> Iterator[Complaint]:
+        if self.series.rows and not self.series.start_s <= grid.edges_s[0] < grid.edges_s[-1] <= self.series.end_s:
+            yield ("series",), f"does not cover the sites' {_span(grid)}"
+
     def _misaligned(self, grid: TimeGrid) -> Iterator[Complaint]:
         for index, problem in enumerate(self.problems.values()):
             if problem.grid.edges_s != grid.edges_s:
@@ -87,8 +91,7 @@ class Fleet:
                     ("sites", index),
                     f"its series has {_span(problem.grid)}, but that of {self.names[0]} has {_span(grid)}",
                 )
-        if self.series.rows and not self.series.start_s <= grid.edges_s[0] < grid.edges_s[-1] <= self.series.end_s:
-            yield ("series",), f"does not cover the sites' {_span(grid)}"
+        yield from self.uncovered(grid)
         for request in self.requests:
             if any(
                 moment.timestamp() not in grid.edges_s

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.fleet.demands import Demands, Figures
+from gateway.fleet.demands import Demands, Figures, car_shortfalls
 from gateway.fleet.load import Fleet
 from gateway.fleet.workers import DaskSites, LocalSites, dask_client
 from optimizer.fleet.admm import Coordinator, Sites
 from optimizer.fleet.agent import Agent
 from optimizer.fleet.central import FleetModel, Outcome
-from optimizer.fleet.coupling import Array, typical_price
+from optimizer.fleet.coupling import NOTICEABLE_KW, Array, typical_price
 from optimizer.fleet.member import Member
 from optimizer.plan import Plan
 from optimizer.solver.highs import SolverError
@@ -51,7 +51,7 @@ def plan_fleet(fleet: Fleet, means: Means, report: Report) -> Figures:
         baselines = [member.baseline for member in members]
         demands = Demands(fleet, grid, profiles_kw(baselines))
         report("One model of all sites", 0.5)
-        outcome = FleetModel(members, demands.couplings).solve(means.seconds)
+        outcome = _unbound(fleet, baselines, demands) or FleetModel(members, demands.couplings).solve(means.seconds)
     else:
         with ExitStack() as stack:
             report(_BASELINES, 0)
@@ -65,14 +65,24 @@ def plan_fleet(fleet: Fleet, means: Means, report: Report) -> Figures:
             baselines = [one.baseline for one in known]
             demands = Demands(fleet, grid, profiles_kw(baselines))
             movable = [coupling for coupling in demands.couplings if len(coupling.members)]
-            outcome = Coordinator(sites, known, movable, typical, report).run()
+            outcome = _unbound(fleet, baselines, demands) or Coordinator(sites, known, movable, typical, report).run()
     report("Done", 1)
     figures = _figures(fleet, baselines, outcome, demands)
     return {"method": means.method, "plan_seconds": round(time.perf_counter() - started_s, 2)} | figures
 
 
+def _unbound(fleet: Fleet, baselines: list[Plan], demands: Demands) -> Outcome | None:
+    """The baselines, if no site needs to move."""
+    power_kw = profiles_kw(baselines)
+    if any(len(c.members) and (c.excess_kw(power_kw) > NOTICEABLE_KW).any() for c in demands.couplings):
+        return None
+    cheapest = all(problem.planning.goal == "cost" for problem in fleet.problems.values())
+    return Outcome(baselines, sum(plan.gap or 0.0 for plan in baselines) if cheapest else None)
+
+
 def _figures(fleet: Fleet, baselines: list[Plan], outcome: Outcome, demands: Demands) -> Figures:
-    figures, sites = demands.figures(profiles_kw(outcome.plans)), dict[str, Figures]()
+    figures = demands.figures(profiles_kw(outcome.plans), car_shortfalls(fleet.names, baselines, outcome.plans))
+    sites: dict[str, Figures] = {}
     for name, baseline, plan in zip(fleet.names, baselines, outcome.plans, strict=True):
         extra = plan.objective - baseline.objective
         sites[name] = {
@@ -85,12 +95,6 @@ def _figures(fleet: Fleet, baselines: list[Plan], outcome: Outcome, demands: Dem
             "assets": plan.assets,
             "shortfalls": [shortfall.model_dump(mode="json") for shortfall in plan.shortfalls],
         }
-        if (missing_kwh := round(sum(plan.unserved_kwh) - sum(baseline.unserved_kwh), 3)) > 0.001:
-            start = next((s.start for s in plan.shortfalls if s.kind == "unserved"), plan.grid.starts[0])
-            figures["shortfalls"].append(
-                {"subject": f"the cars of {name}", "start": start.isoformat(), "kwh": missing_kwh, "most_kw": None}
-            )
-            figures["shortfall_kwh"] = round(figures["shortfall_kwh"] + missing_kwh, 4)
     return {
         "objective": round(sum(plan.objective for plan in outcome.plans), 4),
         "baseline_objective": round(sum(plan.objective for plan in baselines), 4),

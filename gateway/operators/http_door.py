@@ -20,7 +20,7 @@ _BODY_S = 10
 
 
 class HttpDoor:
-    def __init__(self, porter: Porter, loaded: LoadedSite, leeway: Callable[[], Answer | None]) -> None:
+    def __init__(self, porter: Porter, loaded: LoadedSite, leeway: Callable[[], Awaitable[Answer | None]]) -> None:
         self._porter, self._exchange, self._site, self._leeway = porter, porter.exchange, loaded.site, leeway
         self._digests = {b.name: digest(token) for b in loaded.site.buyers if (token := loaded.reveal(b.token))}
 
@@ -93,6 +93,6 @@ class HttpDoor:
 
     async def _available(self, request: web.Request) -> Answer:
         self._porter.count(self._sender(request), "other")
-        if (leeway := self._leeway()) is None:
+        if (leeway := await self._leeway()) is None:
             raise Refusal("there is no plan yet", 503)
         return leeway

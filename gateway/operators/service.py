@@ -41,6 +41,7 @@ class Operators:
         self._context, self._link, site = context, link, context.site
         self._desk = Desk(context, planning, changed, self._report_delivery)
         self._leeway: Answer | None = None
+        self._planning = planning
         self._jobs: list[Callable[[], Awaitable[None]]] = [self._desk.run]
         self._exchange = self._reports = None
         if oscp := site.oscp:
@@ -53,12 +54,16 @@ class Operators:
                 (backend or Measurements(context, self._exchange)).run,
             ]
         porter = Porter(context, self._exchange, self._desk)
-        self.routes, self.close = HttpDoor(porter, loaded, lambda: self._leeway).routes(), porter.close
+        self.routes, self.close = HttpDoor(porter, loaded, self._current_leeway).routes(), porter.close
         MqttDoor(porter, link)
         self._no_capacity = Capacity(site, [], silent=False)
 
     def jobs(self) -> list[Awaitable[None]]:
         return [job() for job in self._jobs]
+
+    async def _current_leeway(self) -> Answer | None:
+        await self._planning.catch_up()
+        return self._leeway
 
     def _capacity(self, now_s: float) -> Capacity:
         return self._exchange.capacity(now_s) if self._exchange else self._no_capacity

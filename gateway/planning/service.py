@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 
 from gateway.devices.context import Context
 from gateway.logs import log
@@ -14,6 +15,7 @@ from optimizer.problem import Problem
 from protocols.retry import Backoff
 
 TICK = "a new period has begun"
+_CATCH_UP_S = 20
 _IMPROVE_S = 5  # a car that arrives meanwhile waits for its plan
 
 
@@ -34,7 +36,7 @@ class Planning:
         self.solver, self._solving = solver, asyncio.Lock()
         self.problem: Problem | None = None
         self._reason: str | None = None
-        self._wake = asyncio.Event()
+        self._wake, self._caught_up = asyncio.Event(), asyncio.Event()
 
     @property
     def plan(self) -> Plan | None:
@@ -43,10 +45,18 @@ class Planning:
     def request(self, reason: str) -> None:
         self._reason = reason if self._reason in (None, TICK) else self._reason
         self._wake.set()
+        self._caught_up.clear()
+
+    async def catch_up(self) -> None:
+        """Wait, though not for long, until every change so far has been planned for."""
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._caught_up.wait(), _CATCH_UP_S)
 
     async def run(self) -> None:
         backoff = Backoff(first_s=5, longest_s=300)
         while True:
+            if not self._wake.is_set():
+                self._caught_up.set()
             await (self._clock.wait(wait_s, self._wake) if (wait_s := backoff.wait_s) else self._wake.wait())
             self._wake.clear()
             reason, self._reason = self._reason or "trying again", None

@@ -76,11 +76,19 @@ def congestion_text(figures: Figures) -> str:
         for key, title in _KPIS.items()
         if key in kpis["sitegate"]
     ]
-    return f"{text_table([['', *_COURSES.values()], *rows])}\n\n{_shortfalls(figures)}"
+    ignored = "\nThe file's requests are left out; `fleet plan` serves them." * bool(figures["ignored_requests"])
+    return f"{text_table([['', *_COURSES.values()], *rows])}\n\n{_shortfalls(figures)}{ignored}"
 
 
 def dispatch_text(figures: Figures) -> str:
-    silent = [f"{name} is counted at its baseline: {cause}" for name, cause in figures["silent"].items()]
+    silent = [
+        f"{name} takes no part, and is counted as last known: {cause}" for name, cause in figures["silent"].items()
+    ]
+    silent += [
+        f"{r['outside_kwh']:g} kWh of the request {r['id']} lie before the next quarter, or beyond --hours."
+        for r in figures["requests"]
+        if r["outside_kwh"]
+    ]
     sent = f"Sent in {figures['rounds']} rounds. The sites' plans cost {figures['payments']:.2f} more."
     if loose := sum(not site["capped"] for name, site in figures["sites"].items() if name not in figures["silent"]):
         sent += f"\n{loose} sites have no group_id, so nothing holds them in the quarters that they were not asked for."

@@ -7,6 +7,7 @@ it. Whatever is still over a bound at the end is handed from site to site until 
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -25,6 +26,7 @@ _MARGIN = 1e-4  # the same; the last rounds aim this far inside each bound
 _SWEEPS = 200
 _PREMIUMS = (0.1, 1, 10, np.inf)  # in typical prices, for what is still over a bound
 _HELD_PREMIUM = 10  # the same; more would empty a car where another on/off choice would do
+_MOST_PUSHES, _SHORT_KWH, _WORTH_A_PUSH = 4, 0.01, 0.1  # the last is a share of the cost
 _GOOD_GAP, _MOST_POLISHED = 0.002, 24  # a share of the cost; sites
 
 
@@ -68,20 +70,17 @@ class Coordinator:
         self._recent: deque[Array] = deque(maxlen=8)
 
     def run(self) -> Outcome:
-        if (self._excess_kw() <= NOTICEABLE_KW).all():
-            return Outcome(self._baselines, sum(plan.gap or 0.0 for plan in self._baselines))
         self._set_prices(0)
         self._rounds(_RELAXED_ROUNDS, 0, "Agreeing on prices", (0, 0.6))
         # Prices that must rise until cars go without take longer to find.
         for _ in range(_MOST_EXTENSIONS):
             if (self._open_kw().max(1) > _FAR * np.diag(self._overlaps_kw)).any():
                 self._rounds(_RELAXED_ROUNDS // 2, 0, "Agreeing on prices", (0.6, 0.6))
-        prices, least, bound = max(map(self._bound, (self._prices, np.mean(self._recent, 0))), key=lambda b: b.total)
+        bound = max(map(self._bound, (self._prices, np.mean(self._recent, 0))), key=lambda b: b.total)
         agreed = self._prices
         self._choose(np.minimum(self._worths, agreed + _HELD_PREMIUM * self._typical))
-        self._hand_round(agreed)
-        plans = self._polished(prices, least, bound)
-        gap = sum(plan.objective for plan in plans) - bound
+        plans = self._mended(agreed, bound)
+        gap = sum(plan.objective for plan in plans) - bound.total
         return Outcome(plans, max(0.0, gap) if np.isfinite(gap) else None, self._done)
 
     def _choose(self, caps: Array) -> None:
@@ -153,9 +152,25 @@ class Coordinator:
         least, asked_kw = np.array(list(answers.values())), np.where(np.isfinite(self._most_kw), self._most_kw, 0)
         return _Bound(prices, least, float(least.sum() - (prices * asked_kw).sum(0) @ self._hours))
 
-    def _hand_round(self, agreed: Array) -> None:
-        """One site at a time gets all the room there is, and a premium for each kWh of excess that it removes."""
+    def _mended(self, agreed: Array, bound: _Bound) -> list[Plan]:
+        """While cars go short, the site with most to gain takes what it likes, and the others make way if they can."""
         order = sorted(self._coupled, key=lambda index: -self._sizes_kw[index])
+        self._hand_round(agreed, order)
+        tried = [self._polished(bound)]
+        for _ in range(_MOST_PUSHES):
+            cost, plans = tried[-1]
+            missing_kwh = [self._missing_kwh(index, plan) for index, plan in enumerate(plans)]
+            if max(missing_kwh) < _SHORT_KWH or cost - bound.total < _WORTH_A_PUSH * abs(cost):
+                break
+            pushing = int(np.argmax(missing_kwh))
+            self._fit(pushing, np.minimum(self._worths, agreed + _HELD_PREMIUM * self._typical), free=True)
+            self._hand_round(agreed, [index for index in order if index != pushing])
+            self._hand_round(agreed, [pushing])
+            tried.append(self._polished(bound))
+        return min(tried, key=itemgetter(0))[1]
+
+    def _hand_round(self, agreed: Array, order: Sequence[int]) -> None:
+        """One site at a time gets all the room there is, and a premium for each kWh of excess that it removes."""
         for premium in _PREMIUMS:
             for index in order:
                 open_kw = np.where(agreed < self._worths, self._excess_kw(), 0).max(1)
@@ -163,30 +178,35 @@ class Coordinator:
                     self._report(f"Handing round the last {open_kw.max():.1f} kW", 0.96)
                     self._fit(index, np.minimum(self._worths, agreed + premium * self._typical))
 
-    def _fit(self, index: int, prices: Array) -> None:
+    def _fit(self, index: int, prices: Array, *, free: bool = False) -> None:
+        """Unless the site is `free`, to make a bound worse costs it the most, whatever the price is."""
         own, excess_kw, rooms = self._power_kw[index], self._excess_kw(), []
         for c in np.flatnonzero(self._member[:, index]):
             sign, most_kw = int(self._member[c, index]), self._member[c, index] * own - excess_kw[c]
-            # To make things worse costs the most, whatever the price is.
             worse = Room(sign, np.maximum(most_kw, sign * own), self._worths[c] - prices[c])
-            rooms += [Room(sign, most_kw, prices[c]), worse]
+            rooms += [Room(sign, most_kw, prices[c]), *[worse] * (not free)]
         self._power_kw[index] = self._sites.call(Agent.fit, {index: (rooms,)})[index]
 
-    def _polished(self, prices: Array, least: Array, bound: float) -> list[Plan]:
-        """The sites that are furthest from their best get the room that is left, until the cost is good."""
-        plans: list[Plan] = list(self._sites.call(Agent.plan, dict.fromkeys(range(len(least)), ())).values())
+    def _missing_kwh(self, index: int, plan: Plan) -> float:
+        return max(0.0, sum(plan.unserved_kwh) - sum(self._baselines[index].unserved_kwh))
+
+    def _polished(self, bound: _Bound) -> tuple[float, list[Plan]]:
+        """The sites that are furthest from their best get the room that is left. The cost includes what falls short."""
+        plans: list[Plan] = list(self._sites.call(Agent.plan, dict.fromkeys(range(len(bound.least)), ())).values())
 
         def cost(index: int) -> float:
-            missing_kwh = max(0.0, sum(plans[index].unserved_kwh) - sum(self._baselines[index].unserved_kwh))
-            return plans[index].objective + Worth.CARS * self._typical * missing_kwh
+            return plans[index].objective + Worth.CARS * self._typical * self._missing_kwh(index, plans[index])
+
+        def total() -> float:
+            return float(costs.sum() + (self._worths * self._excess_kw().clip(0)).sum(0) @ self._hours)
 
         costs = np.array([cost(index) for index in range(len(plans))])
-        regrets = costs + (self._member.T @ prices * self._power_kw) @ self._hours - least
+        regrets = costs + (self._member.T @ bound.prices * self._power_kw) @ self._hours - bound.least
         for index in sorted(self._coupled, key=lambda index: -regrets[index])[:_MOST_POLISHED]:
-            if costs.sum() - bound <= _GOOD_GAP * np.abs(costs).sum():
+            if total() - bound.total <= _GOOD_GAP * np.abs(costs).sum():
                 break
             self._report("Handing round the room that is left", 0.98)
-            self._fit(index, np.broadcast_to(self._worths, prices.shape))
+            self._fit(index, np.broadcast_to(self._worths, bound.prices.shape))
             plans[index] = self._sites.call(Agent.plan, {index: ()})[index]
             costs[index] = cost(index)
-        return plans
+        return total(), plans

@@ -2,27 +2,33 @@
 
 from collections.abc import Sequence
 
+from optimizer.assets.generator import Generator
 from optimizer.fleet.central import FleetModel
 from optimizer.fleet.coupling import Array, Coupling
 from optimizer.fleet.member import Member, net_terms
 from optimizer.goals import exchange, iterative
 from optimizer.plan import Plan
 from optimizer.planner import make_plan
-from optimizer.problem import Problem
+from optimizer.signal import Signal
 
 
-def _smooth(problem: Problem) -> Problem:
-    """How much must be curtailed is settled first. By which units and steps comes later."""
-    return problem.replaced(
-        **{
-            key: tuple(g.model_copy(update={"control": "smooth"}) for g in getattr(problem, key))
-            for key in ("pv", "chp")
-        }
-    )
+def with_own_curtailment(member: Member) -> Member:
+    """What a site curtails by itself, as at negative prices, is taken not to be there."""
+    problem, series = member.problem, dict[str, tuple[float, ...]]()
+
+    def as_planned(generator: Generator) -> Generator:
+        planned = member.baseline.assets[generator.id]
+        if not any(planned["curtailed_kw"]):
+            return generator
+        series[column := f"{generator.id} as planned"] = tuple(max(0.0, -kw) for kw in planned["power_kw"])
+        return generator.model_copy(update={"forecast_kw": Signal.of(column)})
+
+    generators = {key: tuple(map(as_planned, getattr(problem, key))) for key in ("pv", "chp")}
+    return Member.alone(problem.replaced(series={**problem.series, **series}, **generators)) if series else member
 
 
 def _sparing_generation(members: Sequence[Member], limits: Sequence[Coupling]) -> FleetModel:
-    model = FleetModel(members, limits, [_smooth(member.problem) for member in members])
+    model = FleetModel(members, limits)
     model.before_cost([term for site in model.sites for term in site.forgone_kwh])
     return model
 
@@ -32,9 +38,11 @@ def relieving(members: Sequence[Member], limits: Sequence[Coupling], seconds: fl
     return _sparing_generation(members, limits).solve(seconds).plans
 
 
-def balancing(members: Sequence[Member], other_kw: Array, *, optimise: bool, seconds: float) -> list[Plan]:
+def balancing(
+    members: Sequence[Member], limits: Sequence[Coupling], other_kw: Array, *, optimise: bool, seconds: float
+) -> list[Plan]:
     """The load that exchanges the least with the grid above. `other_kw` is the area's load outside these sites."""
-    model = _sparing_generation(members, ())
+    model = _sparing_generation(members, limits)
     program, sites = model.program, model.sites
     if optimise:
         imports, exports = [], []

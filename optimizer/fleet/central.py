@@ -12,7 +12,6 @@ from optimizer.fleet.member import Member, net_terms, require_at_most
 from optimizer.model import TYPICAL_KWH
 from optimizer.plan import Plan
 from optimizer.planner import collector_paused, cost_of
-from optimizer.problem import Problem
 from optimizer.readback import read_plan
 from optimizer.solver.program import Objective, Program, Term, column
 from optimizer.solver.search import solve
@@ -34,12 +33,10 @@ class Outcome:
 
 
 class FleetModel:
-    def __init__(
-        self, members: Sequence[Member], couplings: Sequence[Coupling], problems: Sequence[Problem] = ()
-    ) -> None:
+    def __init__(self, members: Sequence[Member], couplings: Sequence[Coupling]) -> None:
         program = self.program = Program()
         with collector_paused():
-            built = [m.build(program, problems[i] if problems else None) for i, m in enumerate(members)]
+            built = [member.build(program) for member in members]
         self.sites, self._missing = [model for model, _ in built], [term for _, terms in built for term in terms]
         self._typical, hours = typical_price([member.problem for member in members]), self.sites[0].hours
         for coupling in couplings:

@@ -1,7 +1,7 @@
 """What ties the sites of a fleet together: bounds on the sum of their power."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from statistics import fmean
 
@@ -36,6 +36,11 @@ class Coupling:
     def excess_kw(self, profiles_kw: Array) -> Array:
         """Negative where there is room."""
         return np.asarray(self.sign * profiles_kw[self.members].sum(0) - self.most_kw)
+
+    def among(self, sites: Sequence[int], profiles_kw: Array) -> "Coupling":
+        """For these sites alone, numbered anew, while the others keep their power."""
+        others_kw = self.sign * profiles_kw[np.setdiff1d(self.members, sites)].sum(0)
+        return replace(self, members=np.flatnonzero(np.isin(sites, self.members)), most_kw=self.most_kw - others_kw)
 
 
 def typical_price(problems: Sequence[Problem]) -> float:

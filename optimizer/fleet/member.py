@@ -25,9 +25,9 @@ class Member:
         cars = [sum(factor * variable.value for factor, variable in terms) for terms in _car_terms(model)]
         return cls(problem, plan, [slack.value for _, slack in model.shortfall_weights], cars)
 
-    def build(self, program: Program, problem: Problem | None = None) -> tuple[SiteModel, list[Term]]:
-        """Also returns what its cars may be made to miss, by its worth. `problem` may differ in its generators."""
-        model, missing = build_site(problem or self.problem, program), list[Term]()
+    def build(self, program: Program) -> tuple[SiteModel, list[Term]]:
+        """Also returns what its cars may be made to miss, by its worth."""
+        model, missing = build_site(self.problem, program), list[Term]()
         for (_, slack), most in zip(model.shortfall_weights, self.shortfalls, strict=True):
             slack.upper = most + _SLACK if most > _SLACK else 0
         program.slacks.clear()

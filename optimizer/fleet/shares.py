@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 from optimizer.fleet.coupling import Array, Coupling, Worth
 
 LEAST_KW = 0.01  # that a site can be asked for
-_ROUNDING_KW = 0.005  # of each site's figures
+_BUSY_WEIGHT = 10  # of a site whose flexible load runs: a car's last quarter needs more than its mean
 
 
 def moves_kw(couplings: Sequence[Coupling], power_kw: Array, leeway_kw: Mapping[int, Array]) -> Array:
-    """What each site is to change: the excess, in proportion to its leeway. The weightiest bounds come first.
+    """What each site is to change: few sites give all, since a car cannot give a little.
 
-    `leeway_kw` is by the sign of the bound that it would relieve.
+    The weightiest bounds go first. `leeway_kw` is by the sign of the bound that it would relieve.
     """
     moves, kept = np.zeros(power_kw.shape), list[Coupling]()
     for coupling in sorted(couplings, key=lambda c: (-c.worth, len(c.members))):
@@ -24,19 +24,45 @@ def moves_kw(couplings: Sequence[Coupling], power_kw: Array, leeway_kw: Mapping[
             shared, room_kw = np.isin(members, other.members), (-other.excess_kw(power_kw + moves)).clip(0)
             left_kw[shared] *= np.minimum(1, room_kw / np.maximum(1e-9, left_kw[shared].sum(0)))
         excess_kw = coupling.excess_kw(power_kw + moves)
-        needed_kw = np.where(excess_kw > 1e-6, excess_kw + _ROUNDING_KW * (left_kw > 0).sum(0), 0)
-        shares_kw = left_kw * np.minimum(1, needed_kw / np.maximum(1e-9, left_kw.sum(0)))
-        moves[members] -= sign * np.where(left_kw >= LEAST_KW, np.ceil(shares_kw / LEAST_KW - 1e-9) * LEAST_KW, 0)
+        needed_kw = np.where(excess_kw > 1e-6, excess_kw + LEAST_KW, 0)
+        # One order for all periods, so that a site which gives way is not asked back at once.
+        order = np.argsort(-(left_kw * (needed_kw > 0)).sum(1), kind="stable")
+        before_kw = np.cumsum(left_kw[order], 0) - left_kw[order]
+        shares_kw = np.minimum(left_kw[order], needed_kw - before_kw).round(2)
+        moves[members[order]] -= sign * np.where(shares_kw >= LEAST_KW, shares_kw, 0)
         kept.append(coupling)
     return moves
 
 
-def capacities_kw(couplings: Sequence[Coupling], power_kw: Array, capped: NDArray[np.bool_], sign: int) -> Array:
-    """For each capped site, its plan and an equal part of the room in each of its zones. Infinite without a limit."""
+def _limits(couplings: Sequence[Coupling], sign: int) -> list[Coupling]:
+    return [coupling for coupling in couplings if coupling.worth == Worth.LIMIT and coupling.sign == sign]
+
+
+def alone_kw(couplings: Sequence[Coupling], shape: tuple[int, ...], sign: int) -> Array:
+    """What each site could have if the others took nothing."""
+    most_kw = np.full(shape, np.inf)
+    for limit in _limits(couplings, sign):
+        most_kw[limit.members] = np.minimum(most_kw[limit.members], limit.most_kw.clip(0))
+    return most_kw
+
+
+def capacities_kw(
+    couplings: Sequence[Coupling], power_kw: Array, leeway_kw: Array, capped: NDArray[np.bool_], sign: int
+) -> Array:
+    """For each capped site, its plan and a part of the room in each of its zones. Infinite without a limit.
+
+    Where the plans pass a limit, the capped ones are cut in proportion.
+    """
     held_kw, extra_kw = sign * power_kw, np.full(power_kw.shape, np.inf)
     held_kw[capped] = held_kw[capped].clip(0)
-    for limit in (c for c in couplings if c.worth == Worth.LIMIT and c.sign == sign):
-        room_kw = (limit.most_kw - held_kw[limit.members].sum(0)).clip(0)
+    limits = sorted(_limits(couplings, sign), key=lambda limit: len(limit.members))
+    for limit in limits:
         sharing = limit.members[capped[limit.members]]
-        extra_kw[sharing] = np.minimum(extra_kw[sharing], room_kw / max(1, len(sharing)))
+        excess_kw = (sign * power_kw[limit.members]).sum(0) - limit.most_kw
+        held_kw[sharing] *= (1 - excess_kw / np.maximum(1e-9, held_kw[sharing].sum(0))).clip(0, 1)
+    for limit in limits:
+        sharing = limit.members[capped[limit.members]]
+        room_kw = (limit.most_kw - held_kw[limit.members].sum(0)).clip(0)
+        weights = np.where(leeway_kw[sharing] > 0, _BUSY_WEIGHT, 1)
+        extra_kw[sharing] = np.minimum(extra_kw[sharing], room_kw * weights / np.maximum(1, weights.sum(0)))
     return np.asarray(held_kw + extra_kw)

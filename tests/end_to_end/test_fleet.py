@@ -107,31 +107,56 @@ async def dispatch(rigs, *arguments):
     return command.result()
 
 
-async def test_three_gateways_meet_one_zone_limit_beside_one_that_is_silent(tmp_path, gateways):
-    path = live_fleet(tmp_path, [*(rig.http_port for rig in gateways), *free_ports(1)], 25, {"group_id": "test"})
+async def drawn_kw(rigs, minutes):
+    totals_kw = []
+    for _ in range(minutes):
+        for rig in rigs:
+            await rig.run(60, step=60)
+        totals_kw.append(sum(rig.points["CP1"].car.power_kw for rig in rigs))
+    return totals_kw
+
+
+@pytest.mark.parametrize("room_kw", [20, 9])
+async def test_three_gateways_meet_one_zone_limit_beside_one_that_is_silent(tmp_path, gateways, room_kw):
+    path = live_fleet(
+        tmp_path, [*(rig.http_port for rig in gateways), *free_ports(1)], room_kw + 5, {"group_id": "test"}
+    )
     estimate = await dispatch(gateways, path, "--dry-run")
     assert max(estimate["zones"]["street"]["baseline_kw"]) == pytest.approx(3 * 11.04 + 5, abs=0.2)
     assert not any(rig.daemon.controller.planning.problem.obligations.targets for rig in gateways)
 
     figures = await dispatch(gateways, path)
     assert list(figures["silent"]) == ["s3"] and not figures["shortfalls"] and figures["payments"] > 0
-    assert (await dispatch(gateways, path))["rounds"] == 0
-    drawn_kw = []
-    for _ in range(100):
-        for rig in gateways:
-            await rig.run(60, step=60)
-        drawn_kw.append(sum(rig.points["CP1"].car.power_kw for rig in gateways))
-    assert 15 < max(drawn_kw) <= 20.01
+    totals_kw = await drawn_kw(gateways, 20)
+    for minutes in (65, 65):
+        assert not (await dispatch(gateways, path))["shortfalls"]
+        totals_kw += await drawn_kw(gateways, minutes)
+    assert 0.7 * room_kw < max(totals_kw) <= room_kw + 0.01
     assert [rig.points["CP1"].car.counters.import_kwh for rig in gateways] == pytest.approx([105.5] * 3, abs=0.1)
 
 
-async def test_a_request_is_shared_out_once_however_often_the_command_runs(tmp_path, gateways):
+async def test_a_gateway_that_falls_silent_keeps_the_room_that_it_was_given(tmp_path, gateways):
+    ports = [rig.http_port for rig in gateways]
+    await dispatch(gateways, live_fleet(tmp_path, ports, 14, {"group_id": "test"}))
+    figures = await dispatch(
+        gateways, live_fleet(tmp_path, [ports[0], ports[1], *free_ports(1)], 14, {"group_id": "test"})
+    )
+    assert list(figures["silent"]) == ["s2"] and max(await drawn_kw(gateways, 90)) <= 14.01
+
+
+async def test_a_request_is_shared_out_once_however_often_the_command_runs_and_ends_when_it_is_removed(
+    tmp_path, gateways
+):
     requests = [asking("relief", 0.25, 0.5, up_kw=12) | {"role": "grid_operator"}]
     path = live_fleet(tmp_path, [rig.http_port for rig in gateways], 100, requests=requests)
     first, second = await dispatch(gateways, path), await dispatch(gateways, path)
     assert first["requests"] == second["requests"] and first["requests"][0]["available_kwh"] == 3
-    assert second["rounds"] == 0
     assert sum(rig.daemon.controller.planning.plan.grid_kw[1] for rig in gateways) == pytest.approx(21.1, abs=0.2)
+
+    past = [asking("late", 0, 0.25, up_kw=4) | {"role": "grid_operator"}]
+    figures = await dispatch(gateways, live_fleet(tmp_path, [rig.http_port for rig in gateways], 100, requests=past))
+    assert figures["requests"][0]["outside_kwh"] == 1
+    assert not any(rig.daemon.controller.planning.problem.obligations.targets for rig in gateways)
 
 
 def test_with_no_gateway_to_be_reached_the_command_fails_and_keeps_the_token_to_itself(tmp_path):

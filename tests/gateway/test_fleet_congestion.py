@@ -77,3 +77,29 @@ def test_balancing_stores_the_surplus_and_the_real_time_check_curtails_the_rest(
     write_series(tmp_path / "measured.csv", {"others": [0, 1, 10, 0]})
     done = sitegate("fleet", "balance", path, "--method", method, "--measured", tmp_path / "measured.csv")
     assert ["Curtailed,", "kWh", "0", "0", "5"] in [line.split() for line in done.stdout.splitlines()]
+
+
+def test_a_battery_does_not_go_on_charging_from_the_grid_when_its_unit_is_switched_off(tmp_path):
+    site = roof("sun", 10, "on_off") | {"batteries": [battery(charge_kw=5)]}
+    zones = [{"id": "feeder", "export_limit_kw": 4, "import_limit_kw": 2}]
+    assert not relieve(write(tmp_path, {"sun": [0, 10, 10, 0]}, {"a": site}, zones=zones))["shortfalls"]
+
+
+def test_cars_that_a_limit_leaves_short_are_named(tmp_path):
+    sites = {"a": {"cars": [(0, 4, 40)], "zone": "feeder"}}
+    figures = relieve(write(tmp_path, SERIES, sites, zones=[{"id": "feeder", "import_limit_kw": 5}]))
+    assert [(s["subject"], s["kwh"]) for s in figures["shortfalls"]] == [("the cars of a", 20)]
+
+
+def test_what_a_site_curtails_for_its_price_stays_so_and_is_no_activation(tmp_path):
+    figures = relieve(feeder(tmp_path, 200, a=roof("small", 5, "on_off") | {"tariff": {"buy": 0.2, "sell": -0.2}}))
+    assert figures["sites"]["a"]["grid_kw"] == [0] * 4 and kpi(figures, "curtailed_kwh") == [0] * 3
+
+
+def test_balancing_overloads_no_zone_within_the_area(tmp_path):
+    sites = {"a": roof("small", 5, "on_off"), "store": store() | {"zone": "lane"}}
+    zones = [{"id": "feeder"}, {"id": "lane", "parent": "feeder", "import_limit_kw": 1}]
+    figures = Congestion(load_fleet(write(tmp_path, SERIES, sites, zones=zones)), lambda *_: None).balance(
+        "feeder", "optimise", 60, remember=False
+    )
+    assert max(figures["sites"]["store"]["grid_kw"]) == pytest.approx(1) and not figures["shortfalls"]

@@ -93,6 +93,30 @@ def test_on_off_heaters_that_are_alike_take_turns(tmp_path, method):
     assert total_kw(figures) == pytest.approx([0, 3, 3, 3], abs=1e-3) and not figures["shortfalls"]
 
 
+@both_methods
+def test_cars_make_way_for_each_other_where_there_is_only_just_room(tmp_path, method):
+    sites = {name: CAR | {"cars": [(0, 4, 9)]} for name in "abc"}
+    path = write(tmp_path, {"price": [0.1, 0.5, 0.1, 0.5]}, sites, zones=[STREET[0] | {"import_limit_kw": 7}])
+    assert not planned(path, method)["shortfalls"]
+
+
+@both_methods
+def test_what_two_requests_both_miss_counts_once(tmp_path, method):
+    requests = [request("large", "balance_party", 0, 1, up_kw=3), request("small", "grid_operator", 0, 1, up_kw=2)]
+    figures = planned(write(tmp_path, PRICES, {"a": {"site": {"load_kw": 4}}}, requests=requests), method)
+    assert [(s["subject"], s["kwh"]) for s in figures["shortfalls"]] == [
+        ("the request large", 1),
+        ("the request small", 2),
+    ]
+
+
+@both_methods
+def test_a_site_keeps_its_own_goal_while_nothing_binds(tmp_path, method):
+    site = {"site": {"load_kw": 5}, "batteries": [battery()], "planning": {"goal": "balance"}}
+    figures = planned(write(tmp_path, PRICES, {"a": site}), method)
+    assert figures["objective"] == figures["baseline_objective"] and figures["gap"] is None
+
+
 stays = st.tuples(st.integers(0, 2), st.integers(4, 6), st.integers(1, 12))
 sites = st.fixed_dictionaries(
     {"cars": st.lists(stays, min_size=1, max_size=2), "zone": st.sampled_from(["street", "town"])},
