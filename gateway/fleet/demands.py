@@ -135,6 +135,7 @@ class Demands:
             answers.append({"id": request.id} | {key: round(value, 3) for key, value in kwh.items()})
         return summary(grid, [*found, *more]) | {
             "requests": answers,
+            "in_no_zone": [name for name, entry in zip(fleet.names, fleet.file.sites, strict=True) if not entry.zone],
             "zones": {zone.id: self._zone(zone.id, profiles_kw) for zone in fleet.file.zones},
         }
 

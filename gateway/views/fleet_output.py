@@ -45,7 +45,9 @@ def _bounds(figures: Figures) -> list[str]:
         (["Zone", "Each on its own, kW", "Together, kW"], zones),
         (["Request", "Asked, kWh", "Available", "Overruled"], requests),
     )
-    return [text_table([head, *rows]) for head, rows in tables if rows]
+    free = figures["in_no_zone"] if zones else []
+    remarks = [f"In no zone, and so under no limit: {', '.join(free[:_MOST_SITES])}"] * bool(free)
+    return [text_table([head, *rows]) for head, rows in tables if rows] + remarks
 
 
 def plan_text(figures: Figures) -> str:

@@ -82,6 +82,7 @@ def test_a_request_for_a_bus_moves_only_its_sites_and_empties_no_car(tmp_path, m
     figures = planned(write(tmp_path, PRICES, sites, requests=requests), method)
     assert figures["sites"]["a"]["grid_kw"] == pytest.approx([7, 11, 0, 0], abs=0.01)
     assert figures["sites"]["b"]["payment"] == 0 and answers(figures) == {"r": (4, 0)}
+    assert figures["in_no_zone"] == ["a", "b"]
 
 
 @both_methods
