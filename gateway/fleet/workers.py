@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import dataclass
+from itertools import cycle
 from operator import itemgetter
 from typing import Any
 
@@ -17,6 +18,13 @@ from protocols.errors import InputError
 _MOST_IN_A_GROUP = 50
 _CONNECT_S = 10
 _NO_WORKER_S = 120
+_LOCAL_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.scheduler.work-stealing": False,  # a group that moves loses its bases
+    # By Dask's default, each solve would hand its memory back to the system and fetch it again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 _Group = tuple[dict[int, Agent], dict[int, Any]]  # the agents, and their last answers
 _Arguments = Mapping[int, tuple[Any, ...]]
 
@@ -31,7 +39,7 @@ def _found(problems: dict[int, tuple[str, str]], typical_price: float) -> _Group
     return agents, {}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # Dask names a task by its text, which takes longer than the solves
 class _Call:
     """An object, since Dask would search plain lists and dicts for futures."""
 
@@ -66,7 +74,12 @@ class DaskSites:
         self._await_worker()
         threads = sum(client.nthreads().values()) or 1
         count = min(len(texts), threads * max(2, math.ceil(len(texts) / _MOST_IN_A_GROUP / threads)))
-        parts = [{index: texts[index] for index in range(first, len(texts), count)} for first in range(count)]
+        # Dealt out by size, and back and forth, since a round lasts as long as its slowest worker.
+        order = sorted(texts, key=lambda index: -len(texts[index][1]))
+        self._places = dict(zip(order, cycle([*range(count), *reversed(range(count))]), strict=False))
+        parts: list[dict[int, tuple[str, str]]] = [{} for _ in range(count)]
+        for index, place in self._places.items():
+            parts[place][index] = texts[index]
         self._groups = [client.submit(_found, part, typical_price, pure=False) for part in parts]
 
     def _await_worker(self) -> None:
@@ -80,7 +93,7 @@ class DaskSites:
 
         parts: dict[int, dict[int, tuple[Any, ...]]] = {}
         for index, values in arguments.items():
-            parts.setdefault(index % len(self._groups), {})[index] = values
+            parts.setdefault(self._places[index], {})[index] = values
         answers = []
         for place, part in parts.items():
             self._groups[place] = self._client.submit(_Call(method, part), self._groups[place], pure=False)
@@ -108,7 +121,7 @@ def dask_client(scheduler: str | None, workers: int) -> Iterator[Any]:
     logging.getLogger("distributed").setLevel(logging.ERROR)
     with ExitStack() as stack:
         if scheduler is None:
-            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.ERROR}
             scheduler = stack.enter_context(LocalCluster(n_workers=workers, threads_per_worker=1, **options))
         try:
