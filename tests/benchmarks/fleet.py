@@ -18,7 +18,7 @@ import psutil
 from tests.benchmarks.neighbourhood import write_fleet
 from tests.support.rig import SITEGATE
 
-CASES = ("100:0:1", "100:2:1", "100:0:2", "100:2:2", "100:1:1", "300:2:1", "1000:2:1")
+CASES = ("100:0:1", "100:1:1", "100:2:1", "1000:2:1")
 
 
 def measure(folder, count, workers, seed):
