@@ -64,7 +64,8 @@ class Congestion:
         )
         self._report("Balancing the area", 0.5)
         baselines = [member.baseline for member in members]
-        limits = [limit.among(area, profiles_kw(baselines)) for limit in zone_limits(fleet, self._grid)]
+        baselines_kw = profiles_kw(baselines)
+        limits = [limit.among(area, baselines_kw) for limit in zone_limits(fleet, self._grid)]
         plans = balancing(
             [members[i] for i in area], limits, forecast_kw, optimise=method == "optimise", seconds=seconds
         )
@@ -80,6 +81,9 @@ class Congestion:
         curtailed_kw = np.array([plans[u.site].assets[u.generator.id]["curtailed_kw"] for u in units]).reshape(
             -1, self._grid.periods
         )
+        # No site is asked to do better on its own limits than its plan has.
+        own = own_limits(self._fleet.problems)
+        own = [replace(c, most_kw=c.most_kw + np.maximum(0, c.excess_kw(power_kw))) for c in own]
         chosen = np.flatnonzero(controlled)
         for index in chosen:
             power_kw[units[index].site] -= curtailed_kw[index]
@@ -87,9 +91,6 @@ class Congestion:
             sum(start.timestamp() < self._grid.edges_s[0] for start in self._memory.activations.get(units[i].name, ()))
             for i in chosen
         ]
-        # No site is asked to do better on its own limits than its plan has.
-        own = own_limits(self._fleet.problems)
-        own = [replace(c, most_kw=c.most_kw + np.maximum(0, c.excess_kw(profiles_kw(plans)))) for c in own]
         curtailed_kw[chosen] = curtail([units[index] for index in chosen], power_kw, [*self._limits, *own], past)
         for index in chosen:
             power_kw[units[index].site] += curtailed_kw[index]

@@ -51,7 +51,7 @@ class Coordinator:
         report: Callable[[str, float], None],
     ) -> None:
         """`report` gets what is being done, and the share of the work that is behind."""
-        self._sites, self._couplings, self._typical, self._report = sites, couplings, typical_price, report
+        self._sites, self._typical, self._report = sites, typical_price, report
         self._baselines, self._hours = [one.baseline for one in known], np.array(known[0].baseline.grid.hours)
         self._power_kw, self._sizes_kw = (
             np.array([p.grid_kw for p in self._baselines]),
