@@ -1,5 +1,7 @@
 """A charger that says exactly what a test tells it to, and checks all that it hears against the 1.6 schemas."""
 
+import json
+
 from ocpp.messages import MessageType, get_validator
 
 from gateway.simulation.charge_point import ChargePoint
@@ -73,3 +75,37 @@ class Scripted(ChargePoint):
     async def status(self, status, at=None, connector=1):
         payload = {"connectorId": connector, "errorCode": "NoError", "status": status, "timestamp": self._at(at)}
         assert await self.call("StatusNotification", payload) == {}
+
+
+class Withholding(Scripted):
+    """While `withholding` is set, it neither applies nor answers a profile until the test calls `release`."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.withholding, self.withheld = False, []
+
+    async def _listen(self, socket):
+        await super()._listen(_Filtered(socket, self._withholds))
+
+    def _withholds(self, frame):
+        if withholds := self.withholding and frame[2] == "SetChargingProfile":
+            self.withheld.append(frame)
+        return withholds
+
+    async def release(self):
+        self.withholding = False
+        while self.withheld:
+            _, call_id, action, payload = self.withheld.pop(0)
+            await self.socket.send(json.dumps([3, call_id, self.answer(action, payload)]))
+
+
+class _Filtered:
+    """A socket without the incoming frames for which `hides` is true."""
+
+    def __init__(self, socket, hides):
+        self.send, self._socket, self._hides = socket.send, socket, hides
+
+    async def __aiter__(self):
+        async for text in self._socket:
+            if not self._hides(json.loads(text)):
+                yield text
