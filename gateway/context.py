@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gateway.journal import Journal
+from gateway.base.journal import Journal
 from gateway.ledger.store import Store
 from gateway.sitefile.schema import SiteFile
 from gateway.timekeeper import Timekeeper

@@ -8,7 +8,10 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field, replace
 
 from gateway import outlook
-from gateway.clock import every_minutes
+from gateway.base.clock import every_minutes
+from gateway.base.journal import Journal
+from gateway.base.logs import log
+from gateway.base.series import Series
 from gateway.context import Context
 from gateway.control.floors import floors_a
 from gateway.control.layout import Layout
@@ -18,9 +21,7 @@ from gateway.control.step import control_step
 from gateway.devices.chargers import Chargers
 from gateway.devices.plant import Plant
 from gateway.http import http_server
-from gateway.journal import Journal
 from gateway.ledger.store import Store
-from gateway.logs import log
 from gateway.market.service import Market
 from gateway.operators.service import Operators
 from gateway.planning.forecast_feed import ForecastFeed
@@ -30,7 +31,6 @@ from gateway.planning.series_file import SeriesFile
 from gateway.planning.service import TICK, Planning
 from gateway.planning.solver import SolverProcess
 from gateway.requests import Requests
-from gateway.series import Series
 from gateway.sitefile.settings import Settings
 from gateway.tasks import background, bind
 from gateway.timekeeper import Timekeeper

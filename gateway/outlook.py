@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 
+from gateway.base.series import Series
 from gateway.control.state import DeviceState, OutletState, Snapshot
-from gateway.series import Series
 from gateway.sitefile.schema import SiteFile
 from optimizer.signal import Signal
 from optimizer.wiring import CONNECTION

@@ -10,15 +10,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AliasChoices, AwareDatetime, Field, TypeAdapter, ValidationError
 
-from gateway.complaints import causes
+from gateway.base.complaints import causes
+from gateway.base.logs import log
+from gateway.base.times import iso
 from gateway.context import Context
 from gateway.devices.charger import Charger
 from gateway.devices.chargers import Chargers
 from gateway.devices.outlet import Outlet
-from gateway.logs import log
 from gateway.planning.overrides import NO_CONNECTOR, Kind, Override
 from gateway.planning.rolling import RollingPlan
-from gateway.times import iso
 from gateway.topic_names import prefix
 from gateway.views.state import kinds_of
 from optimizer.spec import MinuteOfDay, NonNegative, Spec

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-from gateway.clock import Clock, SystemTime
+from gateway.base.clock import Clock, SystemTime
 
 _EARLIEST_S = 1_704_067_200  # 2024: a clock that says less was never set
 _SMALL_S = 30  # chargers bear this much, so it is made up slowly

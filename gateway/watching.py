@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from gateway.clock import Clock
+from gateway.base.clock import Clock
 
 _POLL_S = 1
 _Signature = tuple[int, int, int] | None

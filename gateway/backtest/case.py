@@ -10,20 +10,20 @@ from sqlite3 import Connection
 
 import numpy as np
 
-from gateway.complaints import dotted
+from gateway.base.complaints import dotted
+from gateway.base.series import Series
+from gateway.base.times import to_the_minute
 from gateway.forecast import measured
 from gateway.forecast.forecaster import PAST_S
 from gateway.ledger import past
 from gateway.ledger.past import Visit
 from gateway.ledger.schema import opened
-from gateway.series import Series
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.offline import with_price_file
 from gateway.sitefile.past_sessions import Flaws, mended, read_past_sessions
 from gateway.sitefile.quantities import learned, quantities, with_columns, with_signals
 from gateway.sitefile.schema import LEARNED, Meter, SiteFile
 from gateway.sitefile.series import read_prices, read_series
-from gateway.times import to_the_minute
 from optimizer.aliases import Array
 from optimizer.timegrid import DAY_S, QUARTER_S, day_of, midnight_s, quarter_start_s
 from protocols.errors import InputError

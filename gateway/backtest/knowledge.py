@@ -4,7 +4,7 @@ import math
 from datetime import datetime, time, timedelta
 
 from gateway.backtest.case import Case
-from gateway.series import Series
+from gateway.base.series import Series
 from optimizer.timegrid import DAY_S, QUARTER_S, quarter_start_s
 
 _PUBLISHED = time(13)  # tomorrow's prices, and with them its limits and its peak hours

@@ -7,9 +7,10 @@ from pathlib import Path
 from statistics import median
 
 from gateway import outlook
+from gateway.base.series import Series
+from gateway.base.times import to_the_minute
 from gateway.control.floors import floors_a, overloads
 from gateway.control.layout import Layout
-from gateway.series import Series
 from gateway.sitefile.connections import is_loopback
 from gateway.sitefile.load import LoadedSite, load_site
 from gateway.sitefile.running import is_for_running
@@ -17,7 +18,6 @@ from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import price_series, read_series
 from gateway.sitefile.settings import filed_prices, settings_of
 from gateway.sitefile.wired import wired_devices
-from gateway.times import to_the_minute
 from protocols.prices.curve import Price, gaps
 
 _HIGHEST_USUAL_PER_KWH = 20

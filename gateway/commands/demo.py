@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from gateway.logs import set_up_log
+from gateway.base.logs import set_up_log
 from gateway.simulation.depot import STEP_S, Depot
 from gateway.sitefile.connections import http_url
 from gateway.views.text_table import text_table

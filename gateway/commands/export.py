@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from gateway.base.times import iso
 from gateway.commands.backup import site_for_reading
 from gateway.ledger import trades
 from gateway.ledger.lock import ask_to_flush
@@ -16,7 +17,6 @@ from gateway.ledger.schema import opened
 from gateway.operators import record
 from gateway.sitefile.load import load_site
 from gateway.sitefile.schema import SiteFile
-from gateway.times import iso
 from protocols.errors import InputError
 
 

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 
-from gateway.logs import silence_libraries
+from gateway.base.logs import silence_libraries
 from gateway.sitefile.connections import mqtt_account
 from gateway.sitefile.load import LoadedSite, load_site
 from gateway.sitefile.running import obstacles

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import uvloop
 
-from gateway.clock import SystemClock
+from gateway.base.clock import SystemClock
+from gateway.base.logs import log, set_up_log
 from gateway.daemon import Daemon
-from gateway.logs import log, set_up_log
 from gateway.sitefile.connections import http_url
 from gateway.sitefile.load import LoadedSite, load_site
 from gateway.systemd import Notifier

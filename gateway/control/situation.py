@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 
-from gateway.alarms import AlarmKind
+from gateway.base.alarms import AlarmKind
 from gateway.control import building, meters, outlets, packs
 from gateway.control.building import Range
 from gateway.control.layout import POWER, Layout, use

@@ -6,7 +6,7 @@ from enum import IntEnum
 from math import inf
 from typing import NamedTuple
 
-from gateway.alarms import Alarm
+from gateway.base.alarms import Alarm
 from protocols.readings import NO_CURRENTS, PhaseCurrents, Switching
 
 OutletKey = tuple[str, int]  # charger and connector

@@ -6,9 +6,9 @@ Every step is optional. One that goes unanswered is not tried again, since some 
 from collections.abc import Awaitable, Callable
 from functools import partial
 
+from gateway.base.logs import log
 from gateway.context import Context
 from gateway.devices.outlet import Outlet
-from gateway.logs import log
 from gateway.sitefile.schema import ChargerEntry
 from protocols.errors import DeviceError
 from protocols.json_values import number

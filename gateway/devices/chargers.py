@@ -5,11 +5,11 @@ import ssl
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
 
+from gateway.base.logs import log, log_decision
 from gateway.context import Context
 from gateway.control.layout import Layout
 from gateway.control.state import OutletKey
 from gateway.devices.charger import Charger
-from gateway.logs import log, log_decision
 from gateway.sitefile.load import LoadedSite
 from protocols.ocpp.server import Admission, listen
 

@@ -4,9 +4,9 @@ import asyncio
 import math
 from contextlib import suppress
 
+from gateway.base.logs import log
 from gateway.context import RELEASE_S, Context
 from gateway.devices.recorder import Recorder
-from gateway.logs import log
 from gateway.sitefile.wired import ModbusDevice
 from protocols.errors import DeviceError
 from protocols.modbus.connect import Unit, connect

@@ -15,12 +15,12 @@ import aiohttp
 import numpy as np
 from numpy.typing import NDArray
 
-from gateway.complaints import refuse
+from gateway.base.complaints import refuse
+from gateway.base.series import Series
 from gateway.fleet.demands import Demands, zone_limits
 from gateway.fleet.gateways import Available, Gateway
 from gateway.fleet.load import Fleet
 from gateway.fleet.memory import FixedBaseline, Standing, keep, recall
-from gateway.series import Series
 from optimizer.aliases import Array, Figures, Progress
 from optimizer.fleet import shares
 from optimizer.fleet.coupling import Coupling, Worth

@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gateway.complaints import Complaint, refuse, validated
+from gateway.base.complaints import Complaint, refuse, validated
+from gateway.base.series import Series
 from gateway.fleet.file import FleetFile
 from gateway.operators.study import PlacedRequest, RequestFile, Room
-from gateway.series import Series
 from gateway.sitefile.load import load_site
 from gateway.sitefile.offline import Inputs, site_problem
 from gateway.sitefile.series import read_columns

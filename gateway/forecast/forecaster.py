@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from gateway.base.series import Series
 from gateway.control.state import DeviceState, OutletKey
 from gateway.forecast import measured, peak
 from gateway.forecast.arrivals import ArrivalForecast
@@ -15,7 +16,6 @@ from gateway.forecast.visits import KEPT_S, MOST_KEPT, Visits
 from gateway.ledger import past
 from gateway.ledger.records import Records
 from gateway.ledger.sessions import SessionRow
-from gateway.series import Series
 from gateway.sitefile.quantities import learned
 from gateway.sitefile.schema import SiteFile
 from optimizer.timegrid import DAY_S, QUARTER_S, quarter_start_s

@@ -5,9 +5,9 @@ from sqlite3 import Connection
 
 import numpy as np
 
+from gateway.base.series import Series
 from gateway.control.state import DeviceState
 from gateway.ledger import past
-from gateway.series import Series
 from gateway.sitefile.quantities import Quantity, quantities
 from gateway.sitefile.schema import SiteFile
 from optimizer.aliases import Array

@@ -10,12 +10,12 @@ from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from gateway.clock import Clock
-from gateway.journal import Journal
+from gateway.base.clock import Clock
+from gateway.base.journal import Journal
+from gateway.base.logs import log
 from gateway.ledger.lock import flush_request, held
 from gateway.ledger.records import Change, Records
 from gateway.ledger.schema import connect
-from gateway.logs import log
 
 T = TypeVar("T")
 _Entry = tuple[Callable[[sqlite3.Connection], Any], asyncio.Future[Any] | None]

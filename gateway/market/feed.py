@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
-from gateway.complaints import causes
+from gateway.base.complaints import causes
 from gateway.context import Context
 from gateway.ledger import trades
 from gateway.ledger.store import NotStored

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+from gateway.base.series import Series
+from gateway.base.times import to_the_minute
 from gateway.forecast.local_time import day_and_hour
-from gateway.series import Series
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.offline import require_forecasts
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import read_series
-from gateway.times import to_the_minute
 from optimizer.ceilings import export_limits_kw
 from optimizer.market.day import Day
 from optimizer.market.spreads import Quarters

@@ -8,7 +8,8 @@ from datetime import datetime
 from functools import partial
 from pathlib import Path
 
-from gateway.alarms import AlarmKind
+from gateway.base.alarms import AlarmKind
+from gateway.base.series import Series
 from gateway.context import Context
 from gateway.control.state import BatteryWish, DeviceState, Wishes
 from gateway.ledger import trades
@@ -19,7 +20,6 @@ from gateway.market.holding import RunningQuarter
 from gateway.market.schedules import Schedules
 from gateway.planning.service import Planning
 from gateway.planning.solver import PlanningFailed
-from gateway.series import Series
 from gateway.topic_names import prefix
 from optimizer.market.day import Day
 from optimizer.market.spreads import LEARNED_DAYS

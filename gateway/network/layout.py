@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 
-from gateway.complaints import Complaint, refuse
+from gateway.base.complaints import Complaint, refuse
 from gateway.network.file import Branch, Layout, Line, Transformer
 from optimizer.spec import KeyPath
 from protocols.errors import suggestion

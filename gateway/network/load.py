@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gateway.complaints import Complaint, refuse, validated
+from gateway.base.complaints import Complaint, refuse, validated
 from gateway.network.engine import Engine
 from gateway.network.file import Layout, NetworkFile
 from gateway.network.layout import layout_tables

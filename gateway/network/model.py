@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from gateway.complaints import refuse
+from gateway.base.complaints import refuse
 from gateway.network.engine import Diverged, Engine, Flow
 from gateway.network.file import NetworkFile
 from optimizer.aliases import Progress

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gateway.base.times import seconds_of
 from gateway.network.engine import Flow
 from gateway.network.model import Network
-from gateway.times import seconds_of
 from optimizer.aliases import Figures, Progress
 from optimizer.network.grid import Array
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from sqlite3 import Connection
 from typing import Any
 
+from gateway.base.times import seconds_of
 from gateway.ledger.dealings import Dealing
 from gateway.operators.claims import Claim, settle
 from gateway.operators.metering import meter_kw
 from gateway.sitefile.schema import SiteFile
-from gateway.times import seconds_of
 
 
 def delivered(

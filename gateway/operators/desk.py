@@ -7,6 +7,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from gateway.base.logs import log
+from gateway.base.times import iso, seconds_of
 from gateway.context import Context
 from gateway.control.layout import POWER
 from gateway.control.state import EXPORT, Imposed
@@ -14,7 +16,6 @@ from gateway.ledger import dealings
 from gateway.ledger.dealings import Dealing
 from gateway.ledger.energy import SETTLE_S
 from gateway.ledger.store import NotStored
-from gateway.logs import log
 from gateway.operators.capacity import LEAD_S, Cap
 from gateway.operators.claims import Claim, Enquiry, Order, Request, planned_kw, settled
 from gateway.operators.delivery import delivered
@@ -22,7 +23,6 @@ from gateway.planning.service import Planning
 from gateway.planning.solver import PlanningFailed
 from gateway.refusal import Refusal, read
 from gateway.sitefile.operators import Role
-from gateway.times import iso, seconds_of
 from optimizer.wiring import CONNECTION
 
 MAX_OPEN = 200

@@ -7,12 +7,12 @@ from contextlib import suppress
 from dataclasses import replace
 from sqlite3 import Connection
 
+from gateway.base.logs import log
 from gateway.context import Context
 from gateway.ledger import dealings
 from gateway.ledger.dealings import Dealing
 from gateway.ledger.records import put_state
 from gateway.ledger.store import NotStored
-from gateway.logs import log
 from gateway.operators.backend import Backend
 from gateway.operators.capacity import Cap, Capacity, merged, node_of, read_caps
 from gateway.operators.outbox import Outbox, Send, letter

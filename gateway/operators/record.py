@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from sqlite3 import Connection
 from typing import Any
 
+from gateway.base.times import seconds_of
 from gateway.ledger import dealings
 from gateway.ledger.dealings import Dealing
 from gateway.operators.capacity import groups
 from gateway.operators.delivery import delivered
 from gateway.operators.metering import devices_of, quarters_kwh
 from gateway.sitefile.schema import SiteFile
-from gateway.times import seconds_of
 from optimizer.timegrid import QUARTER_S
 
 COLUMNS = (

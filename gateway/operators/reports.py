@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
+from gateway.base.logs import log
 from gateway.context import Context
 from gateway.control.state import EXPORT
-from gateway.logs import log
 from gateway.operators.capacity import Cap, Capacity, groups
 from gateway.operators.exchange import Exchange
 from gateway.operators.outbox import letter

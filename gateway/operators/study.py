@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from gateway.complaints import refuse, validated
+from gateway.base.complaints import refuse, validated
 from gateway.operators.capacity import Cap, Capacity, merged, read_caps
 from gateway.operators.claims import Claim, Enquiry, Request, settled, targets
 from gateway.refusal import Refusal

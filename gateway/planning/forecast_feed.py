@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 from pydantic import AwareDatetime, Field, ValidationError
 
-from gateway.complaints import causes, dotted
+from gateway.base.complaints import causes, dotted
+from gateway.base.series import Series
 from gateway.context import Context
 from gateway.forecast.forecaster import Forecaster
-from gateway.series import Series
 from gateway.sitefile.quantities import Quantity, quantities
 from gateway.topic_names import level, prefix
 from optimizer.spec import Number, Spec

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from datetime import datetime
 
+from gateway.base.series import Series
 from gateway.control.state import DeviceState
-from gateway.series import Series
 from gateway.sitefile.schema import HeaterEntry, SiteFile
 from optimizer.assets.heat_pump import HeatPump
 from optimizer.assets.space_heater import Activations, SpaceHeater

@@ -5,10 +5,10 @@ from datetime import datetime
 from functools import partial
 from sqlite3 import Connection
 
+from gateway.base.series import Series
 from gateway.control.state import Commands, DeviceState
 from gateway.ledger.records import Records
 from gateway.planning.heater_record import HeaterRecord
-from gateway.series import Series
 from gateway.sitefile.schema import SiteFile
 from optimizer.problem import State
 from optimizer.timegrid import QUARTER_S, quarter_start_s, slot_start_s

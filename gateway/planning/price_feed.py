@@ -5,9 +5,9 @@ from collections.abc import Callable
 from datetime import datetime
 from itertools import pairwise
 
+from gateway.base.logs import log
+from gateway.base.series import Series
 from gateway.context import Context
-from gateway.logs import log
-from gateway.series import Series
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import price_series
 from gateway.watching import watch

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
+from gateway.base.series import Series
 from gateway.control.memory import Memory
 from gateway.control.state import CarWish, Commands, DeviceState, OutletKey, Wishes
 from gateway.devices.outlet import Outlet
@@ -14,7 +15,6 @@ from gateway.planning.history import History, billing_period_s, curtailed
 from gateway.planning.overrides import Overrides
 from gateway.planning.sessions import foresee
 from gateway.planning.wishes import LEFT_OUT, UNPLANNED, PlannedPeriod, car_wishes
-from gateway.series import Series
 from gateway.sitefile.quantities import with_columns
 from gateway.sitefile.schema import SiteFile
 from optimizer.obligations import Obligations

@@ -4,14 +4,14 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 
-from gateway.alarms import Alarm
-from gateway.clock import Clock
-from gateway.journal import Journal
-from gateway.logs import log
-from gateway.series import Series
+from gateway.base.alarms import Alarm
+from gateway.base.clock import Clock
+from gateway.base.journal import Journal
+from gateway.base.logs import log
+from gateway.base.series import Series
+from gateway.base.times import to_the_minute
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import read_series
-from gateway.times import to_the_minute
 from gateway.watching import watch
 from protocols.errors import InputError
 

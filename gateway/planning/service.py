@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 
+from gateway.base.logs import log
 from gateway.context import Context
-from gateway.logs import log
 from gateway.planning.rolling import HORIZON_HOURS, Brief, Facts, Obliged, RollingPlan
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.solver import PlanningFailed, SolverProcess

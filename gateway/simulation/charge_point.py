@@ -11,9 +11,9 @@ from websockets.exceptions import ConnectionClosed
 from websockets.headers import build_authorization_basic
 from websockets.typing import Subprotocol
 
-from gateway.clock import Clock
+from gateway.base.clock import Clock
+from gateway.base.times import seconds_of
 from gateway.simulation.physics import VOLTAGE_V, Car
-from gateway.times import seconds_of
 from protocols.ocpp.frames import Payload
 from protocols.ocpp.requests import timestamp
 

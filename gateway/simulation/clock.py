@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gateway.clock import Clock, SystemTime
+from gateway.base.clock import Clock, SystemTime
 
 _QUIET_TURNS = 12  # of the event loop: enough for a message to cross a loopback socket and the broker
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from statistics import fmean
 from string import Template
 
+from gateway.base.times import seconds_of
 from gateway.daemon import Daemon
 from gateway.simulation.charge_point import ChargePoint
 from gateway.simulation.clock import SteppedClock
@@ -22,7 +23,6 @@ from gateway.simulation.operator import ASKS_AT_HOUR, GridOperator
 from gateway.simulation.world import Tally, World
 from gateway.sitefile.load import load_site
 from gateway.tasks import background
-from gateway.times import seconds_of
 from optimizer.timegrid import DAY_QUARTERS, DAY_S
 from protocols.mqtt.link import Account, Link
 

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from gateway.clock import Clock
+from gateway.base.clock import Clock
 from gateway.simulation.physics import Battery, Lease, Solar
 from protocols.modbus.sunspec import END, MARKER, Block, points
 

@@ -3,7 +3,7 @@
 import json
 import math
 
-from gateway.clock import Clock
+from gateway.base.clock import Clock
 from gateway.simulation.physics import Counters, Lease, Tank
 from protocols.mqtt.link import Link
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 
-from gateway.complaints import Complaint, refuse, validated
+from gateway.base.complaints import Complaint, refuse, validated
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.secrets import Secret
 from optimizer.spec import KeyPath

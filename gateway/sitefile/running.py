@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from gateway.complaints import Complaint, dotted
+from gateway.base.complaints import Complaint, dotted
 from gateway.sitefile.connections import (
     broker_tls,
     is_loopback,

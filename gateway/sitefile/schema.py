@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
 
-from gateway.logs import Form, Level
+from gateway.base.logs import Form, Level
 from gateway.sitefile.addresses import Host, ModbusAddress, MqttAddress, Port, Tls
 from gateway.sitefile.operators import Buyer, Oscp
 from gateway.sitefile.secrets import Secret

@@ -3,7 +3,7 @@
 import ssl
 from dataclasses import dataclass, replace
 
-from gateway.series import Series
+from gateway.base.series import Series
 from gateway.sitefile.connections import mqtt_account, server_tls
 from gateway.sitefile.load import LoadedSite, load_site
 from gateway.sitefile.running import obstacles

@@ -8,10 +8,10 @@ from functools import cache
 from statistics import fmean
 from typing import NamedTuple
 
+from gateway.base.series import Series
 from gateway.context import Context
 from gateway.ledger.energy import SETTLE_S, split
 from gateway.outlook import buy_price
-from gateway.series import Series
 from gateway.sitefile.schema import SiteFile
 from gateway.views.documents import Today
 from optimizer import timegrid

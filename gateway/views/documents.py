@@ -4,7 +4,7 @@ from typing import Literal, NotRequired
 
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
-from gateway.alarms import AlarmKind
+from gateway.base.alarms import AlarmKind
 
 DeviceKind = Literal["charger", "battery", "generator", "heater", "meter"]
 

@@ -4,6 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gateway.base.journal import Journal
+from gateway.base.series import Series
+from gateway.base.times import iso
 from gateway.control.layout import POWER, Layout, use
 from gateway.control.memory import Memory
 from gateway.control.outlets import SAMPLE_STALE_S
@@ -11,13 +14,10 @@ from gateway.control.state import EXPORT, Commands, DeviceState, Snapshot
 from gateway.devices.charger import Charger
 from gateway.devices.chargers import Chargers
 from gateway.devices.outlet import Outlet
-from gateway.journal import Journal
 from gateway.outlook import buy_price
 from gateway.planning.overrides import NO_CONNECTOR
 from gateway.planning.rolling import RollingPlan
-from gateway.series import Series
 from gateway.sitefile.schema import SiteFile
-from gateway.times import iso
 from gateway.views import documents
 from gateway.views.books import Books
 from optimizer.plan import Plan

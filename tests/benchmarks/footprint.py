@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from gateway.clock import SystemClock
+from gateway.base.clock import SystemClock
 from gateway.simulation.charge_point import ChargePoint
 from gateway.simulation.physics import Car
 from protocols.errors import DeviceError

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from gateway.base.series import Series
 from gateway.control.state import DeviceState, Timed
 from gateway.forecast.forecaster import Forecaster
 from gateway.ledger.records import MemoryRecords
-from gateway.series import Series
 from gateway.sitefile.schema import SiteFile
 from tests.support.rig import GRID_METER
 

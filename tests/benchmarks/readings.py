@@ -20,7 +20,7 @@ from ocpp.v16 import call_result
 from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosed
 
-from gateway.clock import SystemClock
+from gateway.base.clock import SystemClock
 from gateway.simulation.charge_point import ChargePoint
 from gateway.simulation.physics import Car
 from protocols.ocpp.requests import timestamp

@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from gateway.journal import Journal
-from gateway.logs import log, log_decision, set_up_log
+from gateway.base.journal import Journal
+from gateway.base.logs import log, log_decision, set_up_log
 from gateway.simulation.clock import SteppedClock
 from protocols.masking import masked
 from tests.support.rig import GRID_METER, START_S, chargers

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 from apscheduler.triggers.cron import CronTrigger
 
-from gateway.clock import SystemClock, every_minutes
+from gateway.base.clock import SystemClock, every_minutes
 from gateway.simulation.clock import SteppedClock
 
 

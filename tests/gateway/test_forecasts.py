@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from gateway.base.series import Series
 from gateway.control.state import DeviceState, Timed
 from gateway.forecast.forecaster import Forecaster
 from gateway.forecast.stays import Alike
@@ -12,7 +13,6 @@ from gateway.forecast.visits import Visits
 from gateway.ledger import past
 from gateway.ledger.energy import book
 from gateway.ledger.records import MemoryRecords
-from gateway.series import Series
 from gateway.sitefile.schema import SiteFile
 from optimizer.timegrid import TimeGrid
 from tests.support.history import at_s, commuters, sun, visit

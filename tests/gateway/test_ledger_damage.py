@@ -5,7 +5,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from gateway.clock import SystemClock
+from gateway.base.clock import SystemClock
 from gateway.ledger.backup import back_up
 from gateway.ledger.schema import connect
 from gateway.ledger.store import NotStored, Store

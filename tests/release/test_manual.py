@@ -11,8 +11,8 @@ import pytest
 import yaml
 from typer.main import get_command
 
+from gateway.base.complaints import validated
 from gateway.cli import app
-from gateway.complaints import validated
 from gateway.fleet.file import FleetFile
 from gateway.operators.study import RequestFile
 from protocols.files.yaml_tree import read_yaml

@@ -11,7 +11,7 @@ import pytest
 from typer.main import get_command
 
 import sitegate
-from gateway.alarms import AlarmKind
+from gateway.base.alarms import AlarmKind
 from gateway.cli import app
 from protocols.profiles import shipped
 from tests.support import busy_site, fleets, history, markets, networks

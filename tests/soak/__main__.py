@@ -6,7 +6,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress
 
-from gateway.logs import silence_libraries
+from gateway.base.logs import silence_libraries
 from tests.soak.run import Soak
 
 START = "2027-10-11T00:00+02:00"  # the clocks go back on the 31st, and the month ends that night

@@ -9,8 +9,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from gateway.base.logs import set_up_log
 from gateway.daemon import Daemon
-from gateway.logs import set_up_log
 from gateway.simulation.clock import SteppedClock
 from gateway.sitefile.load import load_site
 from protocols.errors import DeviceError

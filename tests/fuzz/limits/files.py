@@ -12,8 +12,8 @@ from functools import partial
 
 import pytest
 
+from gateway.base.complaints import validated
 from gateway.commands.check import check_site
-from gateway.complaints import validated
 from gateway.fleet.file import FleetFile
 from gateway.fleet.load import load_fleet
 from gateway.network.community import study_community

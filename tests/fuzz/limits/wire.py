@@ -12,7 +12,7 @@ from websockets.asyncio.client import connect
 from websockets.exceptions import InvalidHandshake
 from websockets.headers import build_authorization_basic
 
-from gateway.logs import log, silence_libraries
+from gateway.base.logs import log, silence_libraries
 from protocols.mqtt.broker import embedded_broker
 from protocols.mqtt.link import Account, Link
 from protocols.ocpp.requests import timestamp

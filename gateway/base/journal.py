@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gateway.alarms import Alarm, AlarmKind
-from gateway.clock import Clock
-from gateway.logs import log
+from gateway.base.alarms import Alarm, AlarmKind
+from gateway.base.clock import Clock
+from gateway.base.logs import log
 from protocols.masking import masked
 
 _FIRST_WINDOW_S = 600

@@ -7,8 +7,8 @@ import sys
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-from gateway.clock import Clock
-from gateway.times import iso
+from gateway.base.clock import Clock
+from gateway.base.times import iso
 from protocols.errors import printable
 
 Form = Literal["text", "json"]
