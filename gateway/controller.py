@@ -7,12 +7,11 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field, replace
 
-from gateway import outlook
 from gateway.base.clock import every_minutes
 from gateway.base.journal import Journal
 from gateway.base.logs import log
 from gateway.base.series import Series
-from gateway.context import Context
+from gateway.control import outlook
 from gateway.control.floors import floors_a
 from gateway.control.layout import Layout
 from gateway.control.memory import Memory
@@ -20,7 +19,6 @@ from gateway.control.state import Commands, Snapshot, Wishes
 from gateway.control.step import control_step
 from gateway.devices.chargers import Chargers
 from gateway.devices.plant import Plant
-from gateway.http import http_server
 from gateway.ledger.store import Store
 from gateway.market.service import Market
 from gateway.operators.service import Operators
@@ -31,10 +29,12 @@ from gateway.planning.series_file import SeriesFile
 from gateway.planning.service import TICK, Planning
 from gateway.planning.solver import SolverProcess
 from gateway.requests import Requests
+from gateway.runtime.context import Context
+from gateway.runtime.http import http_server
+from gateway.runtime.tasks import background, bind
+from gateway.runtime.timekeeper import Timekeeper
+from gateway.runtime.topic_names import prefix
 from gateway.sitefile.settings import Settings
-from gateway.tasks import background, bind
-from gateway.timekeeper import Timekeeper
-from gateway.topic_names import prefix
 from gateway.views.api import Api, Vitals
 from gateway.views.books import Books
 from gateway.views.state import Moment, State

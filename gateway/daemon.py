@@ -14,16 +14,16 @@ from gateway.base.logs import log
 from gateway.base.times import iso
 from gateway.controller import Controller, Lasting
 from gateway.devices.chargers import Chargers
-from gateway.http import http_server
 from gateway.jumps import correct
 from gateway.ledger.retention import Place, forget_readings
 from gateway.ledger.retime import booked_until_s, rewind
 from gateway.ledger.store import NotStored, Store
+from gateway.runtime.http import http_server
+from gateway.runtime.tasks import background, bind, ignore_cancelled_handlers
+from gateway.runtime.timekeeper import Jump, Timekeeper
 from gateway.sitefile.connections import load_certificate
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.settings import Settings, read_again, settings_of
-from gateway.tasks import background, bind, ignore_cancelled_handlers
-from gateway.timekeeper import Jump, Timekeeper
 from optimizer.timegrid import DAY_S
 from protocols.errors import InputError
 from protocols.mqtt.broker import embedded_broker

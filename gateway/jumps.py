@@ -6,7 +6,7 @@ from gateway.ledger import dealings
 from gateway.ledger.records import get_state, put_state
 from gateway.ledger.retime import retime, rewind
 from gateway.planning import overrides
-from gateway.timekeeper import Jump
+from gateway.runtime.timekeeper import Jump
 
 
 def correct(db: Connection, jump: Jump, was_s: float) -> None:

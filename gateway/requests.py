@@ -13,13 +13,13 @@ from pydantic import AliasChoices, AwareDatetime, Field, TypeAdapter, Validation
 from gateway.base.complaints import causes
 from gateway.base.logs import log
 from gateway.base.times import iso
-from gateway.context import Context
 from gateway.devices.charger import Charger
 from gateway.devices.chargers import Chargers
 from gateway.devices.outlet import Outlet
 from gateway.planning.overrides import NO_CONNECTOR, Kind, Override
 from gateway.planning.rolling import RollingPlan
-from gateway.topic_names import prefix
+from gateway.runtime.context import Context
+from gateway.runtime.topic_names import prefix
 from gateway.views.state import kinds_of
 from optimizer.spec import MinuteOfDay, NonNegative, Spec
 from protocols.errors import DeviceError, excerpt, suggestion

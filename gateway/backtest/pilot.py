@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from heapq import heappop, heappush
 
-from gateway import outlook
 from gateway.backtest.case import Case
 from gateway.backtest.garage import Parked
 from gateway.backtest.knowledge import Knowledge
 from gateway.backtest.world import World
+from gateway.control import outlook
 from gateway.control.layout import Layout
 from gateway.control.memory import Memory
 from gateway.control.state import Commands, Wishes

@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from gateway import outlook
 from gateway.backtest.case import Case
 from gateway.backtest.garage import Garage
 from gateway.backtest.outcome import Course
 from gateway.backtest.twins import twins
+from gateway.control import outlook
 from gateway.control.layout import POWER, Layout, use
 from gateway.control.state import DeviceState, Timed
 from optimizer.assets.water_heater import WaterHeaterState

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
-from gateway import outlook
 from gateway.base.series import Series
 from gateway.base.times import to_the_minute
+from gateway.control import outlook
 from gateway.control.floors import floors_a, overloads
 from gateway.control.layout import Layout
 from gateway.sitefile.connections import is_loopback

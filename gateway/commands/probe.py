@@ -10,13 +10,13 @@ from functools import partial
 from pathlib import Path
 
 from gateway.base.logs import silence_libraries
+from gateway.runtime.tasks import background, ignore_cancelled_handlers
+from gateway.runtime.topic_names import prefix
 from gateway.sitefile.connections import mqtt_account
 from gateway.sitefile.load import LoadedSite, load_site
 from gateway.sitefile.running import obstacles
 from gateway.sitefile.schema import GeneratorEntry, Meter
 from gateway.sitefile.wired import ModbusDevice, MqttDevice, wired_devices
-from gateway.tasks import background, ignore_cancelled_handlers
-from gateway.topic_names import prefix
 from protocols.errors import DeviceError, excerpt
 from protocols.modbus.connect import connect
 from protocols.modbus.link import Link as ModbusLink

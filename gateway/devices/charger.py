@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from gateway.base.logs import log
-from gateway.context import Context
 from gateway.control.layout import ChargerLayout
 from gateway.control.state import OutletState
 from gateway.devices.charger_clock import ChargerClock
@@ -14,6 +13,7 @@ from gateway.devices.outlet import Outlet
 from gateway.devices.sender import Sender
 from gateway.ledger.sessions import Booked, ChargerBook
 from gateway.ledger.store import NotStored
+from gateway.runtime.context import Context
 from protocols.errors import excerpt
 from protocols.ocpp import messages
 from protocols.ocpp.frames import Call, CallError, Payload

@@ -5,8 +5,8 @@ import math
 from contextlib import suppress
 
 from gateway.base.logs import log
-from gateway.context import RELEASE_S, Context
 from gateway.devices.recorder import Recorder
+from gateway.runtime.context import RELEASE_S, Context
 from gateway.sitefile.wired import ModbusDevice
 from protocols.errors import DeviceError
 from protocols.modbus.connect import Unit, connect

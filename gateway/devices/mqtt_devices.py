@@ -6,8 +6,8 @@ from contextlib import suppress
 from functools import partial
 
 from gateway.base.logs import log
-from gateway.context import RELEASE_S, RENEW_SHARE, Context
 from gateway.devices.recorder import Recorder
+from gateway.runtime.context import RELEASE_S, RENEW_SHARE, Context
 from gateway.sitefile.wired import MqttDevice
 from protocols.errors import DeviceError
 from protocols.mqtt.device import Device, Update

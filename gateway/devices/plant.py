@@ -5,10 +5,10 @@ from collections.abc import Collection
 from functools import partial
 
 from gateway.base.logs import log_decision
-from gateway.context import Context
 from gateway.control.state import Commands, DeviceState
 from gateway.devices.modbus_devices import ModbusDriver
 from gateway.devices.mqtt_devices import MqttReader, MqttSwitch
+from gateway.runtime.context import Context
 from gateway.sitefile.wired import ModbusDevice, MqttDevice
 from protocols.modbus.link import Link as ModbusLink
 from protocols.mqtt.link import Link as MqttLink

@@ -2,9 +2,9 @@
 
 from sqlite3 import Connection
 
-from gateway.context import Context
 from gateway.control.state import DeviceState, Timed
 from gateway.ledger.energy import book_reading
+from gateway.runtime.context import Context
 from protocols.readings import Reading
 
 _UNCHANGED_S = 60

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.context import Context
 from gateway.control.state import BatteryWish
 from gateway.forecast.local_time import day_and_hour
 from gateway.ledger import trades
 from gateway.market.holding import RunningQuarter
+from gateway.runtime.context import Context
 from optimizer.aliases import Array
 from optimizer.market.day import Day
 from optimizer.market.policy import Now, Policy

@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 
 from gateway.base.complaints import causes
-from gateway.context import Context
 from gateway.ledger import trades
 from gateway.ledger.store import NotStored
-from gateway.watching import watch
+from gateway.runtime.context import Context
+from gateway.runtime.watching import watch
 from optimizer.market.settlement import prices_in_state
 from optimizer.market.spreads import LEARNED_DAYS
 from optimizer.timegrid import QUARTER_S, quarter_start_s

@@ -11,11 +11,11 @@ import numpy as np
 from gateway.base.logs import log
 from gateway.base.series import Series
 from gateway.base.times import iso
-from gateway.context import Context
 from gateway.ledger import trades
 from gateway.ledger.records import put_state
 from gateway.planning.service import Planning
-from gateway.topic_names import prefix
+from gateway.runtime.context import Context
+from gateway.runtime.topic_names import prefix
 from optimizer.assets.storage import Storage
 from optimizer.market.day import Day
 from optimizer.plan import Plan

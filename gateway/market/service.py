@@ -10,7 +10,6 @@ from pathlib import Path
 
 from gateway.base.alarms import AlarmKind
 from gateway.base.series import Series
-from gateway.context import Context
 from gateway.control.state import BatteryWish, DeviceState, Wishes
 from gateway.ledger import trades
 from gateway.ledger.store import NotStored
@@ -20,7 +19,8 @@ from gateway.market.holding import RunningQuarter
 from gateway.market.schedules import Schedules
 from gateway.planning.service import Planning
 from gateway.planning.solver import PlanningFailed
-from gateway.topic_names import prefix
+from gateway.runtime.context import Context
+from gateway.runtime.topic_names import prefix
 from optimizer.market.day import Day
 from optimizer.market.spreads import LEARNED_DAYS
 from optimizer.plan import Plan

@@ -6,13 +6,13 @@ from contextlib import suppress
 from functools import partial
 from sqlite3 import Connection
 
-from gateway.context import Context
 from gateway.control.state import OutletKey
 from gateway.devices.outlet import Outlet
 from gateway.ledger.energy import book_reading, load_counter
 from gateway.ledger.sessions import Booked, ChargerBook
 from gateway.ledger.store import NotStored
-from gateway.refusal import Refusal
+from gateway.runtime.context import Context
+from gateway.runtime.refusal import Refusal
 from protocols.errors import excerpt, suggestion
 from protocols.ocpp.messages import Sample, Stamp, Start, Stop
 from protocols.oscp.messages import AssetMeasurement, Energy

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gateway.control.layout import POWER
 from gateway.control.state import EXPORT, Imposed
-from gateway.refusal import Refusal
+from gateway.runtime.refusal import Refusal
 from gateway.sitefile.schema import SiteFile
 from optimizer.obligations import Obligations
 from optimizer.spec import LARGEST

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from gateway.refusal import Refusal
+from gateway.runtime.refusal import Refusal
 from gateway.sitefile.operators import Role
 from optimizer.obligations import Target
 from optimizer.plan import Plan

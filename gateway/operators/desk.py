@@ -9,7 +9,6 @@ from typing import Any
 
 from gateway.base.logs import log
 from gateway.base.times import iso, seconds_of
-from gateway.context import Context
 from gateway.control.layout import POWER
 from gateway.control.state import EXPORT, Imposed
 from gateway.ledger import dealings
@@ -21,7 +20,8 @@ from gateway.operators.claims import Claim, Enquiry, Order, Request, planned_kw,
 from gateway.operators.delivery import delivered
 from gateway.planning.service import Planning
 from gateway.planning.solver import PlanningFailed
-from gateway.refusal import Refusal, read
+from gateway.runtime.context import Context
+from gateway.runtime.refusal import Refusal, read
 from gateway.sitefile.operators import Role
 from optimizer.wiring import CONNECTION
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 from sqlite3 import Connection
 
 from gateway.base.logs import log
-from gateway.context import Context
 from gateway.ledger import dealings
 from gateway.ledger.dealings import Dealing
 from gateway.ledger.records import put_state
@@ -17,11 +16,12 @@ from gateway.operators.backend import Backend
 from gateway.operators.capacity import Cap, Capacity, merged, node_of, read_caps
 from gateway.operators.outbox import Outbox, Send, letter
 from gateway.operators.peer import MISSED_BEATS, Peer, Terms
-from gateway.refusal import Refusal, read
+from gateway.runtime.context import Context
+from gateway.runtime.refusal import Refusal, read
+from gateway.runtime.topic_names import prefix
 from gateway.sitefile.connections import operator_tls
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.operators import OSCP_SENDER
-from gateway.topic_names import prefix
 from protocols.errors import DeviceError
 from protocols.mqtt.link import Link
 from protocols.oscp import client, messages

@@ -7,12 +7,12 @@ from functools import partial
 
 from aiohttp import web
 
-from gateway.http import body_of, token_of
 from gateway.operators.desk import KINDS, Answer
 from gateway.operators.exchange import MESSAGES
 from gateway.operators.peer import digest, same
 from gateway.operators.porter import Porter, read_fields, request_id
-from gateway.refusal import Refusal
+from gateway.runtime.http import body_of, token_of
+from gateway.runtime.refusal import Refusal
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.operators import OSCP_SENDER
 

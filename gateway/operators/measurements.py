@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import partial
 from sqlite3 import Connection
 
-from gateway.context import Context
 from gateway.ledger.energy import SETTLE_S, load_counter
 from gateway.ledger.records import get_state, put_state
 from gateway.ledger.store import NotStored
@@ -14,6 +13,7 @@ from gateway.operators.capacity import groups
 from gateway.operators.exchange import Exchange
 from gateway.operators.metering import devices_of, quarters_kwh
 from gateway.operators.outbox import letter
+from gateway.runtime.context import Context
 from optimizer.timegrid import QUARTER_S, quarter_start_s
 from optimizer.wiring import CONNECTION
 from protocols.oscp.messages import Json, energy

@@ -9,8 +9,8 @@ from typing import Any
 from gateway.operators.desk import KINDS, Answer
 from gateway.operators.exchange import MESSAGES
 from gateway.operators.porter import Porter, read_fields, request_id
+from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.operators import OSCP_SENDER
-from gateway.topic_names import level, prefix
 from protocols.errors import DeviceError
 from protocols.mqtt.link import Link
 

@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from sqlite3 import Connection
 
-from gateway.context import Context
 from gateway.ledger.store import NotStored
+from gateway.runtime.context import Context
 from protocols.errors import DeviceError
 from protocols.oscp.client import Letter
 from protocols.oscp.messages import Json

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from urllib.parse import urlsplit
 
 from gateway.operators.outbox import letter
-from gateway.refusal import Refusal
+from gateway.runtime.refusal import Refusal
 from gateway.sitefile.connections import is_loopback
 from gateway.sitefile.load import LoadedSite
 from protocols.oscp import messages

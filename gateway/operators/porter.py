@@ -6,12 +6,12 @@ import uuid
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
-from gateway.context import Context
-from gateway.http import MAX_BODY_BYTES, TOO_LARGE
 from gateway.ledger.store import NotStored
 from gateway.operators.desk import Answer, Desk
 from gateway.operators.exchange import Exchange
-from gateway.refusal import Refusal
+from gateway.runtime.context import Context
+from gateway.runtime.http import MAX_BODY_BYTES, TOO_LARGE
+from gateway.runtime.refusal import Refusal
 from gateway.sitefile.operators import OSCP_SENDER, Role
 from protocols.json_values import parse_json
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
 from gateway.base.logs import log
-from gateway.context import Context
 from gateway.control.state import EXPORT
 from gateway.operators.capacity import Cap, Capacity, groups
 from gateway.operators.exchange import Exchange
 from gateway.operators.outbox import letter
 from gateway.planning.service import Planning
 from gateway.planning.solver import PlanningFailed
+from gateway.runtime.context import Context
 from optimizer.ceilings import consumption_limits_kw
 from optimizer.obligations import Obligations
 from optimizer.plan import Plan

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Awaitable, Callable, Mapping
 
-from gateway.context import Context
 from gateway.control.layout import POWER
 from gateway.control.state import EXPORT, Imposed, OutletKey
 from gateway.devices.outlet import Outlet
@@ -18,8 +17,9 @@ from gateway.operators.mqtt_door import MqttDoor
 from gateway.operators.porter import Porter
 from gateway.operators.reports import Reports
 from gateway.planning.service import Planning
+from gateway.runtime.context import Context
+from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.load import LoadedSite
-from gateway.topic_names import level, prefix
 from optimizer.obligations import Obligations
 from optimizer.plan import Plan
 from optimizer.problem import Problem

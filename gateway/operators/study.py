@@ -10,7 +10,7 @@ from pydantic import model_validator
 from gateway.base.complaints import refuse, validated
 from gateway.operators.capacity import Cap, Capacity, merged, read_caps
 from gateway.operators.claims import Claim, Enquiry, Request, settled, targets
-from gateway.refusal import Refusal
+from gateway.runtime.refusal import Refusal
 from gateway.sitefile.operators import Role
 from gateway.sitefile.schema import SiteFile
 from optimizer.obligations import Obligations

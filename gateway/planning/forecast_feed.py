@@ -7,10 +7,10 @@ from pydantic import AwareDatetime, Field, ValidationError
 
 from gateway.base.complaints import causes, dotted
 from gateway.base.series import Series
-from gateway.context import Context
 from gateway.forecast.forecaster import Forecaster
+from gateway.runtime.context import Context
+from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.quantities import Quantity, quantities
-from gateway.topic_names import level, prefix
 from optimizer.spec import Number, Spec
 from protocols.errors import DeviceError
 from protocols.mqtt.link import Link

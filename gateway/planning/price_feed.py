@@ -7,10 +7,10 @@ from itertools import pairwise
 
 from gateway.base.logs import log
 from gateway.base.series import Series
-from gateway.context import Context
+from gateway.runtime.context import Context
+from gateway.runtime.watching import watch
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import price_series
-from gateway.watching import watch
 from optimizer.timegrid import DAY_S
 from protocols.errors import InputError
 from protocols.mqtt.link import Link

@@ -10,9 +10,9 @@ from gateway.base.journal import Journal
 from gateway.base.logs import log
 from gateway.base.series import Series
 from gateway.base.times import to_the_minute
+from gateway.runtime.watching import watch
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import read_series
-from gateway.watching import watch
 from protocols.errors import InputError
 
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from gateway.base.logs import log
-from gateway.context import Context
 from gateway.planning.rolling import HORIZON_HOURS, Brief, Facts, Obliged, RollingPlan
 from gateway.planning.series_file import SeriesFile
 from gateway.planning.solver import PlanningFailed, SolverProcess
+from gateway.runtime.context import Context
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from protocols.retry import Backoff

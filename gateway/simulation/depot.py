@@ -14,6 +14,7 @@ from string import Template
 
 from gateway.base.times import seconds_of
 from gateway.daemon import Daemon
+from gateway.runtime.tasks import background
 from gateway.simulation.charge_point import ChargePoint
 from gateway.simulation.clock import SteppedClock
 from gateway.simulation.day import make_day
@@ -22,7 +23,6 @@ from gateway.simulation.mqtt_devices import MqttDevices
 from gateway.simulation.operator import ASKS_AT_HOUR, GridOperator
 from gateway.simulation.world import Tally, World
 from gateway.sitefile.load import load_site
-from gateway.tasks import background
 from optimizer.timegrid import DAY_QUARTERS, DAY_S
 from protocols.mqtt.link import Account, Link
 

@@ -10,10 +10,10 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from gateway.context import Context
-from gateway.http import body_of, token_of
-from gateway.refusal import Refusal
 from gateway.requests import COMMANDS, MAX_WAITING, Requests
+from gateway.runtime.context import Context
+from gateway.runtime.http import body_of, token_of
+from gateway.runtime.refusal import Refusal
 from gateway.sitefile.connections import is_loopback
 from gateway.views.documents import Status
 from gateway.views.state import State

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gateway import outlook
 from gateway.backtest.case import Case
 from gateway.backtest.compare import STRATEGIES, Comparison
 from gateway.backtest.outcome import SHORT_KWH
+from gateway.control import outlook
 from gateway.forecast.local_time import day_and_hour
 from gateway.views.report import Report
 from gateway.views.style import BEST_POSSIBLE, BLACK, OURS, PLAINEST, RED, SIMPLER, date_axis

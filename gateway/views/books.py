@@ -9,9 +9,9 @@ from statistics import fmean
 from typing import NamedTuple
 
 from gateway.base.series import Series
-from gateway.context import Context
+from gateway.control.outlook import buy_price
 from gateway.ledger.energy import SETTLE_S, split
-from gateway.outlook import buy_price
+from gateway.runtime.context import Context
 from gateway.sitefile.schema import SiteFile
 from gateway.views.documents import Today
 from optimizer import timegrid

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.schema import ChargerEntry, SiteFile
-from gateway.topic_names import level, prefix
 from gateway.views.state import kinds_of
 
 _Entity = tuple[str, str, dict[str, Any]]  # component, key and settings

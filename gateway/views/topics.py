@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from gateway.context import Context
 from gateway.control.state import Commands
-from gateway.topic_names import level, prefix
+from gateway.runtime.context import Context
+from gateway.runtime.topic_names import level, prefix
 from gateway.views.books import Books
 from gateway.views.home_assistant import discovery
 from gateway.views.state import State, command_of

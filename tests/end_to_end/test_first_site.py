@@ -15,8 +15,8 @@ from gateway.commands.demo import _as_started
 from gateway.commands.probe import probe_site
 from gateway.ledger.schema import connect
 from gateway.planning.wishes import PlannedPeriod
+from gateway.runtime.tasks import bind
 from gateway.sitefile.load import site_of
-from gateway.tasks import bind
 from optimizer.wiring import CONNECTION
 from protocols.errors import DeviceError
 from protocols.mqtt.broker import embedded_broker

@@ -3,7 +3,7 @@
 import asyncio
 from contextlib import asynccontextmanager
 
-from gateway.tasks import background
+from gateway.runtime.tasks import background
 from protocols.mqtt import link as link_module
 from protocols.mqtt.link import Account, Link
 from tests.support.raw_mqtt import packet, publication, read_packet, sized

@@ -4,7 +4,7 @@ import pytest
 
 from gateway.operators.claims import Order, Request
 from gateway.operators.porter import request_id
-from gateway.refusal import Refusal, read
+from gateway.runtime.refusal import Refusal, read
 from protocols.oscp.messages import Forecast, Handshake, Heartbeat
 from tests.support.operator import asking, block, forecast
 

@@ -12,9 +12,9 @@ from statistics import median
 import yaml
 from websockets.exceptions import ConnectionClosed
 
+from gateway.runtime.tasks import background
 from gateway.simulation.depot import SITE, STEP_S, Depot
 from gateway.simulation.operator import ASKS_AT_HOUR
-from gateway.tasks import background
 from protocols.errors import DeviceError
 from tests.soak.hosted import Hosted, resident_mb
 from tests.support.programs import Mosquitto

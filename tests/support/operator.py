@@ -8,7 +8,7 @@ from typing import NamedTuple
 import aiohttp
 from aiohttp import web
 
-from gateway.http import http_server
+from gateway.runtime.http import http_server
 from protocols.oscp.messages import stamp
 from tests.support.rig import START_S
 

@@ -8,7 +8,7 @@ from gateway.operators.capacity import Capacity, merged, read_caps
 from gateway.operators.claims import Enquiry, Order, Request
 from gateway.operators.peer import Peer
 from gateway.operators.porter import read_fields, request_id
-from gateway.refusal import Refusal, read
+from gateway.runtime.refusal import Refusal, read
 from gateway.sitefile.load import site_of
 from optimizer.problem import Problem
 from optimizer.spec import LARGEST

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from gateway.base.journal import Journal
 from gateway.ledger.store import Store
+from gateway.runtime.timekeeper import Timekeeper
 from gateway.sitefile.schema import SiteFile
-from gateway.timekeeper import Timekeeper
 
 RENEW_SHARE = 0.4  # of a lease, so that one renewal may be lost
 RELEASE_S = 2  # for handing a device back when we stop

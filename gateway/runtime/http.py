@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 
 from aiohttp import web
 
-from gateway.refusal import Refusal
+from gateway.runtime.refusal import Refusal
 
 MAX_BODY_BYTES = 2**20
 TOO_LARGE = f"the body is larger than {MAX_BODY_BYTES} bytes", 413
