@@ -17,15 +17,15 @@ from gateway.control.layout import Layout
 from gateway.control.memory import Memory
 from gateway.control.state import Commands, Snapshot, Wishes
 from gateway.control.step import control_step
-from gateway.devices.chargers import Chargers
+from gateway.devices.chargers.chargers import Chargers
 from gateway.devices.plant import Plant
+from gateway.forecast.feeds.forecast_feed import ForecastFeed
+from gateway.forecast.feeds.price_feed import PriceFeed
+from gateway.forecast.feeds.series_file import SeriesFile
 from gateway.ledger.store import Store
 from gateway.market.service import Market
 from gateway.operators.service import Operators
-from gateway.planning.forecast_feed import ForecastFeed
-from gateway.planning.price_feed import PriceFeed
 from gateway.planning.rolling import Obliged, RollingPlan
-from gateway.planning.series_file import SeriesFile
 from gateway.planning.service import TICK, Planning
 from gateway.planning.solver import SolverProcess
 from gateway.requests import Requests

@@ -13,7 +13,7 @@ from gateway.base.journal import Journal
 from gateway.base.logs import log
 from gateway.base.times import iso
 from gateway.controller import Controller, Lasting
-from gateway.devices.chargers import Chargers
+from gateway.devices.chargers.chargers import Chargers
 from gateway.jumps import correct
 from gateway.ledger.retention import Place, forget_readings
 from gateway.ledger.retime import booked_until_s, rewind

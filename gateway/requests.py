@@ -13,9 +13,9 @@ from pydantic import AliasChoices, AwareDatetime, Field, TypeAdapter, Validation
 from gateway.base.complaints import causes
 from gateway.base.logs import log
 from gateway.base.times import iso
-from gateway.devices.charger import Charger
-from gateway.devices.chargers import Chargers
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.charger import Charger
+from gateway.devices.chargers.chargers import Chargers
+from gateway.devices.chargers.outlet import Outlet
 from gateway.planning.overrides import NO_CONNECTOR, Kind, Override
 from gateway.planning.rolling import RollingPlan
 from gateway.runtime.context import Context

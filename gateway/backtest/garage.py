@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from gateway.control.layout import ChargerLayout, Layout, use
 from gateway.control.state import OutletKey, OutletState
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.outlet import Outlet
 from gateway.ledger.past import Visit
 from gateway.ledger.sessions import SessionRow
 from protocols.readings import Reading

@@ -7,7 +7,7 @@ from functools import partial
 from sqlite3 import Connection
 
 from gateway.control.state import OutletKey
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.outlet import Outlet
 from gateway.ledger.energy import book_reading, load_counter
 from gateway.ledger.sessions import Booked, ChargerBook
 from gateway.ledger.store import NotStored

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping
 
 from gateway.control.layout import POWER
 from gateway.control.state import EXPORT, Imposed, OutletKey
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.outlet import Outlet
 from gateway.operators.backend import Backend
 from gateway.operators.capacity import Capacity
 from gateway.operators.claims import targets

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gateway.control.outlets import OutletMemory
 from gateway.control.state import OutletKey
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.outlet import Outlet
 from gateway.forecast.stays import STRANGER_KWH, STRANGER_STAY_HOURS, Alike
 from gateway.ledger.records import Records
 from gateway.ledger.sessions import SessionRow

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 from gateway.control.state import BatteryWish, CarWish, OutletKey, Tier, Wishes
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.outlet import Outlet
 from gateway.ledger.records import Records
 from gateway.sitefile.schema import SiteFile
 from protocols.readings import Switching

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from gateway.base.series import Series
 from gateway.control.memory import Memory
 from gateway.control.state import CarWish, Commands, DeviceState, OutletKey, Wishes
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.outlet import Outlet
 from gateway.forecast.forecaster import Forecaster
 from gateway.ledger.records import Records
 from gateway.planning.cars import Cars, Foreseen, Waiting

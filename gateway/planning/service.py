@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from gateway.base.logs import log
+from gateway.forecast.feeds.series_file import SeriesFile
 from gateway.planning.rolling import HORIZON_HOURS, Brief, Facts, Obliged, RollingPlan
-from gateway.planning.series_file import SeriesFile
 from gateway.planning.solver import PlanningFailed, SolverProcess
 from gateway.runtime.context import Context
 from optimizer.plan import Plan

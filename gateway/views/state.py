@@ -12,9 +12,9 @@ from gateway.control.memory import Memory
 from gateway.control.outlets import SAMPLE_STALE_S
 from gateway.control.outlook import buy_price
 from gateway.control.state import EXPORT, Commands, DeviceState, Snapshot
-from gateway.devices.charger import Charger
-from gateway.devices.chargers import Chargers
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.charger import Charger
+from gateway.devices.chargers.chargers import Chargers
+from gateway.devices.chargers.outlet import Outlet
 from gateway.planning.overrides import NO_CONNECTOR
 from gateway.planning.rolling import RollingPlan
 from gateway.sitefile.schema import SiteFile

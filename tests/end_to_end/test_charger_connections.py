@@ -9,7 +9,7 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from gateway.devices import sender
+from gateway.devices.chargers import sender
 from protocols.ocpp import server
 from tests.support.frames import Scripted
 from tests.support.rig import PASSWORD, chargers, make_certificate, until

@@ -71,7 +71,9 @@ async def full_site_with_a_slow_charger(rig):
 
 
 async def test_a_start_is_confirmed_only_after_the_others_are_reduced(rig, monkeypatch):
-    monkeypatch.setattr("gateway.devices.chargers._MAKE_ROOM_S", 30)  # it is real time, and the machine may be busy
+    monkeypatch.setattr(
+        "gateway.devices.chargers.chargers._MAKE_ROOM_S", 30
+    )  # it is real time, and the machine may be busy
     slow, newcomer = await full_site_with_a_slow_charger(rig)
     starting = asyncio.create_task(newcomer.start(0))
     await until(lambda: slow.withheld)

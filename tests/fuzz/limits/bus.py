@@ -13,7 +13,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer
 from pydantic import ValidationError
 
-from gateway.planning import price_feed
+from gateway.forecast.feeds import price_feed
 from protocols.errors import DeviceError, InputError
 from protocols.modbus.profile import Profile
 from protocols.modbus.sunspec import Device

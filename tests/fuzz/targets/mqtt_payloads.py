@@ -7,7 +7,7 @@ import json
 import math
 from functools import cache
 
-from gateway.planning.forecast_feed import _Message
+from gateway.forecast.feeds.forecast_feed import _Message
 from gateway.requests import COMMANDS
 from protocols.errors import DeviceError
 from protocols.mqtt.device import Device

@@ -6,8 +6,8 @@ from contextlib import suppress
 
 from ocpp.messages import MessageType, get_validator
 
-from gateway.devices.charger_clock import ChargerClock
-from gateway.devices.charger_setup import Setup
+from gateway.devices.chargers.charger_clock import ChargerClock
+from gateway.devices.chargers.charger_setup import Setup
 from protocols.errors import DeviceError
 from protocols.masking import masked
 from protocols.ocpp import messages

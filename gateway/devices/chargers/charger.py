@@ -8,9 +8,9 @@ from functools import partial
 from gateway.base.logs import log
 from gateway.control.layout import ChargerLayout
 from gateway.control.state import OutletState
-from gateway.devices.charger_clock import ChargerClock
-from gateway.devices.outlet import Outlet
-from gateway.devices.sender import Sender
+from gateway.devices.chargers.charger_clock import ChargerClock
+from gateway.devices.chargers.outlet import Outlet
+from gateway.devices.chargers.sender import Sender
 from gateway.ledger.sessions import Booked, ChargerBook
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from gateway.base.logs import log
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.outlet import Outlet
 from gateway.runtime.context import Context
 from gateway.sitefile.schema import ChargerEntry
 from protocols.errors import DeviceError

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from gateway.control.state import OutletState
-from gateway.devices.scale_check import ScaleCheck
+from gateway.devices.chargers.scale_check import ScaleCheck
 from gateway.ledger.sessions import SessionRow
 from protocols.readings import NO_CURRENTS, Reading
 from protocols.retry import Backoff

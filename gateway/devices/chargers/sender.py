@@ -7,9 +7,9 @@ from functools import partial
 
 from gateway.base.logs import log_decision
 from gateway.control.layout import ChargerLayout
-from gateway.devices.charger_clock import ChargerClock
-from gateway.devices.charger_setup import Setup, Step
-from gateway.devices.outlet import Outlet
+from gateway.devices.chargers.charger_clock import ChargerClock
+from gateway.devices.chargers.charger_setup import Setup, Step
+from gateway.devices.chargers.outlet import Outlet
 from gateway.runtime.context import RENEW_SHARE, Context
 from protocols.errors import DeviceError, excerpt
 from protocols.ocpp import requests

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from gateway.base.logs import log, log_decision
 from gateway.control.layout import Layout
 from gateway.control.state import OutletKey
-from gateway.devices.charger import Charger
+from gateway.devices.chargers.charger import Charger
 from gateway.runtime.context import Context
 from gateway.sitefile.load import LoadedSite
 from protocols.ocpp.server import Admission, listen

@@ -1,0 +1,1 @@
+"""The driver for charging stations: their connections, sessions and charging profiles."""
