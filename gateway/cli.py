@@ -200,8 +200,8 @@ def backtest(
     as_json: Json = False,
 ) -> None:
     """Replay past days. Compares the gateway with simple rules and with perfect foresight."""
-    from gateway.backtest.case import Sources
     from gateway.commands.backtest import run_backtest
+    from gateway.studies.backtest.case import Sources
 
     days = (first.date() if first else None, last.date() if last else None)
     run_backtest(site, Sources(series, sessions, prices, area, *days), report, as_json=as_json)
@@ -228,8 +228,8 @@ def market(
 ) -> None:
     """Replay a battery on the day-ahead and imbalance markets."""
     from gateway.commands.market import Sweeps, run_market
-    from gateway.market.history import Sources
-    from gateway.market.replay import Errors
+    from gateway.studies.market.history import Sources
+    from gateway.studies.market.replay import Errors
 
     days = (first.date() if first else None, last.date() if last else None)
     sources, errors = (

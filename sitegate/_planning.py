@@ -79,7 +79,7 @@ def plan(
 
     from gateway.sitefile.load import load_site, site_of
     from gateway.sitefile.offline import Inputs, site_problem
-    from gateway.views.plan_output import plan_json
+    from gateway.studies.reports.plan_output import plan_json
     from optimizer.planner import make_plan
     from protocols.files.table import Table
 

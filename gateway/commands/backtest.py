@@ -4,12 +4,12 @@ import json
 import sys
 from pathlib import Path
 
-from gateway.backtest.case import Sources, load_case
-from gateway.backtest.compare import STRATEGIES, compare
 from gateway.commands.outputs import report_path, write_report
 from gateway.commands.progress import progress
 from gateway.sitefile.load import load_site
-from gateway.views.backtest_output import backtest_report, backtest_table
+from gateway.studies.backtest.case import Sources, load_case
+from gateway.studies.backtest.compare import STRATEGIES, compare
+from gateway.studies.reports.backtest_output import backtest_report, backtest_table
 
 
 def run_backtest(path: Path, sources: Sources, report: Path | None, *, as_json: bool) -> None:

@@ -10,9 +10,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from gateway.base.logs import set_up_log
-from gateway.simulation.depot import STEP_S, Depot
 from gateway.sitefile.connections import http_url
-from gateway.views.text_table import text_table
+from gateway.studies.reports.text_table import text_table
+from gateway.studies.simulation.depot import STEP_S, Depot
 
 _WATCHING_S = 0.15  # between steps, unless it is to be over quickly
 

@@ -47,9 +47,9 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Meet every limit and request at the least cost. Also says what each site is owed for it."""
-    from gateway.fleet.load import load_fleet
-    from gateway.fleet.planning import Means, plan_fleet
-    from gateway.views import fleet_output
+    from gateway.studies.fleet.load import load_fleet
+    from gateway.studies.fleet.planning import Means, plan_fleet
+    from gateway.studies.reports import fleet_output
 
     if scheduler and method != Method.admm:
         raise InputError("--scheduler goes with --method admm")
@@ -62,9 +62,9 @@ def plan(
 @app.command()
 def relieve(file: File, remember: Remember = False, seconds: Seconds = 600, as_json: Json = False) -> None:
     """Remove the zones' overloads. Flexible load comes first, and then the least curtailment."""
-    from gateway.fleet.congestion import Congestion
-    from gateway.fleet.load import load_fleet
-    from gateway.views import fleet_output
+    from gateway.studies.fleet.congestion import Congestion
+    from gateway.studies.fleet.load import load_fleet
+    from gateway.studies.reports import fleet_output
 
     fleet = load_fleet(file)
     _show(
@@ -84,9 +84,9 @@ def balance(
     as_json: Json = False,
 ) -> None:
     """Exchange the least with the grid above. What then still overloads a zone is curtailed."""
-    from gateway.fleet.congestion import Congestion
-    from gateway.fleet.load import load_fleet
-    from gateway.views import fleet_output
+    from gateway.studies.fleet.congestion import Congestion
+    from gateway.studies.fleet.load import load_fleet
+    from gateway.studies.reports import fleet_output
 
     fleet = load_fleet(file)
     real = fleet.with_series(measured) if measured else None
@@ -108,9 +108,9 @@ def dispatch(
     """Send running gateways their shares. These follow from their baselines and flexibility."""
     import asyncio
 
-    from gateway.fleet.dispatch import Dispatch
-    from gateway.fleet.load import load_fleet
-    from gateway.views import fleet_output
+    from gateway.studies.fleet.dispatch import Dispatch
+    from gateway.studies.fleet.load import load_fleet
+    from gateway.studies.reports import fleet_output
 
     fleet = load_fleet(file, requests)
     _show(

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from gateway.commands.outputs import report_path, write_report
 from gateway.commands.progress import progress
-from gateway.market.history import Sources, load_history
-from gateway.market.replay import Errors, Replay
-from gateway.market.study import SWEPT_EFFICIENCIES, SWEPT_SIZES, study
 from gateway.sitefile.load import load_site
-from gateway.views.market_output import market_report, market_table
+from gateway.studies.market.history import Sources, load_history
+from gateway.studies.market.replay import Errors, Replay
+from gateway.studies.market.study import SWEPT_EFFICIENCIES, SWEPT_SIZES, study
+from gateway.studies.reports.market_output import market_report, market_table
 
 
 class Sweeps(NamedTuple):

@@ -18,8 +18,8 @@ from protocols.errors import InputError
 from protocols.files.writing import write_text
 
 if TYPE_CHECKING:
-    from gateway.network.model import Network
-    from gateway.network.verdict import Study
+    from gateway.studies.network.model import Network
+    from gateway.studies.network.verdict import Study
 
 app = typer.Typer(help="Studies of a distribution grid.", no_args_is_help=True, rich_markup_mode=None)
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The network file.", show_default=False)]
@@ -43,15 +43,15 @@ def _loaded(
 ) -> Iterator[tuple["Network", Callable[[str, float], None]]]:
     require_extra("network", "sitegate network")
     with progress("Reading the grid") as show:
-        from gateway.network.load import load_network
-        from gateway.network.sites import Sites
+        from gateway.studies.network.load import load_network
+        from gateway.studies.network.sites import Sites
 
         yield load_network(file, Sites(fleet, power) if fleet else None), show
 
 
 def _show(kind: str, study: "Study", report: Path | None, *, as_json: bool) -> None:
-    from gateway.views.network_output import study_text
-    from gateway.views.network_report import study_report
+    from gateway.studies.reports.network_output import study_text
+    from gateway.studies.reports.network_report import study_report
 
     for remark in study.before.network.remarks:
         print(remark, file=sys.stderr)
@@ -64,7 +64,7 @@ def flow(file: File, fleet: Fleet = None, report: ReportFile = None, as_json: Js
     """Voltages, loading, losses and violations over time. FILE may also be pandapower's JSON."""
     report = report_path(report, file, "flow", as_json=as_json)
     with _loaded(file, fleet) as (network, show):
-        from gateway.network.flow import study_flow
+        from gateway.studies.network.flow import study_flow
 
         study = study_flow(network, show)
     _show("flow", study, report, as_json=as_json)
@@ -87,7 +87,7 @@ def request(
     if save_requests and save_requests.exists() and not save_requests.read_bytes().startswith(b"requests:"):
         raise InputError.at(save_requests, None, "is there already, and is no request file")
     with _loaded(file, fleet, "baseline_kw") as (network, show):
-        from gateway.network.request import check_quarters, request_file, study_request
+        from gateway.studies.network.request import check_quarters, request_file, study_request
 
         if save_requests:
             check_quarters(network)
@@ -109,7 +109,7 @@ def community(
     """Clear a market of a grid operator and its energy communities: nodal prices, and each party's cost."""
     report = report_path(report, file, "community", as_json=as_json)
     with _loaded(file) as (network, show):
-        from gateway.network.community import study_community
+        from gateway.studies.network.community import study_community
 
         study = study_community(network, show, methods=("central", "admm") if method == "both" else (method.value,))
     _show("community", study, report, as_json=as_json)
@@ -128,7 +128,7 @@ def size(
     """Where to put batteries, and how large."""
     report = report_path(report, file, "size", as_json=as_json)
     with _loaded(file) as (network, show):
-        from gateway.network.size import study_size
+        from gateway.studies.network.size import study_size
 
         study = study_size(network, show, method=method.value, all_days=all_days)
     _show("size", study, report, as_json=as_json)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gateway.commands.outputs import check_output
-from gateway.operators.study import study
 from gateway.sitefile.load import load_site
 from gateway.sitefile.offline import Inputs, site_problem
 from gateway.sitefile.problem_file import is_saved_problem, read_problem
-from gateway.views.plan_output import answer_line, plan_json, plan_table
+from gateway.studies.reports.plan_output import answer_line, plan_json, plan_table
+from gateway.studies.requests import study
 from optimizer.planner import make_plan
 from protocols.errors import InputError
 from protocols.files.writing import replacing, write_text
@@ -53,11 +53,11 @@ def plan_site(
         print(plan_table(problem, plan), *map(answer_line, answers), sep="\n", flush=True)
     unmanaged = make_plan(problem.unmanaged()) if outputs.workbook or outputs.chart else plan
     if outputs.workbook:
-        from gateway.views.workbook import write_workbook
+        from gateway.studies.reports.workbook import write_workbook
 
         with replacing(outputs.workbook) as file:
             write_workbook(file, problem, plan, unmanaged)
     if outputs.chart:
-        from gateway.views.chart import write_chart
+        from gateway.studies.reports.chart import write_chart
 
         write_chart(outputs.chart, problem, plan, unmanaged)

@@ -1,1 +1,1 @@
-"""Trading with a battery: in the daemon, entered at `service.py`, and in a replay, at `replay.py`."""
+"""Live trading with a battery, entered at `service.py`."""

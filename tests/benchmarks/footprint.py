@@ -15,8 +15,8 @@ from pathlib import Path
 import psutil
 
 from gateway.base.clock import SystemClock
-from gateway.simulation.charge_point import ChargePoint
-from gateway.simulation.physics import Car
+from gateway.studies.simulation.charge_point import ChargePoint
+from gateway.studies.simulation.physics import Car
 from protocols.errors import DeviceError
 from protocols.mqtt.link import Account, Link
 from tests.support.rig import GRID_METER, PASSWORD, SITEGATE, Rig, chargers

@@ -13,9 +13,9 @@ from unittest.mock import patch
 
 import numpy as np
 
-from gateway.market.history import Sources, load_history
-from gateway.market.replay import Errors, Replay
 from gateway.sitefile.load import load_site
+from gateway.studies.market.history import Sources, load_history
+from gateway.studies.market.replay import Errors, Replay
 from optimizer.assets.storage import Storage
 from optimizer.market import spreads
 from optimizer.market.policy import Now, Policy

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import yaml
 
-from gateway.network.load import load_network
-from gateway.network.request import study_request
-from gateway.network.size import GAP, Sizing, Variant
+from gateway.studies.network.load import load_network
+from gateway.studies.network.request import study_request
+from gateway.studies.network.size import GAP, Sizing, Variant
 from optimizer.network.sizing import Means
 from tests.support.networks import EXAMPLES, example, silent, studied, write
 

@@ -21,8 +21,8 @@ from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosed
 
 from gateway.base.clock import SystemClock
-from gateway.simulation.charge_point import ChargePoint
-from gateway.simulation.physics import Car
+from gateway.studies.simulation.charge_point import ChargePoint
+from gateway.studies.simulation.physics import Car
 from protocols.ocpp.requests import timestamp
 from tests.support.rig import PASSWORD, SITEGATE, Rig, chargers, wait_for_port
 

@@ -10,9 +10,9 @@ import pytest
 import yaml
 from distributed import Client
 
-from gateway.fleet.load import load_fleet
-from gateway.fleet.planning import Means, plan_fleet
-from gateway.simulation.depot import free_ports
+from gateway.studies.fleet.load import load_fleet
+from gateway.studies.fleet.planning import Means, plan_fleet
+from gateway.studies.simulation.depot import free_ports
 from tests.benchmarks.neighbourhood import write_fleet
 from tests.support.fleets import fleet_json, planned
 from tests.support.operator import asking

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from gateway.simulation.charge_point import ChargePoint
+from gateway.studies.simulation.charge_point import ChargePoint
 from tests.support.frames import Scripted
 from tests.support.rig import GRID_METER, chargers
 

@@ -9,7 +9,7 @@ import pytest
 
 from gateway.base.journal import Journal
 from gateway.base.logs import log, log_decision, set_up_log
-from gateway.simulation.clock import SteppedClock
+from gateway.studies.simulation.clock import SteppedClock
 from protocols.masking import masked
 from tests.support.rig import GRID_METER, START_S, chargers
 

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 import pytest
 
 from gateway.base.clock import SystemClock
-from gateway.simulation.inverters import Inverters
+from gateway.studies.simulation.inverters import Inverters
 from protocols.ocpp.requests import timestamp
 from tests.support.rig import SITEGATE, chargers, sitegate, until, wait_for_port
 

@@ -2,7 +2,7 @@
 
 import socket
 
-from gateway.simulation.depot import free_ports
+from gateway.studies.simulation.depot import free_ports
 from tests.support.operator import block
 from tests.support.rig import ASSUMED, GRID_METER, chargers, until
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from gateway.backtest.case import Sources, load_case
-from gateway.backtest.outcome import judge
-from gateway.backtest.pilot import Pilot
-from gateway.backtest.replay import replay
-from gateway.backtest.world import World
 from gateway.sitefile.load import load_site
+from gateway.studies.backtest.case import Sources, load_case
+from gateway.studies.backtest.outcome import judge
+from gateway.studies.backtest.pilot import Pilot
+from gateway.studies.backtest.replay import replay
+from gateway.studies.backtest.world import World
 from tests.support.history import (
     at_s,
     cheap_at_noon,

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 from apscheduler.triggers.cron import CronTrigger
 
 from gateway.base.clock import SystemClock, every_minutes
-from gateway.simulation.clock import SteppedClock
+from gateway.studies.simulation.clock import SteppedClock
 
 
 async def test_the_real_clock_ticks():

@@ -2,8 +2,8 @@
 
 import pytest
 
-from gateway.fleet.congestion import Congestion
-from gateway.fleet.load import load_fleet
+from gateway.studies.fleet.congestion import Congestion
+from gateway.studies.fleet.load import load_fleet
 from protocols.errors import InputError
 from tests.support.fleets import fleet_json, write, write_series
 from tests.support.problems import battery

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from gateway.fleet.load import load_fleet
+from gateway.studies.fleet.load import load_fleet
 from protocols.errors import InputError
 from tests.support.fleets import planned, request, write, write_series
 from tests.support.problems import battery

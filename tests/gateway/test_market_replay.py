@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import yaml
 
-from gateway.market.history import Sources, load_history
-from gateway.market.replay import Errors, Replay
 from gateway.sitefile.load import load_site
+from gateway.studies.market.history import Sources, load_history
+from gateway.studies.market.replay import Errors, Replay
 from optimizer.market.day import Day
 from optimizer.problem import Problem, State
 from optimizer.tariff.terms import Tariff

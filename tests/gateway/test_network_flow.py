@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandapower import networks
 
-from gateway.network.flow import study_flow
-from gateway.network.load import load_network
-from gateway.views.network_report import study_report
+from gateway.studies.network.flow import study_flow
+from gateway.studies.network.load import load_network
+from gateway.studies.reports.network_report import study_report
 from optimizer.network.tangent import Tangent
 from protocols.errors import InputError
 from tests.support.networks import EXAMPLES, feeder, silent, studied, write

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from gateway.network.community import study_community
-from gateway.network.request import study_request
-from gateway.network.size import study_size
+from gateway.studies.network.community import study_community
+from gateway.studies.network.request import study_request
+from gateway.studies.network.size import study_size
 from protocols.errors import InputError
 from tests.benchmarks.network_series import columns
 from tests.support.networks import HOMES, example, feeder, studied

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from gateway.simulation.depot import free_ports
+from gateway.studies.simulation.depot import free_ports
 from protocols.mqtt import broker
 from protocols.mqtt.link import Account
 from tests.support.raw_mqtt import DISCONNECT, RawClient, packet, publication, sized

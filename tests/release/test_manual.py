@@ -13,8 +13,8 @@ from typer.main import get_command
 
 from gateway.base.complaints import validated
 from gateway.cli import app
-from gateway.fleet.file import FleetFile
-from gateway.operators.study import RequestFile
+from gateway.studies.fleet.file import FleetFile
+from gateway.studies.requests import RequestFile
 from protocols.files.yaml_tree import read_yaml
 from protocols.modbus.profile import Profile as ModbusProfile
 from protocols.mqtt.profile import Profile as MqttProfile

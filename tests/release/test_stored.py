@@ -15,9 +15,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from gateway.fleet.memory import Memory
 from gateway.ledger.schema import connect
-from gateway.simulation.clock import SteppedClock
+from gateway.studies.fleet.memory import Memory
+from gateway.studies.simulation.clock import SteppedClock
 from tests.support import history
 from tests.support.rig import GRID_METER, sitegate
 

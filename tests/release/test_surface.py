@@ -21,9 +21,9 @@ from tests.support.promises import fields, keep_promises
 
 FILES = {
     "site": "gateway.sitefile.schema:SiteFile",
-    "fleet": "gateway.fleet.file:FleetFile",
-    "network": "gateway.network.file:NetworkFile",
-    "requests": "gateway.operators.study:RequestFile",
+    "fleet": "gateway.studies.fleet.file:FleetFile",
+    "network": "gateway.studies.network.file:NetworkFile",
+    "requests": "gateway.studies.requests:RequestFile",
     "modbus-profile": "protocols.modbus.profile:Profile",
     "mqtt-profile": "protocols.mqtt.profile:Profile",
 }

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from gateway.base.logs import set_up_log
 from gateway.daemon import Daemon
-from gateway.simulation.clock import SteppedClock
 from gateway.sitefile.load import load_site
+from gateway.studies.simulation.clock import SteppedClock
 from protocols.errors import DeviceError
 from tests.support.rig import until
 

@@ -13,8 +13,8 @@ import yaml
 from websockets.exceptions import ConnectionClosed
 
 from gateway.runtime.tasks import background
-from gateway.simulation.depot import SITE, STEP_S, Depot
-from gateway.simulation.operator import ASKS_AT_HOUR
+from gateway.studies.simulation.depot import SITE, STEP_S, Depot
+from gateway.studies.simulation.operator import ASKS_AT_HOUR
 from protocols.errors import DeviceError
 from tests.soak.hosted import Hosted, resident_mb
 from tests.support.programs import Mosquitto

@@ -5,8 +5,8 @@ from datetime import timedelta
 
 import yaml
 
-from gateway.fleet.load import load_fleet
-from gateway.fleet.planning import Means, plan_fleet
+from gateway.studies.fleet.load import load_fleet
+from gateway.studies.fleet.planning import Means, plan_fleet
 from tests.support.problems import MIDNIGHT
 from tests.support.rig import sitegate
 

@@ -4,7 +4,7 @@ import json
 
 from ocpp.messages import MessageType, get_validator
 
-from gateway.simulation.charge_point import ChargePoint
+from gateway.studies.simulation.charge_point import ChargePoint
 from protocols.ocpp.requests import timestamp
 from tests.support.rig import START_S
 

@@ -8,7 +8,7 @@ from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from gateway.simulation.depot import free_ports
+from gateway.studies.simulation.depot import free_ports
 from protocols.modbus.link import Line, Link
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import yaml
 
-from gateway.network.load import load_network
+from gateway.studies.network.load import load_network
 from tests.support.fleets import write_series
 
 EXAMPLES = Path(__file__).parents[2] / "config" / "network"

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from gateway.simulation.depot import free_ports
+from gateway.studies.simulation.depot import free_ports
 from tests.support.rig import wait_for_port
 
 

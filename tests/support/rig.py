@@ -19,12 +19,12 @@ import yaml
 
 from gateway.cli import main
 from gateway.daemon import Daemon
-from gateway.simulation.charge_point import ChargePoint
-from gateway.simulation.clock import SteppedClock
-from gateway.simulation.depot import free_ports
-from gateway.simulation.inverters import Inverters
-from gateway.simulation.physics import Battery, Car, Solar
 from gateway.sitefile.load import load_site
+from gateway.studies.simulation.charge_point import ChargePoint
+from gateway.studies.simulation.clock import SteppedClock
+from gateway.studies.simulation.depot import free_ports
+from gateway.studies.simulation.inverters import Inverters
+from gateway.studies.simulation.physics import Battery, Car, Solar
 
 PASSWORD = "0123456789abcdef"
 TOKEN = "a-token-of-some-length"

@@ -14,18 +14,18 @@ import pytest
 
 from gateway.base.complaints import validated
 from gateway.commands.check import check_site
-from gateway.fleet.file import FleetFile
-from gateway.fleet.load import load_fleet
-from gateway.network.community import study_community
-from gateway.network.load import load_network
-from gateway.network.request import study_request
-from gateway.network.sites import Sites
-from gateway.network.size import study_size
-from gateway.operators.study import RequestFile
 from gateway.sitefile.load import site_of
 from gateway.sitefile.problem_file import read_problem
 from gateway.sitefile.series import read_series
 from gateway.sitefile.sessions import read_sessions
+from gateway.studies.fleet.file import FleetFile
+from gateway.studies.fleet.load import load_fleet
+from gateway.studies.network.community import study_community
+from gateway.studies.network.load import load_network
+from gateway.studies.network.request import study_request
+from gateway.studies.network.sites import Sites
+from gateway.studies.network.size import study_size
+from gateway.studies.requests import RequestFile
 from protocols.errors import InputError
 from protocols.files.pandapower_file import read_pandapower
 from protocols.files.yaml_tree import read_yaml

@@ -1,0 +1,1 @@
+"""Work that runs outside the daemon: back-tests, market replays, fleets, networks and the simulator."""

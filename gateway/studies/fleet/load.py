@@ -1,0 +1,177 @@
+"""Reads a fleet file and every site that it names. All that is wrong is said before anything is solved."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from gateway.base.complaints import Complaint, refuse, validated
+from gateway.base.series import Series
+from gateway.sitefile.load import load_site
+from gateway.sitefile.offline import Inputs, site_problem
+from gateway.sitefile.series import read_columns
+from gateway.studies.fleet.file import FleetFile
+from gateway.studies.requests import PlacedRequest, RequestFile, Room
+from optimizer.aliases import Array
+from optimizer.problem import Problem
+from optimizer.signal import Signal
+from optimizer.spec import KeyPath
+from optimizer.timegrid import TimeGrid
+from protocols.errors import InputError, suggestion
+from protocols.files.yaml_tree import Tree, read_yaml
+
+_MOST_SHOWN = 20
+Place = tuple[str, str]  # "zone" or "bus" and its name, or two empty texts for the whole fleet
+
+
+@dataclass(frozen=True)
+class Fleet:
+    file: FleetFile
+    tree: Tree
+    names: list[str]
+    problems: dict[str, Problem]  # of the sites that have a file
+    requests: list[PlacedRequest]
+    series: Series
+    rooms: tuple[Room, ...] = ()
+
+    @property
+    def folder(self) -> Path:
+        return self.tree.path.parent
+
+    @cached_property
+    def members(self) -> dict[Place, list[int]]:
+        found: dict[Place, list[int]] = {("zone", zone.id): [] for zone in self.file.zones}
+        chains = {zone: self.file.zones_above(zone) for zone in {entry.zone for entry in self.file.sites}}
+        for index, entry in enumerate(self.file.sites):
+            for place in (
+                ("", ""),
+                *(("zone", zone) for zone in chains[entry.zone]),
+                *([("bus", entry.bus)] if entry.bus else []),
+            ):
+                found.setdefault(place, []).append(index)
+        return found
+
+    @property
+    def signals(self) -> list[tuple[KeyPath, Signal]]:
+        return [(keys, value) for keys, value in self.file.walk() if isinstance(value, Signal)]
+
+    def with_series(self, path: Path) -> "Fleet":
+        return replace(self, series=read_columns(path, self.signals, self.series.zone))
+
+    def values(self, signal: Signal, grid: TimeGrid) -> Array:
+        return np.array(signal.over(grid, self.series.on(grid) if signal.columns else {}), dtype=float)
+
+    def other_kw(self, zone_id: str, grid: TimeGrid) -> Array:
+        """The load in a zone that is no site of the fleet."""
+        below = [
+            zone
+            for zone in self.file.zones
+            if zone.load_kw != Signal.of(0) and zone_id in self.file.zones_above(zone.id)
+        ]
+        return np.asarray(sum((self.values(zone.load_kw, grid) for zone in below), np.zeros(grid.periods)))
+
+    def common_grid(self) -> TimeGrid:
+        """Raises InputError unless every site has a file, and all series and requests align."""
+        refuse(
+            self.tree,
+            ((("sites", i), "needs a file to be planned here") for i, e in enumerate(self.file.sites) if not e.file),
+        )
+        grid = self.problems[self.names[0]].grid
+        refuse(self.tree, self._misaligned(grid))
+        return grid
+
+    def uncovered(self, grid: TimeGrid) -> Iterator[Complaint]:
+        if self.series.rows and not self.series.start_s <= grid.edges_s[0] < grid.edges_s[-1] <= self.series.end_s:
+            yield ("series",), f"does not cover the sites' {_span(grid)}"
+
+    def _misaligned(self, grid: TimeGrid) -> Iterator[Complaint]:
+        for index, problem in enumerate(self.problems.values()):
+            if problem.grid.edges_s != grid.edges_s:
+                yield (
+                    ("sites", index),
+                    f"its series has {_span(problem.grid)}, but that of {self.names[0]} has {_span(grid)}",
+                )
+        yield from self.uncovered(grid)
+        for request in self.requests:
+            if any(
+                moment.timestamp() not in grid.edges_s
+                for block in request.blocks
+                for moment in (block.start, block.end)
+            ):
+                yield ("requests",), f"a block of {request.id!r} does not lie on the sites' {_span(grid)}"
+
+
+def _span(grid: TimeGrid) -> str:
+    return f"{grid.periods} periods of {grid.step_minutes} minutes from {grid.starts[0].isoformat(timespec='minutes')}"
+
+
+def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
+    tree = read_yaml(path)
+    file, folder = validated(tree, FleetFile), path.parent
+    zones, buses = file.parents.keys(), {entry.bus for entry in file.sites if entry.bus}
+    unknown = [(("zones", i, "parent"), zone.parent) for i, zone in enumerate(file.zones)]
+    unknown += [(("sites", i, "zone"), entry.zone) for i, entry in enumerate(file.sites)]
+    refuse(
+        tree,
+        (
+            (keys, f"no zone is called {name!r}{suggestion(name, zones)}")
+            for keys, name in unknown
+            if name and name not in zones
+        ),
+    )
+    refuse(tree, _misplaced(file.requests, zones, buses))
+    asked, rooms = list(file.requests), tuple[Room, ...]()
+    if requests:
+        more = validated(more_tree := read_yaml(requests), RequestFile)
+        refuse(
+            more_tree,
+            [
+                *_misplaced(more.requests, zones, buses),
+                *[(("limits",), "a fleet's limits are its zones")] * bool(more.limits),
+            ],
+        )
+        asked, rooms = [*asked, *more.requests], tuple(room for room in more.room if room.bus in buses)
+
+    names, problems, wrong = list[str](), dict[str, Problem](), list[str]()
+    for entry in file.sites:
+        inputs = Inputs(entry.series and folder / entry.series, entry.sessions and folder / entry.sessions)
+        try:
+            problem = site_problem(load_site(folder / entry.file), inputs) if entry.file else None
+        except InputError as error:
+            if len(wrong := [*wrong, str(error)]) >= _MOST_SHOWN:
+                break
+            continue
+        names.append(entry.id or (problem.site.name if problem else ""))
+        problems |= {names[-1]: problem} if problem else {}
+    if wrong:
+        raise InputError("\n".join(dict.fromkeys(wrong)))
+    firsts: dict[str, int] = {}
+    twins = ((index, name) for index, name in enumerate(names) if firsts.setdefault(name, index) != index)
+    refuse(tree, ((("sites", index), f"{name!r} is already used: give it an id of its own") for index, name in twins))
+
+    zone = next(iter(problems.values())).grid.zone if problems else ZoneInfo("UTC")
+    fleet = Fleet(file, tree, names, problems, asked, Series(zone), rooms)
+    if file.series:
+        return fleet.with_series(folder / file.series)
+    refuse(
+        tree,
+        (
+            (keys, f"names the column {s.columns[0]!r}, but `series` is not set")
+            for keys, s in fleet.signals
+            if s.columns
+        ),
+    )
+    return fleet
+
+
+def _misplaced(
+    requests: tuple[PlacedRequest, ...], zones: Collection[str], buses: Collection[str]
+) -> Iterator[Complaint]:
+    for index, request in enumerate(requests):
+        if request.zone and request.zone not in zones:
+            yield ("requests", index, "zone"), f"no zone is called {request.zone!r}{suggestion(request.zone, zones)}"
+        if request.bus and request.bus not in buses:
+            yield ("requests", index, "bus"), f"no site is on the bus {request.bus!r}{suggestion(request.bus, buses)}"

@@ -1,0 +1,1 @@
+"""Replays a battery on past day-ahead and imbalance prices."""

@@ -1,0 +1,183 @@
+"""`network community`: the day-ahead market, and then each scenario by each method."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gateway.studies.network.file import CommunityStudy, Scenario
+from gateway.studies.network.model import Network
+from gateway.studies.network.verdict import Study, Verdict, joined, rounded
+from optimizer.aliases import Figures, Progress
+from optimizer.network.clearing import Clearing, clear
+from optimizer.network.consensus import Admm, together
+from optimizer.network.grid import Array, Limits
+from optimizer.network.party import Area, Market, Offer, Store
+from optimizer.network.topology import behind, closing_branch
+
+MAX_BUS_PERIODS = 200_000
+_STEPS = {
+    "base": {"generators": False, "batteries": False, "tariff": False},
+    "generation": {"batteries": False, "tariff": False},
+    "batteries": {"tariff": False},
+    "tariff": {},
+}
+_THESIS = [
+    Scenario(id=name + ", no voltage limits" * (not limited), voltage_limits=limited, **keys)
+    for limited in (False, True)
+    for name, keys in _STEPS.items()
+]
+
+
+def _areas(network: Network, study: CommunityStudy) -> list[Area]:
+    grid, owners, gates = network.grid, np.zeros(network.grid.nodes, int), list[int | None]([None])
+    if (branch := closing_branch(grid)) is not None:
+        element = network.engine.admittances.elements[branch]
+        name = repr(network.branches[element]) if element >= 0 else "a switch"
+        network.refuse((), f"{name} closes a mesh or joins two sources, and `network community` needs a tree; open it")
+    for place, community in enumerate(study.communities):
+        keys = ("community", "communities", place, "bus")
+        if network.node(community.bus) in grid.sources:
+            network.refuse(keys, "is the source; name the first bus that is the community's own")
+        nodes, gate = behind(grid, network.node(community.bus))
+        if other := owners[nodes].max():
+            network.refuse(keys, f"overlaps the community {study.communities[other - 1].id!r}")
+        owners[nodes] = place + 1
+        gates.append(gate)
+    holders = np.maximum(owners[grid.branches.start], owners[grid.branches.end])
+    return [Area(np.flatnonzero(owners == i), np.flatnonzero(holders == i), gate) for i, gate in enumerate(gates)]
+
+
+def _offers(network: Network, study: CommunityStudy, areas: list[Area]) -> Iterator[tuple[str, Offer]]:
+    ones = np.ones(network.times.periods)
+    for plant in study.generators:
+        for bus in plant.bus:
+            yield (
+                bus,
+                Offer(
+                    "generation", network.node(bus), network.values(plant.max_kw), network.values(plant.price), -ones
+                ),
+            )
+    for pv in network.file.pv:
+        if pv.curtail_price:
+            most_kw, price = pv.rated_kw * network.values(pv.profile), network.values(pv.curtail_price)
+            yield from ((bus, Offer("curtailment", network.node(bus), most_kw, price, ones)) for bus in pv.bus)
+    for bus, node, demand_kva in zip(network.buses, network.nodes, network.demand_kva, strict=True):
+        if node >= 0 and node not in areas[0].nodes and (most_kw := demand_kva.real.clip(0)).any():
+            effect_kva = -1 - 1j * np.divide(demand_kva.imag, most_kw, out=0 * ones, where=most_kw > 0)
+            yield bus, Offer("shedding", node, most_kw, study.shedding_price * ones, effect_kva)
+
+
+class _Markets:
+    def __init__(self, network: Network, study: CommunityStudy, report: Progress) -> None:
+        self._network, self._report, areas = network, report, _areas(network, study)
+        self._parties = ["operator", *(community.id for community in study.communities)]
+        self._offers = list(_offers(network, study, areas))
+        self._stores = [
+            (bus, Store(network.node(bus), unit, (unit.capacity_kwh, unit.charge_kw, unit.discharge_kw)))
+            for unit in study.batteries
+            for bus in unit.bus
+        ]
+        load_kva, limits = network.at_nodes(network.load_kva), network.limits()
+        prices = network.values(study.price), network.values(study.tariff_price)
+        self._market = Market(network.grid, areas, load_kva, limits, network.hours, *prices, [], [])
+        # The day-ahead market knows no limits, and nothing of what the communities can give.
+        unlimited = Limits(np.full(limits.low.shape, -np.inf), np.full(limits.low.shape, np.inf))
+        bids = [offer for _, offer in self._offers if self._bids_day_ahead(offer)]
+        report("The day-ahead market", 0)
+        self.day_ahead = clear(replace(self._market, limits=unlimited, tariff=0 * prices[1], offers=bids), together)
+
+    def _bids_day_ahead(self, offer: Offer) -> bool:
+        return offer.kind == "generation" and offer.node in self._market.areas[0].nodes
+
+    def verdict(self, clearing: Clearing) -> Verdict:
+        network = self._network
+        return Verdict.of(network, network.load_kva + network.on_first_buses(clearing.change_kva), lambda *_: None)
+
+    def figures(self, clearing: Clearing) -> Figures:
+        parties: Figures = {
+            name: {
+                "cost": rounded(sum(items.values()), 4),
+                "costs": {key: rounded(cost, 4) for key, cost in items.items()},
+            }
+            for name, items in zip(self._parties, clearing.costs, strict=True)
+        }
+        for name, (grid_kw, *_) in zip(self._parties[1:], clearing.terms.values, strict=True):
+            parties[name]["grid_kw"] = rounded(grid_kw, 3)
+        prices = zip(self._network.buses, self._network.at_buses(clearing.prices), strict=True)
+        return {
+            "cost": rounded(clearing.cost, 4),
+            "relaxation_gap_kva": rounded(clearing.relaxation_gap_kva, 5),
+            "tightenings": clearing.tightenings,
+            "parties": parties,
+            "nodal_prices": {bus: rounded(row, 5) for bus, row in prices if not np.isnan(row).any()},
+        }
+
+    def scenario(self, scenario: Scenario, methods: Sequence[str], share: float) -> tuple[Figures, Verdict]:
+        """Its figures are those of the first method. With both, ADMM's are under `admm`."""
+        network = self._network
+        offers = [
+            (bus, o)
+            for bus, o in self._offers
+            if scenario.generators or o.kind != "generation" or self._bids_day_ahead(o)
+        ]
+        stores = self._stores * scenario.batteries
+        market = replace(
+            self._market,
+            limits=network.limits(voltages=scenario.voltage_limits),
+            tariff=self._market.tariff * scenario.tariff,
+            offers=[offer for _, offer in offers],
+            stores=[store for _, store in stores],
+        )
+        results: list[tuple[Figures, Verdict]] = []
+        for method in methods:
+            self._report(scenario.id, share)
+            admm = Admm(self.day_ahead.terms, lambda doing, _: self._report(f"{scenario.id}: {doing}", share))
+            clearing = clear(market, admm if method == "admm" else together)
+            verdict = self.verdict(clearing)
+            found = self.figures(clearing) | {"method": method, "ac_check": verdict.check(clearing.voltages_pu)}
+            powers: list[tuple[str, str, Array]] = [
+                (bus, offer.kind, kw * offer.effect_kva.real)
+                for (bus, offer), kw in zip(offers, clearing.offers_kw, strict=True)
+            ]
+            powers += [(bus, "battery", kw) for (bus, _), kw in zip(stores, clearing.stores_kw, strict=True)]
+            found |= self._assets(powers)
+            if method == "admm":
+                rounds = [{key: round(value, 7) for key, value in one._asdict().items()} for one in admm.rounds]
+                found |= {"converged": admm.agreed, "rounds": rounds}
+            results.append((found, verdict))
+        (found, verdict), *others = results
+        for other, _ in others:
+            percent = 100 * (other["cost"] - found["cost"]) / (abs(found["cost"]) or 1)
+            found["admm"] = other | {"cost_difference_percent": rounded(percent, 4)}
+        return scenario.model_dump() | found, verdict
+
+    def _assets(self, powers: list[tuple[str, str, Array]]) -> Figures:
+        totals = {
+            f"{kind}_kwh": rounded(self._network.hours * sum(abs(kw).sum() for _, own, kw in powers if own == kind), 2)
+            for kind in ("generation", "curtailment", "shedding")
+        }
+        used = (item for item in powers if abs(item[2]).max() > 1e-3)
+        return totals | {"assets": [{"bus": bus, "kind": kind, "power_kw": rounded(kw, 3)} for bus, kind, kw in used]}
+
+
+def study_community(network: Network, report: Progress, *, methods: Sequence[str] = ("central", "admm")) -> Study:
+    if (study := network.file.community) is None:
+        network.refuse((), "has no `community:` section, with the communities and the price")
+    if network.load_kva.size > MAX_BUS_PERIODS:
+        network.refuse(("community",), f"takes at most {MAX_BUS_PERIODS:,} buses times periods; study fewer days")
+    network.flow(network.load_kva, report)  # names a period that does not converge
+    markets, scenarios = _Markets(network, study, report), study.scenarios or _THESIS
+    before = markets.verdict(markets.day_ahead)
+    results = [markets.scenario(scenario, methods, place / len(scenarios)) for place, scenario in enumerate(scenarios)]
+    # A scenario without voltage limits is meant to break them.
+    judged = [result for result in results if result[0]["voltage_limits"]] or results
+    checks = [run["ac_check"] for found, _ in reversed(judged) for run in (found, found.get("admm")) if run]
+    figures = {
+        "before": before.summary(),
+        "ac_check": joined(checks),
+        "day_ahead": markets.figures(markets.day_ahead) | {"ac_check": before.check(markets.day_ahead.voltages_pu)},
+        "shown_scenario": judged[-1][0]["id"],
+        "scenarios": [found for found, _ in results],
+    }
+    return Study(figures, before, judged[-1][1])

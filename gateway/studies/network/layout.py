@@ -1,0 +1,92 @@
+"""A grid written in YAML, as pandapower's tables."""
+
+import math
+from collections import defaultdict
+
+from gateway.base.complaints import Complaint, refuse
+from gateway.studies.network.file import Branch, Layout, Line, Transformer
+from optimizer.spec import KeyPath
+from protocols.errors import suggestion
+from protocols.files.pandapower_file import COLUMNS, GridTables, Row, with_defaults
+from protocols.files.yaml_tree import Tree
+
+
+def layout_tables(layout: Layout, tree: Tree, at: KeyPath) -> GridTables:
+    """`at` is the layout's place in its file."""
+    branches: list[tuple[KeyPath, Branch]] = [
+        ((*at, key, place), branch)
+        for key in ("transformers", "lines")
+        for place, branch in enumerate(getattr(layout, key))
+    ]
+    levels_kv = _levels_kv(layout)
+    refuse(tree, ((keys, cause) for keys, branch in branches if (cause := _fault(layout, branch, levels_kv))))
+    refuse(tree, _twins(branches) if branches else [(at, "has no lines or transformers")])
+    names = dict.fromkeys([layout.source.bus, *(bus for _, branch in branches for bus in (branch.start, branch.end))])
+    places = {name: place for place, name in enumerate(names)}
+    rows: dict[str, list[Row]] = {table: [] for table in COLUMNS}
+    rows["bus"] = [{"name": name, "vn_kv": levels_kv[name], "xy": None} for name in names]
+    rows["ext_grid"] = [{"name": "", "bus": 0, "vm_pu": layout.source.voltage_pu}]
+    for line in layout.lines:
+        cable = layout.cables[line.cable]
+        row = {"name": line.name, "from_bus": places[line.start], "to_bus": places[line.end]}
+        rows["line"].append(
+            row
+            | {"length_km": line.length_m / 1000, "max_i_ka": cable.max_a / 1000}
+            | cable.model_dump(exclude={"max_a"})
+        )
+    for unit in layout.transformers:
+        percent_per_ohm = unit.rating_kva / (10 * unit.voltage_kv**2)
+        rows["trafo"].append(
+            {
+                "name": unit.name,
+                "hv_bus": places[unit.start],
+                "lv_bus": places[unit.end],
+                "sn_mva": unit.rating_kva / 1000,
+            }
+            | {
+                "vn_hv_kv": levels_kv[unit.start],
+                "vn_lv_kv": unit.voltage_kv,
+                "vkr_percent": unit.r_ohm * percent_per_ohm,
+            }
+            | {"vk_percent": math.hypot(unit.r_ohm, unit.x_ohm) * percent_per_ohm}
+        )
+    return GridTables({table: [with_defaults(table, row) for row in rows[table]] for table in rows})
+
+
+def _levels_kv(layout: Layout) -> dict[str, float]:
+    """Of each bus that the source reaches."""
+    links: dict[str, list[tuple[str, float | None]]] = defaultdict(list)
+    for line in layout.lines:
+        links[line.start].append((line.end, None))
+        links[line.end].append((line.start, None))
+    for unit in layout.transformers:
+        links[unit.start].append((unit.end, unit.voltage_kv))
+    levels_kv, reached = {layout.source.bus: layout.source.voltage_kv}, [layout.source.bus]
+    for bus in reached:
+        for other, level_kv in links[bus]:
+            if other not in levels_kv:
+                levels_kv[other] = level_kv or levels_kv[bus]
+                reached.append(other)
+    return levels_kv
+
+
+def _fault(layout: Layout, branch: Branch, levels_kv: dict[str, float]) -> str | None:
+    if branch.start == branch.end:
+        return f"starts and ends on {branch.start!r}"
+    if branch.start not in levels_kv:
+        if branch.end in levels_kv:
+            return "`from` is a transformer's high side, and must be the one nearer to the source"
+        island = f"{branch.start!r} and {branch.end!r} are an island: nothing connects them to {layout.source.bus!r}"
+        return island + suggestion(branch.start, list(levels_kv)[:1000])
+    if isinstance(branch, Line) and branch.cable not in layout.cables:
+        return f"no cable is called {branch.cable!r}{suggestion(branch.cable, layout.cables)}"
+    wanted_kv = branch.voltage_kv if isinstance(branch, Transformer) else levels_kv[branch.start]
+    if wanted_kv != levels_kv[branch.end]:
+        return f"brings {wanted_kv:g} kV to {branch.end!r}, which is at {levels_kv[branch.end]:g} kV"
+    return None
+
+
+def _twins(branches: list[tuple[KeyPath, Branch]]) -> list[Complaint]:
+    firsts: dict[str, KeyPath] = {}
+    twins = ((keys, branch.name) for keys, branch in branches if firsts.setdefault(branch.name, keys) != keys)
+    return [(keys, f"{name!r} is already used: give a parallel one an id of its own") for keys, name in twins]

@@ -1,0 +1,115 @@
+"""Holds a power flow against the limits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gateway.base.times import seconds_of
+from gateway.studies.network.engine import Flow
+from gateway.studies.network.model import Network
+from optimizer.aliases import Figures, Progress
+from optimizer.network.grid import Array
+
+MOST_LISTED = 10_000
+_KINDS = ("undervoltage", "overvoltage", "overload")
+_TOLERANCE = 1e-6
+
+
+def rounded(values: Array | float, places: int) -> Any:
+    """For JSON, which has no NaN."""
+    values = np.round(values, places) + 0.0
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    network: Network
+    flow: Flow
+    periods: Array
+
+    @classmethod
+    def of(cls, network: Network, load_kva: Array, report: Progress, periods: Array | None = None) -> "Verdict":
+        """`periods` says which ones `load_kva` has, if not all."""
+        periods = np.arange(network.times.periods) if periods is None else periods
+        return cls(network, network.flow(load_kva, report, periods), periods)
+
+    @cached_property
+    def excess(self) -> tuple[Array, Array, Array]:
+        """For each kind, by bus or branch and by period: in pu, and in shares of a rating."""
+        lowest_pu, highest_pu, loading_percent = self.network.bounds[:, self.periods]
+        voltages_pu = self.flow.voltages_pu
+        return lowest_pu - voltages_pu, voltages_pu - highest_pu, (self.flow.loading_percent - loading_percent) / 100
+
+    @property
+    def count(self) -> int:
+        return sum(int((excess > _TOLERANCE).sum()) for excess in self.excess)
+
+    def violations(self) -> list[Figures]:
+        """In order of time; of very many, the worst."""
+        found = [np.nonzero(excess > _TOLERANCE) for excess in self.excess]
+        kinds, (places, columns) = np.repeat(range(3), [len(at[0]) for at in found]), np.concatenate(found, 1)
+        sizes = np.concatenate([excess[at] for excess, at in zip(self.excess, found, strict=True)])
+        worst = np.argsort(-sizes, kind="stable")[:MOST_LISTED]
+        return [
+            self._violation(kinds[i], places[i], columns[i]) for i in worst[np.argsort(columns[worst], kind="stable")]
+        ]
+
+    def _violation(self, kind: int, place: int, column: int) -> Figures:
+        network, period = self.network, self.periods[column]
+        limit, found = float(network.bounds[kind, period]), {"start": network.start(period), "kind": _KINDS[kind]}
+        if _KINDS[kind] == "overload":
+            percent = round(float(self.flow.loading_percent[place, column]), 3)
+            return found | {"branch": network.branches[place], "loading_percent": percent, "limit_percent": limit}
+        voltage_pu = round(float(self.flow.voltages_pu[place, column]), 6)
+        return found | {"bus": network.buses[place], "voltage_pu": voltage_pu, "limit_pu": limit}
+
+    def summary(self) -> Figures:
+        flow = self.flow
+        return {
+            "violations": self.count,
+            "min_voltage_pu": rounded(np.nanmin(flow.voltages_pu), 6),
+            "max_voltage_pu": rounded(np.nanmax(flow.voltages_pu), 6),
+            "max_loading_percent": rounded(np.nanmax(flow.loading_percent, initial=0), 3),
+            "losses_kw": rounded(flow.losses_kw.mean(), 4),
+            "losses_kwh": rounded(flow.losses_kw.sum() * self.network.hours, 4),
+        }
+
+    def check(self, modelled_pu: Array) -> Figures:
+        """Against the voltages that an optimiser has expected, by node."""
+        error_pu = np.nanmax(abs(self.network.at_buses(modelled_pu) - self.flow.voltages_pu))
+        return self.summary() | {"max_voltage_error_pu": rounded(error_pu, 7), "violation_list": self.violations()}
+
+
+def overshoot(violation: Figures) -> float:
+    """In pu, or in shares of a rating."""
+    if "bus" in violation:
+        return float(abs(violation["voltage_pu"] - violation["limit_pu"]))
+    return float(violation["loading_percent"] - violation["limit_percent"]) / 100
+
+
+def joined(checks: list[Figures]) -> Figures:
+    """The first check, with the worst values of all. A violation that several have counts once, at its worst."""
+    worst = {key: max(check[key] for check in checks) for key in checks[0] if key.startswith("max_")}
+    worst["min_voltage_pu"] = min(check["min_voltage_pu"] for check in checks)
+    found = sorted((violation for check in checks for violation in check["violation_list"]), key=overshoot)
+    distinct = {(one["start"], one["kind"], one.get("bus"), one.get("branch")): one for one in found}
+    listed = sorted(distinct.values(), key=overshoot)[-MOST_LISTED:]
+    listed.sort(key=lambda one: seconds_of(one["start"]) if one["start"] else 0)
+    count = max(len(distinct), *(check["violations"] for check in checks))
+    return checks[0] | worst | {"violations": count, "violation_list": listed}
+
+
+@dataclass(frozen=True)
+class Study:
+    """Its figures, and the flows that its report draws."""
+
+    figures: Figures
+    before: Verdict
+    after: Verdict | None = None
+
+    def as_json(self) -> Figures:
+        network = self.before.network
+        span = {"start": network.start(0), "step_minutes": network.times.step_minutes, "periods": network.times.periods}
+        return span | self.figures

@@ -1,0 +1,89 @@
+"""A network study as a report."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gateway.studies.network.verdict import Study, Verdict
+from gateway.studies.reports.grid_drawing import draw_grid
+from gateway.studies.reports.network_output import parts
+from gateway.studies.reports.report import Report
+from gateway.studies.reports.style import BLUE, ORANGE, date_axis
+from optimizer.aliases import Figures
+
+_TITLES = {
+    "flow": "Power flow",
+    "request": "Flexibility request",
+    "community": "Energy communities",
+    "size": "Batteries",
+}
+_MOST_ROWS, _MOST_POINTS = 500, 750
+
+
+def _over_time(study: Study, voltages: Any, loading: Any) -> None:
+    network = study.before.network
+    firsts = np.arange(0, network.times.periods, -(-network.times.periods // _MOST_POINTS))  # each shows its worst
+    moments = [network.times.local(network.times.edges_s[t]).replace(tzinfo=None) for t in (*firsts, -1)]
+    steps = np.append(np.arange(len(firsts)), -1)  # the last is drawn to its end
+    shown: list[tuple[str, str, Verdict | None]] = [("Before", ORANGE, study.before), ("After", BLUE, study.after)]
+    for label, colour, verdict in shown if study.after else [("All buses", BLUE, study.before)]:
+        assert verdict
+        flow = verdict.flow
+        low, high = (way.reduceat(way.reduce(flow.voltages_pu), firsts)[steps] for way in (np.fmin, np.fmax))
+        voltages.fill_between(moments, low, high, color=colour, alpha=0.4, linewidth=0, step="post", label=label)
+        most = np.maximum.reduceat(np.nanmax(flow.loading_percent, 0, initial=0), firsts)[steps]
+        loading.step(moments, most, color=colour, where="post", linewidth=1)
+    for panel, limit in zip((voltages, voltages, loading), network.bounds, strict=True):
+        panel.step(moments, limit[firsts[steps]], color="black", linestyle=":", where="post", linewidth=1)
+    voltages.set_ylabel("Voltage, pu")
+    loading.set_ylabel("Highest loading, %")
+    date_axis(loading)
+
+
+def _bounds(steps: list[Figures], panel: Any) -> None:
+    for key, colour in (("upper", ORANGE), ("lower", BLUE)):
+        bounds = [step[f"{key}_bound"] for step in steps]
+        panel.plot(range(1, len(steps) + 1), bounds, color=colour, label=f"{key.title()} bound")
+    last = steps[-1]["upper_bound"]
+    panel.set(xlabel="Iteration", ylabel="Cost", ylim=(last - abs(last) / 2 - 1, last + abs(last) / 2 + 1))
+
+
+def study_report(kind: str, study: Study) -> str:
+    network = study.before.network
+    span = f"{network.times.periods:,} periods of {network.times.step_minutes} minutes from {network.start(0)}"
+    report = Report(
+        f"{_TITLES[kind]}: {network.tree.path.name}",
+        f"{len(network.buses)} buses, {span if network.timed else 'one moment'}",
+    )
+    last = study.figures.get("ac_check", study.figures)
+    counts = [
+        (f"{study.before.count:,}", "violations before"),
+        (f"{last['violations']:,}", "violations after"),
+    ]
+    voltages = [
+        (f"{last[f'{key}_voltage_pu']:.4f}", f"pu at the {word}")
+        for key, word in (("min", "lowest"), ("max", "highest"))
+    ]
+    report.figures([*(counts if study.after else [(counts[0][0], "violations")]), *voltages])
+    legend = "A black ring marks a bus that leaves its limits at some time, and an orange line an overload."
+    after = {"community": f"After: {study.figures.get('shown_scenario')}", "size": "With distributed batteries"}.get(
+        kind, "After"
+    )
+    batteries = study.figures.get("distributed", {}).get("batteries", {})
+    sizes = {bus: f"{battery['capacity_kwh']:,.1f} kWh" for bus, battery in batteries.items()}
+    for title, verdict in (("Before" if study.after else "The grid", study.before), (after, study.after)):
+        if verdict:
+            report.section(title, *[legend] * (verdict is study.before))
+            notes = sizes if verdict is study.after else {}
+            report.chart(partial(draw_grid, verdict=verdict, notes=notes), [4 if len(network.buses) < 30 else 7])
+    if network.times.periods > 1:
+        report.section("Over time")
+        report.chart(partial(_over_time, study), [3, 2])
+    if kind == "size" and len(steps := study.figures["distributed"]["iterations"]) > 3:
+        report.section("Benders decomposition", "The bounds start afresh each time that the grid is linearised again.")
+        report.chart(partial(_bounds, steps))
+    for title, rows, remark, _ in parts(kind, study):
+        report.section(title, *filter(None, [remark, f"The first {_MOST_ROWS} rows." * (len(rows) > _MOST_ROWS + 1)]))
+        report.table(rows[: _MOST_ROWS + 1])
+    return report.html()

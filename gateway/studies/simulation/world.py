@@ -1,0 +1,87 @@
+"""The simulated depot as a whole, and what its main meter has seen."""
+
+from dataclasses import dataclass, field
+
+from gateway.sitefile.schema import SiteFile
+from gateway.studies.simulation.day import CHARGERS, Day
+from gateway.studies.simulation.physics import VOLTAGE_V, Battery, Car, Counters, Solar, Tank
+
+_BUILDING_PHASES = (0.3, 0.42, 0.28)
+_PATIENCE_S = 60  # a limit counts as broken once it has been exceeded for longer than this
+_NOISE = 1.01
+
+
+@dataclass
+class Tally:
+    bill: float = 0.0
+    peak_kw: float = 0.0  # of a quarter's mean
+    delivered_kwh: float = 0.0
+    missed_kwh: float = 0.0
+    limit_violations: int = 0
+
+
+@dataclass
+class World:
+    site: SiteFile
+    cars: dict[str, Car] = field(default_factory=lambda: {name: Car() for name in CHARGERS})
+    battery: Battery = field(default_factory=Battery)
+    solar: Solar = field(default_factory=Solar)
+    tank: Tank = field(default_factory=Tank)
+    meter: Counters = field(default_factory=Counters)
+    tally: Tally = field(default_factory=Tally)
+    load_kw: float = 0.0
+    _over_s: dict[str, float] = field(default_factory=dict)
+    _quarter_kwh: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def stored_kwh(self) -> float:
+        """What the battery could give, less what the tank is owed."""
+        return self.battery.soc * self.battery.capacity_kwh * self.battery.efficiency - self.tank.owed_kwh
+
+    @property
+    def cars_kw(self) -> float:
+        return sum(car.power_kw for car in self.cars.values())
+
+    def grid(self, now_s: float) -> tuple[float, list[float]]:
+        """The power and the signed phase currents at this instant."""
+        return self._grid(self.cars_kw + self.battery.power_kw + self.solar.power_kw(now_s), self.tank.power_kw)
+
+    def _grid(self, balanced_kw: float, tank_kw: float) -> tuple[float, list[float]]:
+        phases_kw = [balanced_kw / 3 + self.load_kw * share for share in _BUILDING_PHASES]
+        phases_kw[0] += tank_kw
+        return sum(phases_kw), [1000 * kw / VOLTAGE_V for kw in phases_kw]
+
+    def enter(self, day: Day, hour: float) -> None:
+        """Let the weather, the building and the drivers do what they do at this time of day."""
+        quarter = int(hour * 4)
+        self.load_kw, self.solar.available_kw = day.load_kw[quarter], day.pv_kw[quarter]
+        self.tank.draw_kw = day.forecast["tank"][quarter]
+        for visit in day.visits:
+            car, present = self.cars[visit.charger], visit.arrival_h <= hour < visit.departure_h
+            if present != car.plugged:
+                self.tally.missed_kwh += car.needs_kwh
+                car.plugged, car.needs_kwh, car.current_a = present, visit.energy_kwh * present, 0.0
+
+    def advance(self, day: Day, hour: float, now_s: float, seconds: float) -> None:
+        cars_kw = sum(car.advance(now_s, seconds) for car in self.cars.values())
+        balanced_kw = cars_kw + self.battery.advance(now_s, seconds) + self.solar.advance(now_s, seconds)
+        grid_kw, currents_a = self._grid(balanced_kw, self.tank.advance(now_s, seconds))
+        self.meter.add(grid_kw, seconds)
+
+        tally, quarter, energy_kwh = self.tally, int(hour * 4), grid_kw * seconds / 3600
+        buy, sell = day.forecast["buy"][quarter] * (1 + self.site.tariff.vat), day.forecast["sell"][quarter]
+        tally.bill += energy_kwh * (buy if energy_kwh > 0 else sell)
+        tally.delivered_kwh += cars_kw * seconds / 3600
+        so_far_kwh = self._quarter_kwh.get(int(now_s // 900), 0.0) + max(0.0, energy_kwh)
+        self._quarter_kwh = {int(now_s // 900): so_far_kwh}
+        tally.peak_kw = max(tally.peak_kw, 4 * so_far_kwh)
+        connection = self.site.site
+        assert connection.import_limit_kw and connection.export_limit_kw and connection.fuse_a
+        for name, value, limit in (
+            ("import", grid_kw, min(connection.import_limit_kw.possible(lambda _: ()))),
+            ("export", -grid_kw, min(connection.export_limit_kw.possible(lambda _: ()))),
+            ("fuse", max(map(abs, currents_a)), connection.fuse_a),
+        ):
+            before_s = self._over_s.get(name, 0.0)
+            self._over_s[name] = before_s + seconds if value > limit * _NOISE else 0.0
+            tally.limit_violations += before_s <= _PATIENCE_S < self._over_s[name]
