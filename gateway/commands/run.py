@@ -10,10 +10,10 @@ import uvloop
 
 from gateway.base.clock import SystemClock
 from gateway.base.logs import log, set_up_log
-from gateway.daemon import Daemon
+from gateway.daemon.daemon import Daemon
+from gateway.daemon.systemd import Notifier
 from gateway.sitefile.connections import http_url
 from gateway.sitefile.load import LoadedSite, load_site
-from gateway.systemd import Notifier
 
 _OPEN_FILES = 32_768
 

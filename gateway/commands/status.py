@@ -13,10 +13,10 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from gateway.api.documents import Status
+from gateway.api.terminal import status_view
 from gateway.sitefile.connections import http_url, is_loopback
 from gateway.sitefile.load import LoadedSite, load_site
-from gateway.views.documents import Status
-from gateway.views.terminal import status_view
 
 _TIMEOUT_S = 5
 _EVERY_S = 1

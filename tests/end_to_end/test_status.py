@@ -10,7 +10,7 @@ import pytest
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-from gateway.requests import COMMANDS
+from gateway.api.requests import COMMANDS
 from tests.support.rig import (
     ASSUMED,
     GRID_METER,
@@ -93,7 +93,7 @@ async def test_who_may_read_and_change(rig):
 
 
 async def test_beyond_loopback_reading_needs_the_token(rig, monkeypatch):
-    monkeypatch.setattr("gateway.views.api.is_loopback", lambda _: False)  # tests listen on loopback only
+    monkeypatch.setattr("gateway.api.routes.is_loopback", lambda _: False)  # tests listen on loopback only
     await rig.start(http={"token": TOKEN})
     statuses = [(await rig.http(path))[0] for path in ("/api/status", "/api/plan", "/metrics", "/healthz", "/")]
     assert statuses == [401, 401, 401, 200, 200] and (await rig.http("/api/status", None, TOKEN))[0] == 200

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from gateway.base.logs import set_up_log
-from gateway.daemon import Daemon
+from gateway.daemon.daemon import Daemon
 from gateway.sitefile.load import load_site
 from gateway.studies.simulation.clock import SteppedClock
 from protocols.errors import DeviceError

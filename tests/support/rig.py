@@ -18,7 +18,7 @@ import pytest
 import yaml
 
 from gateway.cli import main
-from gateway.daemon import Daemon
+from gateway.daemon.daemon import Daemon
 from gateway.sitefile.load import load_site
 from gateway.studies.simulation.charge_point import ChargePoint
 from gateway.studies.simulation.clock import SteppedClock

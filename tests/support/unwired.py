@@ -6,8 +6,8 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from gateway.controller import Controller, Lasting
-from gateway.daemon import Daemon
+from gateway.daemon.controller import Controller, Lasting
+from gateway.daemon.daemon import Daemon
 from gateway.sitefile.load import load_site
 from protocols.ocpp.frames import Call
 from protocols.ocpp.requests import timestamp

@@ -13,7 +13,7 @@ from statistics import fmean
 from string import Template
 
 from gateway.base.times import seconds_of
-from gateway.daemon import Daemon
+from gateway.daemon.daemon import Daemon
 from gateway.runtime.tasks import background
 from gateway.sitefile.load import load_site
 from gateway.studies.simulation.charge_point import ChargePoint

@@ -7,8 +7,8 @@ import json
 import math
 from functools import cache
 
+from gateway.api.requests import COMMANDS
 from gateway.forecast.feeds.forecast_feed import _Message
-from gateway.requests import COMMANDS
 from protocols.errors import DeviceError
 from protocols.mqtt.device import Device
 from protocols.profiles import shipped

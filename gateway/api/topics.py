@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from gateway.api.books import Books
+from gateway.api.home_assistant import discovery
+from gateway.api.state import State, command_of
 from gateway.control.state import Commands
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import level, prefix
-from gateway.views.books import Books
-from gateway.views.home_assistant import discovery
-from gateway.views.state import State, command_of
 from optimizer.plan import Plan
 from optimizer.timegrid import QUARTER_S, TimeGrid
 from protocols.mqtt.link import Link

@@ -6,7 +6,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from gateway.views.documents import Device, Fuse, Status
+from gateway.api.documents import Device, Fuse, Status
 from protocols.errors import printable
 
 _BAR = 12

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gateway.api import documents
+from gateway.api.books import Books
 from gateway.base.journal import Journal
 from gateway.base.series import Series
 from gateway.base.times import iso
@@ -18,8 +20,6 @@ from gateway.devices.chargers.outlet import Outlet
 from gateway.planning.overrides import NO_CONNECTOR
 from gateway.planning.rolling import RollingPlan
 from gateway.sitefile.schema import SiteFile
-from gateway.views import documents
-from gateway.views.books import Books
 from optimizer.plan import Plan
 from optimizer.wiring import CONNECTION
 

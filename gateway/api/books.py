@@ -8,12 +8,12 @@ from functools import cache
 from statistics import fmean
 from typing import NamedTuple
 
+from gateway.api.documents import Today
 from gateway.base.series import Series
 from gateway.control.outlook import buy_price
 from gateway.ledger.energy import SETTLE_S, split
 from gateway.runtime.context import Context
 from gateway.sitefile.schema import SiteFile
-from gateway.views.documents import Today
 from optimizer import timegrid
 from optimizer.timegrid import QUARTER_S, quarter_start_s
 from protocols.errors import InputError

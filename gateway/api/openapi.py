@@ -4,8 +4,8 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from gateway.requests import COMMANDS
-from gateway.views.documents import Periods, Status
+from gateway.api.documents import Periods, Status
+from gateway.api.requests import COMMANDS
 
 _ID = {"type": ["string", "integer", "null"], "description": "Comes back in the reply"}
 _REPLY = {

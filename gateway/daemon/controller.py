@@ -7,6 +7,11 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field, replace
 
+from gateway.api.books import Books
+from gateway.api.requests import Requests
+from gateway.api.routes import Api, Vitals
+from gateway.api.state import Moment, State
+from gateway.api.topics import Topics
 from gateway.base.clock import every_minutes
 from gateway.base.journal import Journal
 from gateway.base.logs import log
@@ -28,17 +33,12 @@ from gateway.operators.service import Operators
 from gateway.planning.rolling import Obliged, RollingPlan
 from gateway.planning.service import TICK, Planning
 from gateway.planning.solver import SolverProcess
-from gateway.requests import Requests
 from gateway.runtime.context import Context
 from gateway.runtime.http import http_server
 from gateway.runtime.tasks import background, bind
 from gateway.runtime.timekeeper import Timekeeper
 from gateway.runtime.topic_names import prefix
 from gateway.sitefile.settings import Settings
-from gateway.views.api import Api, Vitals
-from gateway.views.books import Books
-from gateway.views.state import Moment, State
-from gateway.views.topics import Topics
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from protocols.mqtt.link import Link

@@ -10,13 +10,13 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from gateway.requests import COMMANDS, MAX_WAITING, Requests
+from gateway.api.documents import Status
+from gateway.api.requests import COMMANDS, MAX_WAITING, Requests
+from gateway.api.state import State
 from gateway.runtime.context import Context
 from gateway.runtime.http import body_of, token_of
 from gateway.runtime.refusal import Refusal
 from gateway.sitefile.connections import is_loopback
-from gateway.views.documents import Status
-from gateway.views.state import State
 
 _FILES = {"/": ("index.html", "text/html"), "/page.css": ("page.css", "text/css")}
 _FILES |= {f"/{name}": (name, "text/javascript") for name in ("page.js", "chart.js", "elements.js")}
@@ -103,7 +103,7 @@ class Api:
         return _refusal(401, "the token is wrong")
 
     async def _file(self, name: str, kind: str, _: web.Request) -> web.Response:
-        return web.Response(text=(files("gateway.views") / "page" / name).read_text("utf-8"), content_type=kind)
+        return web.Response(text=(files("gateway.api") / "page" / name).read_text("utf-8"), content_type=kind)
 
     async def _health(self, _: web.Request) -> web.Response:
         if self._vitals().healthy:
@@ -132,7 +132,7 @@ class Api:
         return web.json_response(periods) if (periods := self._state.periods) else _refusal(503, "there is no plan yet")
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        from gateway.views.metrics import metrics
+        from gateway.api.metrics import metrics
 
         body = metrics(self._whole(), self._vitals().work)
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
@@ -156,6 +156,6 @@ class Api:
 
 @cache
 def _description() -> str:
-    from gateway.views.openapi import description
+    from gateway.api.openapi import description
 
     return json.dumps(description(_version()))

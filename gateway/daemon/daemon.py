@@ -12,9 +12,9 @@ from gateway.base.clock import Clock
 from gateway.base.journal import Journal
 from gateway.base.logs import log
 from gateway.base.times import iso
-from gateway.controller import Controller, Lasting
+from gateway.daemon.controller import Controller, Lasting
+from gateway.daemon.jumps import correct
 from gateway.devices.chargers.chargers import Chargers
-from gateway.jumps import correct
 from gateway.ledger.retention import Place, forget_readings
 from gateway.ledger.retime import booked_until_s, rewind
 from gateway.ledger.store import NotStored, Store

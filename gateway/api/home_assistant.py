@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from gateway.api.state import kinds_of
 from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.schema import ChargerEntry, SiteFile
-from gateway.views.state import kinds_of
 
 _Entity = tuple[str, str, dict[str, Any]]  # component, key and settings
 _POWER = {"device_class": "power", "unit_of_measurement": "kW", "state_class": "measurement"}

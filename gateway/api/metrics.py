@@ -7,7 +7,7 @@ from typing import Any
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from gateway.views.documents import Status
+from gateway.api.documents import Status
 
 _SITE = {
     "grid_kw": "Power from the grid",

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AliasChoices, AwareDatetime, Field, TypeAdapter, ValidationError
 
+from gateway.api.state import kinds_of
 from gateway.base.complaints import causes
 from gateway.base.logs import log
 from gateway.base.times import iso
@@ -20,7 +21,6 @@ from gateway.planning.overrides import NO_CONNECTOR, Kind, Override
 from gateway.planning.rolling import RollingPlan
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import prefix
-from gateway.views.state import kinds_of
 from optimizer.spec import MinuteOfDay, NonNegative, Spec
 from protocols.errors import DeviceError, excerpt, suggestion
 from protocols.mqtt.link import Link

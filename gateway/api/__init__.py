@@ -1,0 +1,1 @@
+"""What users see and command: HTTP routes, the status page, MQTT state and user commands."""

@@ -1,0 +1,1 @@
+"""The running gateway: start-up, reload and the control loop."""
