@@ -9,7 +9,7 @@ import pytest
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from gateway.commands.probe import probe_site
+from gateway.cli.probe import probe_site
 from tests.support.rig import GRID_METER, chargers, make_certificate, sitegate, until
 
 BATTERY = {"id": "battery", "capacity_kwh": 40, "charge_kw": 15, "discharge_kw": 15}

@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import aiomqtt
 import pytest
 
-from gateway.commands.demo import _as_started
-from gateway.commands.probe import probe_site
+from gateway.cli.demo import _as_started
+from gateway.cli.probe import probe_site
 from gateway.ledger.schema import connect
 from gateway.planning.wishes import PlannedPeriod
 from gateway.runtime.tasks import bind

@@ -142,7 +142,5 @@ async def test_systemd_hears_of_readiness_each_step_and_a_reload(rig):
 
 
 def test_the_daemon_loads_neither_the_solver_nor_charts():
-    probe = (
-        "import sys, gateway.commands.run; print({'pyomo', 'highspy', 'matplotlib', 'openpyxl'} & sys.modules.keys())"
-    )
+    probe = "import sys, gateway.cli.run; print({'pyomo', 'highspy', 'matplotlib', 'openpyxl'} & sys.modules.keys())"
     assert subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout == "set()\n"

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from gateway.commands.check import check_site
+from gateway.cli.check import check_site
 from gateway.sitefile.load import load_site, site_of
 from gateway.sitefile.series import read_series
 from protocols.errors import InputError

@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 import openpyxl
 import pytest
 
-from gateway.commands.plan import Outputs, plan_site
-from gateway.commands.prices import print_prices
+from gateway.cli.plan import Outputs, plan_site
+from gateway.cli.prices import print_prices
 from gateway.sitefile.offline import Inputs
 from protocols.errors import InputError
 from protocols.prices.curve import PriceError

@@ -12,7 +12,7 @@ import yaml
 from typer.main import get_command
 
 from gateway.base.complaints import validated
-from gateway.cli import app
+from gateway.cli.commands import app
 from gateway.studies.fleet.file import FleetFile
 from gateway.studies.requests import RequestFile
 from protocols.files.yaml_tree import read_yaml

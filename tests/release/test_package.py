@@ -7,7 +7,7 @@ import zipfile
 import pytest
 from hatchling.builders.wheel import WheelBuilder
 
-from gateway.commands import extras
+from gateway.cli import extras
 from tests.release.installs import NEED_EXTRAS
 from tests.support.manual import ROOT
 from tests.support.rig import sitegate

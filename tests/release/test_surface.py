@@ -12,7 +12,7 @@ from typer.main import get_command
 
 import sitegate
 from gateway.base.alarms import AlarmKind
-from gateway.cli import app
+from gateway.cli.commands import app
 from protocols.profiles import shipped
 from tests.support import busy_site, fleets, history, markets, networks
 from tests.support.manual import ROOT

@@ -13,7 +13,7 @@ from functools import partial
 import pytest
 
 from gateway.base.complaints import validated
-from gateway.commands.check import check_site
+from gateway.cli.check import check_site
 from gateway.sitefile.load import site_of
 from gateway.sitefile.problem_file import read_problem
 from gateway.sitefile.series import read_series

@@ -7,7 +7,7 @@ import tempfile
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
-from gateway.commands.check import check_site
+from gateway.cli.check import check_site
 from gateway.sitefile.load import load_site
 from optimizer.problem import Site
 from protocols.errors import InputError

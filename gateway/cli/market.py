@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from gateway.commands.outputs import report_path, write_report
-from gateway.commands.progress import progress
+from gateway.cli.outputs import report_path, write_report
+from gateway.cli.progress import progress
 from gateway.sitefile.load import load_site
 from gateway.studies.market.history import Sources, load_history
 from gateway.studies.market.replay import Errors, Replay

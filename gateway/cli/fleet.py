@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from gateway.commands.extras import require_extra
-from gateway.commands.options import Json
-from gateway.commands.progress import progress
+from gateway.cli.extras import require_extra
+from gateway.cli.options import Json
+from gateway.cli.progress import progress
 from protocols.errors import InputError
 
 app = typer.Typer(help="Many sites under shared limits and requests.", no_args_is_help=True, rich_markup_mode=None)

@@ -14,7 +14,7 @@ from rich.live import Live
 from rich.text import Text
 
 from gateway.api.documents import Status
-from gateway.api.terminal import status_view
+from gateway.cli.terminal import status_view
 from gateway.sitefile.connections import http_url, is_loopback
 from gateway.sitefile.load import LoadedSite, load_site
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from gateway.commands.outputs import check_output
+from gateway.cli.outputs import check_output
 from gateway.sitefile.load import load_site
 from gateway.sitefile.offline import Inputs, site_problem
 from gateway.sitefile.problem_file import is_saved_problem, read_problem

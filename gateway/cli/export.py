@@ -9,7 +9,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from gateway.base.times import iso
-from gateway.commands.backup import site_for_reading
+from gateway.cli.backup import site_for_reading
 from gateway.ledger import trades
 from gateway.ledger.lock import ask_to_flush
 from gateway.ledger.records import state_json

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
-from gateway.commands import fleet, network
-from gateway.commands.options import Json, ReportFile
+from gateway.cli import fleet, network
+from gateway.cli.options import Json, ReportFile
 from optimizer.errors import SolverError
 from protocols.errors import InputError, excerpt
 
@@ -84,7 +84,7 @@ def _before_any_command(
 @app.command()
 def init(site: Annotated[Path, typer.Argument(metavar="SITE", help="The file to write.")] = Path("site.yaml")) -> None:
     """Write a commented site file. It has fresh passwords, and a JSON Schema for editors beside it."""
-    from gateway.commands.init import write_site_file
+    from gateway.cli.init import write_site_file
 
     write_site_file(site)
 
@@ -100,7 +100,7 @@ def schema() -> None:
 @app.command()
 def run(site: Site) -> None:
     """Run the gateway until it is stopped. SIGHUP reloads the site file."""
-    from gateway.commands.run import run_gateway
+    from gateway.cli.run import run_gateway
 
     run_gateway(site)
 
@@ -108,7 +108,7 @@ def run(site: Site) -> None:
 @app.command()
 def status(site: Site, as_json: Json = False) -> None:
     """Show what the running gateway does, and why."""
-    from gateway.commands.status import show_status
+    from gateway.cli.status import show_status
 
     show_status(site, as_json=as_json)
 
@@ -116,7 +116,7 @@ def status(site: Site, as_json: Json = False) -> None:
 @app.command()
 def watch(site: Site) -> None:
     """Show the status and keep it current, until Ctrl-C."""
-    from gateway.commands.status import watch_status
+    from gateway.cli.status import watch_status
 
     watch_status(site)
 
@@ -128,7 +128,7 @@ def demo(
     seed: Annotated[int, typer.Option(help="Another number gives another day.")] = 1,
 ) -> None:
     """Run the gateway on a simulated site with a fast clock."""
-    from gateway.commands.demo import run_demo
+    from gateway.cli.demo import run_demo
 
     run_demo(once=once, as_json=as_json, seed=seed)
 
@@ -136,7 +136,7 @@ def demo(
 @app.command()
 def check(site: Site) -> None:
     """Check a site file. Also shows what chargers fall back to without the gateway."""
-    from gateway.commands.check import check_site
+    from gateway.cli.check import check_site
 
     check_site(site)
 
@@ -147,7 +147,7 @@ def probe(
     seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="How long to wait for MQTT devices.")] = 15,
 ) -> None:
     """Read each Modbus and MQTT device once. Hints at the usual mistakes, and writes nothing."""
-    from gateway.commands.probe import probe_site
+    from gateway.cli.probe import probe_site
 
     if not probe_site(site, seconds):
         raise typer.Exit(1)
@@ -172,7 +172,7 @@ def plan(
     save_problem: Annotated[Path | None, typer.Option(metavar="JSON", help="Also save the problem.")] = None,
 ) -> None:
     """Make one plan over all rows of a series. SITE may also be a saved problem."""
-    from gateway.commands.plan import Outputs, plan_site
+    from gateway.cli.plan import Outputs, plan_site
     from gateway.sitefile.offline import Inputs
 
     plan_site(
@@ -200,7 +200,7 @@ def backtest(
     as_json: Json = False,
 ) -> None:
     """Replay past days. Compares the gateway with simple rules and with perfect foresight."""
-    from gateway.commands.backtest import run_backtest
+    from gateway.cli.backtest import run_backtest
     from gateway.studies.backtest.case import Sources
 
     days = (first.date() if first else None, last.date() if last else None)
@@ -227,7 +227,7 @@ def market(
     as_json: Json = False,
 ) -> None:
     """Replay a battery on the day-ahead and imbalance markets."""
-    from gateway.commands.market import Sweeps, run_market
+    from gateway.cli.market import Sweeps, run_market
     from gateway.studies.market.history import Sources
     from gateway.studies.market.replay import Errors
 
@@ -246,7 +246,7 @@ def import_command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or xlsx, with the columns that `export` prints.")],
 ) -> None:
     """Add past sessions or meter values to the ledger. They serve forecasts and replays. Stop the gateway first."""
-    from gateway.commands.imports import import_records
+    from gateway.cli.imports import import_records
 
     import_records(site, records.value, file)
 
@@ -254,7 +254,7 @@ def import_command(
 @app.command()
 def export(site: Site, records: Annotated[Records, _records(Records, "What to print.")]) -> None:
     """Print what is booked. Energy, sessions, operators' messages and trades are CSV, and a problem is JSON."""
-    from gateway.commands.export import export_records
+    from gateway.cli.export import export_records
 
     export_records(site, records.value)
 
@@ -262,7 +262,7 @@ def export(site: Site, records: Annotated[Records, _records(Records, "What to pr
 @app.command()
 def backup(site: Site, file: Annotated[Path, typer.Argument(metavar="FILE", help="The copy to write.")]) -> None:
     """Copy the ledger into one checked file. The gateway may run."""
-    from gateway.commands.backup import back_up_ledger
+    from gateway.cli.backup import back_up_ledger
 
     back_up_ledger(site, file)
 
@@ -270,7 +270,7 @@ def backup(site: Site, file: Annotated[Path, typer.Argument(metavar="FILE", help
 @app.command()
 def restore(site: Site, file: Annotated[Path, typer.Argument(metavar="FILE", help="A backup.")]) -> None:
     """Put a backup in the ledger's place. What was there is kept beside it. Stop the gateway first."""
-    from gateway.commands.backup import restore_ledger
+    from gateway.cli.backup import restore_ledger
 
     restore_ledger(site, file)
 
@@ -282,7 +282,7 @@ def prices_command(
     timezone: Annotated[str | None, typer.Option(help="Of the output, and of a plain table's local times.")] = None,
 ) -> None:
     """Print a downloaded price file as CSV, per kWh."""
-    from gateway.commands.prices import print_prices
+    from gateway.cli.prices import print_prices
 
     print_prices(file, area, timezone)
 

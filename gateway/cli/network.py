@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from gateway.commands.extras import require_extra
-from gateway.commands.options import Json, ReportFile
-from gateway.commands.outputs import check_output, report_path, write_report
-from gateway.commands.progress import progress
+from gateway.cli.extras import require_extra
+from gateway.cli.options import Json, ReportFile
+from gateway.cli.outputs import check_output, report_path, write_report
+from gateway.cli.progress import progress
 from protocols.errors import InputError
 from protocols.files.writing import write_text
 

@@ -4,8 +4,8 @@ import json
 import sys
 from pathlib import Path
 
-from gateway.commands.outputs import report_path, write_report
-from gateway.commands.progress import progress
+from gateway.cli.outputs import report_path, write_report
+from gateway.cli.progress import progress
 from gateway.sitefile.load import load_site
 from gateway.studies.backtest.case import Sources, load_case
 from gateway.studies.backtest.compare import STRATEGIES, compare

@@ -1,1 +1,0 @@
-"""One file a command. Each is imported only when it runs, so that the others start quickly."""
