@@ -17,7 +17,7 @@ import aiomqtt
 import pytest
 import yaml
 
-from gateway.cli.commands import main
+from gateway.cli import main
 from gateway.daemon.daemon import Daemon
 from gateway.sitefile.load import load_site
 from gateway.studies.simulation.charge_point import ChargePoint
