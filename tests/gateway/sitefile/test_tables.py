@@ -19,7 +19,7 @@ from protocols.files.table import Table, read_table
 from tests.fuzz.targets.tables import workbook
 from tests.support.rig import sitegate
 
-HOME = Path(__file__).parents[2] / "config/home"
+HOME = Path(__file__).parents[3] / "config/home"
 SITE = SiteFile.model_validate(
     {
         "site": {"timezone": "Europe/Amsterdam", "import_limit_kw": "limit"},

@@ -8,7 +8,7 @@ from gateway.sitefile.series import read_series
 from protocols.errors import InputError
 from tests.support.rig import sitegate
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 GOOD = """\
 site: {name: NO, timezone: Europe/Oslo, fuse_a: 32, reserve_a: 20}
 chargers:

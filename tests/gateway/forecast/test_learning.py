@@ -11,7 +11,7 @@ from tests.support.history import at_s, commuters, iso, write_rows, write_sessio
 from tests.support.rig import GRID_METER, START_S, chargers, sitegate
 
 PRICED = {"series": "series.csv", "tariff": {"buy": "price"}}
-FORMAT_1 = Path(__file__).parent.parent / "fixtures/ledger-format-1.sql"
+FORMAT_1 = Path(__file__).parents[2] / "fixtures/ledger-format-1.sql"
 
 
 def planned(rig, column):

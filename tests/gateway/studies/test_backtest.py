@@ -158,7 +158,7 @@ def test_a_fee_on_the_peak_is_billed_and_planned_for(backtest):
 
 
 def test_a_battery_and_pv_share_an_export_limit_without_swinging():
-    home = Path(__file__).parents[2] / "config/home"
+    home = Path(__file__).parents[3] / "config/home"
     case = load_case(load_site(home / "site.yaml"), Sources(sessions=home / "sessions.csv"))
     world = World(case, managed=True)
     replay(case, world, Pilot(case, world, plans=True), lambda _: None)

@@ -7,9 +7,10 @@ import openpyxl
 import pytest
 
 from gateway.planning import solver
-from tests.gateway.test_tables import HOME
+from tests.support.manual import ROOT
 from tests.support.rig import ASSUMED, GRID_METER, chargers, sitegate
 
+HOME = ROOT / "config" / "home"
 PRICED = {"cars": ASSUMED, "series": "series.csv", "tariff": {"buy": "price"}}
 real_worker = pytest.mark.parametrize("forked_workers", [None], ids=["spawned"])
 
