@@ -24,18 +24,18 @@ _SUMS = """SELECT total(import_kwh), total(export_kwh), count(*) FROM energy
     WHERE device = ? AND start_s >= ? AND start_s < ?"""
 
 
-class Energy(NamedTuple):
+class EnergyTotals(NamedTuple):
     import_kwh: float
     export_kwh: float
 
 
-class Books:
+class LedgerSummary:
     def __init__(self, context: Context, series: Callable[[], Series]) -> None:
         self._context, self._series, site = context, series, context.site
         self._devices = [asset.id for asset in site.assets] + [meter.id for meter in site.meters]
-        self._closed: tuple[float, dict[str, Energy]] = 0.0, {}
-        self.totals: dict[str, Energy] = {}
-        self.quarter: tuple[float, dict[str, Energy]] = 0.0, {}
+        self._closed: tuple[float, dict[str, EnergyTotals]] = 0.0, {}
+        self.totals: dict[str, EnergyTotals] = {}
+        self.quarter: tuple[float, dict[str, EnergyTotals]] = 0.0, {}
         self.today: Today | None = None
 
     async def follow(self) -> None:
@@ -55,17 +55,17 @@ class Books:
         with self._context.store.reading() as db:
             if self._closed[0] != open_s:  # the years before are summed once a day
                 self._closed = open_s, self._sums(db, 0, open_s)
-            totals, nothing = dict(self._closed[1]), Energy(0, 0)
+            totals, nothing = dict(self._closed[1]), EnergyTotals(0, 0)
             for name, recent in self._sums(db, open_s, now_s + QUARTER_S).items():
-                totals[name] = Energy(*map(sum, zip(recent, totals.get(name, nothing), strict=True)))
+                totals[name] = EnergyTotals(*map(sum, zip(recent, totals.get(name, nothing), strict=True)))
             # A correction takes a little back. Whoever reads a total would take that for a new meter.
-            self.totals = {n: Energy(*map(max, kwh, self.totals.get(n, nothing))) for n, kwh in totals.items()}
+            self.totals = {n: EnergyTotals(*map(max, kwh, self.totals.get(n, nothing))) for n, kwh in totals.items()}
             self.quarter = quarter_s, self._sums(db, quarter_s, quarter_s + QUARTER_S)
             self.today = _today(db, site, self._series(), midnight_s, now_s)
 
-    def _sums(self, db: sqlite3.Connection, from_s: float, to_s: float) -> dict[str, Energy]:
+    def _sums(self, db: sqlite3.Connection, from_s: float, to_s: float) -> dict[str, EnergyTotals]:
         rows = ((name, db.execute(_SUMS, (name, from_s, to_s)).fetchone()) for name in self._devices)
-        return {name: Energy(*kwh) for name, (*kwh, count) in rows if count}
+        return {name: EnergyTotals(*kwh) for name, (*kwh, count) in rows if count}
 
 
 def _today(db: sqlite3.Connection, site: SiteFile, series: Series, midnight_s: float, now_s: float) -> Today:
@@ -78,12 +78,14 @@ def _today(db: sqlite3.Connection, site: SiteFile, series: Series, midnight_s: f
     def cost(start_s: int, net_kwh: float) -> float:
         return net_kwh * prices(start_s)[net_kwh < 0]
 
-    def quarters(names: list[str], from_s: float) -> dict[int, Energy]:
-        found: dict[int, Energy] = defaultdict(lambda: Energy(0, 0))
+    def quarters(names: list[str], from_s: float) -> dict[int, EnergyTotals]:
+        found: dict[int, EnergyTotals] = defaultdict(lambda: EnergyTotals(0, 0))
         query = "SELECT start_s, import_kwh, export_kwh FROM energy WHERE device = ? AND start_s BETWEEN ? AND ?"
         for name in names:
             for start_s, taken_kwh, given_kwh in db.execute(query, (name, from_s, now_s)):
-                found[start_s] = Energy(found[start_s].import_kwh + taken_kwh, found[start_s].export_kwh + given_kwh)
+                found[start_s] = EnergyTotals(
+                    found[start_s].import_kwh + taken_kwh, found[start_s].export_kwh + given_kwh
+                )
         return found
 
     moved_kwh: dict[int, float] = defaultdict(float)
@@ -98,7 +100,7 @@ def _today(db: sqlite3.Connection, site: SiteFile, series: Series, midnight_s: f
     grid = quarters([site.grid_meter.id] if site.grid_meter else [], from_s)
     for start_s, (taken_kwh, given_kwh) in quarters([asset.id for asset in site.assets], from_s).items():
         if start_s not in grid:  # no meter has counted it, so the devices' own counters stand in
-            grid[start_s] = Energy(max(0.0, taken_kwh - given_kwh), max(0.0, given_kwh - taken_kwh))
+            grid[start_s] = EnergyTotals(max(0.0, taken_kwh - given_kwh), max(0.0, given_kwh - taken_kwh))
     net_kwh = {start_s: grid[start_s].import_kwh - grid[start_s].export_kwh for start_s in moved_kwh}
     saving = sum(cost(s, net_kwh[s] + kwh) - cost(s, net_kwh[s]) for s, kwh in moved_kwh.items())
     if stored_kwh:

@@ -14,16 +14,16 @@ from gateway.api.state import kinds_of
 from gateway.base.complaints import causes
 from gateway.base.logs import log
 from gateway.base.times import iso
-from gateway.devices.chargers.charger import Charger
+from gateway.devices.chargers.charger import ChargerDriver
 from gateway.devices.chargers.chargers import Chargers
 from gateway.devices.chargers.outlet import Outlet
-from gateway.planning.overrides import NO_CONNECTOR, Kind, Override
+from gateway.planning.overrides import NO_CONNECTOR, Kind, UserOverride
 from gateway.planning.rolling import RollingPlan
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import prefix
 from optimizer.spec import MinuteOfDay, NonNegative, Spec
 from protocols.errors import DeviceError, excerpt, suggestion
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 from protocols.mqtt.payloads import read_object
 from protocols.ocpp import requests as ocpp
 
@@ -97,8 +97,8 @@ COMMANDS: dict[str, tuple[type[Spec], str]] = {
 }
 
 
-class Requests:
-    def __init__(self, context: Context, link: Link, chargers: Chargers, rolling: RollingPlan) -> None:
+class UserCommands:
+    def __init__(self, context: Context, link: MqttLink, chargers: Chargers, rolling: RollingPlan) -> None:
         self._context, self._link, self._chargers, self._kinds = context, link, chargers, kinds_of(context.site)
         self._cars, self._overrides = rolling.cars, rolling.overrides
         self._waiting: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_WAITING)
@@ -156,14 +156,14 @@ class Requests:
         for override in self._overrides.expire(now_s):
             self._ended(override, "has ended")
 
-    def _ended(self, override: Override, how: str) -> None:
+    def _ended(self, override: UserOverride, how: str) -> None:
         log.info("%s: %s %s", self._name(override), override.kind.replace("_", " "), how)
         self._changed(override)
 
-    def _name(self, override: Override) -> str:
+    def _name(self, override: UserOverride) -> str:
         return self._chargers.outlets[override[1:3]].name if override.connector else override.device
 
-    def _changed(self, override: Override) -> None:
+    def _changed(self, override: UserOverride) -> None:
         self._context.plan_soon(f"an override of {self._name(override)} has changed")
         self._context.control_soon()
 
@@ -171,7 +171,7 @@ class Requests:
         context = self._context
         if context.site.read_only:
             raise ValueError("the gateway is read-only")
-        override = Override(kind, device, connector, session, context.clock.now() + 60 * minutes)
+        override = UserOverride(kind, device, connector, session, context.clock.now() + 60 * minutes)
         self._overrides.begin(override)
         until = datetime.fromtimestamp(override.until_s, context.site.zone)
         log.info("%s: %s, on request, until %s", self._name(override), kind.replace("_", " "), f"{until:%a %H:%M}")
@@ -218,7 +218,7 @@ class Requests:
             raise ValueError(f"{outlet.name} has no session")
         return outlet
 
-    def _charger(self, request: _ToCharger) -> Charger:
+    def _charger(self, request: _ToCharger) -> ChargerDriver:
         known = self._chargers.by_id
         if request.charger not in known:
             raise ValueError(f"no charger is called {excerpt(request.charger)}{suggestion(request.charger, known)}")
@@ -229,7 +229,7 @@ class Requests:
             raise ValueError(f"{request.charger} has no connector {request.connector}")
         return outlet
 
-    async def _ask(self, request: _ToCharger, call: ocpp.Request) -> Reply:
+    async def _ask(self, request: _ToCharger, call: ocpp.OcppRequest) -> Reply:
         status = str((await self._charger(request).sender.call(call, _ANSWER_S)).get("status"))[:40]
         log.info("%s: %s was answered with %s", request.charger, call.action, excerpt(status))
         if status not in ("Accepted", "Unlocked"):

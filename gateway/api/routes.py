@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from gateway.api.documents import Status
-from gateway.api.requests import COMMANDS, MAX_WAITING, Requests
-from gateway.api.state import State
+from gateway.api.requests import COMMANDS, MAX_WAITING, UserCommands
+from gateway.api.state import SiteStatus
 from gateway.runtime.context import Context
 from gateway.runtime.http import body_of, token_of
 from gateway.runtime.refusal import Refusal
@@ -30,7 +30,7 @@ _PROXIED = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
 _Handler = Callable[[web.Request], Awaitable[web.Response]]
 
 
-class Vitals(NamedTuple):
+class Health(NamedTuple):
     healthy: bool
     plans: int
     work: Mapping[str, float | None]  # for the metrics
@@ -57,7 +57,12 @@ def _host_of(authority: str) -> str:
 
 class Api:
     def __init__(
-        self, context: Context, token: str | None, state: State, requests: Requests, vitals: Callable[[], Vitals]
+        self,
+        context: Context,
+        token: str | None,
+        state: SiteStatus,
+        requests: UserCommands,
+        vitals: Callable[[], Health],
     ) -> None:
         self._context, self._token, self._state, self._requests, self._vitals = context, token, state, requests, vitals
         self._shown: tuple[object, str] = None, ""

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gateway.api import documents
-from gateway.api.books import Books
+from gateway.api.books import LedgerSummary
 from gateway.base.journal import Journal
 from gateway.base.series import Series
 from gateway.base.times import iso
 from gateway.control.layout import POWER, Layout, use
-from gateway.control.memory import Memory
+from gateway.control.memory import ControlMemory
 from gateway.control.outlets import SAMPLE_STALE_S
 from gateway.control.outlook import buy_price
 from gateway.control.state import EXPORT, Commands, DeviceState, Snapshot
-from gateway.devices.chargers.charger import Charger
+from gateway.devices.chargers.charger import ChargerDriver
 from gateway.devices.chargers.chargers import Chargers
 from gateway.devices.chargers.outlet import Outlet
 from gateway.planning.overrides import NO_CONNECTOR
@@ -24,13 +24,13 @@ from optimizer.plan import Plan
 from optimizer.wiring import CONNECTION
 
 
-class Moment(NamedTuple):
+class StepResult(NamedTuple):
     """What one control step saw and decided."""
 
     snapshot: Snapshot
     series: Series
     commands: Commands
-    memory: Memory
+    memory: ControlMemory
 
 
 def kinds_of(site: SiteFile) -> dict[str, documents.DeviceKind]:
@@ -42,9 +42,15 @@ def kinds_of(site: SiteFile) -> dict[str, documents.DeviceKind]:
     return kinds
 
 
-class State:
+class SiteStatus:
     def __init__(
-        self, layout: Layout, journal: Journal, chargers: Chargers, rolling: RollingPlan, books: Books, moment: Moment
+        self,
+        layout: Layout,
+        journal: Journal,
+        chargers: Chargers,
+        rolling: RollingPlan,
+        books: LedgerSummary,
+        moment: StepResult,
     ) -> None:
         self._layout, self._site, self._journal, self._chargers = layout, layout.site, journal, chargers
         self._rolling, self._books, self.moment = rolling, books, moment
@@ -161,7 +167,7 @@ class State:
             shown["on"] = bool(on.value)
         shown["online"] = len(shown) > size
 
-    def _add_charger(self, shown: documents.Device, charger: Charger) -> None:
+    def _add_charger(self, shown: documents.Device, charger: ChargerDriver) -> None:
         shown["online"], shown["floor_a"] = charger.online, charger.sender.installed_floor_a
         shown["connectors"] = [self._connector(outlet) for outlet in charger.outlets.values()]
         powers_kw = [self._power_kw(outlet) for outlet in charger.outlets.values()]

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from gateway.api.books import Books
+from gateway.api.books import LedgerSummary
 from gateway.api.home_assistant import discovery
-from gateway.api.state import State, command_of
+from gateway.api.state import SiteStatus, command_of
 from gateway.control.state import Commands
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import level, prefix
 from optimizer.plan import Plan
 from optimizer.timegrid import QUARTER_S, TimeGrid
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 
 _STATE_S = 5  # measurements are published this often; decisions at once
 
@@ -26,7 +26,7 @@ def capacity_blocks(grid: TimeGrid, power_kw: Sequence[float]) -> list[dict[str,
 
 
 class Topics:
-    def __init__(self, context: Context, link: Link, state: State, books: Books) -> None:
+    def __init__(self, context: Context, link: MqttLink, state: SiteStatus, books: LedgerSummary) -> None:
         self._context, self._link, self._state, self._books = context, link, state, books
         self._site, self._prefix = context.site, prefix(context.site)
         self._published_s, self._commands, self._quarter = 0.0, Commands(), books.quarter

@@ -7,12 +7,12 @@ from pathlib import Path
 from gateway.cli.outputs import report_path, write_report
 from gateway.cli.progress import progress
 from gateway.sitefile.load import load_site
-from gateway.studies.backtest.case import Sources, load_case
+from gateway.studies.backtest.case import BacktestSources, load_case
 from gateway.studies.backtest.compare import STRATEGIES, compare
 from gateway.studies.reports.backtest_output import backtest_report, backtest_table
 
 
-def run_backtest(path: Path, sources: Sources, report: Path | None, *, as_json: bool) -> None:
+def run_backtest(path: Path, sources: BacktestSources, report: Path | None, *, as_json: bool) -> None:
     report = report_path(report, path, "backtest", as_json=as_json)
     case = load_case(load_site(path), sources)
     for remark in case.remarks():

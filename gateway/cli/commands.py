@@ -52,12 +52,12 @@ def _records(kinds: type[StrEnum], meaning: str) -> Any:
     return typer.Argument(metavar="RECORDS", parser=read, help=meaning)
 
 
-class PastRecords(StrEnum):
+class ImportKind(StrEnum):
     energy = "energy"
     sessions = "sessions"
 
 
-class Records(StrEnum):
+class ExportKind(StrEnum):
     energy = "energy"
     sessions = "sessions"
     operators = "operators"
@@ -201,10 +201,10 @@ def backtest(
 ) -> None:
     """Replay past days. Compares the gateway with simple rules and with perfect foresight."""
     from gateway.cli.backtest import run_backtest
-    from gateway.studies.backtest.case import Sources
+    from gateway.studies.backtest.case import BacktestSources
 
     days = (first.date() if first else None, last.date() if last else None)
-    run_backtest(site, Sources(series, sessions, prices, area, *days), report, as_json=as_json)
+    run_backtest(site, BacktestSources(series, sessions, prices, area, *days), report, as_json=as_json)
 
 
 @app.command()
@@ -228,12 +228,12 @@ def market(
 ) -> None:
     """Replay a battery on the day-ahead and imbalance markets."""
     from gateway.cli.market import Sweeps, run_market
-    from gateway.studies.market.history import Sources
+    from gateway.studies.market.history import MarketSources
     from gateway.studies.market.replay import Errors
 
     days = (first.date() if first else None, last.date() if last else None)
     sources, errors = (
-        Sources(prices, imbalance, series, area, *days, skip_gaps),
+        MarketSources(prices, imbalance, series, area, *days, skip_gaps),
         Errors(state_error, load_error_kw, seed),
     )
     run_market(site, sources, errors, Sweeps(sweep, efficiency or [], capacity_kwh or []), report, as_json=as_json)
@@ -242,7 +242,7 @@ def market(
 @app.command("import")
 def import_command(
     site: Site,
-    records: Annotated[PastRecords, _records(PastRecords, "What the file holds.")],
+    records: Annotated[ImportKind, _records(ImportKind, "What the file holds.")],
     file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or xlsx, with the columns that `export` prints.")],
 ) -> None:
     """Add past sessions or meter values to the ledger. They serve forecasts and replays. Stop the gateway first."""
@@ -252,7 +252,7 @@ def import_command(
 
 
 @app.command()
-def export(site: Site, records: Annotated[Records, _records(Records, "What to print.")]) -> None:
+def export(site: Site, records: Annotated[ExportKind, _records(ExportKind, "What to print.")]) -> None:
     """Print what is booked. Energy, sessions, operators' messages and trades are CSV, and a problem is JSON."""
     from gateway.cli.export import export_records
 

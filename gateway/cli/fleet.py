@@ -25,7 +25,7 @@ class Method(StrEnum):
     admm = "admm"
 
 
-class Balancing(StrEnum):
+class BalancingMethod(StrEnum):
     optimise = "optimise"
     iterative = "iterative"
 
@@ -48,14 +48,14 @@ def plan(
 ) -> None:
     """Meet every limit and request at the least cost. Also says what each site is owed for it."""
     from gateway.studies.fleet.load import load_fleet
-    from gateway.studies.fleet.planning import Means, plan_fleet
+    from gateway.studies.fleet.planning import FleetOptions, plan_fleet
     from gateway.studies.reports import fleet_output
 
     if scheduler and method != Method.admm:
         raise InputError("--scheduler goes with --method admm")
     if method == Method.admm and (scheduler or workers):
         require_extra("fleet", "ADMM on Dask", "; or use --workers 0")
-    fleet, means = load_fleet(file, requests), Means(method.value, scheduler, workers, seconds)
+    fleet, means = load_fleet(file, requests), FleetOptions(method.value, scheduler, workers, seconds)
     _show(lambda report: plan_fleet(fleet, means, report), json.dumps if as_json else fleet_output.plan_text)
 
 
@@ -77,7 +77,7 @@ def relieve(file: File, remember: Remember = False, seconds: Seconds = 600, as_j
 def balance(
     file: File,
     zone: Annotated[str | None, typer.Option(metavar="ID", help="The area. Default: the whole fleet.")] = None,
-    method: Annotated[Balancing, typer.Option(help="How the day is scheduled.")] = Balancing.optimise,
+    method: Annotated[BalancingMethod, typer.Option(help="How the day is scheduled.")] = BalancingMethod.optimise,
     measured: Annotated[Path | None, typer.Option(metavar="CSV", help="The zones' series as it turned out.")] = None,
     remember: Remember = False,
     seconds: Seconds = 600,

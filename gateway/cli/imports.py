@@ -11,7 +11,7 @@ from sqlite3 import Connection
 from gateway.ledger import past
 from gateway.ledger.energy import split
 from gateway.ledger.lock import held
-from gateway.ledger.past import Visit
+from gateway.ledger.past import PastSession
 from gateway.ledger.schema import opened
 from gateway.sitefile.load import load_site
 from gateway.sitefile.past_sessions import Flaws, read_past_sessions
@@ -45,7 +45,7 @@ def import_records(path: Path, records: str, file: Path) -> None:
     print(f"Imported {what} into {loaded.ledger_path}{f', in place of {replaced} imported before' * bool(replaced)}.")
 
 
-def _not_booked(db: Connection, visits: list[Visit], flaws: Flaws) -> Iterator[Visit]:
+def _not_booked(db: Connection, visits: list[PastSession], flaws: Flaws) -> Iterator[PastSession]:
     starts_s = defaultdict(list)
     for charger, connector, start_s in db.execute("SELECT charger, connector, start_s FROM sessions ORDER BY start_s"):
         starts_s[charger, connector].append(start_s)
@@ -57,7 +57,7 @@ def _not_booked(db: Connection, visits: list[Visit], flaws: Flaws) -> Iterator[V
             yield visit
 
 
-def _forget_older(db: Connection, visits: list[Visit]) -> int:
+def _forget_older(db: Connection, visits: list[PastSession]) -> int:
     """A corrected file replaces what was imported for its chargers and days."""
     by_charger, before = defaultdict(list), db.total_changes
     for visit in visits:

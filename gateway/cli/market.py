@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gateway.cli.outputs import report_path, write_report
 from gateway.cli.progress import progress
 from gateway.sitefile.load import load_site
-from gateway.studies.market.history import Sources, load_history
+from gateway.studies.market.history import MarketSources, load_history
 from gateway.studies.market.replay import Errors, Replay
 from gateway.studies.market.study import SWEPT_EFFICIENCIES, SWEPT_SIZES, study
 from gateway.studies.reports.market_output import market_report, market_table
@@ -21,7 +21,7 @@ class Sweeps(NamedTuple):
 
 
 def run_market(
-    path: Path, sources: Sources, errors: Errors, sweeps: Sweeps, report: Path | None, *, as_json: bool
+    path: Path, sources: MarketSources, errors: Errors, sweeps: Sweeps, report: Path | None, *, as_json: bool
 ) -> None:
     report = report_path(report, path, "market", as_json=as_json)
     history = load_history(load_site(path), sources)

@@ -19,20 +19,20 @@ from protocols.files.writing import write_text
 
 if TYPE_CHECKING:
     from gateway.studies.network.model import Network
-    from gateway.studies.network.verdict import Study
+    from gateway.studies.network.verdict import NetworkStudy
 
 app = typer.Typer(help="Studies of a distribution grid.", no_args_is_help=True, rich_markup_mode=None)
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The network file.", show_default=False)]
 Fleet = Annotated[Path | None, typer.Option(metavar="JSON", help="Add a fleet's sites, from `fleet plan --json`.")]
 
 
-class Clearing(StrEnum):
+class ClearingMethod(StrEnum):
     both = "both"
     central = "central"
     admm = "admm"
 
 
-class Sizing(StrEnum):
+class SizingMethod(StrEnum):
     benders = "benders"
     whole = "whole"
 
@@ -44,12 +44,12 @@ def _loaded(
     require_extra("network", "sitegate network")
     with progress("Reading the grid") as show:
         from gateway.studies.network.load import load_network
-        from gateway.studies.network.sites import Sites
+        from gateway.studies.network.sites import SiteLoads
 
-        yield load_network(file, Sites(fleet, power) if fleet else None), show
+        yield load_network(file, SiteLoads(fleet, power) if fleet else None), show
 
 
-def _show(kind: str, study: "Study", report: Path | None, *, as_json: bool) -> None:
+def _show(kind: str, study: "NetworkStudy", report: Path | None, *, as_json: bool) -> None:
     from gateway.studies.reports.network_output import study_text
     from gateway.studies.reports.network_report import study_report
 
@@ -102,7 +102,9 @@ def request(
 @app.command()
 def community(
     file: File,
-    method: Annotated[Clearing, typer.Option(help="One model, each party for itself, or both.")] = Clearing.both,
+    method: Annotated[
+        ClearingMethod, typer.Option(help="One model, each party for itself, or both.")
+    ] = ClearingMethod.both,
     report: ReportFile = None,
     as_json: Json = False,
 ) -> None:
@@ -118,7 +120,7 @@ def community(
 @app.command()
 def size(
     file: File,
-    method: Annotated[Sizing, typer.Option(help="Day by day, or as one model.")] = Sizing.benders,
+    method: Annotated[SizingMethod, typer.Option(help="Day by day, or as one model.")] = SizingMethod.benders,
     all_days: Annotated[
         bool, typer.Option("--all-days", help="Size on every day, not on representative ones.")
     ] = False,

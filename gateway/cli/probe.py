@@ -19,13 +19,11 @@ from gateway.sitefile.schema import GeneratorEntry, Meter
 from gateway.sitefile.wired import ModbusDevice, MqttDevice, wired_devices
 from protocols.errors import DeviceError, excerpt
 from protocols.modbus.connect import connect
-from protocols.modbus.link import Link as ModbusLink
-from protocols.modbus.link import NoConnection, NoSuchAddress
+from protocols.modbus.link import ModbusLink, NoConnection, NoSuchAddress
 from protocols.modbus.mapped import MappedDevice
 from protocols.mqtt.broker import embedded_broker
-from protocols.mqtt.device import Device
-from protocols.mqtt.link import Account
-from protocols.mqtt.link import Link as MqttLink
+from protocols.mqtt.device import ProfiledDevice
+from protocols.mqtt.link import Account, MqttLink
 from protocols.mqtt.payloads import read_object
 from protocols.readings import NO_CURRENTS, Reading
 
@@ -119,7 +117,7 @@ async def _listen(loaded: LoadedSite, findings: list[Finding], seconds: float) -
         if len(heard) < _MOST_TOPICS and (topic in wanted or not topic.startswith(own_prefix)):
             heard[topic] = heard.get(topic, True) and retained
 
-    def take(finding: Finding, device: Device, topic: str, payload: bytes) -> None:
+    def take(finding: Finding, device: ProfiledDevice, topic: str, payload: bytes) -> None:
         try:
             update = device.read(topic, payload, 0)
         except DeviceError as error:
@@ -141,7 +139,7 @@ async def _listen(loaded: LoadedSite, findings: list[Finding], seconds: float) -
     topics = {}
     for finding in findings:
         assert isinstance(finding.device, MqttDevice)
-        device = Device(finding.device.profile, finding.device.address.topic, finding.device.address.channel)
+        device = ProfiledDevice(finding.device.profile, finding.device.address.topic, finding.device.address.channel)
         topics[finding.device.id] = device.topics
         wanted.update(device.topics)
         for topic in device.topics:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.control.layout import POWER, Layout
-from gateway.control.outlets import FOLLOW_S, Car
+from gateway.control.outlets import FOLLOW_S, CarStatus
 from gateway.control.state import Timed
 
 _FIRST_HOLD_S = 8
@@ -42,7 +42,7 @@ class Range:
     last_cut_s: float = -math.inf
 
 
-def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: Sequence[Car]) -> None:
+def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: Sequence[CarStatus]) -> None:
     for car in cars:
         state, measured_a = car.state, car.measured_a
         # A car may be starting up unreported, unless it is steady. In an overload we do not count on that.
@@ -67,7 +67,7 @@ def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: S
                     span.last_cut_s = cut_s
 
 
-def _least_a(layout: Layout, car: Car, limit_a: float) -> list[float]:
+def _least_a(layout: Layout, car: CarStatus, limit_a: float) -> list[float]:
     """What the car draws for certain on each of the site's phases, and in kW."""
     least, spec, state = [0.0] * (POWER + 1), car.charger.spec, car.state
     if not car.measured_a:

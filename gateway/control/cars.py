@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from gateway.control.layout import fit, use
-from gateway.control.outlets import Car
+from gateway.control.outlets import CarStatus
 from gateway.control.sharing import Share
 from gateway.control.situation import Situation
 from gateway.control.state import EXPORT, CarWish, OutletKey
@@ -44,7 +44,7 @@ def command(at: Situation, free: list[float], shares: list[Share]) -> None:
             _command_fixed(at, car, room)
 
 
-def _command_fixed(at: Situation, car: Car, room: list[float]) -> None:
+def _command_fixed(at: Situation, car: CarStatus, room: list[float]) -> None:
     """We do not count on it to follow. But if cutting all others is not enough, a pause is still worth asking for."""
     key, memory = car.state.key, car.memory
     reason = "it does not follow new limits" if car.state.reachable else "it is offline"

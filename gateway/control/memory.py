@@ -27,7 +27,7 @@ class ExportMemory(NamedTuple):
 
 
 @dataclass
-class Memory:
+class ControlMemory:
     cars: dict[OutletKey, OutletMemory] = field(default_factory=dict)
     batteries: dict[str, BatteryMemory] = field(default_factory=dict)
     heaters: dict[str, HeaterMemory] = field(default_factory=dict)
@@ -43,12 +43,12 @@ class Memory:
         """None unless the main meter is fresh and believed."""
         return self.metered.get((CONNECTION, POWER))
 
-    def carried(self, old: Layout, new: Layout, devices: Collection[str]) -> "Memory":
+    def carried(self, old: Layout, new: Layout, devices: Collection[str]) -> "ControlMemory":
         """What still holds under new settings, of which `devices` are unchanged."""
         places = {bound[:2]: index for index, bound in enumerate(new.bounds)}
         specs = {name: charger.spec for name, charger in new.chargers.items()}
         metered = {node for node, meter in new.meters.items() if meter in devices and old.meters.get(node) == meter}
-        return Memory(
+        return ControlMemory(
             cars={key: car for key, car in self.cars.items() if specs.get(key[0]) == old.chargers[key[0]].spec},
             batteries={name: battery for name, battery in self.batteries.items() if name in devices},
             heaters={name: heater for name, heater in self.heaters.items() if name in devices},

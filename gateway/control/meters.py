@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from gateway.control.layout import POWER, Layout
-from gateway.control.outlets import Car
+from gateway.control.outlets import CarStatus
 from gateway.control.state import DeviceState, OutletKey, Timed
 
 _LAG_S = 2  # by which a meter and a charger may see the same change apart
@@ -21,7 +21,7 @@ class MeterMemory(NamedTuple):
     frozen: bool = False
 
 
-def watch(meter: DeviceState, cars: Sequence[Car], memory: MeterMemory | None, now_s: float) -> MeterMemory:
+def watch(meter: DeviceState, cars: Sequence[CarStatus], memory: MeterMemory | None, now_s: float) -> MeterMemory:
     """A meter is frozen when it stays the same although the cars behind it have changed their current."""
     values = tuple(timed and timed.value for timed in (meter.power_kw, *meter.current_a))
     if memory is None or values != memory.values:
@@ -50,7 +50,7 @@ class Doubt(NamedTuple):
     until_s: float = -math.inf  # with the cars cut, the proof is gone; so it counts for long
 
 
-def doubt(before: Doubt | None, too_low: bool, cars: Iterable[Car], now_s: float) -> Doubt:
+def doubt(before: Doubt | None, too_low: bool, cars: Iterable[CarStatus], now_s: float) -> Doubt:
     """A meter that shows too little is wrong once that has lasted, and the cars' newer samples bear it out."""
     since_s, until_s = before or Doubt()
     if not too_low:

@@ -31,7 +31,7 @@ class OutletMemory(NamedTuple):
 
 
 @dataclass(slots=True)
-class Car:
+class CarStatus:
     """A connector with a session, for the length of one step."""
 
     state: OutletState
@@ -50,7 +50,7 @@ class Car:
         return self.charger.max_a if takes_a is None else max(self.charger.min_a, math.ceil(takes_a) + _SPARE_A)
 
 
-def assess(layout: Layout, state: OutletState, memory: OutletMemory | None, now_s: float) -> Car:
+def assess(layout: Layout, state: OutletState, memory: OutletMemory | None, now_s: float) -> CarStatus:
     assert state.session is not None
     charger = layout.chargers[state.key[0]]
     allowed_a = state.allowed_a(now_s, charger.max_a)
@@ -82,7 +82,7 @@ def assess(layout: Layout, state: OutletState, memory: OutletMemory | None, now_
     elif following and measured_s <= state.granted_s and memory.takes_a is None:
         held_a = state.previous_a
     footprint = layout.footprint(charger, charger.all_phases if fixed and not state.reachable else memory.phases)
-    return Car(state, charger, memory, footprint, fixed, ceiling_a, held_a, measured_a, following)
+    return CarStatus(state, charger, memory, footprint, fixed, ceiling_a, held_a, measured_a, following)
 
 
 def _aged(memory: OutletMemory, now_s: float) -> OutletMemory:

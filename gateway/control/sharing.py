@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gateway.control.layout import Footprint, fit, use
-from gateway.control.outlets import Car
+from gateway.control.outlets import CarStatus
 from gateway.control.state import CarWish, OutletKey, Tier
 
 _NO_WISH = CarWish()
@@ -13,14 +13,14 @@ _NO_WISH = CarWish()
 
 @dataclass(slots=True)
 class Share:
-    car: Car
+    car: CarStatus
     wish: CarWish
     wanted_a: int
     amps: int = 0
     stopped_by: int | None = None  # the bound that allowed no more
 
 
-def _amps(car: Car, power_kw: float) -> int:
+def _amps(car: CarStatus, power_kw: float) -> int:
     """The plan counts on all of a charger's phases; a car on fewer needs more current for the same power."""
     charger = car.charger
     if power_kw <= 0.01:
@@ -31,7 +31,7 @@ def _amps(car: Car, power_kw: float) -> int:
 
 
 def share(
-    cars: Sequence[Car], wishes: Mapping[OutletKey, CarWish], room: list[float], now_s: float, turn_s: float
+    cars: Sequence[CarStatus], wishes: Mapping[OutletKey, CarWish], room: list[float], now_s: float, turn_s: float
 ) -> list[Share]:
     """Takes what it hands out from `room`."""
     shares = [Share(car, wish := wishes.get(car.state.key, _NO_WISH), _amps(car, wish.most_kw)) for car in cars]

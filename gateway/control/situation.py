@@ -7,7 +7,7 @@ from gateway.base.alarms import AlarmKind
 from gateway.control import building, meters, outlets, packs
 from gateway.control.building import Range
 from gateway.control.layout import POWER, Layout, use
-from gateway.control.memory import HeaterMemory, Memory
+from gateway.control.memory import ControlMemory, HeaterMemory
 from gateway.control.state import EXPORT, Commands, Snapshot, Timed, Wishes
 from optimizer.wiring import CONNECTION
 
@@ -17,9 +17,9 @@ _RECENT_S = 10  # for the sun
 class Situation:
     """Lists of floats have one entry for each of the layout's bounds."""
 
-    def __init__(self, layout: Layout, snapshot: Snapshot, wishes: Wishes, before: Memory) -> None:
+    def __init__(self, layout: Layout, snapshot: Snapshot, wishes: Wishes, before: ControlMemory) -> None:
         self.layout, self.snapshot, self.wishes, self.before = layout, snapshot, wishes, before
-        self.now_s, self.commands, self.after = snapshot.now_s, Commands(), Memory()
+        self.now_s, self.commands, self.after = snapshot.now_s, Commands(), ControlMemory()
         firm = [limit for limit in snapshot.imposed if limit.firm]
         # A promise to draw less may ask for feed-in, but never for more than is allowed.
         most_out_kw = min([snapshot.export_limit_kw, *(limit.value for limit in firm if limit.channel == EXPORT)])

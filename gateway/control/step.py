@@ -2,13 +2,15 @@
 
 from gateway.control import batteries, cars, generators, heaters
 from gateway.control.layout import Layout, use
-from gateway.control.memory import Memory
+from gateway.control.memory import ControlMemory
 from gateway.control.sharing import share
 from gateway.control.situation import Situation
 from gateway.control.state import Commands, Snapshot, Wishes
 
 
-def control_step(layout: Layout, snapshot: Snapshot, wishes: Wishes, memory: Memory) -> tuple[Commands, Memory]:
+def control_step(
+    layout: Layout, snapshot: Snapshot, wishes: Wishes, memory: ControlMemory
+) -> tuple[Commands, ControlMemory]:
     """Changes none of its arguments."""
     at = Situation(layout, snapshot, wishes, memory)
     room = at.room()

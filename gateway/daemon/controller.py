@@ -7,10 +7,10 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field, replace
 
-from gateway.api.books import Books
-from gateway.api.requests import Requests
-from gateway.api.routes import Api, Vitals
-from gateway.api.state import Moment, State
+from gateway.api.books import LedgerSummary
+from gateway.api.requests import UserCommands
+from gateway.api.routes import Api, Health
+from gateway.api.state import SiteStatus, StepResult
 from gateway.api.topics import Topics
 from gateway.base.clock import every_minutes
 from gateway.base.journal import Journal
@@ -19,7 +19,7 @@ from gateway.base.series import Series
 from gateway.control import outlook
 from gateway.control.floors import floors_a
 from gateway.control.layout import Layout
-from gateway.control.memory import Memory
+from gateway.control.memory import ControlMemory
 from gateway.control.state import Commands, Snapshot, Wishes
 from gateway.control.step import control_step
 from gateway.devices.chargers.chargers import Chargers
@@ -28,10 +28,10 @@ from gateway.forecast.feeds.forecast_feed import ForecastFeed
 from gateway.forecast.feeds.price_feed import PriceFeed
 from gateway.forecast.feeds.series_file import SeriesFile
 from gateway.ledger.store import Store
-from gateway.market.service import Market
+from gateway.market.service import MarketService
 from gateway.operators.service import Operators
 from gateway.planning.rolling import Obliged, RollingPlan
-from gateway.planning.service import TICK, Planning
+from gateway.planning.service import TICK, PlanningService
 from gateway.planning.solver import SolverProcess
 from gateway.runtime.context import Context
 from gateway.runtime.http import http_server
@@ -41,7 +41,7 @@ from gateway.runtime.topic_names import prefix
 from gateway.sitefile.settings import Settings
 from optimizer.plan import Plan
 from optimizer.problem import Problem
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 
 _STEP_S = 1
 _FLOORS_S = 60
@@ -49,7 +49,7 @@ _START_UP_S = 10  # devices get this long to speak before their silence is an al
 
 
 @dataclass
-class Lasting:
+class SharedParts:
     """What outlives a reload."""
 
     clock: Timekeeper
@@ -62,23 +62,23 @@ class Lasting:
 
 
 class Controller:
-    def __init__(self, settings: Settings, lasting: Lasting, earlier: "Controller | None" = None) -> None:
+    def __init__(self, settings: Settings, lasting: SharedParts, earlier: "Controller | None" = None) -> None:
         """`earlier` has stopped."""
         loaded, site, clock, journal = settings.loaded, settings.loaded.site, lasting.clock, lasting.journal
         self._settings, self._lasting, self._site, self._clock, self._journal = settings, lasting, site, clock, journal
         self._layout, self.chargers = Layout(site), lasting.chargers
-        self._wake, self._memory, self.commands, self._wishes = asyncio.Event(), Memory(), Commands(), Wishes()
+        self._wake, self._memory, self.commands, self._wishes = asyncio.Event(), ControlMemory(), Commands(), Wishes()
         self._started_s, self._stepped_s, self._floors_s, self._took_s = clock.now(), -math.inf, -math.inf, 0.0
         self._staying_chargers, self._staying_devices = set[str](), set[str]()
 
         self._clear_alarms(earlier)
         self._series = SeriesFile(loaded, settings.series, journal, self._inputs_changed)
-        self.mqtt = Link(settings.account, f"{prefix(site)}/status", self._broker_changed)
+        self.mqtt = MqttLink(settings.account, f"{prefix(site)}/status", self._broker_changed)
         context = Context(site, clock, lasting.store, journal, self._wake.set, lambda why: self.planning.request(why))
         self.chargers.configure(context, self._layout, loaded)
         self.plant = Plant(context, settings.devices, self.mqtt)
         self._rolling = RollingPlan(site, lasting.store, self.chargers.outlets, self.plant.states, clock.now())
-        self.planning: Planning = Planning(
+        self.planning: PlanningService = PlanningService(
             context,
             self._series,
             self._rolling,
@@ -93,19 +93,19 @@ class Controller:
         self._prices = PriceFeed(context, loaded, self.mqtt, self._series.set_prices) if site.prices else None
         if self._prices:
             self._series.current = replace(self._series.current, prices=self._prices.series)
-        self._market: Market | None = None
+        self._market: MarketService | None = None
         if site.market:
-            self._market = Market(
+            self._market = MarketService(
                 context, loaded.folder, self.mqtt, self.planning, lambda: self._series.current, self.plant.states
             )
         if earlier:
             self._take_over(earlier)
         self._update_floors(clock.now())
 
-        self._books = Books(context, lambda: self._series.current)
-        moment = Moment(self._snapshot(clock.now()), self._series.current, Commands(), Memory())
-        self._state = State(self._layout, journal, self.chargers, self._rolling, self._books, moment)
-        self._requests = Requests(context, self.mqtt, self.chargers, self._rolling)
+        self._books = LedgerSummary(context, lambda: self._series.current)
+        moment = StepResult(self._snapshot(clock.now()), self._series.current, Commands(), ControlMemory())
+        self._state = SiteStatus(self._layout, journal, self.chargers, self._rolling, self._books, moment)
+        self._requests = UserCommands(context, self.mqtt, self.chargers, self._rolling)
         self._topics = Topics(context, self.mqtt, self._state, self._books)
         self._api = Api(context, loaded.reveal(site.http.token), self._state, self._requests, self._vitals)
 
@@ -222,12 +222,12 @@ class Controller:
             for key in before.alarms.keys() | self.commands.alarms.keys():
                 self._journal.alarm(*key, self.commands.alarms.get(key))
         self._journal.sum_up()
-        self._state.moment = Moment(snapshot, series, self.commands, self._memory)
+        self._state.moment = StepResult(snapshot, series, self.commands, self._memory)
         self._topics.stepped()
         self._stepped_s = now_s
         self._lasting.stepped()
 
-    def _vitals(self) -> Vitals:
+    def _vitals(self) -> Health:
         now_s, plan, lasting = self._clock.now(), self.planning.plan, self._lasting
         work = {
             "control_step_seconds": self._took_s,
@@ -239,7 +239,7 @@ class Controller:
             "faults": self._journal.fault_count,
             "ledger_commits": lasting.store.commits,
         }
-        return Vitals(now_s - self._stepped_s < 5 * _STEP_S, lasting.plans, work)
+        return Health(now_s - self._stepped_s < 5 * _STEP_S, lasting.plans, work)
 
     def _update_floors(self, now_s: float) -> None:
         site, series = self._site, self._series.current

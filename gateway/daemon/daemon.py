@@ -12,7 +12,7 @@ from gateway.base.clock import Clock
 from gateway.base.journal import Journal
 from gateway.base.logs import log
 from gateway.base.times import iso
-from gateway.daemon.controller import Controller, Lasting
+from gateway.daemon.controller import Controller, SharedParts
 from gateway.daemon.jumps import correct
 from gateway.devices.chargers.chargers import Chargers
 from gateway.ledger.retention import Place, forget_readings
@@ -36,7 +36,7 @@ class Daemon:
         self.journal = Journal(self.clock)
         self.store = Store(loaded.ledger_path, self.clock, self.journal)
         self._ledger_is_ahead = not self.clock.resume(booked_until_s(self.store.reader))
-        self._lasting = Lasting(self.clock, self.journal, self.store, stepped)
+        self._lasting = SharedParts(self.clock, self.journal, self.store, stepped)
         self._port, self._controlling, self._turn = AsyncExitStack(), AsyncExitStack(), asyncio.Lock()
         self._ocpp_tls = self.settings.tls["ocpp"]
 

@@ -10,7 +10,7 @@ from gateway.runtime.context import RELEASE_S, Context
 from gateway.sitefile.wired import ModbusDevice
 from protocols.errors import DeviceError
 from protocols.modbus.connect import Unit, connect
-from protocols.modbus.link import Link, Refused
+from protocols.modbus.link import ModbusLink, Refused
 from protocols.retry import Backoff
 
 # Cars may be drawing what a battery gives, so its lease outlasts theirs.
@@ -21,7 +21,7 @@ _RELEASE_REQUESTS = 8
 
 
 class ModbusDriver:
-    def __init__(self, context: Context, link: Link, spec: ModbusDevice) -> None:
+    def __init__(self, context: Context, link: ModbusLink, spec: ModbusDevice) -> None:
         self._context, self._spec, self._link, self._address = context, spec, link, spec.address
         self._is_battery = spec.role == "battery"
         commanding = spec.profile.commanding(spec.role)

@@ -10,8 +10,8 @@ from gateway.devices.recorder import Recorder
 from gateway.runtime.context import RELEASE_S, RENEW_SHARE, Context
 from gateway.sitefile.wired import MqttDevice
 from protocols.errors import DeviceError
-from protocols.mqtt.device import Device, Update
-from protocols.mqtt.link import Link
+from protocols.mqtt.device import ProfiledDevice, Update
+from protocols.mqtt.link import MqttLink
 from protocols.mqtt.payloads import MAX_PAYLOAD_BYTES
 from protocols.mqtt.profile import CommandName
 from protocols.readings import Reading, Switching
@@ -22,9 +22,9 @@ _PATIENCE = 3  # unconfirmed commands before an alarm
 
 
 class MqttReader:
-    def __init__(self, context: Context, link: Link, spec: MqttDevice) -> None:
+    def __init__(self, context: Context, link: MqttLink, spec: MqttDevice) -> None:
         self._context, self._spec = context, spec
-        self._device = Device(spec.profile, spec.address.topic, spec.address.channel)
+        self._device = ProfiledDevice(spec.profile, spec.address.topic, spec.address.channel)
         self._recorder = Recorder(context, spec.id, spec.stale_s, spec.rated_kw)
         self.state = self._recorder.state
         self._heard_s = context.clock.now()
@@ -57,7 +57,7 @@ class MqttSwitch(MqttReader):
 
     stop_order = 0
 
-    def __init__(self, context: Context, link: Link, spec: MqttDevice) -> None:
+    def __init__(self, context: Context, link: MqttLink, spec: MqttDevice) -> None:
         super().__init__(context, link, spec)
         self._link, self._lease_s = link, context.site.control.lease_seconds
         self._wanted: Switching | None = None

@@ -10,8 +10,8 @@ from gateway.devices.modbus_devices import ModbusDriver
 from gateway.devices.mqtt_devices import MqttReader, MqttSwitch
 from gateway.runtime.context import Context
 from gateway.sitefile.wired import ModbusDevice, MqttDevice
-from protocols.modbus.link import Link as ModbusLink
-from protocols.mqtt.link import Link as MqttLink
+from protocols.modbus.link import ModbusLink
+from protocols.mqtt.link import MqttLink
 from protocols.readings import Switching
 
 _TRACKING_S = 900

@@ -6,7 +6,7 @@ from statistics import fmean
 import numpy as np
 
 from gateway.forecast.local_time import day_and_hour, likeness
-from gateway.forecast.visits import Visits
+from gateway.forecast.visits import PastSessions
 from gateway.sitefile.schema import ChargerEntry, SiteFile
 from optimizer.aliases import Array
 from optimizer.assets.arrivals import Arrivals
@@ -36,7 +36,7 @@ def _groups(site: SiteFile) -> list[_Group]:
 
 
 class ArrivalForecast:
-    def __init__(self, site: SiteFile, visits: Visits) -> None:
+    def __init__(self, site: SiteFile, visits: PastSessions) -> None:
         self._site, self._visits, self._groups = site, visits, _groups(site)
         self._group_of = np.zeros(visits.count, dtype=int)
         places = {charger.id: place for place, group in enumerate(self._groups) for charger in group.chargers}

@@ -10,9 +10,9 @@ from gateway.control.state import DeviceState, OutletKey
 from gateway.forecast import measured, peak
 from gateway.forecast.arrivals import ArrivalForecast
 from gateway.forecast.local_time import day_and_hour
-from gateway.forecast.profile import Lately, Profile
-from gateway.forecast.stays import Alike
-from gateway.forecast.visits import KEPT_S, MOST_KEPT, Visits
+from gateway.forecast.profile import DailyProfile, Lately
+from gateway.forecast.stays import SimilarSessions
+from gateway.forecast.visits import KEPT_S, MOST_KEPT, PastSessions
 from gateway.ledger import past
 from gateway.ledger.records import Records
 from gateway.ledger.sessions import SessionRow
@@ -29,13 +29,13 @@ class Forecaster:
     def __init__(self, site: SiteFile, records: Records) -> None:
         self._site, self._records, self.quantities = site, records, learned(site)
         self.series = Series(site.zone, columns={quantity.column: [0.0] for quantity in self.quantities})
-        self.visits = Visits(site, [])
+        self.visits = PastSessions(site, [])
         self.arrivals = ArrivalForecast(site, self.visits)
         self._learned_s, self._peaks_kw = -math.inf, np.zeros(0)
-        self._profiles: dict[str, Profile] = {}
+        self._profiles: dict[str, DailyProfile] = {}
         self._lately = {quantity.column: Lately() for quantity in self.quantities}
         self.overrides: dict[str, Series] = {}
-        self._alike: dict[int, Alike] = {}
+        self._alike: dict[int, SimilarSessions] = {}
 
     def observe(
         self,
@@ -75,19 +75,19 @@ class Forecaster:
     def _learn(self, series: Series, now_s: float, start_s: int) -> None:
         site, from_s, quarters = self._site, start_s - PAST_S, PAST_S // QUARTER_S
         with self._records.reading() as db:
-            self.visits = Visits(site, past.visits(db, now_s - KEPT_S, now_s, MOST_KEPT))
+            self.visits = PastSessions(site, past.visits(db, now_s - KEPT_S, now_s, MOST_KEPT))
             past_kw = measured.past_kw(db, site, series, from_s, quarters)
         days, hours = day_and_hour(range(from_s, start_s, QUARTER_S), site.zone)
-        self._profiles = {q.column: Profile(q, days, hours, past_kw[q.column]) for q in self.quantities}
+        self._profiles = {q.column: DailyProfile(q, days, hours, past_kw[q.column]) for q in self.quantities}
         self.arrivals = ArrivalForecast(site, self.visits)
         if site.tariff.peak_price:
             self._peaks_kw = peak.daily_peaks_kw(site, self.visits, past_kw, from_s, days)
         self._learned_s = now_s
 
-    def alike(self, sessions: Mapping[OutletKey, SessionRow]) -> dict[int, Alike]:
+    def alike(self, sessions: Mapping[OutletKey, SessionRow]) -> dict[int, SimilarSessions]:
         """By session id. They are found once, when a car is first planned."""
         self._alike = {
-            s.id: self._alike.get(s.id) or Alike.find(self.visits, key, s.tag, s.start_s, self._site.zone)
+            s.id: self._alike.get(s.id) or SimilarSessions.find(self.visits, key, s.tag, s.start_s, self._site.zone)
             for key, s in sessions.items()
         }
         return self._alike

@@ -9,7 +9,7 @@ import numpy as np
 
 from gateway.forecast.arrivals import mean_while
 from gateway.forecast.local_time import Days
-from gateway.forecast.visits import Visits
+from gateway.forecast.visits import PastSessions
 from gateway.sitefile.quantities import quantities
 from gateway.sitefile.schema import SiteFile
 from optimizer.aliases import Array
@@ -18,7 +18,9 @@ from optimizer.timegrid import QUARTER_S
 _ROUNDS = 12
 
 
-def daily_peaks_kw(site: SiteFile, visits: Visits, past_kw: Mapping[str, Array], from_s: int, days: Days) -> Array:
+def daily_peaks_kw(
+    site: SiteFile, visits: PastSessions, past_kw: Mapping[str, Array], from_s: int, days: Days
+) -> Array:
     """For each past day: its peak with every car spread over its stay, and the batteries on its highest hours."""
     edges_s = from_s + QUARTER_S * np.arange(len(days) + 1.0)
     departure_s = visits.arrival_s + 3600 * visits.stay_hours

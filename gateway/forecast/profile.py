@@ -13,7 +13,7 @@ from optimizer.timegrid import DAY_QUARTERS
 _FAST_S, _SLOW_S = 600, 4 * 3600
 
 
-class Profile:
+class DailyProfile:
     def __init__(self, quantity: Quantity, days: Days, hours: Array, past_kw: Array) -> None:
         self._quantity, known = quantity, ~np.isnan(past_kw)
         self._days, self._quarters, self._past_kw = days[known], (4 * hours[known]).astype(int), past_kw[known]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gateway.forecast.local_time import day_and_hour, likeness
-from gateway.forecast.visits import Visits
+from gateway.forecast.visits import PastSessions
 from optimizer.aliases import Array
 
 _MOST_ALIKE = 400
@@ -20,20 +20,22 @@ STRANGER_KWH = 20.0
 _USUAL_LACK_KWH = 3.0
 
 
-class Prospect(NamedTuple):
+class StayForecast(NamedTuple):
     mean_kwh: float  # still to come
     spread_kwh: float
     staying: Array  # at each of the moments asked for: the share of that need whose cars are still there
 
 
 @dataclass(frozen=True)
-class Alike:
+class SimilarSessions:
     weights: Array
     stay_hours: NDArray[np.float32]  # single precision is several times faster
     need_kwh: Array
 
     @classmethod
-    def find(cls, visits: Visits, outlet: tuple[str, int], tag: str, arrival_s: float, zone: ZoneInfo) -> "Alike":
+    def find(
+        cls, visits: PastSessions, outlet: tuple[str, int], tag: str, arrival_s: float, zone: ZoneInfo
+    ) -> "SimilarSessions":
         (day,), (hour,) = day_and_hour([arrival_s], zone)
         later_hours = (visits.hour - hour + 12) % 24 - 12
         weights = (_bell(later_hours, 0.8) + 0.1 * _bell(later_hours, 3)) * likeness(visits.day, day, 45, 0.15)
@@ -47,7 +49,7 @@ class Alike:
         stay_hours = stay_hours + later_hours[best] * np.minimum(0.8, stay_hours / 3)
         return cls(weights[best], np.maximum(0.05, stay_hours).astype(np.float32), visits.need_kwh[best])
 
-    def prospect(self, stayed_hours: float, had_kwh: float, ahead_hours: Array) -> Prospect:
+    def prospect(self, stayed_hours: float, had_kwh: float, ahead_hours: Array) -> StayForecast:
         """Given that it is still there and is not full."""
         blur_hours = 0.06 * np.sqrt(self.stay_hours)
         moments = stayed_hours + np.concatenate(([0.0], ahead_hours))
@@ -67,7 +69,7 @@ class Alike:
         square = (scale * float(now @ rest_kwh**2) + 2 * strangers_kwh * stranger_kwh) / count
         staying = scale * ((weights * rest_kwh).astype(np.float32) @ there[:, 1:]).astype(float)
         staying += strangers_kwh * np.exp(-ahead_hours / STRANGER_STAY_HOURS)
-        return Prospect(mean_kwh, math.sqrt(max(0.0, square - mean_kwh**2)), staying / (need_kwh + strangers_kwh))
+        return StayForecast(mean_kwh, math.sqrt(max(0.0, square - mean_kwh**2)), staying / (need_kwh + strangers_kwh))
 
     def missing_kwh(self, stayed_hours: float, had_kwh: float, possible_kwh: float) -> float:
         """What a car lacked that left before it was full. Short stays tend to need less."""

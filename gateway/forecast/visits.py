@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from gateway.forecast.local_time import day_and_hour
-from gateway.ledger.past import Visit
+from gateway.ledger.past import PastSession
 from gateway.sitefile.schema import SiteFile
 from optimizer.timegrid import DAY_S
 
@@ -19,8 +19,8 @@ _FIRST_CAUTION, _MOST_CAUTION = 1.9, 10.0
 _GAIN = 2.6  # for each per cent of four weeks' energy that is missing beyond what is allowed
 
 
-class Visits:
-    def __init__(self, site: SiteFile, past: Sequence[Visit]) -> None:
+class PastSessions:
+    def __init__(self, site: SiteFile, past: Sequence[PastSession]) -> None:
         ratings_kw: Mapping[str, float] = {charger.id: charger.max_kw for charger in site.chargers}
         past = [
             visit

@@ -11,7 +11,7 @@ from optimizer.aliases import Array
 from optimizer.timegrid import QUARTER_S
 
 
-class Visit(NamedTuple):
+class PastSession(NamedTuple):
     """A session that has ended."""
 
     charger: str
@@ -25,7 +25,7 @@ class Visit(NamedTuple):
     stated_energy_kwh: float | None = None
 
 
-def visits(db: Connection, from_s: float, to_s: float, most: int = -1) -> list[Visit]:
+def visits(db: Connection, from_s: float, to_s: float, most: int = -1) -> list[PastSession]:
     """Those that began and ended between two moments, latest first."""
     query = """SELECT charger, connector, tag, start_s, stop_s, energy_kwh, missing_kwh FROM (
             SELECT charger, connector, tag, start_s, stop_s, coalesce(total_kwh, 0) AS energy_kwh
@@ -34,7 +34,7 @@ def visits(db: Connection, from_s: float, to_s: float, most: int = -1) -> list[V
             UNION ALL SELECT charger, connector, tag, start_s, stop_s, energy_kwh FROM past_sessions
             WHERE start_s >= ?1 AND stop_s <= ?2
         ) LEFT JOIN endings USING (charger, connector, start_s) ORDER BY start_s DESC, charger LIMIT ?3"""
-    return [Visit(*row) for row in db.execute(query, (from_s, to_s, most))]
+    return [PastSession(*row) for row in db.execute(query, (from_s, to_s, most))]
 
 
 def imported_stays(db: Connection, from_s: float, to_s: float) -> list[tuple[float, float, float]]:
@@ -43,7 +43,7 @@ def imported_stays(db: Connection, from_s: float, to_s: float) -> list[tuple[flo
     return db.execute(query, (from_s, to_s)).fetchall()
 
 
-def add_visits(db: Connection, added: Iterable[Visit]) -> None:
+def add_visits(db: Connection, added: Iterable[PastSession]) -> None:
     db.executemany("REPLACE INTO past_sessions VALUES (?, ?, ?, ?, ?, ?)", (visit[:6] for visit in added))
 
 

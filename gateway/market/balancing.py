@@ -12,19 +12,19 @@ from gateway.ledger import trades
 from gateway.market.holding import RunningQuarter
 from gateway.runtime.context import Context
 from optimizer.aliases import Array
-from optimizer.market.day import Day
+from optimizer.market.day import TradingDay
 from optimizer.market.policy import Now, Policy
-from optimizer.market.spreads import LEARNED_DAYS, Outlook, Quarters, Spreads
+from optimizer.market.spreads import LEARNED_DAYS, PriceHistory, SpreadForecast, Spreads
 from optimizer.timegrid import QUARTER_HOURS, QUARTER_S, day_of, midnight_s
 
 _SAME_KWH = 0.01
 _AWAY = 3  # typical prices: what is missed at midnight can be made up after it
 
 
-class Prospect(NamedTuple):
+class RestOfDay(NamedTuple):
     """The rest of the day, from the running quarter on."""
 
-    day: Day
+    day: TradingDay
     policy: Policy
     scheduled_kwh: float
     prices: Array
@@ -52,8 +52,8 @@ class Balancing:
         self._learned: tuple[date, Spreads | None] | None = None
 
     def prospect(
-        self, day: Day, scheduled: Mapping[int, tuple[float, float]], running: trades.Trade
-    ) -> Prospect | None:
+        self, day: TradingDay, scheduled: Mapping[int, tuple[float, float]], running: trades.Trade
+    ) -> RestOfDay | None:
         """None while neither history nor a message says what prices to expect."""
         zone, count, today = self._zone, len(day.price), day_of(running.start_s, self._zone)
         if self._learned is None or self._learned[0] != today or self._learned[1] is None:
@@ -64,20 +64,20 @@ class Balancing:
             return None
         recent = self._quarters(midnight_s(today - timedelta(days=2), zone), int(day.grid.edges_s[-1]))
         recent.price[-count:] = day.price
-        outlook = spreads.outlook(recent, count) if spreads else Outlook.flat(day.price)
+        outlook = spreads.outlook(recent, count) if spreads else SpreadForecast.flat(day.price)
         stated = np.column_stack([recent.shortage, recent.surplus])[-count:]
         scheduled_kw = np.array([scheduled.get(int(s), (0.0, 0.0))[0] for s in day.grid.edges_s[:-1]])
         policy, prices = (
             Policy(day.under(scheduled_kw), scheduled_kw, outlook, stated, _AWAY),
             stated[0] if is_stated else outlook.expected[0],
         )
-        return Prospect(day, policy, scheduled_kw[0] * QUARTER_HOURS, prices, running.regulation_state)
+        return RestOfDay(day, policy, scheduled_kw[0] * QUARTER_HOURS, prices, running.regulation_state)
 
-    def _quarters(self, from_s: int, to_s: int) -> Quarters:
+    def _quarters(self, from_s: int, to_s: int) -> PriceHistory:
         prices = np.full((3, (to_s - from_s) // QUARTER_S), np.nan)
         with self._store.reading() as db:
             for t in trades.between(db, from_s, to_s):
                 prices[:, (t.start_s - from_s) // QUARTER_S] = np.array(
                     [t.price, t.shortage_price, t.surplus_price], float
                 )
-        return Quarters(*day_and_hour(range(from_s, to_s, QUARTER_S), self._zone), *prices)
+        return PriceHistory(*day_and_hour(range(from_s, to_s, QUARTER_S), self._zone), *prices)

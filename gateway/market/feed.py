@@ -14,7 +14,7 @@ from optimizer.market.settlement import prices_in_state
 from optimizer.market.spreads import LEARNED_DAYS
 from optimizer.timegrid import QUARTER_S, quarter_start_s
 from protocols.errors import DeviceError, InputError
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 from protocols.mqtt.payloads import check_size, read_object
 from protocols.prices import imbalance
 from protocols.prices.curve import Price, PriceError
@@ -25,7 +25,7 @@ _AT_ONCE = 500  # quarters in one change, for the control step's sake
 _Changes = list[tuple[int, dict[str, float | None]]]
 
 
-def _price(quarter: imbalance.Quarter, now_s: float) -> Price:
+def _price(quarter: imbalance.ImbalanceQuarter, now_s: float) -> Price:
     start_s = quarter_start_s(now_s) if quarter.start is None else quarter.start.timestamp()
     if start_s % QUARTER_S:
         raise ValueError("start: must be the start of a quarter")
@@ -38,7 +38,7 @@ def _price(quarter: imbalance.Quarter, now_s: float) -> Price:
 
 
 class ImbalanceFeed:
-    def __init__(self, context: Context, folder: Path, link: Link, changed: Callable[[], None]) -> None:
+    def __init__(self, context: Context, folder: Path, link: MqttLink, changed: Callable[[], None]) -> None:
         assert context.site.market
         self._context, self._changed, settings = context, changed, context.site.market
         files = ((settings.imbalance_file, self._imbalance), (settings.past_prices_file, self._day_ahead))
@@ -73,14 +73,14 @@ class ImbalanceFeed:
             check_size(payload)
             if payload.lstrip().startswith(b"{"):
                 fields = read_object(payload)
-                many = imbalance.Quarters.model_validate(fields).quarters if "quarters" in fields else None
-                prices = [_price(one, now_s) for one in many or [imbalance.Quarter.model_validate(fields)]]
+                many = imbalance.ImbalanceMessage.model_validate(fields).quarters if "quarters" in fields else None
+                prices = [_price(one, now_s) for one in many or [imbalance.ImbalanceQuarter.model_validate(fields)]]
             else:
                 prices = read_price_message(payload, None, context.site.zone)
             context.store.commit_later(partial(trades.note, changes=self._imbalance(prices, now_s)))
             self._changed()
         except (DeviceError, InputError, ValueError) as error:
-            cause = causes(error, imbalance.Quarter)
+            cause = causes(error, imbalance.ImbalanceQuarter)
             context.journal.fault("market", "message", f"ignored a message with imbalance prices: {cause}")
 
     def _matters(self, price: Price) -> bool:

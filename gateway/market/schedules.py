@@ -13,22 +13,24 @@ from gateway.base.series import Series
 from gateway.base.times import iso
 from gateway.ledger import trades
 from gateway.ledger.records import put_state
-from gateway.planning.service import Planning
+from gateway.planning.service import PlanningService
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import prefix
 from optimizer.assets.storage import Storage
-from optimizer.market.day import Day
+from optimizer.market.day import TradingDay
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.timegrid import QUARTER_S, TimeGrid, day_of, midnight_s, quarter_start_s
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 
 _LEAD_S = 900  # before the gate closes, for whoever passes the schedule on
 _STORED_AS = "market/days"
 
 
 class Schedules:
-    def __init__(self, context: Context, planning: Planning, link: Link, series: Callable[[], Series]) -> None:
+    def __init__(
+        self, context: Context, planning: PlanningService, link: MqttLink, series: Callable[[], Series]
+    ) -> None:
         assert context.site.market and context.site.traded_battery
         self._context, self._planning, self._link, self._zone = context, planning, link, context.site.zone
         self._battery, self._closure_minute = context.site.traded_battery, context.site.market.gate_closure
@@ -49,20 +51,20 @@ class Schedules:
         powers_kw = (self.power_kw.get(int(start.timestamp()), (0.0, 0.0))[1] for start in grid.starts)
         return {self._battery.id: list(powers_kw)}
 
-    def day_from(self, from_s: int, problem: Problem, plan: Plan) -> Day | None:
+    def day_from(self, from_s: int, problem: Problem, plan: Plan) -> TradingDay | None:
         """Up to the next midnight, as a plan sees it; None if the plan does not reach that far."""
         end_s = midnight_s(day_of(from_s, self._zone) + timedelta(days=1), self._zone)
         first, last = plan.grid.period_at(from_s), plan.grid.period_at(end_s - 1)
         if first is None or last is None:
             return None
         rest_kw = np.subtract(plan.grid_kw, plan.assets[self._battery.id]["power_kw"])[first : last + 1]
-        return Day.within(problem, slice(first, last + 1), self._battery, rest_kw)
+        return TradingDay.within(problem, slice(first, last + 1), self._battery, rest_kw)
 
     def _closes_s(self, day: date) -> float:
         eve = datetime.fromtimestamp(midnight_s(day - timedelta(days=1), self._zone), self._zone)
         return (eve + timedelta(minutes=self._closure_minute)).timestamp()
 
-    def beyond_kwh(self, day: Day, soc: float) -> float:
+    def beyond_kwh(self, day: TradingDay, soc: float) -> float:
         """By how much the battery would end the day above its usual charge, if it kept to its schedule from here."""
         storage = Storage(day.battery)
         battery_kw = np.array([self.power_kw.get(int(start_s), (0.0, 0.0))[1] for start_s in day.grid.edges_s[:-1]])
@@ -87,7 +89,7 @@ class Schedules:
                 day, min(max(battery.initial_soc + beyond_kwh / battery.capacity_kwh, battery.min_soc), battery.max_soc)
             )
 
-    async def _fix(self, day: Day, soc: float | None) -> None:
+    async def _fix(self, day: TradingDay, soc: float | None) -> None:
         context, count = self._context, len(day.price)
         hourly = count % 4 == 0 and not np.ptp(day.price.reshape(-1, 4), axis=1).any()
         size = 4 if hourly else 1

@@ -17,16 +17,16 @@ from gateway.market.balancing import Balancing
 from gateway.market.feed import ImbalanceFeed
 from gateway.market.holding import RunningQuarter
 from gateway.market.schedules import Schedules
-from gateway.planning.service import Planning
+from gateway.planning.service import PlanningService
 from gateway.planning.solver import PlanningFailed
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import prefix
-from optimizer.market.day import Day
+from optimizer.market.day import TradingDay
 from optimizer.market.spreads import LEARNED_DAYS
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.timegrid import QUARTER_HOURS, QUARTER_S, day_of, midnight_s, quarter_start_s
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 
 _RETRY_S = 60
 _START_UP_S = 120  # for the meter and the battery to be heard, before a schedule is made without them
@@ -36,13 +36,13 @@ _TOO_LATE_S = 30  # in a quarter, for a new target
 _RECOUNTED_S = 2 * 86400
 
 
-class Market:
+class MarketService:
     def __init__(
         self,
         context: Context,
         folder: Path,
-        link: Link,
-        planning: Planning,
+        link: MqttLink,
+        planning: PlanningService,
         series: Callable[[], Series],
         devices: Mapping[str, DeviceState],
     ) -> None:
@@ -228,7 +228,7 @@ class Market:
         context.control_soon()
 
     def _sparing(
-        self, quarter: RunningQuarter, day: Day, scheduled: tuple[float, BatteryWish], soc: float, rest_kw: float
+        self, quarter: RunningQuarter, day: TradingDay, scheduled: tuple[float, BatteryWish], soc: float, rest_kw: float
     ) -> tuple[float, BatteryWish] | None:
         """A forecast that stays wrong must not drain or fill the battery. Its error then goes to the imbalance."""
         (scheduled_kwh, wish), battery = scheduled, day.battery

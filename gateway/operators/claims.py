@@ -39,7 +39,7 @@ class AskedBlock(Spec):
         return self
 
 
-class Request(Spec):
+class FlexibilityRequest(Spec):
     id: RequestId
     blocks: list[AskedBlock] = Field(min_length=1, max_length=192)
     quote_only: bool = False
@@ -66,7 +66,7 @@ class Order(Spec):
         return self
 
 
-class Claim(NamedTuple):
+class Commitment(NamedTuple):
     """Stored in the ledger as a JSON list."""
 
     start_s: float
@@ -87,7 +87,7 @@ class Claim(NamedTuple):
         return "up" if self.up_kw > 0 else "down"
 
 
-def settle(claims: Sequence[Claim]) -> Claim:
+def settle(claims: Sequence[Commitment]) -> Commitment:
     """Of those at one time: the grid operator's latest sets the direction, and in it the largest serves all.
 
     With no grid operator among them, the first to come sets it. `claims` are in order of arrival.
@@ -97,7 +97,7 @@ def settle(claims: Sequence[Claim]) -> Claim:
     return (min if leader.direction == "up" else max)(alike, key=lambda claim: claim.target_kw)
 
 
-def settled(claims: Sequence[Claim]) -> list[Claim]:
+def settled(claims: Sequence[Commitment]) -> list[Commitment]:
     """The one that counts in each stretch of time, cut to that stretch."""
     edges_s = sorted({edge_s for claim in claims for edge_s in claim[:2]})
     places, during = {edge_s: place for place, edge_s in enumerate(edges_s)}, defaultdict(list)
@@ -107,7 +107,7 @@ def settled(claims: Sequence[Claim]) -> list[Claim]:
     return [settle(during[p])._replace(start_s=edges_s[p], end_s=edges_s[p + 1]) for p in sorted(during)]
 
 
-def targets(claims: Iterable[Claim], grid: TimeGrid, *, promised: bool = True) -> list[Target]:
+def targets(claims: Iterable[Commitment], grid: TimeGrid, *, promised: bool = True) -> list[Target]:
     """Where a plan's period holds several, the first of them sets the direction."""
     by_period: dict[int, Target] = {}
     for claim in claims:
@@ -128,16 +128,22 @@ def planned_kw(plan: Plan, start_s: float, end_s: float) -> float:
     return sum(plan.grid_kw[t] * weight for t, weight in weights.items()) / sum(weights.values())
 
 
-class Enquiry:
+class RequestEvaluation:
     """One request against the plan that stands: solve `problem`, and pass its plan to `answer`."""
 
     def __init__(
-        self, request: Request, sender: str, role: Role, standing: Sequence[Claim], base: Problem, base_plan: Plan
+        self,
+        request: FlexibilityRequest,
+        sender: str,
+        role: Role,
+        standing: Sequence[Commitment],
+        base: Problem,
+        base_plan: Plan,
     ) -> None:
         self._request, self._base_plan, grid = request, base_plan, base.grid
         # Simultaneous requests share the baseline that the first of them fixed.
         fixed_kw = {c.start_s: c.baseline_kw for c in reversed(standing) if c.end_s - c.start_s == QUARTER_S}
-        self._asked: list[Claim] = []
+        self._asked: list[Commitment] = []
         for place, block in enumerate(request.blocks):
             if block.start.timestamp() < grid.edges_s[0] - _LATE_S or block.end.timestamp() > grid.edges_s[-1]:
                 span = " and ".join(grid.local(grid.edges_s[t]).isoformat() for t in (0, -1))
@@ -148,7 +154,9 @@ class Enquiry:
             for start_s in range(int(block.start.timestamp()), int(block.end.timestamp()), QUARTER_S):
                 end_s = start_s + QUARTER_S
                 baseline_kw = fixed_kw.get(start_s, round(planned_kw(base_plan, start_s, end_s), 3))
-                self._asked.append(Claim(start_s, end_s, baseline_kw, up_kw, role, sender, request.id, grid.edges_s[0]))
+                self._asked.append(
+                    Commitment(start_s, end_s, baseline_kw, up_kw, role, sender, request.id, grid.edges_s[0])
+                )
         self._asked.sort()
         winners = settled([*standing, *self._asked])
         self._directions = {c.start_s: c.direction for c in winners}
@@ -164,7 +172,7 @@ class Enquiry:
         }
         self.problem = base.replaced(obligations=base.obligations.model_copy(update=terms))
 
-    def answer(self, plan: Plan) -> tuple[dict[str, Any], list[Claim]]:
+    def answer(self, plan: Plan) -> tuple[dict[str, Any], list[Commitment]]:
         """What the sender is told, and what is promised with it."""
         periods: list[dict[str, Any]] = []
         claims = []

@@ -6,17 +6,21 @@ from typing import Any
 
 from gateway.base.times import seconds_of
 from gateway.ledger.dealings import Dealing
-from gateway.operators.claims import Claim, settle
+from gateway.operators.claims import Commitment, settle
 from gateway.operators.metering import meter_kw
 from gateway.sitefile.schema import SiteFile
 
 
 def delivered(
-    db: Connection, site: SiteFile, dealing: Dealing, standing: Sequence[Claim], metered: Sequence[float] | None = None
+    db: Connection,
+    site: SiteFile,
+    dealing: Dealing,
+    standing: Sequence[Commitment],
+    metered: Sequence[float] | None = None,
 ) -> dict[str, Any]:
     """`metered` is an order's kW seconds and seconds: it need not begin or end with a quarter."""
     answer: dict[str, Any] = dealing.answer
-    claims = {claim.start_s: claim for claim in (Claim(*row) for row in dealing.terms.get("claims", ()))}
+    claims = {claim.start_s: claim for claim in (Commitment(*row) for row in dealing.terms.get("claims", ()))}
     if dealing.kind == "order":
         if not metered:
             return {"measured_kw": None, "delivered_kwh": None} | answer
@@ -38,6 +42,6 @@ def delivered(
     return answer | {"periods": periods, "delivered_kwh": round(sum(known_kw) / 4, 3) if known_kw else None}
 
 
-def _moved_kw(claim: Claim, measured_kw: float) -> float:
+def _moved_kw(claim: Commitment, measured_kw: float) -> float:
     """No more than was promised counts, and no less than nothing."""
     return abs(claim.up_kw) * min(1.0, max(0.0, (claim.baseline_kw - measured_kw) / claim.up_kw))

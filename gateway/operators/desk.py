@@ -16,9 +16,9 @@ from gateway.ledger.dealings import Dealing
 from gateway.ledger.energy import SETTLE_S
 from gateway.ledger.store import NotStored
 from gateway.operators.capacity import LEAD_S, Cap
-from gateway.operators.claims import Claim, Enquiry, Order, Request, planned_kw, settled
+from gateway.operators.claims import Commitment, FlexibilityRequest, Order, RequestEvaluation, planned_kw, settled
 from gateway.operators.delivery import delivered
-from gateway.planning.service import Planning
+from gateway.planning.service import PlanningService
 from gateway.planning.solver import PlanningFailed
 from gateway.runtime.context import Context
 from gateway.runtime.refusal import Refusal, read
@@ -33,7 +33,11 @@ Answer = dict[str, Any]
 
 class Desk:
     def __init__(
-        self, context: Context, planning: Planning, changed: Callable[[str], None], ended: Callable[[str, Answer], None]
+        self,
+        context: Context,
+        planning: PlanningService,
+        changed: Callable[[str], None],
+        ended: Callable[[str, Answer], None],
     ) -> None:
         self._context, self._planning, self._changed, self._ended = context, planning, changed, ended
         self._open = dealings.still_open(context.store.reader)
@@ -45,7 +49,7 @@ class Desk:
         self._gather()
 
     def _gather(self) -> None:
-        self._claims = [Claim(*row) for dealing in self._open for row in dealing.terms.get("claims", ())]
+        self._claims = [Commitment(*row) for dealing in self._open for row in dealing.terms.get("claims", ())]
         self.promises = settled(self._claims)
         self.curtailments = [Cap(*row) for dealing in self._open for row in dealing.terms.get("caps", ())]
 
@@ -86,7 +90,7 @@ class Desk:
         return delivered(context.store.reader, context.site, dealing, self._claims, self._metered.get(dealing[:2]))
 
     async def take(self, kind: str, sender: str, role: Role, fields: object) -> Answer:
-        body = read(Request, fields) if kind == "request" else read(Order, fields)
+        body = read(FlexibilityRequest, fields) if kind == "request" else read(Order, fields)
         async with self._turns[kind]:
             if known := dealings.find(self._context.store.reader, sender, body.id, *KINDS):
                 return self._report(known)
@@ -95,7 +99,7 @@ class Desk:
             if self._context.site.read_only:
                 raise Refusal("this gateway is read-only, and moves nothing", 409)
             now_s = self._context.clock.now()
-            if isinstance(body, Request):
+            if isinstance(body, FlexibilityRequest):
                 answer, terms = await self._request(body, sender, role)
             else:
                 answer, terms = self._order(body, sender, role, now_s)
@@ -108,10 +112,12 @@ class Desk:
             self._changed(f"{sender} has been promised flexibility")
         return answer
 
-    async def _request(self, request: Request, sender: str, role: Role) -> tuple[Answer, dict[str, list[Any]]]:
+    async def _request(
+        self, request: FlexibilityRequest, sender: str, role: Role
+    ) -> tuple[Answer, dict[str, list[Any]]]:
         try:
             base = await self._planning.plan_now("a request needs its baseline")
-            enquiry = Enquiry(request, sender, role, self._claims, *base)
+            enquiry = RequestEvaluation(request, sender, role, self._claims, *base)
             answer, claims = enquiry.answer(await self._planning.study(enquiry.problem))
         except (PlanningFailed, ValueError) as error:
             raise Refusal(f"no plan could be made: {error}", 503) from None
@@ -136,7 +142,7 @@ class Desk:
         else:
             raise Refusal("neither a meter nor a plan says what the site draws", 503)
         up_kw = math.copysign(order.power_kw or 0, 1 if order.action == "reduce_load" else -1)
-        claim = Claim(now_s, end_s, round(baseline_kw, 3), up_kw, role, sender, order.id, now_s)
+        claim = Commitment(now_s, end_s, round(baseline_kw, 3), up_kw, role, sender, order.id, now_s)
         if any(c.start_s == now_s and c.direction != claim.direction for c in settled([*self._claims, claim])):
             return answer | {"status": "declined", "message": "a request in the other direction comes first"}, {}
         return answer | {"baseline_kw": claim.baseline_kw, "target_kw": round(claim.target_kw, 3)}, {"claims": [claim]}

@@ -15,7 +15,7 @@ from gateway.ledger.store import NotStored
 from gateway.operators.backend import Backend
 from gateway.operators.capacity import Cap, Capacity, merged, node_of, read_caps
 from gateway.operators.outbox import Outbox, Send, letter
-from gateway.operators.peer import MISSED_BEATS, Peer, Terms
+from gateway.operators.peer import MISSED_BEATS, OscpPeer, OscpRegistration
 from gateway.runtime.context import Context
 from gateway.runtime.refusal import Refusal, read
 from gateway.runtime.topic_names import prefix
@@ -23,9 +23,9 @@ from gateway.sitefile.connections import operator_tls
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.operators import OSCP_SENDER
 from protocols.errors import DeviceError
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 from protocols.oscp import client, messages
-from protocols.oscp.client import Letter
+from protocols.oscp.client import OutgoingMessage
 
 # pyoscp spells the acknowledgement its own way.
 ACKNOWLEDGEMENTS = ("handshake_acknowledge", "handshake_acknowledgment")
@@ -34,12 +34,17 @@ MESSAGES = ("handshake", *ACKNOWLEDGEMENTS, "heartbeat", "update_group_capacity_
 
 class Exchange:
     def __init__(
-        self, context: Context, loaded: LoadedSite, link: Link, backend: Backend | None, changed: Callable[[str], None]
+        self,
+        context: Context,
+        loaded: LoadedSite,
+        link: MqttLink,
+        backend: Backend | None,
+        changed: Callable[[str], None],
     ) -> None:
         assert loaded.site.oscp
         self._context, self._link, self._backend, self._changed = context, link, backend, changed
         self._settings, self._tls = loaded.site.oscp, operator_tls(loaded)
-        self.peer = Peer(loaded, context.store.recall("oscp/peer"))
+        self.peer = OscpPeer(loaded, context.store.recall("oscp/peer"))
         self._transports: dict[str, Send] = {"http": self._post} | (
             {"mqtt": self._publish} if self._settings.mqtt else {}
         )
@@ -89,7 +94,7 @@ class Exchange:
             elif message == "update_asset_measurements":
                 await self._measurements(read(messages.AssetMeasurements, fields))
             elif message == "heartbeat":
-                await self._agree(*peer.heartbeat(read(messages.Heartbeat, fields), now_s))
+                await self._agree(*peer.heartbeat(read(messages.OscpHeartbeat, fields), now_s))
             else:
                 if message != "register":
                     reply_to = request_id if message == "handshake" else None
@@ -97,7 +102,9 @@ class Exchange:
                 elif method == "DELETE":
                     terms, replies = peer.unregister()
                 else:
-                    terms, replies = peer.register(read(messages.Register, fields), request_id, update=method == "PUT")
+                    terms, replies = peer.register(
+                        read(messages.OscpRegister, fields), request_id, update=method == "PUT"
+                    )
                 await self._agree(terms, replies, Dealing(OSCP_SENDER, key, message, now_s, None, None, None))
                 log.info("oscp: took the operator's %s", "leave" if method == "DELETE" else message)
 
@@ -124,7 +131,9 @@ class Exchange:
         node_of(self._context.site, body.group_id)
         await self._backend.take(body.measurements)
 
-    async def _agree(self, terms: Terms, replies: list[Letter], dealing: Dealing | None = None) -> None:
+    async def _agree(
+        self, terms: OscpRegistration, replies: list[OutgoingMessage], dealing: Dealing | None = None
+    ) -> None:
         before = self.peer.terms
 
         def change(db: Connection) -> None:
@@ -149,7 +158,7 @@ class Exchange:
     def _in_use(self) -> list[str]:
         return [via for via in self._transports if via != "http" or self.peer.address]
 
-    async def _post(self, sent: Letter) -> int:
+    async def _post(self, sent: OutgoingMessage) -> int:
         if (address := self.peer.address) is None:
             raise DeviceError("no operator is registered")
         status = await client.post(*address, sent, self._tls)
@@ -158,7 +167,7 @@ class Exchange:
                 await self._agree(replace(self.peer.terms, invitation_used=True), [])
         return status
 
-    async def _publish(self, sent: Letter) -> int:
+    async def _publish(self, sent: OutgoingMessage) -> int:
         ids = {"request_id": sent.request_id} | ({"correlation_id": sent.correlation_id} if sent.correlation_id else {})
         await self._link.send(
             f"{prefix(self._context.site)}/oscp/out/{sent.message}", json.dumps(ids | json.loads(sent.body))

@@ -12,14 +12,14 @@ from gateway.operators.porter import Porter, read_fields, request_id
 from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.operators import OSCP_SENDER
 from protocols.errors import DeviceError
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 
 _MOST_WAITING = 100
 _Act = Callable[[dict[str, Any]], Awaitable[Answer | None]]
 
 
 class MqttDoor:
-    def __init__(self, porter: Porter, link: Link) -> None:
+    def __init__(self, porter: Porter, link: MqttLink) -> None:
         self._porter, self._link, site = porter, link, porter.context.site
         for message in MESSAGES if site.oscp and site.oscp.mqtt else ():
             base = f"{prefix(site)}/oscp"

@@ -10,18 +10,18 @@ from sqlite3 import Connection
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
 from protocols.errors import DeviceError
-from protocols.oscp.client import Letter
+from protocols.oscp.client import OutgoingMessage
 from protocols.oscp.messages import Json
 from protocols.retry import Backoff
 
 MAX_WAITING = 20_000
 _GREETINGS = ("register", "handshake", "handshake_acknowledge")  # nothing else gets through before these
 _TRY_AGAIN = (401, 403, 408, 425, 429)
-Send = Callable[[Letter], Awaitable[int]]
+Send = Callable[[OutgoingMessage], Awaitable[int]]
 
 
-def letter(message: str, body: Json, correlation_id: str | None = None) -> Letter:
-    return Letter(message, json.dumps(body), str(uuid.uuid4()), correlation_id)
+def letter(message: str, body: Json, correlation_id: str | None = None) -> OutgoingMessage:
+    return OutgoingMessage(message, json.dumps(body), str(uuid.uuid4()), correlation_id)
 
 
 class Outbox:
@@ -30,7 +30,9 @@ class Outbox:
         self._wakes = {via: asyncio.Event() for via in transports}
         self._hurries = {via: asyncio.Event() for via in transports}
 
-    def add(self, db: Connection, sent: Letter, *, replaces: str | None = None, via: str | None = None) -> None:
+    def add(
+        self, db: Connection, sent: OutgoingMessage, *, replaces: str | None = None, via: str | None = None
+    ) -> None:
         """Within a change to the ledger; `wake` once that is committed. Of one `replaces`, only the newest waits."""
         for way in [via] if via else self._in_use():
             db.execute("DELETE FROM outbox WHERE via = ? AND replaces = ?", (way, replaces))
@@ -42,7 +44,7 @@ class Outbox:
                 )
                 self._context.journal.fault("oscp", "outbox", f"{MAX_WAITING} messages wait, so the oldest are dropped")
 
-    async def put(self, sent: Letter, *, replaces: str | None = None) -> None:
+    async def put(self, sent: OutgoingMessage, *, replaces: str | None = None) -> None:
         with suppress(NotStored):  # the ledger has raised its alarm
             await self._context.store.commit(lambda db: self.add(db, sent, replaces=replaces))
         self.wake()
@@ -69,7 +71,7 @@ class Outbox:
                 await self._wakes[via].wait()
                 continue
             with context.clock.busy():
-                problem = await self._try(via, row[0], Letter(*row[1:]))
+                problem = await self._try(via, row[0], OutgoingMessage(*row[1:]))
             context.journal.alarm(
                 "oscp",
                 "unsent_mqtt" if via == "mqtt" else "unsent_http",
@@ -80,7 +82,7 @@ class Outbox:
             else:
                 backoff.succeeded()
 
-    async def _try(self, via: str, row_id: int, sent: Letter) -> str | None:
+    async def _try(self, via: str, row_id: int, sent: OutgoingMessage) -> str | None:
         """Returns why it has to wait, if it has to."""
         store = self._context.store
         try:

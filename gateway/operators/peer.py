@@ -12,7 +12,7 @@ from gateway.runtime.refusal import Refusal
 from gateway.sitefile.connections import is_loopback
 from gateway.sitefile.load import LoadedSite
 from protocols.oscp import messages
-from protocols.oscp.client import URL_PATTERN, Letter
+from protocols.oscp.client import URL_PATTERN, OutgoingMessage
 
 MISSED_BEATS = 3
 _LONGEST_TRUST_S = 3 * 86400
@@ -27,7 +27,7 @@ def same(token: str, known_digest: str | None) -> bool:
 
 
 @dataclass(frozen=True)
-class Terms:
+class OscpRegistration:
     """Stored in the ledger as JSON: a field may be added, with a default, but never removed."""
 
     origin: str = ""  # a digest of the site file's settings; with others, a registration no longer counts
@@ -41,7 +41,7 @@ class Terms:
     offline_s: float | None = None
 
 
-class Peer:
+class OscpPeer:
     """Each message gives new terms and our replies; the caller stores both, and then sets `terms`."""
 
     def __init__(self, loaded: LoadedSite, stored: dict[str, object] | None) -> None:
@@ -52,7 +52,7 @@ class Peer:
         )
         self._token, self._invitation = token and digest(token), invitation and digest(invitation)
         origin = digest(repr((invitation, settings.operator_url, self._given_token, settings.register_with_operator)))
-        self.terms = Terms(**stored) if stored and stored["origin"] == origin else Terms(origin)  # type: ignore[arg-type]
+        self.terms = OscpRegistration(**stored) if stored and stored["origin"] == origin else OscpRegistration(origin)  # type: ignore[arg-type]
 
     @property
     def address(self) -> tuple[str, str] | None:
@@ -67,14 +67,16 @@ class Peer:
     def is_silent(self, now_s: float) -> bool:
         return self.terms.offline_s is not None and now_s >= self.terms.offline_s
 
-    def opening(self) -> tuple[Terms, list[Letter]] | None:
+    def opening(self) -> tuple[OscpRegistration, list[OutgoingMessage]] | None:
         """Where it is for us to register, and we have not."""
         if not self._settings.register_with_operator or self.terms.incoming or self.terms.invitation_used:
             return None
         terms, register = self._new_token(replace(self.terms, awaiting_register=True), None)
         return terms, [register]
 
-    def register(self, body: messages.Register, request_id: str, *, update: bool) -> tuple[Terms, list[Letter]]:
+    def register(
+        self, body: messages.OscpRegister, request_id: str, *, update: bool
+    ) -> tuple[OscpRegistration, list[OutgoingMessage]]:
         url = next((entry.base_url for entry in body.version_url if entry.version == messages.VERSION), None)
         if url is None:
             raise Refusal(f"version_url: only version {messages.VERSION} is spoken here", 501)
@@ -89,10 +91,12 @@ class Peer:
         terms, reply = self._new_token(terms, request_id)
         return terms, [reply]
 
-    def unregister(self) -> tuple[Terms, list[Letter]]:
-        return Terms(self.terms.origin, invitation_used=True, offline_s=0.0), []
+    def unregister(self) -> tuple[OscpRegistration, list[OutgoingMessage]]:
+        return OscpRegistration(self.terms.origin, invitation_used=True, offline_s=0.0), []
 
-    def handshake(self, body: messages.Handshake, now_s: float, reply_to: str | None) -> tuple[Terms, list[Letter]]:
+    def handshake(
+        self, body: messages.Handshake, now_s: float, reply_to: str | None
+    ) -> tuple[OscpRegistration, list[OutgoingMessage]]:
         """`reply_to` is None for an acknowledgement."""
         wanted, own_s = body.required_behaviour or messages.Behaviour(), self._settings.heartbeat_seconds
         terms = replace(
@@ -103,10 +107,10 @@ class Peer:
         )
         return terms, [letter("handshake_acknowledge", messages.handshake(own_s), reply_to)] if reply_to else []
 
-    def heartbeat(self, body: messages.Heartbeat, now_s: float) -> tuple[Terms, list[Letter]]:
+    def heartbeat(self, body: messages.OscpHeartbeat, now_s: float) -> tuple[OscpRegistration, list[OutgoingMessage]]:
         return replace(self.terms, offline_s=min(body.offline_s, now_s + _LONGEST_TRUST_S)), []
 
-    def _new_token(self, terms: Terms, reply_to: str | None) -> tuple[Terms, Letter]:
+    def _new_token(self, terms: OscpRegistration, reply_to: str | None) -> tuple[OscpRegistration, OutgoingMessage]:
         token, url = secrets.token_urlsafe(32), f"{(self._settings.own_url or '').rstrip('/')}{self._settings.path}"
         return replace(terms, incoming=digest(token)), letter("register", messages.register(token, url), reply_to)
 

@@ -9,7 +9,7 @@ from gateway.control.state import EXPORT
 from gateway.operators.capacity import Cap, Capacity, groups
 from gateway.operators.exchange import Exchange
 from gateway.operators.outbox import letter
-from gateway.planning.service import Planning
+from gateway.planning.service import PlanningService
 from gateway.planning.solver import PlanningFailed
 from gateway.runtime.context import Context
 from optimizer.ceilings import consumption_limits_kw
@@ -31,7 +31,7 @@ def _power_kw(plan: Plan, node: str) -> list[float]:
 
 
 class Reports:
-    def __init__(self, context: Context, exchange: Exchange, planning: Planning) -> None:
+    def __init__(self, context: Context, exchange: Exchange, planning: PlanningService) -> None:
         self._context, self._exchange, self._planning = context, exchange, planning
         self._groups = groups(context.site)
         self._wake = asyncio.Event()

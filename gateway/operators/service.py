@@ -16,7 +16,7 @@ from gateway.operators.measurements import Measurements
 from gateway.operators.mqtt_door import MqttDoor
 from gateway.operators.porter import Porter
 from gateway.operators.reports import Reports
-from gateway.planning.service import Planning
+from gateway.planning.service import PlanningService
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.load import LoadedSite
@@ -25,7 +25,7 @@ from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.timegrid import TimeGrid
 from optimizer.wiring import CONNECTION
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 
 
 class Operators:
@@ -33,8 +33,8 @@ class Operators:
         self,
         context: Context,
         loaded: LoadedSite,
-        link: Link,
-        planning: Planning,
+        link: MqttLink,
+        planning: PlanningService,
         outlets: Mapping[OutletKey, Outlet],
         changed: Callable[[str], None],
     ) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gateway.control.outlets import OutletMemory
 from gateway.control.state import OutletKey
 from gateway.devices.chargers.outlet import Outlet
-from gateway.forecast.stays import STRANGER_KWH, STRANGER_STAY_HOURS, Alike
+from gateway.forecast.stays import STRANGER_KWH, STRANGER_STAY_HOURS, SimilarSessions
 from gateway.ledger.records import Records
 from gateway.ledger.sessions import SessionRow
 from gateway.sitefile.schema import SiteFile
@@ -35,7 +35,7 @@ class Expectation:
         return stayed or (not self.energy_learned and had_kwh >= self.energy_kwh - 0.01)
 
 
-class Waiting(NamedTuple):
+class WaitingCar(NamedTuple):
     """A car that may want more, at the moment a plan starts."""
 
     session: SessionRow
@@ -45,13 +45,13 @@ class Waiting(NamedTuple):
     charging: bool
 
 
-class Foreseen(NamedTuple):
+class PlannedCar(NamedTuple):
     """What a plan took a car to be."""
 
     session: Session
     departure_s: float  # the median
     energy_kwh: float  # the mean, over the whole session
-    alike: Alike | None  # where its energy was learned
+    alike: SimilarSessions | None  # where its energy was learned
 
 
 @dataclass(slots=True)
@@ -61,10 +61,10 @@ class _Seen:
     had_kwh: float = 0.0
     max_kw: float = 0.0
     full_at_kwh: float | None = None
-    foreseen: Foreseen | None = None
+    foreseen: PlannedCar | None = None
 
 
-class Cars:
+class ConnectedCars:
     def __init__(self, site: SiteFile, records: Records, outlets: Mapping[OutletKey, Outlet]) -> None:
         self._site, self._records, self.outlets = site, records, outlets
         self.chargers = {charger.id: charger for charger in site.chargers}
@@ -135,7 +135,7 @@ class Cars:
             energy_kwh if expected.energy_learned else expected.energy_kwh,
         )
 
-    def foresee(self, session_id: int, foreseen: Foreseen) -> None:
+    def foresee(self, session_id: int, foreseen: PlannedCar) -> None:
         if seen := self._seen.get(session_id):
             seen.foreseen = foreseen
 
@@ -180,12 +180,12 @@ class Cars:
         row = *seen.key, seen.start_s, missing_kwh
         self._records.commit_later(lambda db: db.execute("REPLACE INTO endings VALUES (?, ?, ?, ?)", row))
 
-    def waiting(self) -> dict[OutletKey, Waiting]:
+    def waiting(self) -> dict[OutletKey, WaitingCar]:
         found = {}
         for key, outlet in self.outlets.items():
             session_id = outlet.state.session
             if session_id is not None and outlet.session and outlet.authorised and not self.is_full(session_id):
                 max_kw = seen.max_kw if (seen := self._seen.get(session_id)) else self.chargers[key[0]].max_kw
                 charging = bool(outlet.state.granted_a)
-                found[key] = Waiting(outlet.session, self.expectation(outlet), outlet.energy_kwh, max_kw, charging)
+                found[key] = WaitingCar(outlet.session, self.expectation(outlet), outlet.energy_kwh, max_kw, charging)
         return found

@@ -16,7 +16,7 @@ NO_CONNECTOR = 0
 STORED_AS = "overrides"
 
 
-class Override(NamedTuple):
+class UserOverride(NamedTuple):
     """Stored in the ledger as a JSON list: a field may be added at the end, with a default."""
 
     kind: Kind
@@ -31,22 +31,22 @@ class Overrides:
         self._zone, self._records, self._outlets = site.zone, records, outlets
         self._heaters, batteries = {heater.id: heater for heater in site.heaters}, {b.id for b in site.batteries}
         known = {"boost": self._heaters.keys(), "hold": batteries}
-        stored = (Override(*row) for row in records.recall(STORED_AS) or ())
+        stored = (UserOverride(*row) for row in records.recall(STORED_AS) or ())
         self.standing = {
             o[1:3]: o for o in stored if (o.device in known[o.kind] if o.kind in known else o[1:3] in outlets)
         }
 
-    def begin(self, override: Override) -> None:
+    def begin(self, override: UserOverride) -> None:
         """It replaces any other of its device."""
         self.standing[override[1:3]] = override
         self._save()
 
-    def end(self, device: str, connector: int) -> Override | None:
+    def end(self, device: str, connector: int) -> UserOverride | None:
         if ended := self.standing.pop((device, connector), None):
             self._save()
         return ended
 
-    def expire(self, now_s: float) -> list[Override]:
+    def expire(self, now_s: float) -> list[UserOverride]:
         """A car's ends with its session at the latest."""
         over = [
             o

@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from gateway.base.series import Series
-from gateway.control.memory import Memory
+from gateway.control.memory import ControlMemory
 from gateway.control.state import CarWish, Commands, DeviceState, OutletKey, Wishes
 from gateway.devices.chargers.outlet import Outlet
 from gateway.forecast.forecaster import Forecaster
 from gateway.ledger.records import Records
-from gateway.planning.cars import Cars, Foreseen, Waiting
+from gateway.planning.cars import ConnectedCars, PlannedCar, WaitingCar
 from gateway.planning.history import History, billing_period_s, curtailed
 from gateway.planning.overrides import Overrides
 from gateway.planning.sessions import foresee
@@ -32,12 +32,12 @@ Obliged = Callable[[TimeGrid], Obligations]
 
 
 @dataclass(frozen=True)
-class Facts:
+class LiveState:
     """The live state at one moment, copied so that another thread can work on it."""
 
     now_s: float
     series: Series
-    cars: Mapping[OutletKey, Waiting]
+    cars: Mapping[OutletKey, WaitingCar]
     occupied: set[OutletKey]
     usable: set[str]  # what cannot be commanded now is not planned on
     overridden: set[str]
@@ -45,9 +45,9 @@ class Facts:
 
 
 @dataclass(frozen=True)
-class Brief:
+class PlanningJob:
     problem: Problem
-    cars: dict[int, Foreseen]  # by session id, in the order of the problem's sessions
+    cars: dict[int, PlannedCar]  # by session id, in the order of the problem's sessions
 
 
 class RollingPlan:
@@ -61,7 +61,7 @@ class RollingPlan:
     ) -> None:
         self.forecaster = Forecaster(site, records)
         self._site, self._devices, self._started_s = with_columns(site), devices, started_s
-        self.cars, self._history = Cars(site, records, outlets), History(self._site, records, devices)
+        self.cars, self._history = ConnectedCars(site, records, outlets), History(self._site, records, devices)
         self.overrides, self._inherited = Overrides(site, records, outlets), Wishes()
         self.step_minutes = site.planning.step_minutes or 15
         self.plan: Plan | None = None
@@ -71,7 +71,7 @@ class RollingPlan:
         self._paused_s: dict[OutletKey, float] = {}
         self._advised_s: dict[int, float] = {}
 
-    def observe(self, commands: Commands, memory: Memory, series: Series, now_s: float) -> None:
+    def observe(self, commands: Commands, memory: ControlMemory, series: Series, now_s: float) -> None:
         """Called after each control step, with the commands that hold from now on."""
         self.cars.observe(memory.cars, now_s)
         self._history.observe(commands, replace(series, forecasts=self.forecaster.series), now_s)
@@ -80,12 +80,12 @@ class RollingPlan:
             held = curtailed(commands, self._devices)
             self.forecaster.observe(series, self._devices, memory.grid_kw, memory.cars_kw, now_s, held)
 
-    def facts(self, series: Series, now_s: float) -> Facts:
+    def facts(self, series: Series, now_s: float) -> LiveState:
         cars = {}
         for key, car in self.cars.waiting().items():
             if (kind := self.overrides.kind_of(*key)) != "pause":
                 cars[key] = car._replace(expected=replace(car.expected, priority=True)) if kind else car
-        return Facts(
+        return LiveState(
             now_s,
             series,
             cars,
@@ -95,7 +95,7 @@ class RollingPlan:
             self._history.state(now_s),
         )
 
-    def brief(self, facts: Facts, improve_s: float, obligations: Obliged = lambda _: Obligations()) -> Brief:
+    def brief(self, facts: LiveState, improve_s: float, obligations: Obliged = lambda _: Obligations()) -> PlanningJob:
         """Forecasts, and writes the problem. `improve_s` holds where the site file sets none."""
         site, forecaster, now_s = self._site, self.forecaster, facts.now_s
         grid = TimeGrid.ahead(now_s, HORIZON_HOURS, self.step_minutes, site.site.timezone)
@@ -131,9 +131,9 @@ class RollingPlan:
             obligations=obliged,
             wants_leeway=bool(site.oscp or site.buyers),
         )
-        return Brief(problem, cars)
+        return PlanningJob(problem, cars)
 
-    def adopt(self, brief: Brief, plan: Plan) -> None:
+    def adopt(self, brief: PlanningJob, plan: Plan) -> None:
         self.plan, self._sessions = plan, dict(zip(brief.cars, plan.sessions, strict=True))
         charging = {key: plan.grid.edges_s[0] for key, s in self._sessions.items() if s.power_kw and s.power_kw[0]}
         self._advised_s = {key: s for key, s in self._advised_s.items() if key in brief.cars} | charging

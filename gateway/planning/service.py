@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from gateway.base.logs import log
 from gateway.forecast.feeds.series_file import SeriesFile
-from gateway.planning.rolling import HORIZON_HOURS, Brief, Facts, Obliged, RollingPlan
+from gateway.planning.rolling import HORIZON_HOURS, LiveState, Obliged, PlanningJob, RollingPlan
 from gateway.planning.solver import PlanningFailed, SolverProcess
 from gateway.runtime.context import Context
 from optimizer.plan import Plan
@@ -19,7 +19,7 @@ _CATCH_UP_S = 20
 _IMPROVE_S = 5  # a car that arrives meanwhile waits for its plan
 
 
-class Planning:
+class PlanningService:
     def __init__(
         self,
         context: Context,
@@ -72,7 +72,7 @@ class Planning:
                 backoff.succeeded()
                 self._journal.alarm("planner", "no_plan", None)
 
-    def _brief(self, facts: Facts, obligations: Obliged) -> tuple[Brief, str]:
+    def _brief(self, facts: LiveState, obligations: Obliged) -> tuple[PlanningJob, str]:
         try:
             brief = self._rolling.brief(facts, _IMPROVE_S, obligations)
         except Exception as error:  # whatever the ledger holds, the control step goes on

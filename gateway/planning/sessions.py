@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import numpy as np
 
 from gateway.control.state import OutletKey
-from gateway.forecast.stays import Alike
-from gateway.planning.cars import Foreseen, Waiting
+from gateway.forecast.stays import SimilarSessions
+from gateway.planning.cars import PlannedCar, WaitingCar
 from optimizer.assets.car import Session
 from optimizer.assets.uncertain_car import Uncertainty
 from optimizer.timegrid import TimeGrid
@@ -15,7 +15,7 @@ _OVERSTAY_S = 3600  # a car that outlasts what was assumed is taken to charge on
 _UNLIKELY = 0.03  # the plan for a car ends where it is this unlikely to be there
 
 
-def foresee(key: OutletKey, car: Waiting, rated_kw: float, alike: Alike, grid: TimeGrid) -> Foreseen:
+def foresee(key: OutletKey, car: WaitingCar, rated_kw: float, alike: SimilarSessions, grid: TimeGrid) -> PlannedCar:
     now_s, expected, uncertainty = grid.edges_s[0], car.expected, None
     last_s = departure_s = expected.departure_s
     energy_kwh = expected.energy_kwh - car.had_kwh
@@ -47,4 +47,4 @@ def foresee(key: OutletKey, car: Waiting, rated_kw: float, alike: Alike, grid: T
         charging=car.charging,
         uncertainty=uncertainty,
     )
-    return Foreseen(session, float(departure_s), car.had_kwh + energy_kwh, alike if expected.energy_learned else None)
+    return PlannedCar(session, float(departure_s), car.had_kwh + energy_kwh, alike if expected.energy_learned else None)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from gateway.control.state import BatteryWish, CarWish, OutletKey, Tier, Wishes
-from gateway.planning.cars import Cars, Expectation
+from gateway.planning.cars import ConnectedCars, Expectation
 from gateway.sitefile.schema import GeneratorEntry, HeaterEntry, SiteFile
 from optimizer.assets.heat_pump import HeatPump
 from optimizer.assets.space_heater import SpaceHeater
@@ -22,7 +22,7 @@ LEFT_OUT = CarWish(reason="it is not in the plan")
 UNPLANNED = CarWish(reason="no plan: sharing equally")
 
 
-def car_wishes(cars: Cars, period: "PlannedPeriod | None", now_s: float) -> dict[OutletKey, CarWish]:
+def car_wishes(cars: ConnectedCars, period: "PlannedPeriod | None", now_s: float) -> dict[OutletKey, CarWish]:
     wishes = {}
     for key, outlet in cars.outlets.items():
         if (session_id := outlet.state.session) is None:

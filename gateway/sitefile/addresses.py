@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from optimizer.spec import Spec, SpecError
-from protocols.modbus.link import Line
+from protocols.modbus.link import ModbusLine
 from protocols.mqtt.profile import Term, Topic, Value
 from protocols.profiles import Terms
 
@@ -51,8 +51,8 @@ class ModbusAddress(Spec):
         return self
 
     @property
-    def line(self) -> Line:
-        return Line(*(getattr(self, key) for key in Line._fields))
+    def line(self) -> ModbusLine:
+        return ModbusLine(*(getattr(self, key) for key in ModbusLine._fields))
 
 
 class MqttAddress(Spec):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gateway.ledger.past import Visit
+from gateway.ledger.past import PastSession
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.sessions import known_ids
 from optimizer.spec import LARGEST
@@ -25,7 +25,7 @@ _WORDS = {
 }
 _ROUNDING_KWH = 0.002
 _YEAR_S = 365 * 86400
-_Placed = tuple[str, Visit]  # with where it came from
+_Placed = tuple[str, PastSession]  # with where it came from
 
 
 @dataclass
@@ -46,7 +46,7 @@ class Flaws:
                 yield f"{count} {words} ({', '.join(places[:3])}{', ...' * (len(places) > 3)})"
 
 
-def read_past_sessions(path: Path, site: SiteFile, flaws: Flaws) -> list[Visit]:
+def read_past_sessions(path: Path, site: SiteFile, flaws: Flaws) -> list[PastSession]:
     whole = read_table(path, required=["charger", "arrival", "departure", "energy_kwh"])
     ended = [all(cells) for cells in zip(whole.texts("departure"), whole.texts("energy_kwh"), strict=True)]
     for line, complete in zip(whole.lines, ended, strict=True):
@@ -71,7 +71,9 @@ def read_past_sessions(path: Path, site: SiteFile, flaws: Flaws) -> list[Visit]:
             raise table.error(row, f"connector: {chargers[row]} has {most}, not {connector}; set its `connectors`")
         stated_s = stated_times[line].timestamp() if line in stated_times else None
         stay_s = arrivals[row].timestamp(), departures[row].timestamp()
-        visit = Visit(chargers[row], connector, tags[row], *stay_s, energy_kwh, None, stated_s, stated_kwh.get(line))
+        visit = PastSession(
+            chargers[row], connector, tags[row], *stay_s, energy_kwh, None, stated_s, stated_kwh.get(line)
+        )
         placed.append((f"line {line}", visit))
     return mended(placed, site, flaws)
 
@@ -83,7 +85,7 @@ def _optional(table: Table, column: str) -> Table:
     return table.only([row for row, text in enumerate(table.texts(column)) if text])
 
 
-def mended(placed: Iterable[_Placed], site: SiteFile, flaws: Flaws) -> list[Visit]:
+def mended(placed: Iterable[_Placed], site: SiteFile, flaws: Flaws) -> list[PastSession]:
     """In order of arrival, each on a free connector. Connector 0 stands for any."""
     chargers, seen = {charger.id: charger for charger in site.chargers}, set()
     kept: list[_Placed] = []

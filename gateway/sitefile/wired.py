@@ -13,10 +13,8 @@ from optimizer.assets.space_heater import SpaceHeater
 from optimizer.spec import KeyPath
 from protocols.errors import suggestion
 from protocols.files.yaml_tree import read_yaml
-from protocols.modbus.profile import Profile as ModbusProfile
-from protocols.modbus.profile import Role
-from protocols.mqtt.profile import CommandName
-from protocols.mqtt.profile import Profile as MqttProfile
+from protocols.modbus.profile import ModbusProfile, Role
+from protocols.mqtt.profile import CommandName, MqttProfile
 from protocols.profiles import shipped
 from protocols.readings import Reading
 

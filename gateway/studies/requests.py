@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from gateway.base.complaints import refuse, validated
 from gateway.operators.capacity import Cap, Capacity, merged, read_caps
-from gateway.operators.claims import Claim, Enquiry, Request, settled, targets
+from gateway.operators.claims import Commitment, FlexibilityRequest, RequestEvaluation, settled, targets
 from gateway.runtime.refusal import Refusal
 from gateway.sitefile.operators import Role
 from gateway.sitefile.schema import SiteFile
@@ -23,7 +23,7 @@ from protocols.files.yaml_tree import read_yaml
 from protocols.oscp.messages import Forecast, Moment
 
 
-class PlacedRequest(Request):
+class PlacedRequest(FlexibilityRequest):
     """`zone` and `bus` say where in a fleet it applies."""
 
     role: Role = "grid_operator"
@@ -37,7 +37,7 @@ class PlacedRequest(Request):
         return self
 
 
-class Room(Spec):
+class BusHeadroom(Spec):
     """How far the sites on a bus may move from their baseline, so that load they shift does no harm elsewhere."""
 
     bus: Name
@@ -58,7 +58,7 @@ class Room(Spec):
 class RequestFile(Spec):
     limits: tuple[Forecast, ...] = ()
     requests: tuple[PlacedRequest, ...] = ()
-    room: tuple[Room, ...] = ()
+    room: tuple[BusHeadroom, ...] = ()
     operator_silent: bool = False
 
 
@@ -67,7 +67,7 @@ def study(
 ) -> tuple[Problem, list[dict[str, Any]]]:
     """The problem with all that is imposed and promised, and the answer to each request."""
     tree = read_yaml(path)
-    file, caps, claims, answers = validated(tree, RequestFile), list[Cap](), list[Claim](), []
+    file, caps, claims, answers = validated(tree, RequestFile), list[Cap](), list[Commitment](), []
     for place, limit in enumerate(file.limits):
         try:
             caps = merged(caps, read_caps(site, limit, ""), problem.grid.edges_s[0])
@@ -84,7 +84,7 @@ def study(
         if bus and request.bus not in (None, bus):
             continue
         try:
-            enquiry = Enquiry(request, request.role, request.role, claims, problem, solve(problem))
+            enquiry = RequestEvaluation(request, request.role, request.role, claims, problem, solve(problem))
         except Refusal as refusal:
             refuse(tree, [(("requests", place), str(refusal))])
         answer, promised = enquiry.answer(solve(enquiry.problem))
@@ -96,7 +96,7 @@ def study(
     return problem, answers
 
 
-def _within(rooms: Sequence[Room], imposed: Obligations, baseline: Plan) -> Obligations:
+def _within(rooms: Sequence[BusHeadroom], imposed: Obligations, baseline: Plan) -> Obligations:
     def capped(sign: int, limits_kw: list[float] | None) -> list[float]:
         rises_kw = map(min, zip(*(room.on(baseline.grid, sign) for room in rooms), strict=True))
         parts = zip(limits_kw or [LARGEST] * baseline.grid.periods, baseline.grid_kw, rises_kw, strict=True)

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from optimizer.aliases import Array, Progress
-from optimizer.fleet.agent import Agent, Introduction, Offer, Room
-from optimizer.fleet.central import Outcome, Round
+from optimizer.fleet.agent import Agent, PowerCap, PriceSignal, SiteBaseline
+from optimizer.fleet.central import FleetOutcome, FleetRound
 from optimizer.fleet.coupling import NOTICEABLE_KW, Coupling, Worth
 from optimizer.plan import Plan
 
@@ -31,7 +31,7 @@ _MOST_PUSHES, _SHORT_KWH, _WORTH_A_PUSH = 4, 0.01, 0.1  # the last is a share of
 _GOOD_GAP, _MOST_POLISHED = 0.002, 24  # a share of the cost; sites
 
 
-class Sites(Protocol):
+class AgentPool(Protocol):
     def call(self, method: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         """Run a method of some sites' agents, wherever those are."""
 
@@ -45,8 +45,8 @@ class _Bound(NamedTuple):
 class Coordinator:
     def __init__(
         self,
-        sites: Sites,
-        known: Sequence[Introduction],
+        sites: AgentPool,
+        known: Sequence[SiteBaseline],
         couplings: Sequence[Coupling],
         typical_price: float,
         report: Progress,
@@ -67,10 +67,10 @@ class Coordinator:
         self._overlaps_kw = self._member * self._sizes_kw @ self._member.T
         self._prices = self._earlier = np.zeros(self._most_kw.shape)  # of each coupling, per kWh
         self._steepness = np.full(len(self._hours), _STEEPNESS * typical_price)
-        self._done: list[Round] = []
+        self._done: list[FleetRound] = []
         self._recent: deque[Array] = deque(maxlen=8)
 
-    def run(self) -> Outcome:
+    def run(self) -> FleetOutcome:
         self._set_prices(0)
         self._rounds(_RELAXED_ROUNDS, 0, "Agreeing on prices", (0, 0.6))
         # Prices that must rise until cars go without take longer to find.
@@ -82,7 +82,7 @@ class Coordinator:
         self._choose(np.minimum(self._worths, agreed + _HELD_PREMIUM * self._typical))
         plans = self._mended(agreed, bound)
         gap = sum(plan.objective for plan in plans) - bound.total
-        return Outcome(plans, max(0.0, gap) if np.isfinite(gap) else None, self._done)
+        return FleetOutcome(plans, max(0.0, gap) if np.isfinite(gap) else None, self._done)
 
     def _choose(self, caps: Array) -> None:
         """The small sites choose first: the large ones are best placed to make up for them."""
@@ -103,7 +103,7 @@ class Coordinator:
 
     def _ask(self, method: Callable[..., Any], indices: Sequence[int]) -> None:
         prices = self._member.T @ (2 * self._prices - self._earlier)
-        answers = self._sites.call(method, {index: (Offer(prices[index], self._steepness),) for index in indices})
+        answers = self._sites.call(method, {index: (PriceSignal(prices[index], self._steepness),) for index in indices})
         self._power_kw = self._power_kw.copy()
         for index, power_kw in answers.items():
             self._power_kw[index] = power_kw
@@ -137,7 +137,9 @@ class Coordinator:
             self._recent.append(self._prices)
             open_kw = self._open_kw()
             self._done.append(
-                Round(float(open_kw.max()), float((moved * self._steepness).max()), time.perf_counter() - started_s)
+                FleetRound(
+                    float(open_kw.max()), float((moved * self._steepness).max()), time.perf_counter() - started_s
+                )
             )
             self._report(f"{doing}: {open_kw.max():.1f} kW over", span[0] + (span[1] - span[0]) * (count + 1) / most)
             if (
@@ -184,8 +186,8 @@ class Coordinator:
         own, excess_kw, rooms = self._power_kw[index], self._excess_kw(), []
         for c in np.flatnonzero(self._member[:, index]):
             sign, most_kw = int(self._member[c, index]), self._member[c, index] * own - excess_kw[c]
-            worse = Room(sign, np.maximum(most_kw, sign * own), self._worths[c] - prices[c])
-            rooms += [Room(sign, most_kw, prices[c]), *[worse] * (not free)]
+            worse = PowerCap(sign, np.maximum(most_kw, sign * own), self._worths[c] - prices[c])
+            rooms += [PowerCap(sign, most_kw, prices[c]), *[worse] * (not free)]
         self._power_kw[index] = self._sites.call(Agent.fit, {index: (rooms,)})[index]
 
     def _polished(self, bound: _Bound) -> tuple[float, list[Plan]]:

@@ -27,14 +27,14 @@ _SLOPES = 0.8 * np.append(_EDGES[1:], 3 * _EDGES[-1])
 _IMPROVE_S = 1
 
 
-class Offer(NamedTuple):
+class PriceSignal(NamedTuple):
     """Per kWh, on top of the site's own tariff."""
 
     price: Array
     steepness: Array  # by which it works against the site, for a move of its whole size
 
 
-class Room(NamedTuple):
+class PowerCap(NamedTuple):
     """`sign` times the site's power costs `price` for each kWh above `most_kw`."""
 
     sign: int
@@ -42,7 +42,7 @@ class Room(NamedTuple):
     price: Array
 
 
-class Introduction(NamedTuple):
+class SiteBaseline(NamedTuple):
     baseline: Plan
     size_kw: float
 
@@ -98,16 +98,16 @@ class Agent:
         own = [*cost.terms, *((worth * self._typical, variable) for worth, variable in missing)]
         return _Built(program, site, own, cost.constant, moves)
 
-    def _costs(self, offer: Offer) -> Array:
+    def _costs(self, offer: PriceSignal) -> Array:
         costs = self._own + self._ties
         costs[self._exchange] += np.outer([1, -1], offer.price * self._hours)
         costs[self._moves] = np.outer(offer.steepness * self._hours, _SLOPES)[:, None, :]
         return costs
 
-    def introduce(self) -> Introduction:
-        return Introduction(self._member.baseline, self._size_kw)
+    def introduce(self) -> SiteBaseline:
+        return SiteBaseline(self._member.baseline, self._size_kw)
 
-    def answer(self, offer: Offer) -> Array:
+    def answer(self, offer: PriceSignal) -> Array:
         """With its on/off choices relaxed or, once they are made, held."""
         rows = self._matrix.row_bounds.copy()
         rows[:, -len(self._hours) :] = self._power_kw
@@ -121,11 +121,11 @@ class Agent:
 
     def bound(self, price: Array) -> float:
         """No plan of this site costs less at that price."""
-        costs = self._costs(Offer(price, 0 * price)) - self._ties
+        costs = self._costs(PriceSignal(price, 0 * price)) - self._ties
         found = self._relaxation.solve(costs * TYPICAL_KWH / self._typical, self._basis)
         return float(costs @ found[0]) + self._constant if found else -INFINITY
 
-    def choose(self, offer: Offer) -> Array:
+    def choose(self, offer: PriceSignal) -> Array:
         """Make every on/off choice, near its last answer."""
         built = self._build(self._size_kw)
         if self._values is not None and not self._adopt(built, self._values.tolist()):
@@ -133,7 +133,7 @@ class Agent:
             self._solve(built, [(costs[index], built.program.variables[index]) for index in np.flatnonzero(costs)])
         return self._power_kw
 
-    def fit(self, rooms: Sequence[Room]) -> Array:
+    def fit(self, rooms: Sequence[PowerCap]) -> Array:
         """The cheapest real plan, given what the others have left."""
         built = self._build(self._size_kw)
         terms = [*built.own, *built.site.ties]

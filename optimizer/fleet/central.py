@@ -17,7 +17,7 @@ from optimizer.solver.program import Objective, Program, Term, column
 from optimizer.solver.search import solve
 
 
-class Round(NamedTuple):
+class FleetRound(NamedTuple):
     """Of ADMM, with its residuals."""
 
     primal_kw: float  # the most by which a bound is passed that could still be met
@@ -26,10 +26,10 @@ class Round(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FleetOutcome:
     plans: list[Plan]
     gap: float | None  # the most by which the cost could be lower
-    rounds: list[Round] = field(default_factory=list)
+    rounds: list[FleetRound] = field(default_factory=list)
 
 
 class FleetModel:
@@ -50,7 +50,7 @@ class FleetModel:
         if terms:
             self.program.minimise([(TYPICAL_KWH * factor, variable) for factor, variable in terms])
 
-    def solve(self, seconds: float) -> Outcome:
+    def solve(self, seconds: float) -> FleetOutcome:
         """What cannot be had is first made as small as it can be (11.3), and then the cost."""
         program, scale, costs = self.program, TYPICAL_KWH / self._typical, [cost_of(site) for site in self.sites]
         terms = [term for site, cost in zip(self.sites, costs, strict=True) for term in (*cost.terms, *site.ties)]
@@ -64,4 +64,4 @@ class FleetModel:
             solution = solve(program, shortfall, seconds, seconds / 10)
         program.set_values(solution.values)
         plans = [read_plan(site, solution.values, solution.optimal, None) for site in self.sites]
-        return Outcome(plans, solution.gap / scale if math.isfinite(solution.gap) else None)
+        return FleetOutcome(plans, solution.gap / scale if math.isfinite(solution.gap) else None)

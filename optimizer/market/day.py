@@ -18,7 +18,7 @@ from optimizer.wiring import CONNECTION, Connection
 
 
 @dataclass(frozen=True)
-class Day:
+class TradingDay:
     """In quarters, up to a local midnight."""
 
     grid: TimeGrid

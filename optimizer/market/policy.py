@@ -6,9 +6,9 @@ import numpy as np
 
 from optimizer.aliases import Array
 from optimizer.assets.storage import Storage
-from optimizer.market.day import Day
+from optimizer.market.day import TradingDay
 from optimizer.market.settlement import imbalance_cost
-from optimizer.market.spreads import Outlook
+from optimizer.market.spreads import SpreadForecast
 from optimizer.timegrid import QUARTER_HOURS
 
 _SHARES = np.array([0.25, 0.5, 0.75, 1.0])  # of the rated power
@@ -28,7 +28,12 @@ class Now(NamedTuple):
 
 class Policy:
     def __init__(
-        self, day: Day, scheduled_kw: Array, outlook: Outlook, stated: Array | None = None, away: float = _AWAY
+        self,
+        day: TradingDay,
+        scheduled_kw: Array,
+        outlook: SpreadForecast,
+        stated: Array | None = None,
+        away: float = _AWAY,
     ) -> None:
         """`stated` has prices that stand in for our own forecast, and NaN elsewhere."""
         self._day, self._scheduled_kw, self._outlook = day, scheduled_kw, outlook

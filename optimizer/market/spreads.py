@@ -20,7 +20,7 @@ _SPIKE = 20  # typical spreads: one wild quarter must not steer the fit
 _LEAN_EDGES = (0.02, 0.1, 0.25, 0.42, 0.58, 0.75, 0.9, 0.98)  # as quantiles; the money is in the tails
 
 
-class Quarters(NamedTuple):
+class PriceHistory(NamedTuple):
     """An unbroken run of whole local days. What is not known is NaN."""
 
     day: NDArray[np.int64]
@@ -29,15 +29,15 @@ class Quarters(NamedTuple):
     shortage: Array
     surplus: Array
 
-    def part(self, start: int, end: int) -> "Quarters":
-        return Quarters._make(values[max(0, start) : end] for values in self)
+    def part(self, start: int, end: int) -> "PriceHistory":
+        return PriceHistory._make(values[max(0, start) : end] for values in self)
 
     @property
     def spreads(self) -> Array:
         return np.column_stack([self.shortage - self.price, self.surplus - self.price])
 
 
-class Outlook(NamedTuple):
+class SpreadForecast(NamedTuple):
     """Prices come in pairs: for a shortage, and for a surplus."""
 
     usual: Array  # for each quarter
@@ -66,7 +66,7 @@ def _by(group: NDArray[np.int64], values: Array) -> Array:
     return np.asarray((np.bincount(group, values) / np.maximum(1, np.bincount(group)))[group])
 
 
-def _known_ahead(quarters: Quarters, scale: float) -> list[Array]:
+def _known_ahead(quarters: PriceHistory, scale: float) -> list[Array]:
     price, day = np.nan_to_num(quarters.price), quarters.day - quarters.day[0]
     place = np.round(4 * quarters.hour).astype(int) % 4
     hourly = _by(np.cumsum(place == 0), price)
@@ -84,7 +84,7 @@ def _known_ahead(quarters: Quarters, scale: float) -> list[Array]:
     return columns
 
 
-def _known_at_start(quarters: Quarters, scale: float) -> list[Array]:
+def _known_at_start(quarters: PriceHistory, scale: float) -> list[Array]:
     """Only quarters that have ended enter each row."""
     short, long = np.nan_to_num(quarters.spreads / scale).T
     middle, dual = (short + long) / 2, 1.0 * (short - long > 1e-9)
@@ -104,7 +104,7 @@ class Spreads:
     moves: Array
 
     @classmethod
-    def learned(cls, past: Quarters) -> Self | None:
+    def learned(cls, past: PriceHistory) -> Self | None:
         """None while too little is known."""
         known = ~np.isnan(spreads := past.spreads).any(1)
         if known.sum() < LEAST_QUARTERS or not (scale := float(np.abs(spreads[known].mean(1)).mean())):
@@ -124,8 +124,10 @@ class Spreads:
         moves = np.bincount(size * bins[:-1] + bins[1:], minlength=size**2).reshape(size, size) + 0.1
         return cls(scale, usual, whole, means, moves / moves.sum(1, keepdims=True))
 
-    def outlook(self, recent: Quarters, count: int) -> Outlook:
+    def outlook(self, recent: PriceHistory, count: int) -> SpreadForecast:
         """For the last quarters of a run that begins two days before them."""
         ahead = _known_ahead(recent, self.scale)
         rows, price = np.array([*ahead, *_known_at_start(recent, self.scale)]).T[-count:], recent.price[-count:, None]
-        return Outlook(price + rows[:, : len(ahead)] @ self.usual, price + rows @ self.whole, self.leans, self.moves)
+        return SpreadForecast(
+            price + rows[:, : len(ahead)] @ self.usual, price + rows @ self.whole, self.leans, self.moves
+        )

@@ -15,7 +15,7 @@ Values = Array | float
 Shape = int | tuple[int, ...]
 
 
-class Solution(NamedTuple):
+class ArraySolution(NamedTuple):
     values: Array
     prices: Array  # of each row: what raising its bound by 1 adds to the cost
     cost: float
@@ -124,7 +124,7 @@ class Conic:
             *[clarabel.SecondOrderConeT(4)] * len(model.cones),
         ]
 
-    def solve(self, cost: Array, squares: Array) -> Solution:
+    def solve(self, cost: Array, squares: Array) -> ArraySolution:
         """Minimises cost·x + squares·x²/2. Only equations get a price."""
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.direct_solve_method, settings.max_threads = False, "qdldl", 1
@@ -137,4 +137,4 @@ class Conic:
             raise SolverError(f"Clarabel found no solution: {found.status}")
         prices = np.zeros(self._rows + len(cost))
         prices[self._equal] = -np.array(found.z[: len(self._equal)])
-        return Solution(np.array(found.x), prices[: self._rows], found.obj_val)
+        return ArraySolution(np.array(found.x), prices[: self._rows], found.obj_val)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optimizer.network.consensus import Solved, Terms
+from optimizer.network.consensus import BoundaryTerms, Solved
 from optimizer.network.grid import Array
-from optimizer.network.party import Market, Tightening
+from optimizer.network.party import LocalMarket, Tightening
 from optimizer.network.storage import calendar_price, wear_prices
 
-Method = Callable[[Market, Array, Sequence[Tightening]], tuple[Solved, Terms]]
+Method = Callable[[LocalMarket, Array, Sequence[Tightening]], tuple[Solved, BoundaryTerms]]
 _MARGIN = 1e-4  # of a gauge
 _EXACT = 1e-4  # of the largest flow in an area
 _FURTHEST_PU = 0.2  # that an asset will move its own voltage, however large it is
@@ -22,7 +22,7 @@ class Clearing(NamedTuple):
     change_kva: Array
     voltages_pu: Array  # as the model has them
     prices: Array  # by node and period, per kWh
-    terms: Terms
+    terms: BoundaryTerms
     offers_kw: Array
     stores_kw: Array
     costs: list[dict[str, float]]  # of each party, by item
@@ -34,7 +34,7 @@ class Clearing(NamedTuple):
         return sum(sum(items.values()) for items in self.costs)
 
 
-def _units_kva(market: Market) -> Array:
+def _units_kva(market: LocalMarket) -> Array:
     """Each branch's largest flow, from the load or from what may change it. A rating is often only a huge stand-in."""
     grid, movable_kw = market.grid, np.zeros((market.grid.nodes, 1))
     for offer in market.offers:
@@ -49,7 +49,7 @@ def _units_kva(market: Market) -> Array:
     return np.asarray(np.maximum(peak_kva, peak_kva.max() / 1000 + 1))
 
 
-def clear(market: Market, method: Method) -> Clearing:
+def clear(market: LocalMarket, method: Method) -> Clearing:
     grid, units_kva, aimed = market.grid, _units_kva(market), replace(market, limits=market.limits.inside(_MARGIN))
     tights, gaps_kva = [Tightening(np.zeros(len(market.price), bool))] * len(market.areas), []
     allowed_kva = _EXACT * np.array([[units_kva[area.branches].max(initial=0)] for area in market.areas])
@@ -77,7 +77,7 @@ def clear(market: Market, method: Method) -> Clearing:
     return clearing
 
 
-def _read(market: Market, solved: Solved, terms: Terms, gaps_kva: list[float]) -> Clearing:
+def _read(market: LocalMarket, solved: Solved, terms: BoundaryTerms, gaps_kva: list[float]) -> Clearing:
     """Energy is settled on the AC flow of the schedules, and at the price of the node that a community hangs on."""
     grid, hours, periods = market.grid, market.hours, len(market.price)
     voltages_pu, prices = np.zeros((2, grid.nodes, periods))

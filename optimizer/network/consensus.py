@@ -6,25 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from optimizer.aliases import Progress
-from optimizer.network.arrays import Conic, Model, Solution
+from optimizer.network.arrays import ArraySolution, Conic, Model
 from optimizer.network.grid import Array
-from optimizer.network.party import Market, Party, Tightening
+from optimizer.network.party import LocalMarket, Party, Tightening
 
 _MOST_ROUNDS = 400
 # What counts as agreed: shares of a community's usual exchange, and a squared voltage.
 _CLOSE = np.array([1e-3, 2e-3, 2e-5])[:, None]
 _STEADY = 2e-3  # of the price at the boundary
 
-Solved = list[tuple[Party, Solution]]
+Solved = list[tuple[Party, ArraySolution]]
 
 
-class Round(NamedTuple):
+class ConsensusRound(NamedTuple):
     primal_kw: float
     primal_pu: float
     dual: float  # per kWh
 
 
-class Terms(NamedTuple):
+class BoundaryTerms(NamedTuple):
     """By community, quantity and period."""
 
     values: Array
@@ -39,7 +39,7 @@ def _costs(model: Model, parties: Sequence[Party]) -> tuple[Array, Array]:
     return cost, squares
 
 
-def together(market: Market, units_kva: Array, tights: Sequence[Tightening]) -> tuple[Solved, Terms]:
+def together(market: LocalMarket, units_kva: Array, tights: Sequence[Tightening]) -> tuple[Solved, BoundaryTerms]:
     model = Model()
     operator, *communities = parties = [Party(model, market, i, units_kva, tight) for i, tight in enumerate(tights)]
     rows = model.rows((len(communities), 3, len(market.price)))
@@ -48,13 +48,13 @@ def together(market: Market, units_kva: Array, tights: Sequence[Tightening]) -> 
         model.put(rows[place], -1, community.boundary[0])
     solution = Conic(model).solve(*_costs(model, parties))
     values = solution.values[operator.boundary.astype(int)].reshape(rows.shape)
-    return [(party, solution) for party in parties], Terms(values, solution.prices[rows])
+    return [(party, solution) for party in parties], BoundaryTerms(values, solution.prices[rows])
 
 
 class _Agent:
     """A party on its own. All that it gets and gives are values and prices at its boundary."""
 
-    def __init__(self, market: Market, index: int, units_kva: Array, tight: Tightening) -> None:
+    def __init__(self, market: LocalMarket, index: int, units_kva: Array, tight: Tightening) -> None:
         self.party = Party(model := Model(), market, index, units_kva, tight)
         self._conic, self._costs = Conic(model), _costs(model, [self.party])
 
@@ -69,11 +69,13 @@ class _Agent:
 class Admm:
     """Keeps its terms and steepness, so that after a tightening it goes on from where it was."""
 
-    def __init__(self, start: Terms, report: Progress) -> None:
-        self._terms, self._report, self.rounds, self.agreed = start, report, list[Round](), False
+    def __init__(self, start: BoundaryTerms, report: Progress) -> None:
+        self._terms, self._report, self.rounds, self.agreed = start, report, list[ConsensusRound](), False
         self._steepening = np.ones(start.values.shape)
 
-    def __call__(self, market: Market, units_kva: Array, tights: Sequence[Tightening]) -> tuple[Solved, Terms]:
+    def __call__(
+        self, market: LocalMarket, units_kva: Array, tights: Sequence[Tightening]
+    ) -> tuple[Solved, BoundaryTerms]:
         operator, *communities = agents = [_Agent(market, i, units_kva, tight) for i, tight in enumerate(tights)]
         offered, prices = self._terms
         usual_kw = np.array([units_kva[area.branches].max() for area in market.areas[1:]])[:, None, None]
@@ -93,7 +95,7 @@ class Admm:
             moved = steepness * abs(offered - before) / (_STEADY * np.maximum(worth / scale, abs(prices)))
             apart_kw, apart_pu = (float(abs(wanted - offered)[:, part].max()) for part in (0, 2))
             dual = float((steepness * abs(offered - before))[:, 0].max()) / market.hours
-            self.rounds.append(Round(apart_kw, apart_pu / 2, dual))
+            self.rounds.append(ConsensusRound(apart_kw, apart_pu / 2, dual))
             self._report(f"ADMM round {len(self.rounds)}, {apart_kw:.2f} kW apart", 0)
             if agreed := bool(max(apart.max(), moved.max()) < 1):
                 break
@@ -102,5 +104,5 @@ class Admm:
                 pace[way * last_way < 0] *= 0.7  # or it swings up and down, and the terms with it
                 last_way = np.where(way, way, last_way)
                 self._steepening *= 2 ** (way * pace)
-        self._terms, self.agreed = Terms(offered, prices), agreed
+        self._terms, self.agreed = BoundaryTerms(offered, prices), agreed
         return [(agent.party, agent.solution) for agent in agents], self._terms

@@ -66,7 +66,7 @@ class Horizon:
         return np.asarray((harms | (self.sell[periods] < 0)) & ~helps)
 
 
-class Outcome(NamedTuple):
+class OperationOutcome(NamedTuple):
     """Of some days. The first three are by period."""
 
     periods: Array
@@ -148,7 +148,7 @@ class Operation:
         self._linear.bound(closed, 0, 0)
         return bool(len(closed))
 
-    def run(self, tolerance: float) -> Outcome:
+    def run(self, tolerance: float) -> OperationOutcome:
         """A schedule at the present sizes that real batteries can follow, and that the AC flow confirms."""
         self.guard.converge(tolerance, *self._bounds(), self.stop_burning)
         horizon, values, stores = self._horizon, self.guard.values, self._stores
@@ -160,4 +160,4 @@ class Operation:
             self.guard.readings()[:, : horizon.grid.nodes],
             horizon.hours * self.guard.excess_kw.sum(),
         )
-        return Outcome(self.periods, values[stores.power], voltages_pu, np.array(money), float(excess_kwh))
+        return OperationOutcome(self.periods, values[stores.power], voltages_pu, np.array(money), float(excess_kwh))

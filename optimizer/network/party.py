@@ -16,7 +16,7 @@ _EXCESS_WORTH = 20  # in the dearest offer
 _OUT_OF_REACH = 30  # in a branch's unit: such a limit cannot bind, and would cost the solver its precision
 
 
-class Offer(NamedTuple):
+class NodeOffer(NamedTuple):
     kind: Kind
     node: int
     most_kw: Array
@@ -24,7 +24,7 @@ class Offer(NamedTuple):
     effect_kva: Array  # of 1 kW, on the node's load
 
 
-class Store(NamedTuple):
+class NodeBattery(NamedTuple):
     node: int
     cells: Cells
     size: tuple[float, float, float]  # kWh, kW in and kW out
@@ -37,7 +37,7 @@ class Area(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Market:
+class LocalMarket:
     """The first area is the grid operator's."""
 
     grid: Grid
@@ -47,15 +47,15 @@ class Market:
     hours: float
     price: Array  # at the sources
     tariff: Array  # on what a community imports
-    offers: Sequence[Offer]
-    stores: Sequence[Store]
+    offers: Sequence[NodeOffer]
+    stores: Sequence[NodeBattery]
 
     @property
     def typical_price(self) -> float:
         return float(abs(self.price).mean()) or 0.1
 
 
-class Flows(NamedTuple):
+class BranchFlows(NamedTuple):
     """By branch and period, in each branch's own unit. A voltage and a current are squared."""
 
     active: Array
@@ -73,7 +73,7 @@ class Tightening(NamedTuple):
     """What earlier solutions have shown a party."""
 
     periods: Array  # true where the cone gives way to its tangent
-    around: Flows | None = None
+    around: BranchFlows | None = None
     stiffness: float = 1.0
     closed: Array = np.zeros(0, int)  # batteries' columns, counted from the party's first
 
@@ -81,7 +81,7 @@ class Tightening(NamedTuple):
 class Party:
     """Adds itself to a model. It knows its own area, and of the others only `boundary`."""
 
-    def __init__(self, model: Model, market: Market, index: int, units_kva: Array, tight: Tightening) -> None:
+    def __init__(self, model: Model, market: LocalMarket, index: int, units_kva: Array, tight: Tightening) -> None:
         """`units_kva` has each branch's usual flow: cones of very different sizes cost the solver its precision."""
         self._model, self._market, self.area, self._first = model, market, market.areas[index], len(model.low)
         self._units_kva = units_kva[self.area.branches, None]
@@ -111,7 +111,7 @@ class Party:
         self._model.put(self.balance[self._place[nodes]], -kva.real, columns)
         self._model.put(self._reactive[self._place[nodes]], -kva.imag, columns)
 
-    def _add_store(self, store: Store) -> Stores:
+    def _add_store(self, store: NodeBattery) -> Stores:
         free = 0 * self._market.price  # the energy is paid for through the node's balance
         columns = add_stores(self._model, store.cells, np.array([store.size]), self._market.hours, free, free)
         self._draw(store.node, 1, columns.power[0])
@@ -123,7 +123,7 @@ class Party:
         impedance, half, step = impedance[:, None], shunt[:, None].conj() / 2, abs(ratio[:, None]) ** -2.0
         active, reactive, current = model.columns((3, len(mine), len(tight.periods)), -np.inf)
         before, after = self.voltage[self._place[start]], self.voltage[self._place[end]]
-        self._flows, self._step = Flows(active, reactive, current, before), step
+        self._flows, self._step = BranchFlows(active, reactive, current, before), step
         for nodes, sign in ((start, 1), (end, -1)):
             self._draw(nodes, sign * unit, active)
             self._draw(nodes, 1j * sign * unit, reactive)
@@ -205,9 +205,9 @@ class Party:
         most = loading[mine] * rating
         at_most(1, self._flows.current, np.where(most < _OUT_OF_REACH, most**2, np.inf), 2 * rating / self._units_kva)
 
-    def flows(self, values: Array) -> Flows:
+    def flows(self, values: Array) -> BranchFlows:
         active, reactive, current, voltage = (values[columns] for columns in self._flows)
-        return Flows(active, reactive, current, voltage * self._step)
+        return BranchFlows(active, reactive, current, voltage * self._step)
 
     def gap_kva(self, values: Array) -> Array:
         """By period: the losses in the model that no current accounts for."""
@@ -223,5 +223,5 @@ class Party:
         stiffness = tight.stiffness * (2 if (inexact & tight.periods).any() else 1)
         # Made-up losses distort the flows, so a period's first tangent is that of an idle grid.
         idle = zip(self.flows(values), (0, 0, 0, 1), strict=True)
-        around = Flows(*(np.where(tight.periods, part, value) for part, value in idle))
+        around = BranchFlows(*(np.where(tight.periods, part, value) for part, value in idle))
         return Tightening(tight.periods | inexact, around, stiffness, np.concatenate([tight.closed, *closed]))

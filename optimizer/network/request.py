@@ -15,7 +15,7 @@ _HALVINGS = 24
 
 
 @dataclass(frozen=True)
-class Sources:
+class FlexibilitySources:
     """By source, and all but the first two by period."""
 
     nodes: Array
@@ -35,7 +35,7 @@ class Purchase(NamedTuple):
     rounds: int
 
 
-def cheapest(grid: Grid, load_kva: Array, limits: Limits, sources: Sources, hours: float) -> Purchase:
+def cheapest(grid: Grid, load_kva: Array, limits: Limits, sources: FlexibilitySources, hours: float) -> Purchase:
     model, shape = Model(), sources.price.shape
     dearest = max(sources.price.max(), sources.reactive_price.max()) or 1.0
 

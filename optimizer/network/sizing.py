@@ -9,7 +9,7 @@ from optimizer.aliases import Progress
 from optimizer.network.benders import Bounds, decompose
 from optimizer.network.days import representative
 from optimizer.network.grid import Array
-from optimizer.network.operation import Horizon, Operation, Outcome
+from optimizer.network.operation import Horizon, Operation, OperationOutcome
 
 # Shares of a gauge. Sizing aims further inside the limits than running does, so that its errors leave no violation.
 _SIZING_MARGIN, _RUNNING_MARGIN = 3e-4, 1.5e-4
@@ -19,7 +19,7 @@ _ROUGH_GAP = 0.02
 _SMALLEST_KWH, _SHORT_KWH = 0.01, 0.05
 
 
-class Means(NamedTuple):
+class SizingOptions(NamedTuple):
     method: str  # benders, or whole
     days: int | None  # how many stand for all
     gap: float  # of the investment and the operating result together
@@ -40,7 +40,7 @@ class Siting(NamedTuple):
 
 class _Sizer:
     def __init__(
-        self, horizon: Horizon, nodes: Array, most_kwh: float, means: Means, weights: dict[int, float]
+        self, horizon: Horizon, nodes: Array, most_kwh: float, means: SizingOptions, weights: dict[int, float]
     ) -> None:
         self._horizon, self._most_kwh, self._means = horizon, most_kwh, means
         self.nodes, self.weights, self.iterations = nodes, dict(weights), list[list[Bounds]]()
@@ -103,8 +103,10 @@ class _Sizer:
             self._margin *= 2
 
 
-def _run(horizon: Horizon, nodes: Array, sizes_kwh: Array, days: Iterable[int], report: Progress) -> dict[int, Outcome]:
-    outcomes: dict[int, Outcome] = {}
+def _run(
+    horizon: Horizon, nodes: Array, sizes_kwh: Array, days: Iterable[int], report: Progress
+) -> dict[int, OperationOutcome]:
+    outcomes: dict[int, OperationOutcome] = {}
     for day in (days := list(days)):
         report("running each day", len(outcomes) / len(days))
         operation = Operation(horizon, nodes, {day: 1.0}, _RUNNING_MARGIN)
@@ -113,7 +115,7 @@ def _run(horizon: Horizon, nodes: Array, sizes_kwh: Array, days: Iterable[int], 
     return outcomes
 
 
-def _finished(horizon: Horizon, sizer: _Sizer, means: Means, report: Progress) -> Siting:
+def _finished(horizon: Horizon, sizer: _Sizer, means: SizingOptions, report: Progress) -> Siting:
     for _ in range(_LINEARISATIONS):
         sizer.linearise()
         sizer.solve(means.gap, report)
@@ -140,20 +142,20 @@ def _finished(horizon: Horizon, sizer: _Sizer, means: Means, report: Progress) -
     return Siting(*fleet[1:], sizer.weights, sizer.estimate, sizer.iterations, *found)
 
 
-def _failed(outcomes: dict[int, Outcome]) -> list[int]:
+def _failed(outcomes: dict[int, OperationOutcome]) -> list[int]:
     """The worst day comes first."""
     return sorted(
         (day for day in outcomes if outcomes[day].excess_kwh > 1e-3), key=lambda day: -outcomes[day].excess_kwh
     )
 
 
-def distributed(horizon: Horizon, nodes: Array, most_kwh: float, means: Means, report: Progress) -> Siting:
+def distributed(horizon: Horizon, nodes: Array, most_kwh: float, means: SizingOptions, report: Progress) -> Siting:
     sizer = _Sizer(horizon, nodes, most_kwh, means, representative(horizon, means.days))
     sizer.solve(_ROUGH_GAP, report)
     return _finished(horizon, sizer, means, report)
 
 
-def central(horizon: Horizon, nodes: Array, most_kwh: float, means: Means, report: Progress) -> Siting:
+def central(horizon: Horizon, nodes: Array, most_kwh: float, means: SizingOptions, report: Progress) -> Siting:
     """Each place is a problem in one size. Its lower bound rules most places out after two or three cuts."""
     weights, best = representative(horizon, means.days), None
     for place, node in enumerate(nodes):

@@ -41,7 +41,7 @@ class Breach:
     enforce: Callable[["Program"], None] | None  # adds the binaries that rule it out for good
 
 
-class Rule(ABC):
+class EitherOrRule(ABC):
     __slots__ = ()
 
     @abstractmethod
@@ -86,7 +86,7 @@ class Program:
         self.variables: list[Var] = []
         self.binaries: list[int] = []
         self.own_binaries = 0  # how many of them are the model's, and not added for a rule
-        self.rules: list[Rule] = []
+        self.rules: list[EitherOrRule] = []
         self.like_the_one_before: set[int] = set()  # periods: only there can a pause be closed for nothing
         self.steady: list[Steady] = []
         self.slacks: list[int] = []

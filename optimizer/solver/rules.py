@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
-from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Program, Rule, Var, column, total
+from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, EitherOrRule, Program, Var, column, total
 
 
-class OneOf(Rule):
+class OneOf(EitherOrRule):
     """The variables above zero all lie in one of the groups: charge or discharge, import or export."""
 
     __slots__ = ("_enforced", "_groups", "_variables")
@@ -42,7 +42,7 @@ class OneOf(Rule):
             program.require(variable <= variable.ub * allowed)
 
 
-class MinimumPower(Rule):
+class MinimumPower(EitherOrRule):
     """Each period's power is zero or at least its minimum.
 
     With `energy_kwh`, the last period that has any power may have less: the load stops by itself.
@@ -105,7 +105,7 @@ class MinimumPower(Rule):
         program.require(total(later) <= most_later_kwh * (1 - tail))
 
 
-class Departs(Rule):
+class Departs(EitherOrRule):
     """While its binary stays on, a variable does not rest near zero for `within` periods and then move again."""
 
     def __init__(self, shifts: Sequence[Var], active: Sequence[Var], least: float, within: int) -> None:

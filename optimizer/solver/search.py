@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from optimizer.errors import SolverError
 from optimizer.solver.calm import calmer
 from optimizer.solver.highs import Highs, OutOfTime, Point
-from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Objective, Program, Rule, total
+from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, EitherOrRule, Objective, Program, total
 
 GAP_SHARE = 0.0015  # of the cost; a plan this close to the bound counts as optimal
 _MOST_TRIES = 150  # linear programs in one dive, before it counts as going in circles
@@ -173,7 +173,7 @@ class _Search:
 
     def _sweep(self, start: Point) -> None:
         """Where repairs only push breaches about, settle the periods in order, so that they move one way."""
-        by_period: dict[int, list[Rule]] = {}
+        by_period: dict[int, list[EitherOrRule]] = {}
         for rule in self.program.rules:
             for t in rule.periods:
                 by_period.setdefault(t, []).append(rule)

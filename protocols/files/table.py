@@ -15,7 +15,7 @@ from pathlib import Path
 from protocols.errors import InputError, excerpt, suggestion
 from protocols.files.moments import MomentError, read_moments
 from protocols.files.text import read_text
-from protocols.files.workbook import Rows, Tally, is_workbook, sheets
+from protocols.files.workbook import CellCounter, Rows, is_workbook, sheets
 
 MAX_MEGABYTES = 64
 _MAX_TITLE_ROWS = 30
@@ -193,7 +193,7 @@ def _is_remark(cells: list[str]) -> bool:
 def _csv_rows(path: Path, text: str, separator: str) -> Rows:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        for row in map(Tally(path).counted, reader):
+        for row in map(CellCounter(path).counted, reader):
             yield reader.line_num, [cell.strip() for cell in row]
     except csv.Error as error:
         raise InputError.at(path, reader.line_num, f"is not a table: {error}") from None

@@ -19,7 +19,7 @@ _Row = TypeVar("_Row", bound=Sized)
 
 
 @dataclass
-class Tally:
+class CellCounter:
     """Counts rows and cells, since short or empty ones take far more memory than they take room in a file."""
 
     path: Path
@@ -54,7 +54,7 @@ def sheets(path: Path) -> list[Rows]:
                 raise InputError.at(path, None, f"unpacks to more than {MAX_UNPACKED_MEGABYTES} MB")
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             # Formatting may reach far beyond the values, and openpyxl makes up every empty cell on the way there.
-            found, passed, kept = [], Tally(path, times=2), Tally(path)
+            found, passed, kept = [], CellCounter(path, times=2), CellCounter(path)
             for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()  # some programs state them wrongly
                 rows = _filled(path, map(passed.counted, sheet.iter_rows(values_only=True)))

@@ -3,20 +3,20 @@
 from collections.abc import Awaitable, Callable
 
 from protocols.modbus.inverter import Inverter
-from protocols.modbus.link import Link
+from protocols.modbus.link import ModbusLink
 from protocols.modbus.mapped import MappedDevice
 from protocols.modbus.meter import SunSpecMeter
 from protocols.modbus.originals import Originals
-from protocols.modbus.profile import Profile, Role
-from protocols.modbus.sunspec import Device
+from protocols.modbus.profile import ModbusProfile, Role
+from protocols.modbus.sunspec import SunSpecDevice
 
 Unit = Inverter | SunSpecMeter | MappedDevice
 
 
 async def connect(
-    link: Link,
+    link: ModbusLink,
     unit: int,
-    profile: Profile,
+    profile: ModbusProfile,
     role: Role,
     originals: dict[str, float],
     save: Callable[[dict[str, float]], Awaitable[None]] | None = None,
@@ -25,5 +25,5 @@ async def connect(
     kept = Originals(originals, save)
     if profile.sunspec is None:
         return MappedDevice(link, unit, profile, role, kept)
-    device = await Device.discover(link, unit)
+    device = await SunSpecDevice.discover(link, unit)
     return SunSpecMeter(device) if role == "meter" else Inverter(device, role, profile.sunspec, kept)

@@ -4,7 +4,7 @@ from protocols.errors import DeviceError
 from protocols.modbus.link import Refused, Unavailable
 from protocols.modbus.originals import Originals
 from protocols.modbus.profile import Role, SunSpec
-from protocols.modbus.sunspec import Block, Device
+from protocols.modbus.sunspec import SunSpecBlock, SunSpecDevice
 from protocols.readings import Reading, reading_of
 
 _AC_MODELS = (701, 103, 102, 101, 113, 112, 111)
@@ -16,7 +16,7 @@ _GRID_CHARGING = "124/ChaGriSet"
 
 
 class Inverter:
-    def __init__(self, device: Device, role: Role, hybrid: SunSpec, originals: Originals) -> None:
+    def __init__(self, device: SunSpecDevice, role: Role, hybrid: SunSpec, originals: Originals) -> None:
         if (ac_model := device.first_of(*_AC_MODELS)) is None:
             raise DeviceError(f"no SunSpec inverter model among {sorted(device.models)}")
         self.device, self.description = device, device.description
@@ -108,7 +108,7 @@ class Inverter:
             await self._arm(block, "WMaxLimPct_RvrtTms", lease_s)
         await self._apply(block, WMaxLimPct=percent, **{enable: 1})
 
-    async def _control_block(self, switches: dict[int, str]) -> Block:
+    async def _control_block(self, switches: dict[int, str]) -> SunSpecBlock:
         """The first model that implements its switch. Failing that the last, since some switches are write-only."""
         if not (present := [model_id for model_id in switches if model_id in self.device.models]):
             raise Refused(f"it cannot be controlled: it has no SunSpec model {' or '.join(map(str, switches))}")
@@ -125,7 +125,7 @@ class Inverter:
                     return rating_w
         raise Refused("it cannot be curtailed: no SunSpec model gives its rated power")
 
-    async def _arm(self, block: Block, timer: str, lease_s: int, after: str | None = None) -> None:
+    async def _arm(self, block: SunSpecBlock, timer: str, lease_s: int, after: str | None = None) -> None:
         """Set the revert timer before the value. It is optional in SunSpec, and written only if it differs."""
         self.expires = block.value(timer) is not None
         try:
@@ -139,7 +139,7 @@ class Inverter:
         except Refused:
             self.expires = False
 
-    async def _apply(self, block: Block, **values: float) -> None:
+    async def _apply(self, block: SunSpecBlock, **values: float) -> None:
         for name, value in values.items():
             if name != "WSetMod" or block.value(name) != value:
                 await self.device.write(block, name, value)
@@ -149,7 +149,7 @@ def _kilo(value: float | None, sign: int = 1) -> float | None:
     return None if value is None else sign * value / 1000 + 0.0
 
 
-def _known(block: Block, name: str) -> float:
+def _known(block: SunSpecBlock, name: str) -> float:
     if value := block.value(name):
         return value
     raise Refused(f"model {block.model_id} does not give {name}")

@@ -36,7 +36,7 @@ class NoConnection(DeviceError):
     pass
 
 
-class Line(NamedTuple):
+class ModbusLine(NamedTuple):
     host: str | None = None
     port: int = 502
     rtu_over_tcp: bool = False
@@ -61,7 +61,7 @@ class Line(NamedTuple):
         return max(self.pause_seconds, max(3.5 * _CHARACTER_BITS / self.baudrate, 0.00175) if self.serial else 0)
 
 
-def _client(line: Line) -> AsyncModbusSerialClient | AsyncModbusTcpClient:
+def _client(line: ModbusLine) -> AsyncModbusSerialClient | AsyncModbusTcpClient:
     if line.serial:
         return AsyncModbusSerialClient(
             line.serial,
@@ -78,8 +78,8 @@ def _client(line: Line) -> AsyncModbusSerialClient | AsyncModbusTcpClient:
     )
 
 
-class Link:
-    def __init__(self, line: Line) -> None:
+class ModbusLink:
+    def __init__(self, line: ModbusLine) -> None:
         self.address, self._pause_s = line.name, line.gap_s
         self._client = _client(line)
         self._turn = asyncio.Lock()

@@ -4,17 +4,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from protocols.modbus import words
-from protocols.modbus.link import MAX_REGISTERS, Link, Refused
+from protocols.modbus.link import MAX_REGISTERS, ModbusLink, Refused
 from protocols.modbus.originals import Originals
-from protocols.modbus.profile import Commanding, Location, Profile, Register, Role, Write
+from protocols.modbus.profile import Commanding, Location, ModbusProfile, Register, Role, Write
 from protocols.readings import Reading, reading_of
 
 
 @dataclass
 class MappedDevice:
-    link: Link
+    link: ModbusLink
     unit: int
-    profile: Profile
+    profile: ModbusProfile
     role: Role
     originals: Originals
     shift: int = 0  # for finding a map that is off by one

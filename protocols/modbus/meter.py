@@ -2,7 +2,7 @@
 
 from protocols.errors import DeviceError
 from protocols.modbus.link import Refused
-from protocols.modbus.sunspec import Device
+from protocols.modbus.sunspec import SunSpecDevice
 from protocols.readings import Reading, reading_of
 
 _MODELS = (203, 204, 202, 201, 213, 214, 212, 211)
@@ -12,7 +12,7 @@ _SINGLE_PHASE = (201, 211)
 class SunSpecMeter:
     expires = True
 
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: SunSpecDevice) -> None:
         if (model_id := device.first_of(*_MODELS)) is None:
             raise DeviceError(f"no SunSpec meter model among {sorted(device.models)}; is the unit id right?")
         self._device, self._model_id, self.description = device, model_id, device.description

@@ -73,7 +73,7 @@ class SunSpec(ProfilePart):
         return self
 
 
-class Profile(ProfilePart):
+class ModbusProfile(ProfilePart):
     unit: int = Field(default=1, ge=0, le=255)
     sunspec: SunSpec | None = None
     table: Literal["holding", "input"] = "holding"

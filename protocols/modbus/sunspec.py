@@ -7,7 +7,7 @@ from sunspec2.device import get_model_def
 
 from protocols.errors import DeviceError
 from protocols.modbus import words
-from protocols.modbus.link import Link, Refused, Unavailable
+from protocols.modbus.link import ModbusLink, Refused, Unavailable
 
 MARKER = [0x5375, 0x6E53]
 END = 0xFFFF
@@ -17,7 +17,7 @@ _FIRST_MODULE, _MODULE_SIZE = 10, 20
 
 
 @dataclass(frozen=True)
-class Point:
+class SunSpecPoint:
     offset: int  # from the model's ID register
     size: int
     type: str
@@ -29,21 +29,21 @@ class Point:
 
 
 @cache
-def points(model_id: int) -> dict[str, Point]:
+def points(model_id: int) -> dict[str, SunSpecPoint]:
     found, offset = {}, 0
     for point in get_model_def(model_id)["group"]["points"]:
-        found[point["name"]] = Point(offset, point["size"], point["type"], point.get("sf"))
+        found[point["name"]] = SunSpecPoint(offset, point["size"], point["type"], point.get("sf"))
         offset += point["size"]
     return found
 
 
-def _module_points(number: int) -> tuple[Point, Point]:
+def _module_points(number: int) -> tuple[SunSpecPoint, SunSpecPoint]:
     start = _FIRST_MODULE + _MODULE_SIZE * (number - 1)
-    return Point(start + 11, 1, "uint16", "DCW_SF"), Point(start + 12, 2, "acc32", "DCWH_SF")
+    return SunSpecPoint(start + 11, 1, "uint16", "DCW_SF"), SunSpecPoint(start + 12, 2, "acc32", "DCWH_SF")
 
 
 @dataclass(frozen=True)
-class Block:
+class SunSpecBlock:
     """The registers of one model, read in one go with their scale factors."""
 
     model_id: int
@@ -62,7 +62,7 @@ class Block:
         power, energy = _module_points(number)
         return self._read(power), self._read(energy)
 
-    def _read(self, point: Point) -> float | None:
+    def _read(self, point: SunSpecPoint) -> float | None:
         if point.end > len(self.registers):
             return None
         raw, scale = words.decode(point.type, self.registers[point.offset :][: point.size]), self._scale(point)
@@ -76,7 +76,7 @@ class Block:
             raise Refused(f"model {self.model_id} gives no scale factor for {name}")
         return words.encode(point.type, value / scale)
 
-    def _scale(self, point: Point) -> float | None:
+    def _scale(self, point: SunSpecPoint) -> float | None:
         if point.scale_point is None:
             return 1.0
         exponent = self.value(point.scale_point)
@@ -84,13 +84,13 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Device:
-    link: Link
+class SunSpecDevice:
+    link: ModbusLink
     unit: int
     models: dict[int, tuple[int, int]]  # address and length, by id
 
     @classmethod
-    async def discover(cls, link: Link, unit: int) -> "Device":
+    async def discover(cls, link: ModbusLink, unit: int) -> "SunSpecDevice":
         address = await _find_base(link, unit) + len(MARKER)
         models: dict[int, tuple[int, int]] = {}
         for _ in range(_MAX_MODELS + 1):
@@ -115,7 +115,7 @@ class Device:
     def first_of(self, *model_ids: int) -> int | None:
         return next((model_id for model_id in model_ids if model_id in self.models), None)
 
-    async def read(self, model_id: int, last_module: int | None = None) -> Block:
+    async def read(self, model_id: int, last_module: int | None = None) -> SunSpecBlock:
         """No further than is needed, since a value and its scale factor should come in one request."""
         address, length = self.models[model_id]
         wanted = _module_points(last_module) if last_module else points(model_id).values()
@@ -123,14 +123,14 @@ class Device:
         registers = await self.link.read(self.unit, address, min(length, needed))
         if registers[0] != model_id:
             raise DeviceError(f"model {model_id} is no longer at {address}")
-        return Block(model_id, address, registers)
+        return SunSpecBlock(model_id, address, registers)
 
-    async def write(self, block: Block, name: str, value: float) -> None:
+    async def write(self, block: SunSpecBlock, name: str, value: float) -> None:
         address = block.address + points(block.model_id)[name].offset
         await self.link.write(self.unit, address, block.encode(name, value))
 
 
-async def _find_base(link: Link, unit: int) -> int:
+async def _find_base(link: ModbusLink, unit: int) -> int:
     for base in _BASES:
         try:
             if await link.read(unit, base, len(MARKER)) == MARKER:

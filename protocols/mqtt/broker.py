@@ -14,7 +14,7 @@ from amqtt.session import Session
 
 from protocols.errors import excerpt
 from protocols.mqtt.link import Account
-from protocols.mqtt.peer import MALFORMED, MAX_CONNECT_BYTES, Peer, is_topic
+from protocols.mqtt.peer import MALFORMED, MAX_CONNECT_BYTES, BrokerClient, is_topic
 
 MAX_HANDSHAKES = 200  # unfinished ones; the oldest makes way
 _VERSION = b"\x00\x04MQTT\x04"
@@ -27,12 +27,12 @@ class _Broker(Broker):  # type: ignore[misc]
         plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
         super().__init__({"listeners": {"default": {"type": "external"}}, "plugins": plugins})
         self._account, self._refused = account, refused
-        self._handshakes: dict[Peer, None] = {}
-        self._peers: dict[str, Peer] = {}
+        self._handshakes: dict[BrokerClient, None] = {}
+        self._peers: dict[str, BrokerClient] = {}
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         address = (writer.get_extra_info("peername") or ("?",))[0]
-        peer = Peer(reader, writer, lambda cause: self._refused(f"dropped a client at {address}: {cause}"))
+        peer = BrokerClient(reader, writer, lambda cause: self._refused(f"dropped a client at {address}: {cause}"))
         try:
             if connect := await self._handshake(peer):
                 await self._session(peer, connect)
@@ -40,7 +40,7 @@ class _Broker(Broker):  # type: ignore[misc]
             peer.drop()
             peer.ended.set()
 
-    async def _handshake(self, peer: Peer) -> ConnectPacket | None:
+    async def _handshake(self, peer: BrokerClient) -> ConnectPacket | None:
         self._handshakes[peer] = None
         if len(self._handshakes) > MAX_HANDSHAKES:
             del self._handshakes[oldest := next(iter(self._handshakes))]
@@ -72,7 +72,7 @@ class _Broker(Broker):  # type: ignore[misc]
         wanted = f"{account.username or ''}\0{account.password}"
         return not account.password or hmac.compare_digest(given.encode(), wanted.encode())
 
-    async def _session(self, peer: Peer, connect: ConnectPacket) -> None:
+    async def _session(self, peer: BrokerClient, connect: ConnectPacket) -> None:
         name, patience_s = connect.client_id, _GRACE * connect.keep_alive
         if not connect.clean_session_flag:
             self._refused(f"{excerpt(name)} gets no stored session, so it has to subscribe each time that it connects")

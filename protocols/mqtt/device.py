@@ -10,7 +10,7 @@ from protocols.errors import excerpt
 from protocols.json_values import number, parse_json
 from protocols.masking import masked
 from protocols.mqtt.payloads import check_size, not_an_object
-from protocols.mqtt.profile import CommandName, Profile, Term
+from protocols.mqtt.profile import CommandName, MqttProfile, Term
 from protocols.readings import Reading, Switching, reading_of
 
 _STATES = {"on": ("true", "on", "1", "heat", "auto"), "online": ("true", "online", "1")}
@@ -40,8 +40,8 @@ class _Place:
         return () in self.paths or (self.name in _STATES and self.term.topic is not None)
 
 
-class Device:
-    def __init__(self, profile: Profile, topic: str, channel: int) -> None:
+class ProfiledDevice:
+    def __init__(self, profile: MqttProfile, topic: str, channel: int) -> None:
         self.profile = profile
         self._variables = {"topic": topic, "channel": str(channel), "relay": str(channel + 1)}
         self._parts: dict[tuple[str, int], tuple[float, float]] = {}

@@ -40,7 +40,7 @@ def _stop_if_cancelled() -> None:
         raise asyncio.CancelledError
 
 
-class Link:
+class MqttLink:
     def __init__(self, account: Account, status_topic: str | None, changed: Callable[[str | None], None]) -> None:
         """`changed` gets None on connecting, or else the reason why there is no connection."""
         self._account, self._status_topic, self._changed = account, status_topic, changed

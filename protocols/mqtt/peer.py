@@ -21,7 +21,7 @@ def is_topic(text: str | None) -> bool:
     return bool(text and text[0] != "$" and not set(text) & set("+#\0"))
 
 
-class Peer(StreamWriterAdapter):  # type: ignore[misc]
+class BrokerClient(StreamWriterAdapter):  # type: ignore[misc]
     def __init__(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, dropped: Callable[[str], None]
     ) -> None:

@@ -47,14 +47,14 @@ class Term(ProfilePart):
     zero_is_unknown: bool = False
 
 
-class Command(ProfilePart):
+class MqttCommand(ProfilePart):
     topic: _Topic
     payload: Annotated[str, _using(*ADDRESS_VARIABLES, *_COMMAND_VARIABLES)]
 
 
-class Profile(ProfilePart):
+class MqttProfile(ProfilePart):
     messages: tuple[Message, ...] = Field(default_factory=lambda: (Message(topic="$topic"),), max_length=32)
     values: dict[Value, Terms[Term]]
-    commands: dict[CommandName, Command] = Field(default_factory=dict)
+    commands: dict[CommandName, MqttCommand] = Field(default_factory=dict)
     expires: bool = False  # the device goes back to its own control after $seconds
     hourly_counters: bool = False  # they arrive just after the hour that they belong to

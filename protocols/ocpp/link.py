@@ -12,7 +12,7 @@ from websockets.frames import CloseCode
 
 from protocols.errors import DeviceError
 from protocols.ocpp.frames import Call, CallError, Payload, Reply, call_frame, error_frame, read_frame, result_frame
-from protocols.ocpp.requests import Request
+from protocols.ocpp.requests import OcppRequest
 
 # A charger that sends more is slowed down, not refused. A frame counts once, plus once for each KiB.
 FRAMES_PER_SECOND = 500
@@ -36,7 +36,7 @@ class Handler(Protocol):
         """A frame has come "in" or gone "out"."""
 
 
-class Link:
+class OcppLink:
     def __init__(self, socket: ServerConnection) -> None:
         self._socket = socket
         self._turn = asyncio.Lock()
@@ -95,7 +95,7 @@ class Link:
                 await self._send(result_frame(call.id, payload))
                 handler.answered(call)
 
-    async def call(self, request: Request, timeout_s: float) -> Payload:
+    async def call(self, request: OcppRequest, timeout_s: float) -> Payload:
         """Raises NoReply, or DeviceError if the charger answers with an error."""
         async with self._turn:
             self._waiting = uuid.uuid4().hex, asyncio.get_running_loop().create_future()

@@ -70,7 +70,7 @@ class Authorize:
 
 
 @dataclass(frozen=True, slots=True)
-class Status:
+class StatusNotification:
     connector: int
     status: str
     error: str
@@ -101,7 +101,7 @@ class Stop:
     samples: list[Sample]
 
 
-Message = Boot | Heartbeat | Notice | Authorize | Status | Start | MeterValues | Stop
+Message = Boot | Heartbeat | Notice | Authorize | StatusNotification | Start | MeterValues | Stop
 
 
 def read_message(call: Call, quirks: Quirks, now_s: float, behind_s: float = 0) -> Message:
@@ -116,7 +116,7 @@ def read_message(call: Call, quirks: Quirks, now_s: float, behind_s: float = 0) 
             return Heartbeat()
         case "StatusNotification":
             status, error = _text(body.get("status")), _text(body.get("errorCode"))
-            return Status(connector or 0, status, error, reader.stamp(body))
+            return StatusNotification(connector or 0, status, error, reader.stamp(body))
         case "StartTransaction":
             meter_kwh = reader.register(body.get("meterStart"))
             return Start(connector or 1, _text(body.get("idTag")), meter_kwh, reader.stamp(body))

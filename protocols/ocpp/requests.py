@@ -16,7 +16,7 @@ _BACKDATE_S = 60  # so that a charger whose clock is a little slow applies a pro
 
 
 @dataclass(frozen=True)
-class Request:
+class OcppRequest:
     action: str
     payload: Payload
 
@@ -40,10 +40,10 @@ class Dialect:
     phases: int
     voltage_v: float
 
-    def floor(self, current_a: int) -> Request:
+    def floor(self, current_a: int) -> OcppRequest:
         """The limit of any session that has no lease. It never expires."""
         profile = self._profile(_FLOOR_ID, "TxDefaultProfile", [(0, current_a)], _LONG_AGO_S)
-        return Request("SetChargingProfile", {"connectorId": 0, "csChargingProfiles": profile})
+        return OcppRequest("SetChargingProfile", {"connectorId": 0, "csChargingProfiles": profile})
 
     def lease(
         self,
@@ -53,7 +53,7 @@ class Dialect:
         now_s: float,
         current_a: int,
         then: tuple[float, int] | None,
-    ) -> Request:
+    ) -> OcppRequest:
         """A session's limit, and optionally after how many seconds it changes to what, inside the charger."""
         periods = [(0, current_a)]
         # A relative schedule counts from the start of the transaction, however often it is sent.
@@ -65,7 +65,7 @@ class Dialect:
         if then and not self.two_periods:
             profile["chargingSchedule"]["duration"] = elapsed_s + int(then[0])
             profile["validTo"] = timestamp(now_s + then[0])
-        return Request("SetChargingProfile", {"connectorId": connector, "csChargingProfiles": profile})
+        return OcppRequest("SetChargingProfile", {"connectorId": connector, "csChargingProfiles": profile})
 
     def _profile(self, profile_id: int, purpose: str, periods: list[tuple[int, int]], from_s: float) -> Payload:
         per_amp = 1 if self.unit == "A" else self.phases * self.voltage_v
@@ -87,35 +87,35 @@ class Dialect:
         }
 
 
-def get_configuration() -> Request:
+def get_configuration() -> OcppRequest:
     # Asking for every key works where a list may be longer than GetConfigurationMaxKeys.
-    return Request("GetConfiguration", {})
+    return OcppRequest("GetConfiguration", {})
 
 
-def change_configuration(key: str, value: str) -> Request:
-    return Request("ChangeConfiguration", {"key": key, "value": value})
+def change_configuration(key: str, value: str) -> OcppRequest:
+    return OcppRequest("ChangeConfiguration", {"key": key, "value": value})
 
 
-def clear_default_profiles() -> Request:
-    return Request("ClearChargingProfile", {"chargingProfilePurpose": "TxDefaultProfile"})
+def clear_default_profiles() -> OcppRequest:
+    return OcppRequest("ClearChargingProfile", {"chargingProfilePurpose": "TxDefaultProfile"})
 
 
-def trigger(message: Triggered, connector: int | None = None) -> Request:
+def trigger(message: Triggered, connector: int | None = None) -> OcppRequest:
     payload: Payload = {"requestedMessage": message}
-    return Request("TriggerMessage", payload | ({"connectorId": connector} if connector else {}))
+    return OcppRequest("TriggerMessage", payload | ({"connectorId": connector} if connector else {}))
 
 
-def remote_start(connector: int, tag: str) -> Request:
-    return Request("RemoteStartTransaction", {"connectorId": connector, "idTag": tag})
+def remote_start(connector: int, tag: str) -> OcppRequest:
+    return OcppRequest("RemoteStartTransaction", {"connectorId": connector, "idTag": tag})
 
 
-def remote_stop(transaction_id: int) -> Request:
-    return Request("RemoteStopTransaction", {"transactionId": transaction_id})
+def remote_stop(transaction_id: int) -> OcppRequest:
+    return OcppRequest("RemoteStopTransaction", {"transactionId": transaction_id})
 
 
-def unlock(connector: int) -> Request:
-    return Request("UnlockConnector", {"connectorId": connector})
+def unlock(connector: int) -> OcppRequest:
+    return OcppRequest("UnlockConnector", {"connectorId": connector})
 
 
-def reset(*, hard: bool) -> Request:
-    return Request("Reset", {"type": "Hard" if hard else "Soft"})
+def reset(*, hard: bool) -> OcppRequest:
+    return OcppRequest("Reset", {"type": "Hard" if hard else "Soft"})

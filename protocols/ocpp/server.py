@@ -18,7 +18,7 @@ from websockets.protocol import Event
 from websockets.typing import Subprotocol
 
 from protocols.errors import excerpt, suggestion
-from protocols.ocpp.link import Link
+from protocols.ocpp.link import OcppLink
 
 MAX_FRAME_BYTES = 2**20
 MAX_FRAGMENTS = 2**14  # of one frame; websockets counts only their bytes, and keeps the empty ones too
@@ -31,7 +31,7 @@ _QUIET = logging.Logger("websockets", logging.CRITICAL)  # its debug output woul
 class Admission:
     password: str | None = field(repr=False)
     require_subprotocol: bool
-    serve: Callable[[Link], Awaitable[None]]
+    serve: Callable[[OcppLink], Awaitable[None]]
 
 
 def _identity(path: str) -> str:
@@ -115,7 +115,7 @@ async def listen(
             refused(f"{excerpt(identity)} does not offer the subprotocol ocpp1.6")
             await socket.close(1002, "ocpp1.6 is required")
         else:
-            await admission.serve(Link(socket))
+            await admission.serve(OcppLink(socket))
 
     return await serve(
         handle,

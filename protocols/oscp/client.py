@@ -11,14 +11,14 @@ TIMEOUT_S = 10.0
 URL_PATTERN = r"^https?://[^\s?#@/\\]+(/[^\s?#]*)?$"
 
 
-class Letter(NamedTuple):
+class OutgoingMessage(NamedTuple):
     message: str  # the last part of the path
     body: str
     request_id: str
     correlation_id: str | None = None
 
 
-async def post(base_url: str, token: str, letter: Letter, tls: ssl.SSLContext | None) -> int:
+async def post(base_url: str, token: str, letter: OutgoingMessage, tls: ssl.SSLContext | None) -> int:
     """Returns the status. Raises DeviceError, whose text never holds the token."""
     headers = {"Authorization": f"Token {token}", "Content-Type": "application/json", "X-Request-ID": letter.request_id}
     if letter.correlation_id:

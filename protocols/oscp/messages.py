@@ -76,7 +76,7 @@ class VersionUrl(Body):
     base_url: str = Field(max_length=1000)
 
 
-class Register(Body):
+class OscpRegister(Body):
     token: str = Field(pattern=r"^[!-~]{1,512}$", repr=False)
     version_url: list[VersionUrl] = Field(min_length=1, max_length=20)
 
@@ -92,7 +92,7 @@ class Handshake(Body):
     required_behaviour: Behaviour | None = None
 
 
-class Heartbeat(Body):
+class OscpHeartbeat(Body):
     offline_mode_at: Annotated[datetime, BeforeValidator(_no_number), AfterValidator(_plausible)]
 
     @property

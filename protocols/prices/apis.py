@@ -25,7 +25,7 @@ class AskedTooOften(PriceError):
 
 
 @dataclass(frozen=True)
-class Source:
+class PriceSource:
     api: Api
     area: str
     base_url: str | None = None

@@ -7,7 +7,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 _Price = Annotated[float, Field(ge=-1000, le=1000)]  # per kWh
 
 
-class Quarter(BaseModel):
+class ImbalanceQuarter(BaseModel):
     """Either the shortage and surplus prices, or the state with the regulation prices that it needs."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
@@ -21,7 +21,7 @@ class Quarter(BaseModel):
     mid_price: _Price | None = None
 
 
-class Quarters(BaseModel):
+class ImbalanceMessage(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
-    quarters: Annotated[list[Quarter], Field(min_length=1, max_length=500)]
+    quarters: Annotated[list[ImbalanceQuarter], Field(min_length=1, max_length=500)]

@@ -6,7 +6,7 @@ import statistics
 import time
 
 from gateway.control.layout import Layout
-from gateway.control.memory import Memory
+from gateway.control.memory import ControlMemory
 from gateway.control.state import DeviceState, OutletState, Snapshot, Timed, Wishes
 from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
@@ -27,7 +27,7 @@ def step_times_ms(count):
             "meters": [{"id": "main", "role": "grid", "mqtt": {"topic": "main"}}],
         }
     )
-    layout, memory, meter, times_ms = Layout(site), Memory(), DeviceState(stale_s=5), []
+    layout, memory, meter, times_ms = Layout(site), ControlMemory(), DeviceState(stale_s=5), []
     outlets = [OutletState((charger.id, 1), session=1, reachable=True, floor_a=6) for charger in site.chargers]
     for now_s in range(200):
         for outlet in outlets:

@@ -18,7 +18,7 @@ from gateway.base.clock import SystemClock
 from gateway.studies.simulation.charge_point import ChargePoint
 from gateway.studies.simulation.physics import Car
 from protocols.errors import DeviceError
-from protocols.mqtt.link import Account, Link
+from protocols.mqtt.link import Account, MqttLink
 from tests.support.rig import GRID_METER, PASSWORD, SITEGATE, Rig, chargers
 
 COUNT, EVERY_S, WARM_UP_S, MEASURED_S = 100, 10, 70, 120
@@ -58,7 +58,11 @@ async def meter(link, points):
 
 async def measure(name, command, rig, *, cars=True, metered=True):
     points = [ChargePoint(f"CP{n + 1}", Car(plugged=cars, needs_kwh=40), SystemClock()) for n in range(COUNT)]
-    accepted, link, started_s = [], Link(Account("127.0.0.1", rig.mqtt_port), None, lambda _: None), time.monotonic()
+    accepted, link, started_s = (
+        [],
+        MqttLink(Account("127.0.0.1", rig.mqtt_port), None, lambda _: None),
+        time.monotonic(),
+    )
     server = psutil.Popen(command, stderr=subprocess.DEVNULL)
     jobs = [charger(point, rig.ocpp_port, n, accepted) for n, point in enumerate(points)]
     tasks = [asyncio.create_task(job) for job in jobs + ([link.run(), meter(link, points)] if metered else [])]

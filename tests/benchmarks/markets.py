@@ -14,7 +14,7 @@ from unittest.mock import patch
 import numpy as np
 
 from gateway.sitefile.load import load_site
-from gateway.studies.market.history import Sources, load_history
+from gateway.studies.market.history import MarketSources, load_history
 from gateway.studies.market.replay import Errors, Replay
 from optimizer.assets.storage import Storage
 from optimizer.market import spreads
@@ -58,7 +58,7 @@ def decisions(history):
 
 
 def main(site, prices, imbalance):
-    history, known = load_history(load_site(site), Sources(prices, imbalance)), spreads._known_at_start
+    history, known = load_history(load_site(site), MarketSources(prices, imbalance)), spreads._known_at_start
     decisions(history)
     revenue("As given", history)
     revenue("Another battery", history, lambda day: day.with_battery(**OTHER))

@@ -15,7 +15,7 @@ import yaml
 from gateway.studies.network.load import load_network
 from gateway.studies.network.request import study_request
 from gateway.studies.network.size import GAP, Sizing, Variant
-from optimizer.network.sizing import Means
+from optimizer.network.sizing import SizingOptions
 from tests.support.networks import EXAMPLES, example, silent, studied, write
 
 WHOLE_SECONDS = 300
@@ -74,7 +74,7 @@ def size(folder, days, method, sample):
     keys["size"] |= {"max_kwh": 300, "battery": keys["size"]["battery"] | PAPER}
     started_s, network = time.perf_counter(), load_network(write(folder, **keys | {"series": "days.csv"}))
     study = network.file.size
-    found, _ = Sizing(network, study).solve(Variant(300, study.uncertainty), Means(method, sample, GAP), silent)
+    found, _ = Sizing(network, study).solve(Variant(300, study.uncertainty), SizingOptions(method, sample, GAP), silent)
     print(
         f"size, {days:3} days, {method:7} on {len(found['days']):3}: {time.perf_counter() - started_s:5.1f} s,"
         f" {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024} MB, {found['total_kwh']:.0f} kWh, profit"

@@ -11,7 +11,7 @@ import yaml
 from distributed import Client
 
 from gateway.studies.fleet.load import load_fleet
-from gateway.studies.fleet.planning import Means, plan_fleet
+from gateway.studies.fleet.planning import FleetOptions, plan_fleet
 from gateway.studies.simulation.depot import free_ports
 from tests.benchmarks.neighbourhood import write_fleet
 from tests.support.fleets import fleet_json, planned
@@ -64,7 +64,7 @@ def test_a_worker_that_is_killed_costs_time_and_not_the_result(tmp_path, cluster
             held.extend(map(len, client.has_what().values()))
             workers[0].kill()
 
-    figures = plan_fleet(load_fleet(path), Means("admm", client.scheduler.address), report)
+    figures = plan_fleet(load_fleet(path), FleetOptions("admm", client.scheduler.address), report)
     assert len(held) == 2 and all(held) and len(client.nthreads()) == 1
     assert figures["objective"] == pytest.approx(planned(path, "central")["objective"], rel=0.005)
     assert not figures["shortfalls"] and max(figures["zones"]["transformer"]["power_kw"]) <= 36.002

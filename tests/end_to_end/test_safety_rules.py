@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import pytest
 
 from gateway.control.layout import Layout
-from gateway.control.memory import Memory
+from gateway.control.memory import ControlMemory
 from gateway.control.state import BatteryWish, DeviceState, Snapshot, Timed, Wishes
 from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
@@ -157,5 +157,5 @@ def test_a_battery_discharges_no_more_than_its_circuit_carries(cause):
         "b": DeviceState(10, power_kw=Timed(0, 0), soc=Timed(0.5, 0), controllable=True),
     }
     snapshot = Snapshot(0, {}, math.inf, 0, [], devices)
-    commands, _ = control_step(layout, snapshot, Wishes(batteries={"b": BatteryWish(target_kw, None)}), Memory())
+    commands, _ = control_step(layout, snapshot, Wishes(batteries={"b": BatteryWish(target_kw, None)}), ControlMemory())
     assert commands.batteries["b"][0] == pytest.approx(-10 * 3 * 0.23, abs=0.02)

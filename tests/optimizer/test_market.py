@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from optimizer.assets.battery import Battery
-from optimizer.market.day import Day
+from optimizer.market.day import TradingDay
 from optimizer.market.policy import Now, Policy
 from optimizer.market.settlement import imbalance_cost, prices_in_state
-from optimizer.market.spreads import Outlook
+from optimizer.market.spreads import SpreadForecast
 from optimizer.market.volatility import volatility
 from optimizer.planner import make_plan
 from optimizer.problem import Problem
@@ -44,7 +44,7 @@ def day_of(count, rest_kw=0.0, site=None, tariff=None, **keys):
     battery = Battery(**{"id": "b", "capacity_kwh": 20, "charge_kw": 10, "discharge_kw": 20} | keys)
     grid = TimeGrid(start=datetime(2027, 1, 5, tzinfo=UTC), step_minutes=15, periods=count, timezone="UTC")
     problem = Problem(grid=grid, site=site or {}, tariff={"buy": 0.1} | (tariff or {}), batteries=[battery])
-    return Day.within(problem, slice(None), battery, np.zeros(count) + rest_kw)
+    return TradingDay.within(problem, slice(None), battery, np.zeros(count) + rest_kw)
 
 
 KINDS = [
@@ -65,7 +65,7 @@ def test_with_known_prices_the_policy_comes_near_the_planner_and_keeps_every_bou
     day, scheduled_kw = day_of(24, dice.uniform(0, 6, 24), **kind), dice.uniform(-3, 6, 24)
     prices = dice.normal(0.1, 0.2, (24, 1)) + np.outer(dice.random(24) < 0.2, [0.1, -0.1])
     best = make_plan(day.foresight_problem(scheduled_kw, *prices.T))
-    policy, powers_kw = Policy(day, scheduled_kw, Outlook.flat(day.price), prices), []
+    policy, powers_kw = Policy(day, scheduled_kw, SpreadForecast.flat(day.price), prices), []
     storage = policy.storage
     stored_kwh = storage.home_kwh
     for t in range(24):
@@ -90,7 +90,7 @@ def test_with_known_prices_the_policy_comes_near_the_planner_and_keeps_every_bou
 def test_wear_is_counted_by_depth_as_the_planner_counts_it():
     day, prices = day_of(16, ageing={"replacement_price": 300}), np.tile([0, 0, 0, 0.9, 0.9, 0, 0.5, 0], 2)
     plan = make_plan(day.foresight_problem(np.zeros(16), prices, prices))
-    storage = Policy(day, np.zeros(16), Outlook.flat(day.price)).storage
+    storage = Policy(day, np.zeros(16), SpreadForecast.flat(day.price)).storage
     wear = storage.wear(np.array(plan.assets["b"]["power_kw"]), QUARTER_HOURS)
     assert wear == pytest.approx(sum(plan.costs["b/cycle_ageing"]), abs=1e-4) and wear > 1
 
@@ -101,5 +101,5 @@ def test_wear_is_counted_by_depth_as_the_planner_counts_it():
 )
 def test_a_deviation_must_pay_and_must_not_work_against_a_known_state(state, price, battery_kw):
     day = day_of(48)
-    policy = Policy(day, np.zeros(48), Outlook.flat(day.price))
+    policy = Policy(day, np.zeros(48), SpreadForecast.flat(day.price))
     assert policy.battery_kw(Now(0, 10, 0, np.array([price, price]), state=state)) == pytest.approx(battery_kw)

@@ -14,8 +14,8 @@ from pymodbus.server import ModbusSerialServer
 
 from protocols.errors import DeviceError
 from protocols.modbus.connect import connect
-from protocols.modbus.link import Line, Link, Refused
-from protocols.modbus.profile import Profile
+from protocols.modbus.link import ModbusLine, ModbusLink, Refused
+from protocols.modbus.profile import ModbusProfile
 from protocols.profiles import shipped
 from protocols.readings import Reading
 from tests.support.modbus import Server, f32, i16, i32, model, sunspec, u64
@@ -108,7 +108,7 @@ CASES = {
 
 
 def find(link, name, role):
-    profile = Profile.model_validate(yaml.safe_load(shipped("modbus")[name].read_text()))
+    profile = ModbusProfile.model_validate(yaml.safe_load(shipped("modbus")[name].read_text()))
     return connect(link, profile.unit, profile, role, {})
 
 
@@ -163,7 +163,7 @@ async def test_a_stored_register_that_does_not_keep_its_value_is_a_refusal():
 
 async def test_function_6_and_the_low_word_first():
     limit = {"address": 2, "type": "uint16"}
-    profile = Profile(
+    profile = ModbusProfile(
         write_function=6,
         low_word_first=True,
         readings={"power_kw": {"address": 0, "type": "int32", "scale": -0.001}},
@@ -196,7 +196,7 @@ async def test_rtu_over_a_serial_line():
         meter = Server(CASES["eastron-sdm630"].units, functions=(4,))
         server = ModbusSerialServer(meter.devices(), port=os.ttyname(far_tty), baudrate=9600)
         await server.serve_forever(background=True)
-        link = Link(Line(serial=os.ttyname(near_tty)))
+        link = ModbusLink(ModbusLine(serial=os.ttyname(near_tty)))
         try:
             assert await (await find(link, "eastron-sdm630", "meter")).read() == METERED
         finally:
@@ -208,7 +208,7 @@ async def test_no_value_is_split_between_two_requests():
     def terms(first):
         return [{"address": at, "type": "uint64"} for at in range(first, first + 64, 4)]
 
-    profile, asked = Profile(readings={"import_kwh": terms(0), "export_kwh": terms(64)}), []
+    profile, asked = ModbusProfile(readings={"import_kwh": terms(0), "export_kwh": terms(64)}), []
     async with Server({1: {0: u64(1) * 32}}).linked() as link:
         link.tap = lambda _, direction, text: direction == "out" and asked.append(text)
         assert await (await connect(link, 1, profile, "meter", {})).read() == Reading(import_kwh=16, export_kwh=16)
@@ -221,7 +221,7 @@ async def test_a_setpoint_that_is_no_number_is_never_written(kind):
     huge = register | {"scale": 1e308}
     battery = {"grid_kw": huge, "set": register | {"per_kw": 1}, "release": register | {"value": 0}}
     async with Server({1: {0: f32(1000)}}).linked() as link:
-        unit = await connect(link, 1, Profile(readings={"power_kw": huge}, battery=battery), "battery", {})
+        unit = await connect(link, 1, ModbusProfile(readings={"power_kw": huge}, battery=battery), "battery", {})
         with pytest.raises(Refused, match="does not fit"):
             await unit.command(1, 390)
 
@@ -236,7 +236,7 @@ async def answering(pdu):
                 writer.write(request[:5] + bytes([len(pdu) + 1, 1]) + pdu)
 
     async with await asyncio.start_server(answer, "127.0.0.1", 0) as server:
-        with closing(Link(Line(*server.sockets[0].getsockname()))) as link:
+        with closing(ModbusLink(ModbusLine(*server.sockets[0].getsockname()))) as link:
             yield link
 
 
@@ -275,12 +275,12 @@ async def test_a_serial_port_that_refuses_its_settings_is_a_device_error(monkeyp
     monkeypatch.setattr(termios, "tcsetattr", refuse)
     near, far = os.openpty()
     with pytest.raises(DeviceError, match="refuses its settings"):
-        await Link(Line(serial=os.ttyname(far), parity="E")).read(1, 0, 1)
+        await ModbusLink(ModbusLine(serial=os.ttyname(far), parity="E")).read(1, 0, 1)
     os.close(near)
     os.close(far)
 
 
 def test_a_slow_serial_line_gets_time_for_its_frames():
-    line = Line(serial="/dev/ttyUSB0", baudrate=1200)
+    line = ModbusLine(serial="/dev/ttyUSB0", baudrate=1200)
     assert line.timeout_s > 2 + 255 * 11 / 1200 and line.gap_s == pytest.approx(3.5 * 11 / 1200)
-    assert (Line("host").timeout_s, Line("host").gap_s) == (2, 0)
+    assert (ModbusLine("host").timeout_s, ModbusLine("host").gap_s) == (2, 0)

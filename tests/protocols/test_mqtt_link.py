@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 from gateway.runtime.tasks import background
 from protocols.mqtt import link as link_module
-from protocols.mqtt.link import Account, Link
+from protocols.mqtt.link import Account, MqttLink
 from tests.support.raw_mqtt import packet, publication, read_packet, sized
 
 
@@ -14,7 +14,7 @@ async def dialled(prepare=lambda link: None):
     """The broker's end of the first connection, and the body of its CONNECT."""
     calls = asyncio.Queue()
     server = await asyncio.start_server(lambda *streams: calls.put_nowait(streams), "127.0.0.1", 0)
-    link = Link(Account(*server.sockets[0].getsockname()), "status", lambda problem: None)
+    link = MqttLink(Account(*server.sockets[0].getsockname()), "status", lambda problem: None)
     link.has_successor = True
     prepare(link)
     async with asyncio.timeout(5), background([link.run()], asyncio.Future()):

@@ -9,7 +9,7 @@ from pymodbus.constants import ExcCodes
 from protocols.errors import DeviceError
 from protocols.modbus.connect import connect
 from protocols.modbus.link import Refused
-from protocols.modbus.profile import Profile
+from protocols.modbus.profile import ModbusProfile
 from protocols.readings import Reading
 from tests.support.modbus import Server, f32, i16, i32, model, sunspec
 
@@ -17,7 +17,7 @@ MINUS_2 = 0xFFFE
 
 
 def find(link, role="battery", unit=1):
-    return connect(link, unit, Profile(sunspec={}), role, {})
+    return connect(link, unit, ModbusProfile(sunspec={}), role, {})
 
 
 @asynccontextmanager
@@ -184,11 +184,11 @@ async def test_what_cannot_be_real_is_unknown(inverter):
 async def test_only_the_dc_inputs_in_use_are_read():
     registers = sunspec(model(103, 50, {}), [160, 20_000, *model(160, 22, {21: 700})[2:]])
     async with Server({1: registers}).linked() as link:
-        inverter = await connect(link, 1, Profile(sunspec={"pv_modules": [1]}), "generator", {})
+        inverter = await connect(link, 1, ModbusProfile(sunspec={"pv_modules": [1]}), "generator", {})
         assert (await inverter.read()).power_kw == -0.7
 
 
 @pytest.mark.parametrize("modules", [[0], [33], [1, 1]])
 def test_dc_inputs_are_counted_from_1_and_once(modules):
     with pytest.raises(ValidationError):
-        Profile(sunspec={"pv_modules": modules})
+        ModbusProfile(sunspec={"pv_modules": modules})

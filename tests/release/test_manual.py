@@ -16,8 +16,8 @@ from gateway.cli.commands import app
 from gateway.studies.fleet.file import FleetFile
 from gateway.studies.requests import RequestFile
 from protocols.files.yaml_tree import read_yaml
-from protocols.modbus.profile import Profile as ModbusProfile
-from protocols.mqtt.profile import Profile as MqttProfile
+from protocols.modbus.profile import ModbusProfile
+from protocols.mqtt.profile import MqttProfile
 from tests.support import history, markets, price_documents
 from tests.support.manual import PAGES, ROOT, blocks
 from tests.support.rig import GRID_METER, make_certificate

@@ -16,7 +16,7 @@ import pytest
 import yaml
 
 from gateway.ledger.schema import connect
-from gateway.studies.fleet.memory import Memory
+from gateway.studies.fleet.memory import FleetMemory
 from gateway.studies.simulation.clock import SteppedClock
 from tests.support import history
 from tests.support.rig import GRID_METER, sitegate
@@ -83,7 +83,7 @@ def test_a_saved_problem_is_solved(run):
 
 def test_a_fleets_memory_loses_nothing():
     text = (STORED / "fleet.memory.json").read_text()
-    assert json.loads(Memory.model_validate_json(text).model_dump_json(exclude_unset=True)) == json.loads(text)
+    assert json.loads(FleetMemory.model_validate_json(text).model_dump_json(exclude_unset=True)) == json.loads(text)
 
 
 @pytest.mark.parametrize(

@@ -24,8 +24,8 @@ FILES = {
     "fleet": "gateway.studies.fleet.file:FleetFile",
     "network": "gateway.studies.network.file:NetworkFile",
     "requests": "gateway.studies.requests:RequestFile",
-    "modbus-profile": "protocols.modbus.profile:Profile",
-    "mqtt-profile": "protocols.mqtt.profile:Profile",
+    "modbus-profile": "protocols.modbus.profile:ModbusProfile",
+    "mqtt-profile": "protocols.mqtt.profile:MqttProfile",
 }
 
 

@@ -6,7 +6,7 @@ from datetime import timedelta
 import yaml
 
 from gateway.studies.fleet.load import load_fleet
-from gateway.studies.fleet.planning import Means, plan_fleet
+from gateway.studies.fleet.planning import FleetOptions, plan_fleet
 from tests.support.problems import MIDNIGHT
 from tests.support.rig import sitegate
 
@@ -44,7 +44,7 @@ def request(name, role, from_h, to_h, place=None, **size):
 
 
 def planned(path, method):
-    return plan_fleet(load_fleet(path), Means(method, workers=0), lambda *_: None)
+    return plan_fleet(load_fleet(path), FleetOptions(method, workers=0), lambda *_: None)
 
 
 def fleet_json(*arguments):

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import yaml
 
-from gateway.ledger.past import Visit
+from gateway.ledger.past import PastSession
 
 MONDAY = datetime(2027, 1, 4, tzinfo=UTC)
 DAY_S = 86400
@@ -19,7 +19,7 @@ def at_s(day, hour=0.0):
 
 
 def visit(day, hour, stay_hours, energy_kwh, charger="CP1", tag="", missing_kwh=None):
-    return Visit(charger, 1, tag, at_s(day, hour), at_s(day, hour + stay_hours), energy_kwh, missing_kwh)
+    return PastSession(charger, 1, tag, at_s(day, hour), at_s(day, hour + stay_hours), energy_kwh, missing_kwh)
 
 
 def commuters(days, count=3, seed=1, hour=7):

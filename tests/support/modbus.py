@@ -9,7 +9,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from gateway.studies.simulation.depot import free_ports
-from protocols.modbus.link import Line, Link
+from protocols.modbus.link import ModbusLine, ModbusLink
 
 
 def _words(form, value):
@@ -96,7 +96,7 @@ class Server:
     async def linked(self, *, rtu=False):
         (port,) = free_ports(1)
         async with self.serving(port, FramerType.RTU if rtu else FramerType.SOCKET):
-            link = Link(Line("127.0.0.1", port, rtu_over_tcp=rtu))
+            link = ModbusLink(ModbusLine("127.0.0.1", port, rtu_over_tcp=rtu))
             try:
                 yield link
             finally:

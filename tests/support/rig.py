@@ -24,7 +24,7 @@ from gateway.studies.simulation.charge_point import ChargePoint
 from gateway.studies.simulation.clock import SteppedClock
 from gateway.studies.simulation.depot import free_ports
 from gateway.studies.simulation.inverters import Inverters
-from gateway.studies.simulation.physics import Battery, Car, Solar
+from gateway.studies.simulation.physics import Car, PhysicalBattery, Solar
 
 PASSWORD = "0123456789abcdef"
 TOKEN = "a-token-of-some-length"
@@ -87,7 +87,7 @@ class Rig:
         self.ocpp_port, self.http_port, self.mqtt_port, self.modbus_port, self.operator_port = free_ports(5)
         self.points, self.wiring, self.reporting = {}, {}, set()
         self.building_a, self.meter = [0.0, 0.0, 0.0], "off"
-        self.battery, self.solar = Battery(), Solar()
+        self.battery, self.solar = PhysicalBattery(), Solar()
         self.inverters = Inverters(self.battery, self.solar, self.clock)
         self.received, self.client = {}, None
         self._daemon_stack, self._stack = AsyncExitStack(), AsyncExitStack()

@@ -6,7 +6,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from gateway.daemon.controller import Controller, Lasting
+from gateway.daemon.controller import Controller, SharedParts
 from gateway.daemon.daemon import Daemon
 from gateway.sitefile.load import load_site
 from protocols.ocpp.frames import Call
@@ -32,7 +32,7 @@ class Unwired:
         daemon = Daemon(load_site(rig.file), rig.clock)
         self.clock, self.journal, self.store = rig.clock, daemon.journal, daemon.store
         self.store._db.execute("PRAGMA synchronous = OFF")
-        self.controller = Controller(daemon.settings, Lasting(daemon.clock, self.journal, self.store, lambda: None))
+        self.controller = Controller(daemon.settings, SharedParts(daemon.clock, self.journal, self.store, lambda: None))
         self.charger, self.reply, self.asked = self.controller.chargers.by_id["CP1"], {"status": "Accepted"}, []
         self.charger.sender._link, self.charger._make_room = self, lambda: asyncio.sleep(0)
         start = {"connectorId": 1, "idTag": "04A1", "meterStart": 1000, "timestamp": timestamp(START_S - 7200)}

@@ -17,7 +17,7 @@ from gateway.runtime.context import Context
 from protocols.errors import excerpt
 from protocols.ocpp import messages
 from protocols.ocpp.frames import Call, CallError, Payload
-from protocols.ocpp.link import Link
+from protocols.ocpp.link import OcppLink
 from protocols.ocpp.requests import timestamp
 
 HEARTBEAT_S = 60
@@ -25,7 +25,7 @@ _DIGEST_S = 0.2
 _SILENT_S = 3 * HEARTBEAT_S + 10
 
 
-class Charger:
+class ChargerDriver:
     def __init__(
         self,
         context: Context,
@@ -38,7 +38,7 @@ class Charger:
         self._lay_out(layout)
         self._clock, self.model = ChargerClock.after(context.clock.jumped_s), ""
         self.sender = Sender(context, layout, list(self.outlets.values()), self._clock)
-        self._link: Link | None = None
+        self._link: OcppLink | None = None
         self._sending: asyncio.Task[None] | None = None
         self._heard_s = -math.inf
         self._resume_sessions()
@@ -79,7 +79,7 @@ class Charger:
     def online(self) -> bool:
         return self._link is not None
 
-    async def serve(self, link: Link) -> None:
+    async def serve(self, link: OcppLink) -> None:
         """The newest connection wins."""
         if self._link and self._sending:
             self._link.drop()
@@ -141,7 +141,7 @@ class Charger:
         match message:
             case messages.MeterValues():
                 await self._meter_values(message, now_s)
-            case messages.Status():
+            case messages.StatusNotification():
                 self._status(message, now_s)
             case messages.Start():
                 return await self._start(message, now_s)
@@ -176,7 +176,7 @@ class Charger:
             self._context.journal.alarm(self.spec.id, "connector", text)
         return self.outlets.get(connector)
 
-    def _status(self, message: messages.Status, now_s: float) -> None:
+    def _status(self, message: messages.StatusNotification, now_s: float) -> None:
         outlet = self._outlet(message.connector)
         if not message.status or (message.connector and outlet is None):
             return

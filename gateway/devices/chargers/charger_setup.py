@@ -16,7 +16,7 @@ from protocols.ocpp import requests
 from protocols.ocpp.frames import Payload
 from protocols.ocpp.messages import read_configuration
 
-Ask = Callable[[requests.Request], Awaitable[Payload]]
+Ask = Callable[[requests.OcppRequest], Awaitable[Payload]]
 Step = Callable[[Ask], Awaitable[bool]]  # returns whether the floor must be sent again
 _ENERGY, _CURRENT, _POWER = "Energy.Active.Import.Register", "Current.Import", "Power.Active.Import"
 _CALM_S = 10  # after connecting, before steps that are not urgent
@@ -126,7 +126,7 @@ class Setup:
         await self._try(ask, requests.clear_default_profiles())
         return True
 
-    async def _try(self, ask: Ask, request: requests.Request) -> Payload | None:
+    async def _try(self, ask: Ask, request: requests.OcppRequest) -> Payload | None:
         if request.action in self._unanswered:
             return None
         self._unanswered.add(request.action)  # stays if the connection ends over it

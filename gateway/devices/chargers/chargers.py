@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from gateway.base.logs import log, log_decision
 from gateway.control.layout import Layout
 from gateway.control.state import OutletKey
-from gateway.devices.chargers.charger import Charger
+from gateway.devices.chargers.charger import ChargerDriver
 from gateway.runtime.context import Context
 from gateway.sitefile.load import LoadedSite
 from protocols.ocpp.server import Admission, listen
@@ -21,7 +21,7 @@ class Chargers:
     """They outlast a reload, and keep their connections."""
 
     def __init__(self) -> None:
-        self.by_id: dict[str, Charger] = {}
+        self.by_id: dict[str, ChargerDriver] = {}
         self._admissions: dict[str, Admission] = {}
         self._stepped = asyncio.Event()
         self._cutting = False
@@ -36,7 +36,7 @@ class Chargers:
                 del before[name]
                 charger.configure(context, one, tags)
             else:
-                charger = Charger(context, one, tags, self._make_room)
+                charger = ChargerDriver(context, one, tags, self._make_room)
             self.by_id[name] = charger
             password = loaded.reveal(one.spec.password)
             self._admissions[one.spec.identity] = Admission(password, one.spec.ocpp.require_subprotocol, charger.serve)

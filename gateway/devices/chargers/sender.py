@@ -14,7 +14,7 @@ from gateway.runtime.context import RENEW_SHARE, Context
 from protocols.errors import DeviceError, excerpt
 from protocols.ocpp import requests
 from protocols.ocpp.frames import Payload
-from protocols.ocpp.link import Link, NoReply
+from protocols.ocpp.link import NoReply, OcppLink
 from protocols.retry import Backoff
 
 CALL_TIMEOUT_S = 10.0
@@ -36,7 +36,7 @@ class Sender:
         self._context, self._layout, self._outlets, self._charger_clock = context, layout, outlets, clock
         self._name, self._lease_s = layout.spec.id, context.site.control.lease_seconds
         self._setup = Setup(context, layout.spec)
-        self._link: Link | None = None
+        self._link: OcppLink | None = None
         self._spoken, self._wake = asyncio.Event(), asyncio.Event()
         self._timeouts, self._doubted, self._needs_time = 0, False, False
         self._floor_sent: tuple[int, requests.Dialect] | None = None
@@ -126,7 +126,7 @@ class Sender:
                 outlet.renew_s = outlet.retry_s = -math.inf
         self._wake.set()
 
-    async def call(self, request: requests.Request, timeout_s: float | None = None) -> Payload:
+    async def call(self, request: requests.OcppRequest, timeout_s: float | None = None) -> Payload:
         if self._context.site.read_only:
             raise DeviceError("the gateway is read-only")
         if self._link is None:
@@ -136,7 +136,7 @@ class Sender:
         self._timeouts, self.answered_s = 0, self._context.clock.now()
         return reply
 
-    async def run(self, link: Link) -> None:
+    async def run(self, link: OcppLink) -> None:
         clock = self._context.clock
         await clock.wait(_QUIET_START_S, self._spoken)
         self._spoken.set()
@@ -214,7 +214,7 @@ class Sender:
         if outlet.state.session is not None and outlet.state.measured_s <= outlet.state.granted_s:
             await self._set_up(partial(self._setup.trigger, message="MeterValues", connector=outlet.connector))
 
-    async def _set_profile(self, request: requests.Request) -> None:
+    async def _set_profile(self, request: requests.OcppRequest) -> None:
         try:
             status = (await self.call(request)).get("status")
         except NoReply:

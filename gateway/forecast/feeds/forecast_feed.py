@@ -13,7 +13,7 @@ from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.quantities import Quantity, quantities
 from optimizer.spec import Number, Spec
 from protocols.errors import DeviceError
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 from protocols.mqtt.payloads import read_object
 
 
@@ -24,7 +24,7 @@ class _Message(Spec):
 
 
 class ForecastFeed:
-    def __init__(self, context: Context, link: Link, forecaster: Forecaster) -> None:
+    def __init__(self, context: Context, link: MqttLink, forecaster: Forecaster) -> None:
         self._context, self._forecaster = context, forecaster
         self._taken: dict[str, Any] = {}
         for quantity in quantities(context.site):

@@ -13,8 +13,8 @@ from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import price_series
 from optimizer.timegrid import DAY_S
 from protocols.errors import InputError
-from protocols.mqtt.link import Link
-from protocols.prices.apis import AskedTooOften, Source
+from protocols.mqtt.link import MqttLink
+from protocols.prices.apis import AskedTooOften, PriceSource
 from protocols.prices.curve import Price, PriceError, gaps
 from protocols.prices.read import read_price_file, read_price_message
 from protocols.retry import Backoff
@@ -26,7 +26,7 @@ _MAX_MESSAGE_BYTES = 2**20
 
 
 class PriceFeed:
-    def __init__(self, context: Context, loaded: LoadedSite, link: Link, changed: Callable[[Series], None]) -> None:
+    def __init__(self, context: Context, loaded: LoadedSite, link: MqttLink, changed: Callable[[Series], None]) -> None:
         assert loaded.site.prices
         self._context, self._loaded, self._changed = context, loaded, changed
         settings = self._settings = loaded.site.prices
@@ -47,7 +47,7 @@ class PriceFeed:
             await watch(self._loaded.folder / settings.file, clock, self._read_file)
         elif settings.api:
             await self._poll(
-                Source(settings.api, settings.area or "", settings.base_url, self._loaded.reveal(settings.token))
+                PriceSource(settings.api, settings.area or "", settings.base_url, self._loaded.reveal(settings.token))
             )
 
     async def _read_file(self) -> None:
@@ -68,7 +68,7 @@ class PriceFeed:
         except (InputError, PriceError) as error:
             self._alarm(error)
 
-    async def _poll(self, source: Source) -> None:
+    async def _poll(self, source: PriceSource) -> None:
         clock, backoff = self._context.clock, Backoff(first_s=30, longest_s=3600)
         while True:
             now_s, wait_s = int(clock.now()), float(_POLL_S)

@@ -16,7 +16,7 @@ from gateway.base.times import to_the_minute
 from gateway.forecast import measured
 from gateway.forecast.forecaster import PAST_S
 from gateway.ledger import past
-from gateway.ledger.past import Visit
+from gateway.ledger.past import PastSession
 from gateway.ledger.schema import opened
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.offline import with_price_file
@@ -35,7 +35,7 @@ _LOOK_AHEAD_S = 2 * DAY_S
 
 
 @dataclass(frozen=True)
-class Sources:
+class BacktestSources:
     series: Path | None = None
     sessions: Path | None = None
     prices: Path | None = None
@@ -50,8 +50,8 @@ class Case:
     series: Series  # what happened, in quarters, from some weeks before the start; NaN where that is unknown
     start_s: int
     end_s: int
-    history: list[Visit]
-    visits: list[Visit]
+    history: list[PastSession]
+    visits: list[PastSession]
     flaws: Flaws = field(default_factory=Flaws)
     filled_quarters: dict[str, int] = field(default_factory=dict)
 
@@ -71,7 +71,7 @@ class Case:
             yield f"{count} quarters of {column} were missing; the same time on the nearest day stands in"
 
 
-def load_case(loaded: LoadedSite, sources: Sources) -> Case:
+def load_case(loaded: LoadedSite, sources: BacktestSources) -> Case:
     site, flaws = with_price_file(loaded, sources.prices, sources.area), Flaws()
     # A series that is named is the whole story. Otherwise the ledger comes first, and the site's files fill in.
     wanted = sources.series is None or (sources.sessions is None and bool(site.chargers))
@@ -108,7 +108,7 @@ def load_case(loaded: LoadedSite, sources: Sources) -> Case:
     return Case(site, series, start_s, end_s, history, replayed, flaws, {n: c for n, c in filled.items() if c})
 
 
-def _booked_visits(db: Connection, site: SiteFile, flaws: Flaws) -> list[Visit]:
+def _booked_visits(db: Connection, site: SiteFile, flaws: Flaws) -> list[PastSession]:
     def place(charger: str, time_s: float) -> str:
         return f"{charger} at {to_the_minute(time_s, site.zone)}"
 
@@ -125,7 +125,7 @@ def _files(site: SiteFile, path: Path | None, *, must_have_all: bool) -> list[Se
     return files
 
 
-def _known_s(site: SiteFile, files: list[Series], visits: list[Visit], db: Connection | None) -> list[float]:
+def _known_s(site: SiteFile, files: list[Series], visits: list[PastSession], db: Connection | None) -> list[float]:
     """The first and the last moment of which there is something to replay; nothing if there is none."""
     moments: list[float] = []
     if visits:
@@ -141,7 +141,7 @@ def _known_s(site: SiteFile, files: list[Series], visits: list[Visit], db: Conne
     return [min(moments), min([max(moments), *(file.end_s for file in files)])] if moments else []
 
 
-def _period_s(site: SiteFile, sources: Sources, first_s: float, last_s: float) -> tuple[int, int]:
+def _period_s(site: SiteFile, sources: BacktestSources, first_s: float, last_s: float) -> tuple[int, int]:
     if any(day and not 1990 <= day.year < 2200 for day in (sources.first_day, sources.last_day)):
         raise InputError("--from and --to must lie between 1990 and 2200")
     end_s = min(last_s, midnight_s(sources.last_day + _DAY, site.zone)) if sources.last_day else last_s
@@ -214,7 +214,9 @@ def _fill(values: Array, first: int) -> None:
     values[still] = np.interp(still, known, values[known])
 
 
-def _until(site: SiteFile, visits: list[Visit], end_s: int, flaws: Flaws, *, chosen: bool) -> Iterator[Visit]:
+def _until(
+    site: SiteFile, visits: list[PastSession], end_s: int, flaws: Flaws, *, chosen: bool
+) -> Iterator[PastSession]:
     """`chosen` says that the user set the end, and so knows that later sessions are left out."""
     ratings_kw = {charger.id: charger.max_kw for charger in site.chargers}
     for visit in visits:

@@ -8,10 +8,10 @@ from typing import Any
 
 from gateway.studies.backtest.case import Case
 from gateway.studies.backtest.foresight import foresee
-from gateway.studies.backtest.outcome import Outcome, judge
+from gateway.studies.backtest.outcome import StrategyOutcome, judge
 from gateway.studies.backtest.pilot import Pilot, peak_so_far_kw
 from gateway.studies.backtest.replay import replay
-from gateway.studies.backtest.world import World
+from gateway.studies.backtest.world import BacktestSite
 
 STRATEGIES = {
     "unmanaged": "Unmanaged",
@@ -24,7 +24,7 @@ STRATEGIES = {
 @dataclass(frozen=True)
 class Comparison:
     case: Case
-    outcomes: dict[str, Outcome]
+    outcomes: dict[str, StrategyOutcome]
     failed_plans: int
 
     @property
@@ -65,7 +65,7 @@ def compare(case: Case, reached: Callable[[str, float], None]) -> Comparison:
     peak_kw, failed_plans = peak_so_far_kw(case), 0
     courses = {"perfect_foresight": foresee(case, peak_kw, partial(reached, "perfect_foresight"))}
     for name in ("unmanaged", "equal_share", "sitegate"):
-        world = World(case, managed=name != "unmanaged")
+        world = BacktestSite(case, managed=name != "unmanaged")
         pilot = None if name == "unmanaged" else Pilot(case, world, plans=name == "sitegate")
         replay(case, world, pilot, partial(reached, name))
         courses[name], failed_plans = world.course(), pilot.failed_plans if pilot else 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from gateway.planning.history import billing_period_s
 from gateway.studies.backtest.case import Case
-from gateway.studies.backtest.outcome import Course, grid_of
+from gateway.studies.backtest.outcome import StrategyRun, grid_of
 from gateway.studies.backtest.world import NOISE
 from optimizer.assets.car import Session
 from optimizer.assets.water_heater import WaterHeaterState
@@ -23,7 +23,7 @@ _IMPROVE_S = 2
 _ANY_POWER = {"min_kw": 0, "control": "smooth"}
 
 
-def foresee(case: Case, peak_so_far_kw: float, reached: Callable[[float], None]) -> Course:
+def foresee(case: Case, peak_so_far_kw: float, reached: Callable[[float], None]) -> StrategyRun:
     site = case.real_site
     grid_kw, delivered_kwh, broken = np.zeros(case.quarters), np.zeros(len(case.visits)), 0
     tariff = site.tariff.model_copy(update={"peak_period": site.tariff.peak_period or "month", "expected_peak_kw": 0})
@@ -57,7 +57,7 @@ def foresee(case: Case, peak_so_far_kw: float, reached: Callable[[float], None])
         peak_kw = 0.0 if to_s == period_end_s else max(state.peak_kw or 0.0, *map(float, slots_kw))
         from_s, state = to_s, _state_after(problem, plan, kept - 1, peak_kw)
         reached(from_s)
-    return Course(grid_kw, delivered_kwh, broken, state)
+    return StrategyRun(grid_kw, delivered_kwh, broken, state)
 
 
 def _sessions(case: Case, delivered_kwh: np.ndarray, from_s: float, to_s: float) -> dict[int, Session]:

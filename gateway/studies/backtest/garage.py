@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from gateway.control.layout import ChargerLayout, Layout, use
 from gateway.control.state import OutletKey, OutletState
 from gateway.devices.chargers.outlet import Outlet
-from gateway.ledger.past import Visit
+from gateway.ledger.past import PastSession
 from gateway.ledger.sessions import SessionRow
 from protocols.readings import Reading
 
@@ -18,7 +18,7 @@ _CRUMB_KWH = 1e-6
 @dataclass(slots=True)
 class Parked:
     index: int
-    visit: Visit
+    visit: PastSession
     charger: ChargerLayout
     needs_kwh: float
     allowed_kw: float
@@ -29,7 +29,7 @@ class Parked:
 
 
 class Garage:
-    def __init__(self, layout: Layout, visits: list[Visit], *, managed: bool) -> None:
+    def __init__(self, layout: Layout, visits: list[PastSession], *, managed: bool) -> None:
         self._layout, self._coming, self._managed = layout, deque(enumerate(visits)), managed
         self.outlets: dict[OutletKey, Outlet] = {}
         for name, charger in layout.chargers.items():

@@ -21,7 +21,7 @@ SHORT_KWH = 0.1  # a session that lacks less has not been left short
 
 
 @dataclass(frozen=True)
-class Course:
+class StrategyRun:
     grid_kw: Array  # in each quarter
     delivered_kwh: Array  # to each session
     limit_violations: int  # quarters in which a limit was broken
@@ -30,8 +30,8 @@ class Course:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    course: Course
+class StrategyOutcome:
+    course: StrategyRun
     costs: Array  # of each quarter, with unserved energy where the car left, and what is borrowed at the end
     short_kwh: Array
     figures: dict[str, Any]
@@ -42,7 +42,7 @@ def grid_of(case: Case, from_s: float, to_s: float) -> TimeGrid:
     return TimeGrid(start=start, step_minutes=15, periods=periods, timezone=case.site.site.timezone)
 
 
-def _borrowed_kwh(case: Case, course: Course) -> float:
+def _borrowed_kwh(case: Case, course: StrategyRun) -> float:
     """The electricity that it would take to put every store back to where it began."""
     site, end = case.site, course.end
     kwh = course.unmet_heat_kwh + sum(tank.owed_kwh for tank in end.water_heaters.values())
@@ -55,7 +55,7 @@ def _borrowed_kwh(case: Case, course: Course) -> float:
     return kwh
 
 
-def judge(case: Case, course: Course, peak_so_far_kw: float) -> Outcome:
+def judge(case: Case, course: StrategyRun, peak_so_far_kw: float) -> StrategyOutcome:
     site, chargers = case.site, {charger.id: charger for charger in case.site.chargers}
     tariff = site.tariff.model_copy(update={"expected_peak_kw": 0, "dynamic_capacity": None})
     connection = Connection(timezone=site.site.timezone, load_kw=Signal.of("(grid)"))
@@ -95,4 +95,4 @@ def judge(case: Case, course: Course, peak_so_far_kw: float) -> Outcome:
         "limit_violations": course.limit_violations,
     }
     rounded = {key: value if isinstance(value, int) else round(float(value), 3) for key, value in figures.items()}
-    return Outcome(course, costs, short_kwh, rounded)
+    return StrategyOutcome(course, costs, short_kwh, rounded)

@@ -7,7 +7,7 @@ from heapq import heappop, heappush
 
 from gateway.control import outlook
 from gateway.control.layout import Layout
-from gateway.control.memory import Memory
+from gateway.control.memory import ControlMemory
 from gateway.control.state import Commands, Wishes
 from gateway.control.step import control_step
 from gateway.ledger import past
@@ -19,7 +19,7 @@ from gateway.sitefile.quantities import quantities
 from gateway.studies.backtest.case import Case
 from gateway.studies.backtest.garage import Parked
 from gateway.studies.backtest.knowledge import Knowledge
-from gateway.studies.backtest.world import World
+from gateway.studies.backtest.world import BacktestSite
 from optimizer.errors import SolverError
 from optimizer.planner import make_plan
 from optimizer.timegrid import QUARTER_S, quarter_start_s
@@ -51,7 +51,7 @@ def _book(records: MemoryRecords, device: str, start_s: float, net_kwh: float) -
 class Pilot:
     """With `plans` off it is the gateway that has no plan: cars share equally, and batteries cover the site's use."""
 
-    def __init__(self, case: Case, world: World, *, plans: bool) -> None:
+    def __init__(self, case: Case, world: BacktestSite, *, plans: bool) -> None:
         site = self._site = case.site
         self._world, self._layout, self._knowledge = world, Layout(site), Knowledge(case)
         self._states = [outlet.state for outlet in world.garage.outlets.values()]
@@ -59,8 +59,8 @@ class Pilot:
         self._records = starting_ledger(case) if plans else MemoryRecords()
         self._rolling = RollingPlan(site, self._records, world.garage.outlets, self._devices, -math.inf)
         self._plans, self._plan_due, self._period = plans, False, (-1.0, -1.0)
-        self._memory, self.commands = Memory(), Commands()
-        self._unended = sorted((visit.departure_s, past.Visit(*visit[:6])) for visit in case.history)
+        self._memory, self.commands = ControlMemory(), Commands()
+        self._unended = sorted((visit.departure_s, past.PastSession(*visit[:6])) for visit in case.history)
         self._unbooked_kwh: dict[tuple[str, float], float] = defaultdict(float)
         self.failed_plans = 0
 
@@ -76,7 +76,7 @@ class Pilot:
     def departed(self, cars: Iterable[Parked]) -> None:
         for car in cars:
             # The ledger knows what the car got, not what it wanted.
-            visit = past.Visit(*car.visit[:5], self._world.garage.delivered_kwh[car.index])
+            visit = past.PastSession(*car.visit[:5], self._world.garage.delivered_kwh[car.index])
             heappush(self._unended, (visit.departure_s, visit))
             self._plan_due |= not self._rolling.cars.is_full(car.index + 1)
 

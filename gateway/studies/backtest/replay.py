@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from gateway.studies.backtest.case import Case
 from gateway.studies.backtest.pilot import Pilot
-from gateway.studies.backtest.world import World
+from gateway.studies.backtest.world import BacktestSite
 from optimizer.timegrid import QUARTER_S
 
 _REACTION_S = 1
@@ -12,7 +12,7 @@ _SETTLING_S = 10  # after a change the control step looks again this soon, and t
 _PLANT_S = 60  # batteries and heaters drift, so they are looked at this often
 
 
-def replay(case: Case, world: World, pilot: Pilot | None, reached: Callable[[float], None]) -> None:
+def replay(case: Case, world: BacktestSite, pilot: Pilot | None, reached: Callable[[float], None]) -> None:
     """With no pilot, nothing is controlled. `reached` gets the time once a quarter."""
     garage, now_s = world.garage, float(case.start_s)
     tick_s = 60 * min(15, case.site.planning.step_minutes or 15)

@@ -66,7 +66,7 @@ class GeneratorTwin(Twin):
         return self._body.advance(now_s, seconds)
 
     def obey(self, commands: Commands) -> None:
-        self._body.limit = physics.Lease(commands.generators.get(self.id, (None,))[0], math.inf)
+        self._body.limit = physics.ExpiringValue(commands.generators.get(self.id, (None,))[0], math.inf)
 
 
 class TankTwin(Twin):
@@ -76,7 +76,7 @@ class TankTwin(Twin):
 
     def advance(self, values: Values, now_s: float, seconds: float) -> float:
         self._body.draw_kw = min(self._spec.max_kw, values(self._spec.baseline_kw))
-        self._body.off = physics.Lease(float(not self.switching.on), math.inf)
+        self._body.off = physics.ExpiringValue(float(not self.switching.on), math.inf)
         power_kw = self._body.advance(now_s, seconds)
         self.owed_kwh = max(0.0, self._body.owed_kwh)
         return power_kw

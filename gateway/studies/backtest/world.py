@@ -10,7 +10,7 @@ from gateway.control.layout import POWER, Layout, use
 from gateway.control.state import DeviceState, Timed
 from gateway.studies.backtest.case import Case
 from gateway.studies.backtest.garage import Garage
-from gateway.studies.backtest.outcome import Course
+from gateway.studies.backtest.outcome import StrategyRun
 from gateway.studies.backtest.twins import twins
 from optimizer.assets.water_heater import WaterHeaterState
 from optimizer.problem import State
@@ -21,7 +21,7 @@ NOISE = 1.01
 _PATIENCE_S = 30  # a quarter counts as broken once a limit has been exceeded for this long in it
 
 
-class World:
+class BacktestSite:
     def __init__(self, case: Case, *, managed: bool) -> None:
         self._case, self._site = case, case.real_site
         self._layout = layout = Layout(self._site)
@@ -74,7 +74,7 @@ class World:
                 else:
                     self.meter.current_a[channel] = Timed(loads[index], now_s)
 
-    def course(self) -> Course:
+    def course(self) -> StrategyRun:
         grid_kw, broken = self._grid_kwh * 3600 / QUARTER_S, int((self._over_s > _PATIENCE_S).sum())
         self.report(self._case.end_s)
         end = State(
@@ -83,4 +83,4 @@ class World:
             water_heaters={twin.id: WaterHeaterState(owed_kwh=twin.owed_kwh) for twin in self.twins},
         )
         unmet_kwh = sum((twin.unmet_heat_kwh for twin in self.twins), 0.0)
-        return Course(grid_kw, np.array(self.garage.delivered_kwh), broken, end, unmet_kwh)
+        return StrategyRun(grid_kw, np.array(self.garage.delivered_kwh), broken, end, unmet_kwh)

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from gateway.operators.claims import Claim, settle
+from gateway.operators.claims import Commitment, settle
 from gateway.studies.fleet.load import Fleet, Place
 from gateway.studies.requests import PlacedRequest
 from optimizer.aliases import Array, Figures
@@ -86,7 +86,7 @@ class Demands:
     ) -> None:
         """`fixed_kw` has the baselines that an earlier run has fixed, by place and start."""
         self._fleet, self._grid, self._baselines_kw = fleet, grid, baselines_kw
-        self.claims: dict[tuple[Place, int], list[Claim]] = defaultdict(list)
+        self.claims: dict[tuple[Place, int], list[Commitment]] = defaultdict(list)
         for number, request in enumerate(fleet.requests):
             place = place_of(request)
             baseline_kw = baselines_kw[fleet.members[place]].sum(0)
@@ -95,7 +95,7 @@ class Demands:
                     span_s, up_kw = grid.edges_s[t : t + 2], block.up_kw or -(block.down_kw or 0)
                     from_kw = fixed_kw.get((place, span_s[0]), float(baseline_kw[t]))
                     self.claims[place, t].append(
-                        Claim(span_s[0], span_s[1], from_kw, up_kw, request.role, "", request.id, number)
+                        Commitment(span_s[0], span_s[1], from_kw, up_kw, request.role, "", request.id, number)
                     )
         self.couplings = [*zone_limits(fleet, grid), *self._requests()]
 

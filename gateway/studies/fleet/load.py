@@ -14,7 +14,7 @@ from gateway.sitefile.load import load_site
 from gateway.sitefile.offline import Inputs, site_problem
 from gateway.sitefile.series import read_columns
 from gateway.studies.fleet.file import FleetFile
-from gateway.studies.requests import PlacedRequest, RequestFile, Room
+from gateway.studies.requests import BusHeadroom, PlacedRequest, RequestFile
 from optimizer.aliases import Array
 from optimizer.problem import Problem
 from optimizer.signal import Signal
@@ -35,7 +35,7 @@ class Fleet:
     problems: dict[str, Problem]  # of the sites that have a file
     requests: list[PlacedRequest]
     series: Series
-    rooms: tuple[Room, ...] = ()
+    rooms: tuple[BusHeadroom, ...] = ()
 
     @property
     def folder(self) -> Path:
@@ -123,7 +123,7 @@ def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
         ),
     )
     refuse(tree, _misplaced(file.requests, zones, buses))
-    asked, rooms = list(file.requests), tuple[Room, ...]()
+    asked, rooms = list(file.requests), tuple[BusHeadroom, ...]()
     if requests:
         more = validated(more_tree := read_yaml(requests), RequestFile)
         refuse(

@@ -46,7 +46,7 @@ class Standing(BaseModel):
         ).T
 
 
-class Memory(BaseModel):
+class FleetMemory(BaseModel):
     """A field may be added, with a default, but never removed."""
 
     model_config = ConfigDict(extra="forbid")
@@ -67,17 +67,17 @@ def _path(fleet: Fleet) -> Path:
     return fleet.folder / (fleet.file.memory or f"{fleet.tree.path.stem}.memory.json")
 
 
-def recall(fleet: Fleet) -> Memory:
+def recall(fleet: Fleet) -> FleetMemory:
     if not (path := _path(fleet)).exists():
         refuse(fleet.tree, [(("memory",), "its folder does not exist")] * (not path.parent.is_dir()))
-        return Memory()
+        return FleetMemory()
     try:
-        return Memory.model_validate(read_json(path, _MAX_MEGABYTES))
+        return FleetMemory.model_validate(read_json(path, _MAX_MEGABYTES))
     except ValidationError as error:
         raise InputError.at(
-            path, None, f"is not a fleet's memory that this version can read: {causes(error, Memory)}"
+            path, None, f"is not a fleet's memory that this version can read: {causes(error, FleetMemory)}"
         ) from None
 
 
-def keep(fleet: Fleet, memory: Memory) -> None:
+def keep(fleet: Fleet, memory: FleetMemory) -> None:
     write_text(_path(fleet), memory.model_dump_json())

@@ -12,9 +12,9 @@ from gateway.studies.fleet.load import Fleet
 from gateway.studies.fleet.workers import DaskSites, LocalSites, dask_client
 from optimizer.aliases import Array, Figures, Progress
 from optimizer.errors import SolverError
-from optimizer.fleet.admm import Coordinator, Sites
+from optimizer.fleet.admm import AgentPool, Coordinator
 from optimizer.fleet.agent import Agent
-from optimizer.fleet.central import FleetModel, Outcome
+from optimizer.fleet.central import FleetModel, FleetOutcome
 from optimizer.fleet.coupling import NOTICEABLE_KW, typical_price
 from optimizer.fleet.member import Member
 from optimizer.leeway import leeway_kw
@@ -23,7 +23,7 @@ from optimizer.plan import Plan
 _BASELINES = "Each site on its own"
 
 
-class Means(NamedTuple):
+class FleetOptions(NamedTuple):
     method: str
     scheduler: str | None = None
     workers: int = 2
@@ -45,7 +45,7 @@ def members_of(fleet: Fleet, report: Progress) -> list[Member]:
     return members
 
 
-def plan_fleet(fleet: Fleet, means: Means, report: Progress) -> Figures:
+def plan_fleet(fleet: Fleet, means: FleetOptions, report: Progress) -> Figures:
     fleet.common_grid()
     started_s = time.perf_counter()
     if means.method == "central":
@@ -58,7 +58,7 @@ def plan_fleet(fleet: Fleet, means: Means, report: Progress) -> Figures:
         with ExitStack() as stack:
             report(_BASELINES, 0)
             typical = typical_price(list(fleet.problems.values()))
-            sites: Sites = (
+            sites: AgentPool = (
                 DaskSites(stack.enter_context(dask_client(means.scheduler, means.workers)), fleet.problems, typical)
                 if means.scheduler or means.workers
                 else LocalSites(fleet.problems, typical)
@@ -79,16 +79,16 @@ def _demands(fleet: Fleet, baselines: list[Plan]) -> Demands:
     return demands
 
 
-def _unbound(fleet: Fleet, baselines: list[Plan], demands: Demands) -> Outcome | None:
+def _unbound(fleet: Fleet, baselines: list[Plan], demands: Demands) -> FleetOutcome | None:
     """The baselines, if no site needs to move."""
     power_kw = profiles_kw(baselines)
     if any(len(c.members) and (c.excess_kw(power_kw) > NOTICEABLE_KW).any() for c in demands.couplings):
         return None
     cheapest = all(problem.planning.goal == "cost" for problem in fleet.problems.values())
-    return Outcome(baselines, sum(plan.gap or 0.0 for plan in baselines) if cheapest else None)
+    return FleetOutcome(baselines, sum(plan.gap or 0.0 for plan in baselines) if cheapest else None)
 
 
-def _figures(fleet: Fleet, baselines: list[Plan], outcome: Outcome, demands: Demands) -> Figures:
+def _figures(fleet: Fleet, baselines: list[Plan], outcome: FleetOutcome, demands: Demands) -> Figures:
     figures = demands.figures(profiles_kw(outcome.plans), car_shortfalls(fleet.names, baselines, outcome.plans))
     sites: dict[str, Figures] = {}
     for name, entry, baseline, plan in zip(fleet.names, fleet.file.sites, baselines, outcome.plans, strict=True):

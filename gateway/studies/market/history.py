@@ -17,8 +17,8 @@ from gateway.sitefile.offline import require_forecasts
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import read_series
 from optimizer.ceilings import export_limits_kw
-from optimizer.market.day import Day
-from optimizer.market.spreads import Quarters
+from optimizer.market.day import TradingDay
+from optimizer.market.spreads import PriceHistory
 from optimizer.problem import Problem
 from optimizer.signal import Signal
 from optimizer.timegrid import QUARTER_S, TimeGrid, day_of, midnight_s
@@ -32,7 +32,7 @@ _PRICE = "/day-ahead"  # no column of a user's is called so
 
 
 @dataclass(frozen=True)
-class Sources:
+class MarketSources:
     prices: Path
     imbalance: Path
     series: Path | None = None
@@ -45,20 +45,20 @@ class Sources:
 @dataclass(frozen=True)
 class PastDay:
     date: date
-    day: Day
+    day: TradingDay
     part: slice  # of the history's quarters
     step_minutes: int  # of its day-ahead prices
 
 
 @dataclass(frozen=True)
-class History:
+class MarketHistory:
     site: SiteFile
-    quarters: Quarters
+    quarters: PriceHistory
     days: list[PastDay]
     remarks: list[str]
 
 
-def load_history(loaded: LoadedSite, sources: Sources) -> History:
+def load_history(loaded: LoadedSite, sources: MarketSources) -> MarketHistory:
     site, zone = _traded_part(loaded), loaded.site.zone
     day_ahead = read_price_file(sources.prices, sources.area, zone)
     imbalance = read_price_file(sources.imbalance, None, zone)
@@ -82,7 +82,7 @@ def load_history(loaded: LoadedSite, sources: Sources) -> History:
     starts_s = range(from_s, to_s, QUARTER_S)
     price, lengths_s = _on_quarters(day_ahead, starts_s)[[0, 2]]
     shortage, surplus = _on_quarters(imbalance, starts_s)[:2]
-    quarters = Quarters(*day_and_hour(starts_s, zone), price, shortage, surplus)
+    quarters = PriceHistory(*day_and_hour(starts_s, zone), price, shortage, surplus)
     begin = (midnight_s(first, zone) - from_s) // QUARTER_S
     for path, values in ((sources.prices, price), (sources.imbalance, shortage)):
         if missing := list(_gaps(site, starts_s[begin:], np.isnan(values[begin:]))):
@@ -107,7 +107,7 @@ def load_history(loaded: LoadedSite, sources: Sources) -> History:
         remarks.append("Generation reaches the export limit. What the battery could save of the rest is not counted.")
     if site.tariff.peak_price or site.tariff.overconsumption_price:
         remarks.append("The battery also keeps down the fees on power. What that saves is not in the revenue.")
-    return History(site, quarters, days, remarks)
+    return MarketHistory(site, quarters, days, remarks)
 
 
 def _traded_part(loaded: LoadedSite) -> SiteFile:
@@ -125,7 +125,7 @@ def _traded_part(loaded: LoadedSite) -> SiteFile:
 
 
 def _shared_days(
-    site: SiteFile, spans: list[tuple[Path, int, int]], sources: Sources
+    site: SiteFile, spans: list[tuple[Path, int, int]], sources: MarketSources
 ) -> tuple[date, date, date, list[str]]:
     """The first whole day that all files have, then the first and the last to replay."""
     zone, day = site.zone, timedelta(days=1)
@@ -168,7 +168,7 @@ def _on_quarters(prices: list[Price], starts_s: range) -> np.ndarray:
     return np.where(covered_s == QUARTER_S, sums, np.nan)
 
 
-def _day(site: SiteFile, series: Series, starts_s: range, prices: list[float]) -> Day:
+def _day(site: SiteFile, series: Series, starts_s: range, prices: list[float]) -> TradingDay:
     grid = TimeGrid.ahead(starts_s[0], len(starts_s) / 4, 15, site.site.timezone)
     problem = Problem.of(site, grid=grid, series=series.on(grid) | {_PRICE: prices})
     rest_kw = np.array(problem.values(site.site.load_kw), dtype=float)
@@ -177,4 +177,4 @@ def _day(site: SiteFile, series: Series, starts_s: range, prices: list[float]) -
         rest_kw -= problem.values(generator.forecast_kw)
         curtailable_kw += np.multiply(problem.values(generator.forecast_kw), generator.curtail_price is not None)
     rest_kw += np.clip(-rest_kw - export_limits_kw(problem), 0, curtailable_kw)
-    return Day.within(problem, slice(None), site.batteries[0], rest_kw)
+    return TradingDay.within(problem, slice(None), site.batteries[0], rest_kw)

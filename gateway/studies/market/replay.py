@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gateway.planning.history import billing_period_s
-from gateway.studies.market.history import History, PastDay
+from gateway.studies.market.history import MarketHistory, PastDay
 from optimizer.aliases import Array
 from optimizer.assets.storage import Storage
-from optimizer.market.day import Day
+from optimizer.market.day import TradingDay
 from optimizer.market.policy import Now, Policy
 from optimizer.market.settlement import imbalance_cost
-from optimizer.market.spreads import LEARNED_DAYS, Outlook, Spreads
+from optimizer.market.spreads import LEARNED_DAYS, SpreadForecast, Spreads
 from optimizer.planner import make_plan
 from optimizer.problem import Problem
 from optimizer.timegrid import QUARTER_HOURS
@@ -46,8 +46,8 @@ class Traded(NamedTuple):
 
 
 class Replay:
-    def __init__(self, history: History, errors: Errors) -> None:
-        self.history, self.errors, self._outlooks = history, errors, dict[int, Outlook | None]()
+    def __init__(self, history: MarketHistory, errors: Errors) -> None:
+        self.history, self.errors, self._outlooks = history, errors, dict[int, SpreadForecast | None]()
         count = len(history.quarters.price)
         state_dice, load_dice = np.random.default_rng(errors.seed).spawn(2)
         self._mistaken = state_dice.random(count) < errors.state_share
@@ -62,7 +62,7 @@ class Replay:
         return sum(outlook is None for outlook in self._outlooks.values())
 
     def days(
-        self, change: Callable[[Day], Day] = lambda day: day, *, bound: bool = True
+        self, change: Callable[[TradingDay], TradingDay] = lambda day: day, *, bound: bool = True
     ) -> Iterator[dict[str, Traded]]:
         stored_kwh: dict[bool, float] = {}
         site, peaks_kw = self.history.site, dict[tuple[float, float], float]()
@@ -92,7 +92,7 @@ class Replay:
                 powers_kw["balancing_perfect_foresight"] = _planned_kw(problem)
             yield {name: self._settle(past, real, battery_kw, scheduled_kw, kw) for name, kw in powers_kw.items()}
 
-    def _outlook(self, past: PastDay) -> Outlook | None:
+    def _outlook(self, past: PastDay) -> SpreadForecast | None:
         start, end, quarters = past.part.start, past.part.stop, self.history.quarters
         if start not in self._outlooks:
             spreads = Spreads.learned(quarters.part(start - 96 * LEARNED_DAYS, start))
@@ -102,7 +102,13 @@ class Replay:
         return self._outlooks[start]
 
     def _balance(
-        self, past: PastDay, day: Day, policy: Policy, outlook: Outlook, stored_kwh: float, corrected: bool
+        self,
+        past: PastDay,
+        day: TradingDay,
+        policy: Policy,
+        outlook: SpreadForecast,
+        stored_kwh: float,
+        corrected: bool,
     ) -> tuple[Array, float]:
         storage, power_kw = policy.storage, np.zeros(len(day.price))
         for t, q in enumerate(range(past.part.start, past.part.stop)):
@@ -116,7 +122,9 @@ class Replay:
             stored_kwh += float(storage.gain_kwh(power_kw[t], QUARTER_HOURS))
         return power_kw, stored_kwh
 
-    def _settle(self, past: PastDay, day: Day, planned_kw: Array, scheduled_kw: Array, battery_kw: Array) -> Traded:
+    def _settle(
+        self, past: PastDay, day: TradingDay, planned_kw: Array, scheduled_kw: Array, battery_kw: Array
+    ) -> Traded:
         prices, storage = self.history.quarters.part(past.part.start, past.part.stop), Storage(day.battery)
 
         def cost(scheduled_kw: Array, net_kw: Array) -> float:

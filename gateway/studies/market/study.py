@@ -17,7 +17,7 @@ SWEPT_SIZES = (0.5, 1, 2, 4)  # of the battery's own capacity
 
 
 @dataclass(frozen=True)
-class Study:
+class MarketStudy:
     replay: Replay
     days: list[dict[str, Traded]]
     sweeps: dict[str, list[Figures]]
@@ -73,7 +73,9 @@ def _volatility(days: Sequence[PastDay]) -> dict[str, float | None]:
     return {key: round(median(getattr(v, key) for v in known), 4) if known else None for key in Volatility._fields}
 
 
-def study(replay: Replay, efficiencies: Sequence[float], capacities_kwh: Sequence[float], report: Progress) -> Study:
+def study(
+    replay: Replay, efficiencies: Sequence[float], capacities_kwh: Sequence[float], report: Progress
+) -> MarketStudy:
     def followed(days: Iterable[dict[str, Traded]], title: str) -> list[dict[str, Traded]]:
         done = []
         for day in days:
@@ -98,4 +100,4 @@ def study(replay: Replay, efficiencies: Sequence[float], capacities_kwh: Sequenc
         ],
         "capacity": [{"capacity_kwh": kwh} | swept(f"{kwh:g} kWh", capacity_kwh=kwh) for kwh in capacities_kwh],
     }
-    return Study(replay, days, sweeps)
+    return MarketStudy(replay, days, sweeps)

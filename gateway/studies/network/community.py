@@ -7,12 +7,12 @@ import numpy as np
 
 from gateway.studies.network.file import CommunityStudy, Scenario
 from gateway.studies.network.model import Network
-from gateway.studies.network.verdict import Study, Verdict, joined, rounded
+from gateway.studies.network.verdict import LimitCheck, NetworkStudy, joined, rounded
 from optimizer.aliases import Figures, Progress
 from optimizer.network.clearing import Clearing, clear
 from optimizer.network.consensus import Admm, together
 from optimizer.network.grid import Array, Limits
-from optimizer.network.party import Area, Market, Offer, Store
+from optimizer.network.party import Area, LocalMarket, NodeBattery, NodeOffer
 from optimizer.network.topology import behind, closing_branch
 
 MAX_BUS_PERIODS = 200_000
@@ -48,24 +48,24 @@ def _areas(network: Network, study: CommunityStudy) -> list[Area]:
     return [Area(np.flatnonzero(owners == i), np.flatnonzero(holders == i), gate) for i, gate in enumerate(gates)]
 
 
-def _offers(network: Network, study: CommunityStudy, areas: list[Area]) -> Iterator[tuple[str, Offer]]:
+def _offers(network: Network, study: CommunityStudy, areas: list[Area]) -> Iterator[tuple[str, NodeOffer]]:
     ones = np.ones(network.times.periods)
     for plant in study.generators:
         for bus in plant.bus:
             yield (
                 bus,
-                Offer(
+                NodeOffer(
                     "generation", network.node(bus), network.values(plant.max_kw), network.values(plant.price), -ones
                 ),
             )
     for pv in network.file.pv:
         if pv.curtail_price:
             most_kw, price = pv.rated_kw * network.values(pv.profile), network.values(pv.curtail_price)
-            yield from ((bus, Offer("curtailment", network.node(bus), most_kw, price, ones)) for bus in pv.bus)
+            yield from ((bus, NodeOffer("curtailment", network.node(bus), most_kw, price, ones)) for bus in pv.bus)
     for bus, node, demand_kva in zip(network.buses, network.nodes, network.demand_kva, strict=True):
         if node >= 0 and node not in areas[0].nodes and (most_kw := demand_kva.real.clip(0)).any():
             effect_kva = -1 - 1j * np.divide(demand_kva.imag, most_kw, out=0 * ones, where=most_kw > 0)
-            yield bus, Offer("shedding", node, most_kw, study.shedding_price * ones, effect_kva)
+            yield bus, NodeOffer("shedding", node, most_kw, study.shedding_price * ones, effect_kva)
 
 
 class _Markets:
@@ -74,25 +74,25 @@ class _Markets:
         self._parties = ["operator", *(community.id for community in study.communities)]
         self._offers = list(_offers(network, study, areas))
         self._stores = [
-            (bus, Store(network.node(bus), unit, (unit.capacity_kwh, unit.charge_kw, unit.discharge_kw)))
+            (bus, NodeBattery(network.node(bus), unit, (unit.capacity_kwh, unit.charge_kw, unit.discharge_kw)))
             for unit in study.batteries
             for bus in unit.bus
         ]
         load_kva, limits = network.at_nodes(network.load_kva), network.limits()
         prices = network.values(study.price), network.values(study.tariff_price)
-        self._market = Market(network.grid, areas, load_kva, limits, network.hours, *prices, [], [])
+        self._market = LocalMarket(network.grid, areas, load_kva, limits, network.hours, *prices, [], [])
         # The day-ahead market knows no limits, and nothing of what the communities can give.
         unlimited = Limits(np.full(limits.low.shape, -np.inf), np.full(limits.low.shape, np.inf))
         bids = [offer for _, offer in self._offers if self._bids_day_ahead(offer)]
         report("The day-ahead market", 0)
         self.day_ahead = clear(replace(self._market, limits=unlimited, tariff=0 * prices[1], offers=bids), together)
 
-    def _bids_day_ahead(self, offer: Offer) -> bool:
+    def _bids_day_ahead(self, offer: NodeOffer) -> bool:
         return offer.kind == "generation" and offer.node in self._market.areas[0].nodes
 
-    def verdict(self, clearing: Clearing) -> Verdict:
+    def verdict(self, clearing: Clearing) -> LimitCheck:
         network = self._network
-        return Verdict.of(network, network.load_kva + network.on_first_buses(clearing.change_kva), lambda *_: None)
+        return LimitCheck.of(network, network.load_kva + network.on_first_buses(clearing.change_kva), lambda *_: None)
 
     def figures(self, clearing: Clearing) -> Figures:
         parties: Figures = {
@@ -113,7 +113,7 @@ class _Markets:
             "nodal_prices": {bus: rounded(row, 5) for bus, row in prices if not np.isnan(row).any()},
         }
 
-    def scenario(self, scenario: Scenario, methods: Sequence[str], share: float) -> tuple[Figures, Verdict]:
+    def scenario(self, scenario: Scenario, methods: Sequence[str], share: float) -> tuple[Figures, LimitCheck]:
         """Its figures are those of the first method. With both, ADMM's are under `admm`."""
         network = self._network
         offers = [
@@ -129,7 +129,7 @@ class _Markets:
             offers=[offer for _, offer in offers],
             stores=[store for _, store in stores],
         )
-        results: list[tuple[Figures, Verdict]] = []
+        results: list[tuple[Figures, LimitCheck]] = []
         for method in methods:
             self._report(scenario.id, share)
             admm = Admm(self.day_ahead.terms, lambda doing, _: self._report(f"{scenario.id}: {doing}", share))
@@ -161,7 +161,9 @@ class _Markets:
         return totals | {"assets": [{"bus": bus, "kind": kind, "power_kw": rounded(kw, 3)} for bus, kind, kw in used]}
 
 
-def study_community(network: Network, report: Progress, *, methods: Sequence[str] = ("central", "admm")) -> Study:
+def study_community(
+    network: Network, report: Progress, *, methods: Sequence[str] = ("central", "admm")
+) -> NetworkStudy:
     if (study := network.file.community) is None:
         network.refuse((), "has no `community:` section, with the communities and the price")
     if network.load_kva.size > MAX_BUS_PERIODS:
@@ -180,4 +182,4 @@ def study_community(network: Network, report: Progress, *, methods: Sequence[str
         "shown_scenario": judged[-1][0]["id"],
         "scenarios": [found for found, _ in results],
     }
-    return Study(figures, before, judged[-1][1])
+    return NetworkStudy(figures, before, judged[-1][1])

@@ -15,7 +15,7 @@ Buses = Annotated[
 _ZERO, _ONE = Signal.of(0), Signal.of(1)
 
 
-class Source(Spec):
+class GridSource(Spec):
     bus: Name
     voltage_kv: Positive
     voltage_pu: float = Field(default=1, ge=0.5, le=1.5)
@@ -52,8 +52,8 @@ class Line(Branch):
     length_m: float = Field(ge=0.1, le=1e6)
 
 
-class Layout(Spec):
-    source: Source
+class GridLayout(Spec):
+    source: GridSource
     cables: dict[Name, Cable] = Field(default_factory=dict)
     transformers: tuple[Transformer, ...] = ()
     lines: tuple[Line, ...] = ()
@@ -101,7 +101,7 @@ class Community(Spec):
     bus: Name  # with all that it feeds
 
 
-class Plant(Spec):
+class PowerPlant(Spec):
     bus: Buses
     max_kw: Limit
     price: Varying
@@ -134,7 +134,7 @@ class CommunityStudy(Spec):
     communities: tuple[Community, ...] = Field(min_length=1, max_length=200)
     tariff_price: Amount = _ZERO  # per kWh that a community imports
     shedding_price: Positive = 20
-    generators: tuple[Plant, ...] = ()
+    generators: tuple[PowerPlant, ...] = ()
     batteries: tuple[PlacedBattery, ...] = ()
     scenarios: tuple[Scenario, ...] = Field(default=(), max_length=32)
 
@@ -153,7 +153,7 @@ class BatteryKind(_Cells):
     kw_per_kwh: float = Field(default=1, gt=0, le=20)
 
 
-class Uncertainty(Spec):
+class ForecastUncertainty(Spec):
     level: Share = 0  # sigma
     tolerance: Share = 0  # delta
 
@@ -161,7 +161,7 @@ class Uncertainty(Spec):
 class Sweep(Spec):
     pv_kw: tuple[NonNegative, ...] = Field(default=(), max_length=32)
     max_kwh: tuple[Positive, ...] = Field(default=(), max_length=32)
-    uncertainty: tuple[Uncertainty, ...] = Field(default=(), max_length=32)
+    uncertainty: tuple[ForecastUncertainty, ...] = Field(default=(), max_length=32)
 
 
 class SizeStudy(Spec):
@@ -170,13 +170,13 @@ class SizeStudy(Spec):
     max_kwh: Positive  # of each distributed battery
     central_max_kwh: Positive | None = None  # unset: that of all distributed ones together
     bus: Buses | None = None  # unset: all but the source
-    uncertainty: Uncertainty = Field(default_factory=Uncertainty)
+    uncertainty: ForecastUncertainty = Field(default_factory=ForecastUncertainty)
     representative_days: int = Field(default=12, ge=1, le=1000)
     sweep: Sweep = Field(default_factory=Sweep)
 
 
 class NetworkFile(Spec):
-    grid: Layout | None = None
+    grid: GridLayout | None = None
     grid_file: Path | None = None  # a layout in YAML, or pandapower's JSON
     series: Path | None = None
     timezone: Timezone = "UTC"

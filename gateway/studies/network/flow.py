@@ -3,12 +3,12 @@
 import numpy as np
 
 from gateway.studies.network.model import Network
-from gateway.studies.network.verdict import Study, Verdict, rounded
+from gateway.studies.network.verdict import LimitCheck, NetworkStudy, rounded
 from optimizer.aliases import Progress
 
 
-def study_flow(network: Network, report: Progress) -> Study:
-    verdict = Verdict.of(network, network.load_kva, report)
+def study_flow(network: Network, report: Progress) -> NetworkStudy:
+    verdict = LimitCheck.of(network, network.load_kva, report)
     flow = verdict.flow
     figures = verdict.summary() | {
         "violation_list": verdict.violations(),
@@ -20,4 +20,4 @@ def study_flow(network: Network, report: Progress) -> Study:
     ):
         known = ((name, row) for name, row in zip(names, values, strict=True) if not np.isnan(row).all())
         figures[key] = {name: {unit: rounded(row, places)} for name, row in known}
-    return Study(figures, verdict)
+    return NetworkStudy(figures, verdict)

@@ -4,14 +4,14 @@ import math
 from collections import defaultdict
 
 from gateway.base.complaints import Complaint, refuse
-from gateway.studies.network.file import Branch, Layout, Line, Transformer
+from gateway.studies.network.file import Branch, GridLayout, Line, Transformer
 from optimizer.spec import KeyPath
 from protocols.errors import suggestion
 from protocols.files.pandapower_file import COLUMNS, GridTables, Row, with_defaults
 from protocols.files.yaml_tree import Tree
 
 
-def layout_tables(layout: Layout, tree: Tree, at: KeyPath) -> GridTables:
+def layout_tables(layout: GridLayout, tree: Tree, at: KeyPath) -> GridTables:
     """`at` is the layout's place in its file."""
     branches: list[tuple[KeyPath, Branch]] = [
         ((*at, key, place), branch)
@@ -53,7 +53,7 @@ def layout_tables(layout: Layout, tree: Tree, at: KeyPath) -> GridTables:
     return GridTables({table: [with_defaults(table, row) for row in rows[table]] for table in rows})
 
 
-def _levels_kv(layout: Layout) -> dict[str, float]:
+def _levels_kv(layout: GridLayout) -> dict[str, float]:
     """Of each bus that the source reaches."""
     links: dict[str, list[tuple[str, float | None]]] = defaultdict(list)
     for line in layout.lines:
@@ -70,7 +70,7 @@ def _levels_kv(layout: Layout) -> dict[str, float]:
     return levels_kv
 
 
-def _fault(layout: Layout, branch: Branch, levels_kv: dict[str, float]) -> str | None:
+def _fault(layout: GridLayout, branch: Branch, levels_kv: dict[str, float]) -> str | None:
     if branch.start == branch.end:
         return f"starts and ends on {branch.start!r}"
     if branch.start not in levels_kv:

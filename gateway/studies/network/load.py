@@ -12,10 +12,10 @@ import numpy as np
 from gateway.base.complaints import Complaint, refuse, validated
 from gateway.sitefile.series import read_columns
 from gateway.studies.network.engine import Engine
-from gateway.studies.network.file import Layout, NetworkFile
+from gateway.studies.network.file import GridLayout, NetworkFile
 from gateway.studies.network.layout import layout_tables
 from gateway.studies.network.model import Network
-from gateway.studies.network.sites import Sites
+from gateway.studies.network.sites import SiteLoads
 from optimizer.signal import Signal
 from optimizer.timegrid import TimeGrid
 from protocols.errors import InputError, suggestion
@@ -27,7 +27,7 @@ MAX_BUS_PERIODS = 20_000_000
 _MOST_NAMED = 8
 
 
-def load_network(path: Path, sites: Sites | None = None) -> Network:
+def load_network(path: Path, sites: SiteLoads | None = None) -> Network:
     tree = Tree(path, {"grid_file": path.name}) if is_pandapower(path) else read_yaml(path)
     if not isinstance(tree.data, dict):
         raise InputError.at(path, 1, "a network file is a set of keys, such as `grid:` and `loads:`")
@@ -65,10 +65,10 @@ def _tables(tree: Tree, file: NetworkFile) -> tuple[Path, GridTables]:
     assert file.grid_file
     if is_pandapower(path := tree.path.parent / file.grid_file):
         return path, read_pandapower(path)
-    return path, layout_tables(validated(own := read_yaml(path), Layout), own, ())
+    return path, layout_tables(validated(own := read_yaml(path), GridLayout), own, ())
 
 
-def _times(tree: Tree, file: NetworkFile, sites: Sites | None) -> tuple[TimeGrid | None, dict[str, list[float]]]:
+def _times(tree: Tree, file: NetworkFile, sites: SiteLoads | None) -> tuple[TimeGrid | None, dict[str, list[float]]]:
     """The periods are those of a fleet's plan, or else the series' rows."""
     signals = [(keys, value) for keys, value in file.walk() if isinstance(value, Signal)]
     times = sites.times(file.timezone) if sites else None

@@ -8,11 +8,11 @@ from gateway.studies.network.model import Network
 from gateway.studies.network.verdict import rounded
 from optimizer.aliases import Figures, Progress
 from optimizer.network.grid import Array
-from optimizer.network.request import Sources
+from optimizer.network.request import FlexibilitySources
 
 
 def compared(
-    network: Network, names: list[str], sources: Sources, costs: Array, count: int, report: Progress
+    network: Network, names: list[str], sources: FlexibilitySources, costs: Array, count: int, report: Progress
 ) -> list[Figures]:
     """For the dearest periods. Its cost is None where it finds no solution. It knows nothing of `energy_kwh`."""
     periods, found = sorted(t for t in np.argsort(-costs)[:count] if costs[t] > 0), list[Figures]()
@@ -23,7 +23,7 @@ def compared(
     return found
 
 
-def _cost(network: Network, names: list[str], sources: Sources, t: int) -> float:
+def _cost(network: Network, names: list[str], sources: FlexibilitySources, t: int) -> float:
     net, load_kva = network.engine.net(), network.load_kva[:, t]
     net.load["p_mw"], net.load["q_mvar"] = load_kva.real / 1000, load_kva.imag / 1000
     net.bus["min_vm_pu"], net.bus["max_vm_pu"], loading_percent = network.bounds[:, t]

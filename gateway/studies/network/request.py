@@ -9,16 +9,16 @@ import yaml
 
 from gateway.studies.network.model import Network
 from gateway.studies.network.peer_opf import compared
-from gateway.studies.network.verdict import Study, Verdict, rounded
+from gateway.studies.network.verdict import LimitCheck, NetworkStudy, rounded
 from optimizer.aliases import Figures, Progress
-from optimizer.network.request import Sources, cheapest, room_share
+from optimizer.network.request import FlexibilitySources, cheapest, room_share
 from optimizer.timegrid import QUARTER_S
 
 MAX_SOURCE_PERIODS = 500_000
 _SMALLEST_KW, _MOST_BLOCKS = 0.01, 192  # that a request can hold
 
 
-def _sources(network: Network) -> tuple[list[str], Sources]:
+def _sources(network: Network) -> tuple[list[str], FlexibilitySources]:
     """With the bus of each."""
     study, sites = network.file.request, network.sites
     entries = [(bus, entry) for entry in (study.flexibility if study else ()) for bus in entry.bus]
@@ -36,19 +36,19 @@ def _sources(network: Network) -> tuple[list[str], Sources]:
         rows += [[sites.up_kw[bus], sites.down_kw[bus], 0 * price, price, 0 * price] for bus in places]
     energy_kwh = [np.inf if entry.energy_kwh is None else entry.energy_kwh for _, entry in entries]
     nodes, energy_kwh = [network.node(name) for name in names], energy_kwh + [np.inf] * len(fleet_buses)
-    return names, Sources(np.array(nodes), np.array(energy_kwh), *np.swapaxes(rows, 0, 1))
+    return names, FlexibilitySources(np.array(nodes), np.array(energy_kwh), *np.swapaxes(rows, 0, 1))
 
 
-def study_request(network: Network, report: Progress, *, compare: int = 0) -> Study:
+def study_request(network: Network, report: Progress, *, compare: int = 0) -> NetworkStudy:
     """`compare` is the number of periods to solve with pandapower's OPF too."""
     names, sources = _sources(network)
-    grid, before = network.grid, Verdict.of(network, network.load_kva, report)
+    grid, before = network.grid, LimitCheck.of(network, network.load_kva, report)
     report("Finding the cheapest flexibility", 0.3)
     load_kva, limits, hours = network.at_nodes(network.load_kva), network.limits(), network.hours
     bought = cheapest(grid, load_kva, limits, sources, hours)
     change_kva = network.on_buses(zip(([name] for name in names), bought.power_kva, strict=True))
     costs = network.on_buses(zip(([name] for name in names), bought.costs, strict=True)).real
-    after = Verdict.of(network, network.load_kva + change_kva, report)
+    after = LimitCheck.of(network, network.load_kva + change_kva, report)
 
     report("Working out the room that is left", 0.9)
     sizes_kw = np.maximum(sources.up_kw, sources.down_kw).max(1, keepdims=True)
@@ -76,7 +76,7 @@ def study_request(network: Network, report: Progress, *, compare: int = 0) -> St
         "comparison": compared(network, names, sources, bought.costs.sum(0), compare, report),
         "buses": buses,
     }
-    return Study(figures, before, after)
+    return NetworkStudy(figures, before, after)
 
 
 def check_quarters(network: Network) -> None:
@@ -86,7 +86,7 @@ def check_quarters(network: Network) -> None:
         network.refuse((), "a request file needs periods that start and end on quarters of an hour")
 
 
-def request_file(study: Study) -> str:
+def request_file(study: NetworkStudy) -> str:
     times, requests, rooms = study.before.network.times, list[Figures](), []
     moments = [times.local(edge_s).isoformat() for edge_s in times.edges_s]
     for place, (bus, found) in enumerate(study.figures["buses"].items(), 1):

@@ -32,7 +32,7 @@ class _Plan(Spec):
     sites: dict[str, _Site] = Field(min_length=1)
 
 
-class Sites:
+class SiteLoads:
     def __init__(self, path: Path, power: Literal["baseline_kw", "grid_kw"]) -> None:
         try:
             self._path, self._plan = path, _Plan.model_validate(read_json(path, MAX_MEGABYTES))

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.studies.network.file import SizeStudy, Uncertainty
+from gateway.studies.network.file import ForecastUncertainty, SizeStudy
 from gateway.studies.network.model import Network
-from gateway.studies.network.verdict import Study, Verdict, joined, rounded
+from gateway.studies.network.verdict import LimitCheck, NetworkStudy, joined, rounded
 from optimizer.aliases import Figures, Progress
 from optimizer.network.grid import Array
 from optimizer.network.operation import Horizon
-from optimizer.network.sizing import Means, central, distributed
+from optimizer.network.sizing import SizingOptions, central, distributed
 
 MAX_PLACES = 200
 GAP, _SWEEP_GAP = 2e-4, 5e-3
@@ -18,7 +18,7 @@ GAP, _SWEEP_GAP = 2e-4, 5e-3
 
 class Variant(NamedTuple):
     max_kwh: float
-    uncertainty: Uncertainty
+    uncertainty: ForecastUncertainty
     pv_kw: float | None = None
 
 
@@ -41,7 +41,9 @@ class Sizing:
         size_kva = demand_kva * np.where(demand_kva.real < 0, -1, 1) + generation_kva
         return [demand_kva - generation_kva + sign * spread * size_kva for sign in ((0, 1, -1) if spread else (0,))]
 
-    def solve(self, variant: Variant, means: Means, report: Progress, *, one: bool = False) -> tuple[Figures, Verdict]:
+    def solve(
+        self, variant: Variant, means: SizingOptions, report: Progress, *, one: bool = False
+    ) -> tuple[Figures, LimitCheck]:
         """With `one`, for a single battery."""
         network, battery, cases_kva = self._network, self._study.battery, self._cases_kva(variant)
         guarded_kva = [network.at_nodes(kva) for kva in cases_kva[1:] or cases_kva]
@@ -56,7 +58,7 @@ class Sizing:
 
         names, periods = [self._names[node] for node in siting.nodes], siting.periods
         change_kva = network.on_first_buses(network.grid.spread(siting.nodes, siting.power_kw))
-        verdicts = [Verdict.of(network, kva[:, periods] + change_kva, report, periods) for kva in cases_kva]
+        verdicts = [LimitCheck.of(network, kva[:, periods] + change_kva, report, periods) for kva in cases_kva]
         # The expected case lies between the other two, and has no linear model of its own.
         modelled_pu = zip(verdicts[-len(guarded_kva) :], siting.voltages_pu, strict=True)
         check = joined([verdict.check(voltages_pu) for verdict, voltages_pu in modelled_pu])
@@ -91,16 +93,16 @@ class Sizing:
         return figures, verdicts[0]
 
 
-def study_size(network: Network, report: Progress, *, method: str = "benders", all_days: bool = False) -> Study:
+def study_size(network: Network, report: Progress, *, method: str = "benders", all_days: bool = False) -> NetworkStudy:
     if (study := network.file.size) is None:
         network.refuse((), "has no `size:` section, with the battery and the price")
     if network.times.periods < 2:
         network.refuse((), "a battery needs periods to move energy between: set `series`")
     if study.sweep.pv_kw and not network.file.pv:
         network.refuse(("size", "sweep", "pv_kw"), "there is nothing under `pv` to resize")
-    sizing, before = Sizing(network, study), Verdict.of(network, network.load_kva, report)
+    sizing, before = Sizing(network, study), LimitCheck.of(network, network.load_kva, report)
     means, usual = (
-        Means(method, None if all_days else study.representative_days, GAP),
+        SizingOptions(method, None if all_days else study.representative_days, GAP),
         Variant(study.max_kwh, study.uncertainty),
     )
 
@@ -113,11 +115,11 @@ def study_size(network: Network, report: Progress, *, method: str = "benders", a
     sweeps: Figures = {}
     for key, values in study.sweep:
         for value in values:
-            rough = Means(method, study.representative_days, _SWEEP_GAP, whole_horizon=False)
+            rough = SizingOptions(method, study.representative_days, _SWEEP_GAP, whole_horizon=False)
             found, _ = sizing.solve(usual._replace(**{key: value}), rough, titled(f"Sweep of {key}"))
-            point = {key: value.model_dump() if isinstance(value, Uncertainty) else value}
+            point = {key: value.model_dump() if isinstance(value, ForecastUncertainty) else value}
             sweeps.setdefault(key, []).append(
                 point | {name: found[name] for name in ("total_kwh", "batteries", "profit", "ac_check")}
             )
     figures = {"method": method, "before": before.summary(), "ac_check": spread["ac_check"]}
-    return Study(figures | {"distributed": spread, "central": single, "sweeps": sweeps}, before, after)
+    return NetworkStudy(figures | {"distributed": spread, "central": single, "sweeps": sweeps}, before, after)

@@ -24,13 +24,13 @@ def rounded(values: Array | float, places: int) -> Any:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class LimitCheck:
     network: Network
     flow: Flow
     periods: Array
 
     @classmethod
-    def of(cls, network: Network, load_kva: Array, report: Progress, periods: Array | None = None) -> "Verdict":
+    def of(cls, network: Network, load_kva: Array, report: Progress, periods: Array | None = None) -> "LimitCheck":
         """`periods` says which ones `load_kva` has, if not all."""
         periods = np.arange(network.times.periods) if periods is None else periods
         return cls(network, network.flow(load_kva, report, periods), periods)
@@ -102,12 +102,12 @@ def joined(checks: list[Figures]) -> Figures:
 
 
 @dataclass(frozen=True)
-class Study:
+class NetworkStudy:
     """Its figures, and the flows that its report draws."""
 
     figures: Figures
-    before: Verdict
-    after: Verdict | None = None
+    before: LimitCheck
+    after: LimitCheck | None = None
 
     def as_json(self) -> Figures:
         network = self.before.network

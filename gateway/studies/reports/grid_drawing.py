@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from gateway.studies.network.model import Network
-from gateway.studies.network.verdict import Verdict
+from gateway.studies.network.verdict import LimitCheck
 from gateway.studies.reports.style import GREY, ORANGE
 from optimizer.network.grid import Array
 from protocols.files.pandapower_file import bus_columns
@@ -51,7 +51,7 @@ def _positions(network: Network, ends: Array) -> Array:
     return positions
 
 
-def draw_grid(panel: Any, verdict: Verdict, notes: dict[str, str]) -> None:
+def draw_grid(panel: Any, verdict: LimitCheck, notes: dict[str, str]) -> None:
     """`notes` go under their buses."""
     network, (under, over, overload) = verdict.network, verdict.excess
     positions = _positions(network, ends := _ends(network))

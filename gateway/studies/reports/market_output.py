@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gateway.studies.market.replay import STRATEGIES
-from gateway.studies.market.study import Study, day_volatility
+from gateway.studies.market.study import MarketStudy, day_volatility
 from gateway.studies.reports.report import Report
 from gateway.studies.reports.style import BEST_POSSIBLE, BLACK, OURS, PLAINEST, RED, SIMPLER, date_axis
 from gateway.studies.reports.text_table import text_table
@@ -25,12 +25,12 @@ _LINES: dict[str, dict[str, Any]] = {
 _SWEEPS = {"efficiency": ("efficiency", "Efficiency, each way"), "capacity": ("capacity_kwh", "Capacity, kWh")}
 
 
-def _shown(result: Study) -> list[str]:
+def _shown(result: MarketStudy) -> list[str]:
     """With no error in the load there is nothing to correct."""
     return [name for name in STRATEGIES if result.replay.errors.load_kw or name != "balancing_without_correction"]
 
 
-def _month_rows(result: Study, figures: Figures) -> list[list[str]]:
+def _month_rows(result: MarketStudy, figures: Figures) -> list[list[str]]:
     names = _shown(result)
 
     def row(label: str, values: dict[str, float], volatility: dict[str, float | None] | None = None) -> list[str]:
@@ -67,13 +67,13 @@ def _period(figures: Figures) -> str:
     return f"{figures['first_day']} to {figures['last_day']}: {figures['days']} day{'s' * (figures['days'] > 1)}"
 
 
-def market_table(result: Study) -> str:
+def market_table(result: MarketStudy) -> str:
     figures = result.figures()
     tables = [_month_rows(result, figures), *(_sweep_rows(*sweep) for sweep in result.sweeps.items() if sweep[1])]
     return "\n\n".join([f"{result.replay.history.site.site.name}, {_period(figures)}", *map(text_table, tables)])
 
 
-def market_report(result: Study) -> str:
+def market_report(result: MarketStudy) -> str:
     figures, revenue = result.figures(), result.figures()["revenue"]
     report = Report(f"What the battery at {result.replay.history.site.site.name} could have earned", _period(figures))
     report.figures(
@@ -116,7 +116,7 @@ def market_report(result: Study) -> str:
     return report.html()
 
 
-def _so_far(result: Study, real: Any, bound: Any) -> None:
+def _so_far(result: MarketStudy, real: Any, bound: Any) -> None:
     ends = [past.date + timedelta(days=1) for past in result.replay.history.days]
     for name in _shown(result):
         earned = np.cumsum([0, *(day[name].revenue for day in result.days)])
@@ -126,7 +126,7 @@ def _so_far(result: Study, real: Any, bound: Any) -> None:
     date_axis(bound)
 
 
-def _best_day(result: Study, prices: Any, power: Any, charge: Any) -> None:
+def _best_day(result: MarketStudy, prices: Any, power: Any, charge: Any) -> None:
     history = result.replay.history
     past, traded = max(zip(history.days, result.days, strict=True), key=lambda pair: pair[1]["balancing"].revenue)
     edges, storage = QUARTER_HOURS * np.arange(len(past.day.price) + 1), Storage(past.day.battery)
@@ -145,7 +145,7 @@ def _best_day(result: Study, prices: Any, power: Any, charge: Any) -> None:
     charge.set(ylabel="%", xlabel=f"Hours of {past.date}", xlim=(0, edges[-1]), xticks=range(0, 25, 3))
 
 
-def _volatility(result: Study, panel: Any) -> None:
+def _volatility(result: MarketStudy, panel: Any) -> None:
     pairs = ((day_volatility(past), day) for past, day in zip(result.replay.history.days, result.days, strict=True))
     points = np.array([(found.logarithmic, day["day_ahead"].revenue) for found, day in pairs if found]).reshape(-1, 2)
     panel.scatter(*points.T, s=12, color=_LINES["day_ahead"]["color"])

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from gateway.studies.network.verdict import MOST_LISTED, Study, overshoot
+from gateway.studies.network.verdict import MOST_LISTED, NetworkStudy, overshoot
 from gateway.studies.reports.text_table import text_table
 from optimizer.aliases import Figures
 
@@ -194,7 +194,7 @@ _OWN: dict[str, Callable[[Figures], Iterator[Part]]] = {
 }
 
 
-def parts(kind: str, study: Study) -> Iterator[Part]:
+def parts(kind: str, study: NetworkStudy) -> Iterator[Part]:
     figures = study.as_json()
     if kind == "size":
         yield _state(Before=figures["before"], Distributed=figures["ac_check"], Central=figures["central"]["ac_check"])
@@ -205,7 +205,7 @@ def parts(kind: str, study: Study) -> Iterator[Part]:
         yield from _violations("Violations that remain", figures["ac_check"]["violation_list"])
 
 
-def study_text(kind: str, study: Study) -> str:
+def study_text(kind: str, study: NetworkStudy) -> str:
     texts = []
     for title, rows, remark, in_terminal in parts(kind, study):
         more = f"... and {len(rows) - 1 - _MOST_ROWS} more" * (len(rows) - 1 > _MOST_ROWS)

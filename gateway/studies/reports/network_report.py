@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gateway.studies.network.verdict import Study, Verdict
+from gateway.studies.network.verdict import LimitCheck, NetworkStudy
 from gateway.studies.reports.grid_drawing import draw_grid
 from gateway.studies.reports.network_output import parts
 from gateway.studies.reports.report import Report
@@ -21,12 +21,12 @@ _TITLES = {
 _MOST_ROWS, _MOST_POINTS = 500, 750
 
 
-def _over_time(study: Study, voltages: Any, loading: Any) -> None:
+def _over_time(study: NetworkStudy, voltages: Any, loading: Any) -> None:
     network = study.before.network
     firsts = np.arange(0, network.times.periods, -(-network.times.periods // _MOST_POINTS))  # each shows its worst
     moments = [network.times.local(network.times.edges_s[t]).replace(tzinfo=None) for t in (*firsts, -1)]
     steps = np.append(np.arange(len(firsts)), -1)  # the last is drawn to its end
-    shown: list[tuple[str, str, Verdict | None]] = [("Before", ORANGE, study.before), ("After", BLUE, study.after)]
+    shown: list[tuple[str, str, LimitCheck | None]] = [("Before", ORANGE, study.before), ("After", BLUE, study.after)]
     for label, colour, verdict in shown if study.after else [("All buses", BLUE, study.before)]:
         assert verdict
         flow = verdict.flow
@@ -49,7 +49,7 @@ def _bounds(steps: list[Figures], panel: Any) -> None:
     panel.set(xlabel="Iteration", ylabel="Cost", ylim=(last - abs(last) / 2 - 1, last + abs(last) / 2 + 1))
 
 
-def study_report(kind: str, study: Study) -> str:
+def study_report(kind: str, study: NetworkStudy) -> str:
     network = study.before.network
     span = f"{network.times.periods:,} periods of {network.times.step_minutes} minutes from {network.start(0)}"
     report = Report(

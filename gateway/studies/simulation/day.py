@@ -10,7 +10,7 @@ CHARGERS = ("CP1", "CP2", "CP3", "CP4")
 
 
 @dataclass(frozen=True)
-class Visit:
+class SimulatedSession:
     charger: str
     arrival_h: float
     departure_h: float
@@ -18,18 +18,18 @@ class Visit:
 
 
 @dataclass(frozen=True)
-class Day:
+class DepotDay:
     forecast: dict[str, list[float]]  # the columns of the series file
     load_kw: list[float]
     pv_kw: list[float]
-    visits: list[Visit]
+    visits: list[SimulatedSession]
 
 
 def _bump(hour: float, at: float, width: float) -> float:
     return math.exp(-(((hour - at) / width) ** 2))
 
 
-def make_day(seed: int, number: int) -> Day:
+def make_day(seed: int, number: int) -> DepotDay:
     dice = random.Random(f"{seed}/{number}")
     hours = [quarter / 4 for quarter in range(DAY_QUARTERS)]
     sunshine = dice.uniform(0.7, 1.0)
@@ -52,12 +52,12 @@ def make_day(seed: int, number: int) -> Day:
     }
     surprise = dice.randrange(44, 58)  # a machine that nobody forecast runs for half an hour
     arrivals_h = [dice.uniform(7.2, 9) for _ in CHARGERS]
-    return Day(
+    return DepotDay(
         forecast,
         [kw * dice.uniform(0.85, 1.15) + 14 * (surprise <= q < surprise + 2) for q, kw in enumerate(load_kw)],
         [kw * dice.uniform(0.85, 1.1) for kw in pv_kw],
         [
-            Visit(name, h, h + dice.uniform(8.2, 9.5), dice.uniform(16, 30))
+            SimulatedSession(name, h, h + dice.uniform(8.2, 9.5), dice.uniform(16, 30))
             for name, h in zip(CHARGERS, arrivals_h, strict=True)
         ],
     )

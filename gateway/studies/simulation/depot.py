@@ -22,9 +22,9 @@ from gateway.studies.simulation.day import make_day
 from gateway.studies.simulation.inverters import Inverters
 from gateway.studies.simulation.mqtt_devices import MqttDevices
 from gateway.studies.simulation.operator import ASKS_AT_HOUR, GridOperator
-from gateway.studies.simulation.world import Tally, World
+from gateway.studies.simulation.world import DepotTotals, SimulatedDepot
 from optimizer.timegrid import DAY_QUARTERS, DAY_S
-from protocols.mqtt.link import Account, Link
+from protocols.mqtt.link import Account, MqttLink
 
 STEP_S = 60
 SITE = files("gateway.studies.simulation") / "site.yaml"
@@ -37,9 +37,9 @@ def free_ports(count: int) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class DepotOutcome:
     cost: float  # the bill, with stored and undelivered energy at the mean price
-    tally: Tally
+    tally: DepotTotals
 
 
 class Depot:
@@ -51,13 +51,13 @@ class Depot:
         path = folder / "site.yaml"
         path.write_text(text.substitute(self.ports, password=self.password, token=self.token), encoding="utf-8")
         self.loaded = load_site(path)
-        self.world, self.twin = World(self.loaded.site), World(self.loaded.site)
+        self.world, self.twin = SimulatedDepot(self.loaded.site), SimulatedDepot(self.loaded.site)
         self._stored_kwh = self.world.stored_kwh
         self.begin_day()
         self.chargers = [ChargePoint(name, car, self.clock) for name, car in self.world.cars.items()]
         self.inverters = Inverters(self.world.battery, self.world.solar, self.clock)
         self._online = asyncio.Event()
-        self.link = Link(Account("127.0.0.1", self.ports["mqtt_port"]), None, lambda _: self._online.set())
+        self.link = MqttLink(Account("127.0.0.1", self.ports["mqtt_port"]), None, lambda _: self._online.set())
         self.mqtt = MqttDevices(self.link, self.world.tank, self.clock, "demo/main", "demo/tank")
         self.operator = GridOperator(self.link)
 
@@ -70,12 +70,12 @@ class Depot:
         ocpp = sum(charger.messages for charger in self.chargers)
         return {"ocpp": ocpp, "modbus": self.inverters.messages, "mqtt": self.mqtt.messages}
 
-    def outcome(self, world: World) -> Outcome:
+    def outcome(self, world: SimulatedDepot) -> DepotOutcome:
         price = fmean(self.day.forecast["buy"]) * (1 + world.site.tariff.vat)
         owed_kwh = (
             self._stored_kwh - world.stored_kwh + world.tally.missed_kwh + sum(c.needs_kwh for c in world.cars.values())
         )
-        return Outcome(world.tally.bill + price * owed_kwh, world.tally)
+        return DepotOutcome(world.tally.bill + price * owed_kwh, world.tally)
 
     def begin_day(self) -> None:
         number = round((self.clock.now() - self._start_s) / DAY_S)

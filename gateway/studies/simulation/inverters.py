@@ -8,8 +8,8 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from gateway.base.clock import Clock
-from gateway.studies.simulation.physics import Battery, Lease, Solar
-from protocols.modbus.sunspec import END, MARKER, Block, points
+from gateway.studies.simulation.physics import ExpiringValue, PhysicalBattery, Solar
+from protocols.modbus.sunspec import END, MARKER, SunSpecBlock, points
 
 _BASE = 40000
 
@@ -23,8 +23,8 @@ class _RegisterMap:
             self.registers += [model_id, length - 2] + [0] * (length - 2)
         self.registers += [END, 0]
 
-    def _block(self, model_id: int) -> Block:
-        return Block(model_id, _BASE + self._offsets[model_id], self.registers[self._offsets[model_id] :])
+    def _block(self, model_id: int) -> SunSpecBlock:
+        return SunSpecBlock(model_id, _BASE + self._offsets[model_id], self.registers[self._offsets[model_id] :])
 
     def address(self, model_id: int, name: str) -> int:
         return _BASE + self._offsets[model_id] + points(model_id)[name].offset
@@ -39,7 +39,7 @@ class _RegisterMap:
 
 
 class Inverters:
-    def __init__(self, battery: Battery, solar: Solar, clock: Clock) -> None:
+    def __init__(self, battery: PhysicalBattery, solar: Solar, clock: Clock) -> None:
         self._battery, self._solar, self._clock = battery, solar, clock
         self.messages = 0
         self._storage, self._pv = _RegisterMap(701, 704, 713), _RegisterMap(103, 121, 123)
@@ -74,8 +74,8 @@ class Inverters:
 
         return SimDevice(unit, [SimData(_BASE, values=list(own.registers), datatype=DataType.REGISTERS)], action=access)
 
-    def _lease(self, value: float | None, timer_s: float) -> Lease:
-        return Lease(value, self._clock.now() + timer_s if timer_s else math.inf)
+    def _lease(self, value: float | None, timer_s: float) -> ExpiringValue:
+        return ExpiringValue(value, self._clock.now() + timer_s if timer_s else math.inf)
 
     def _sync_battery(self, written: int | None) -> None:
         battery, own = self._battery, self._storage

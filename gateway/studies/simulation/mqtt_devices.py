@@ -4,12 +4,12 @@ import json
 import math
 
 from gateway.base.clock import Clock
-from gateway.studies.simulation.physics import Counters, Lease, Tank
-from protocols.mqtt.link import Link
+from gateway.studies.simulation.physics import Counters, ExpiringValue, Tank
+from protocols.mqtt.link import MqttLink
 
 
 class MqttDevices:
-    def __init__(self, link: Link, tank: Tank, clock: Clock, meter_topic: str, tank_topic: str) -> None:
+    def __init__(self, link: MqttLink, tank: Tank, clock: Clock, meter_topic: str, tank_topic: str) -> None:
         self._link, self._tank, self._clock = link, tank, clock
         self._meter_topic, self._tank_topic = meter_topic, tank_topic
         self.messages = 0
@@ -18,7 +18,7 @@ class MqttDevices:
     def _switch(self, payload: bytes) -> None:
         self.messages += 1
         command = json.loads(payload)
-        self._tank.off = Lease(not command["on"], self._clock.now() + command.get("for_seconds", math.inf))
+        self._tank.off = ExpiringValue(not command["on"], self._clock.now() + command.get("for_seconds", math.inf))
 
     async def report(self, power_kw: float, currents_a: list[float], meter: Counters) -> None:
         tank = self._tank

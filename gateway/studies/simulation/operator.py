@@ -3,14 +3,14 @@
 import json
 from datetime import datetime, timedelta
 
-from protocols.mqtt.link import Link
+from protocols.mqtt.link import MqttLink
 
 ASKS_AT_HOUR = 10
 _TOPIC = "sitegate/demo/flexibility/grid"
 
 
 class GridOperator:
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: MqttLink) -> None:
         self._link = link
         self.totals_kwh = dict.fromkeys(("requested_kwh", "available_kwh", "delivered_kwh"), 0.0)
         link.subscribe(f"{_TOPIC}/delivery", self._count)

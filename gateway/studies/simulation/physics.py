@@ -19,7 +19,7 @@ class Counters:
 
 
 @dataclass
-class Lease:
+class ExpiringValue:
     value: float | None = None
     until_s: float = -math.inf
 
@@ -63,13 +63,13 @@ class Car:
 
 
 @dataclass
-class Battery:
+class PhysicalBattery:
     capacity_kwh: float = 40
     rated_kw: float = 15
     efficiency: float = 0.95
     soc: float = 0.5
     power_kw: float = 0.0
-    setpoint: Lease = field(default_factory=Lease)
+    setpoint: ExpiringValue = field(default_factory=ExpiringValue)
     counters: Counters = field(default_factory=Counters)
 
     def advance(self, now_s: float, seconds: float) -> float:
@@ -86,7 +86,7 @@ class Battery:
 class Solar:
     rated_kw: float = 30
     available_kw: float = 0.0
-    limit: Lease = field(default_factory=Lease)
+    limit: ExpiringValue = field(default_factory=ExpiringValue)
     counters: Counters = field(default_factory=Counters)
 
     def power_kw(self, now_s: float) -> float:
@@ -106,7 +106,7 @@ class Tank:
     draw_kw: float = 0.0
     owed_kwh: float = 0.0
     power_kw: float = 0.0
-    off: Lease = field(default_factory=Lease)
+    off: ExpiringValue = field(default_factory=ExpiringValue)
     counters: Counters = field(default_factory=Counters)
 
     def advance(self, now_s: float, seconds: float) -> float:

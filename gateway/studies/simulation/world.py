@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from gateway.sitefile.schema import SiteFile
-from gateway.studies.simulation.day import CHARGERS, Day
-from gateway.studies.simulation.physics import VOLTAGE_V, Battery, Car, Counters, Solar, Tank
+from gateway.studies.simulation.day import CHARGERS, DepotDay
+from gateway.studies.simulation.physics import VOLTAGE_V, Car, Counters, PhysicalBattery, Solar, Tank
 
 _BUILDING_PHASES = (0.3, 0.42, 0.28)
 _PATIENCE_S = 60  # a limit counts as broken once it has been exceeded for longer than this
@@ -12,7 +12,7 @@ _NOISE = 1.01
 
 
 @dataclass
-class Tally:
+class DepotTotals:
     bill: float = 0.0
     peak_kw: float = 0.0  # of a quarter's mean
     delivered_kwh: float = 0.0
@@ -21,14 +21,14 @@ class Tally:
 
 
 @dataclass
-class World:
+class SimulatedDepot:
     site: SiteFile
     cars: dict[str, Car] = field(default_factory=lambda: {name: Car() for name in CHARGERS})
-    battery: Battery = field(default_factory=Battery)
+    battery: PhysicalBattery = field(default_factory=PhysicalBattery)
     solar: Solar = field(default_factory=Solar)
     tank: Tank = field(default_factory=Tank)
     meter: Counters = field(default_factory=Counters)
-    tally: Tally = field(default_factory=Tally)
+    tally: DepotTotals = field(default_factory=DepotTotals)
     load_kw: float = 0.0
     _over_s: dict[str, float] = field(default_factory=dict)
     _quarter_kwh: dict[int, float] = field(default_factory=dict)
@@ -51,7 +51,7 @@ class World:
         phases_kw[0] += tank_kw
         return sum(phases_kw), [1000 * kw / VOLTAGE_V for kw in phases_kw]
 
-    def enter(self, day: Day, hour: float) -> None:
+    def enter(self, day: DepotDay, hour: float) -> None:
         """Let the weather, the building and the drivers do what they do at this time of day."""
         quarter = int(hour * 4)
         self.load_kw, self.solar.available_kw = day.load_kw[quarter], day.pv_kw[quarter]
@@ -62,7 +62,7 @@ class World:
                 self.tally.missed_kwh += car.needs_kwh
                 car.plugged, car.needs_kwh, car.current_a = present, visit.energy_kwh * present, 0.0
 
-    def advance(self, day: Day, hour: float, now_s: float, seconds: float) -> None:
+    def advance(self, day: DepotDay, hour: float, now_s: float, seconds: float) -> None:
         cars_kw = sum(car.advance(now_s, seconds) for car in self.cars.values())
         balanced_kw = cars_kw + self.battery.advance(now_s, seconds) + self.solar.advance(now_s, seconds)
         grid_kw, currents_a = self._grid(balanced_kw, self.tank.advance(now_s, seconds))

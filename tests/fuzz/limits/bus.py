@@ -15,11 +15,11 @@ from pydantic import ValidationError
 
 from gateway.forecast.feeds import price_feed
 from protocols.errors import DeviceError, InputError
-from protocols.modbus.profile import Profile
-from protocols.modbus.sunspec import Device
-from protocols.prices.apis import Source
+from protocols.modbus.profile import ModbusProfile
+from protocols.modbus.sunspec import SunSpecDevice
+from protocols.prices.apis import PriceSource
 from protocols.prices.curve import PriceError
-from protocols.prices.imbalance import Quarters
+from protocols.prices.imbalance import ImbalanceMessage
 from protocols.prices.read import read_price_file, read_price_message
 from tests.support import price_documents as made
 from tests.support.modbus import Server, model, sunspec
@@ -121,15 +121,15 @@ async def large_answer(megabytes, _):
     (app := web.Application()).router.add_get("/price", answer)
     async with TestServer(app, host="127.0.0.1") as server:
         with pytest.raises(PriceError, match="larger than 4 MB"):
-            await Source("energy-charts", "NL", f"http://127.0.0.1:{server.port}").fetch(0, 3600)
+            await PriceSource("energy-charts", "NL", f"http://127.0.0.1:{server.port}").fetch(0, 3600)
 
 
 async def many_models(_):
     chains = {unit: sunspec(*(model(n + 1, 2, {}) for n in range(unit))) for unit in (64, 65)}
     async with Server(chains).linked() as link:
-        assert len((await Device.discover(link, 64)).models) == 64
+        assert len((await SunSpecDevice.discover(link, 64)).models) == 64
         with pytest.raises(DeviceError, match="more than 64 SunSpec models"):
-            await Device.discover(link, 65)
+            await SunSpecDevice.discover(link, 65)
 
 
 async def long_read(_):
@@ -143,7 +143,7 @@ def invalid(kind, fields, cause, _):
 
 
 def profile(cause, register=REGISTER, **keys):
-    return partial(invalid, Profile, {"readings": {"soc": register}} | keys, cause)
+    return partial(invalid, ModbusProfile, {"readings": {"soc": register}} | keys, cause)
 
 
 def in_a_loop(case, *arguments):
@@ -184,13 +184,13 @@ TEN_TIMES = {
 CASES = {
     "65 SunSpec models": in_a_loop(many_models),
     "126 registers": in_a_loop(long_read),
-    "DC input 33": partial(invalid, Profile, {"sunspec": {"pv_modules": [33]}}, "equal to 32"),
+    "DC input 33": partial(invalid, ModbusProfile, {"sunspec": {"pv_modules": [33]}}, "equal to 32"),
     "address 65532": profile("equal to 65531", REGISTER | {"address": 65532}),
     "unit 256": profile("equal to 255", unit=256),
     "17 terms": profile("at most 16", [REGISTER] * 17),
     "17 writes": profile("at most 16", battery={"set": [WRITE] * 17, "release": WRITE}),
     "renewal after 61 s": profile("equal to 60", battery={"set": WRITE, "release": WRITE, "renew_seconds": 61}),
-    "501 quarters in a message": partial(invalid, Quarters, {"quarters": [{}] * 501}, "at most 500"),
+    "501 quarters in a message": partial(invalid, ImbalanceMessage, {"quarters": [{}] * 501}, "at most 500"),
     "50,001 periods in a message": message_of_too_many_periods,
     "a message over 1 MB": in_a_loop(large_message),
     "an answer over 4 MB": in_a_loop(large_answer, 4),

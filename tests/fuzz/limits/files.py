@@ -23,7 +23,7 @@ from gateway.studies.fleet.load import load_fleet
 from gateway.studies.network.community import study_community
 from gateway.studies.network.load import load_network
 from gateway.studies.network.request import study_request
-from gateway.studies.network.sites import Sites
+from gateway.studies.network.sites import SiteLoads
 from gateway.studies.network.size import study_size
 from gateway.studies.requests import RequestFile
 from protocols.errors import InputError
@@ -264,7 +264,7 @@ CASES = {
         load_network, lambda: star(2, community=_COMMUNITY | {"communities": [{"id": "a", "bus": "1"}] * 201}), "200"
     ),
     "32 scenarios": refused(load_network, lambda: star(2, community=_COMMUNITY | {"scenarios": zones(33)}), "most 32"),
-    "a fleet's plan of 256 MB": refused(partial(Sites, power="grid_kw"), lambda: b" " * (256 * MB + 1), "256 MB"),
+    "a fleet's plan of 256 MB": refused(partial(SiteLoads, power="grid_kw"), lambda: b" " * (256 * MB + 1), "256 MB"),
     "a grid of 20,000 buses": in_proportion(load_network, star, 2000),
     "a pandapower file of 64 MB": refused(read_pandapower, lambda: b" " * (64 * MB + 1), "limit of 64 MB"),
     "33 levels of JSON": refused(read_pandapower, lambda: "[" * 33 + "]" * 33, "deeper than 32"),

@@ -14,7 +14,7 @@ from websockets.headers import build_authorization_basic
 
 from gateway.base.logs import log, silence_libraries
 from protocols.mqtt.broker import embedded_broker
-from protocols.mqtt.link import Account, Link
+from protocols.mqtt.link import Account, MqttLink
 from protocols.ocpp.requests import timestamp
 from tests.support.frames import Scripted
 from tests.support.programs import Mosquitto
@@ -313,7 +313,7 @@ async def readings_of_500_mib_through_mosquitto(rig):
 @case
 async def alarms_2000_waiting_and_100_sent_a_second(rig):
     account = Account("127.0.0.1", rig.mqtt_port)
-    link = Link(account, None, lambda problem: None)
+    link = MqttLink(account, None, lambda problem: None)
     for number in range(2001):
         link.announce("alarm", str(number))
     async with embedded_broker(account):

@@ -13,12 +13,12 @@ from protocols.errors import DeviceError
 from protocols.files.yaml_tree import read_yaml
 from protocols.modbus.connect import connect
 from protocols.modbus.link import MAX_REGISTERS, Refused, Unavailable
-from protocols.modbus.profile import Profile
+from protocols.modbus.profile import ModbusProfile
 from protocols.modbus.sunspec import MARKER
 from protocols.profiles import shipped
 from tests.support.modbus import f32, i32, model
 
-PROFILES = [Profile.model_validate(read_yaml(path).data) for path in shipped("modbus").values()]
+PROFILES = [ModbusProfile.model_validate(read_yaml(path).data) for path in shipped("modbus").values()]
 USES = list(product(PROFILES, ("meter", "battery", "generator")))
 BASE = 40000
 _DC_INPUTS = {21: [2000, *i32(5000)], 41: [500, *i32(1000)], 61: [0, *i32(90000)], 81: [1200, *i32(70000)]}

@@ -10,7 +10,7 @@ from functools import cache
 from gateway.api.requests import COMMANDS
 from gateway.forecast.feeds.forecast_feed import _Message
 from protocols.errors import DeviceError
-from protocols.mqtt.device import Device
+from protocols.mqtt.device import ProfiledDevice
 from protocols.profiles import shipped
 from tests.support.unwired import kept
 
@@ -49,7 +49,7 @@ def seeds():
 @cache
 def devices():
     specs = site()[0].controller._settings.devices
-    return [Device(spec.profile, "dev", 0) for spec in specs if hasattr(spec.address, "topic")]
+    return [ProfiledDevice(spec.profile, "dev", 0) for spec in specs if hasattr(spec.address, "topic")]
 
 
 def feed(data):

@@ -5,8 +5,8 @@ from contextlib import suppress
 from types import SimpleNamespace
 
 from gateway.operators.capacity import Capacity, merged, read_caps
-from gateway.operators.claims import Enquiry, Order, Request
-from gateway.operators.peer import Peer
+from gateway.operators.claims import FlexibilityRequest, Order, RequestEvaluation
+from gateway.operators.peer import OscpPeer
 from gateway.operators.porter import read_fields, request_id
 from gateway.runtime.refusal import Refusal, read
 from gateway.sitefile.load import site_of
@@ -56,19 +56,19 @@ def _forecast(body):
 
 
 def _request(body):
-    answer, claims = Enquiry(body, "dso", "grid_operator", [], PROBLEM, PLAN).answer(PLAN)
+    answer, claims = RequestEvaluation(body, "dso", "grid_operator", [], PROBLEM, PLAN).answer(PLAN)
     assert answer["requested_kwh"] > 0 == answer["available_kwh"] == len(claims), "an unchanged plan offers nothing"
     return answer
 
 
-_PEER = Peer(LOADED, None)
+_PEER = OscpPeer(LOADED, None)
 _USES = {
     messages.Forecast: _forecast,
-    messages.Register: lambda body: vars(_PEER.register(body, "1", update=False)[0]),
+    messages.OscpRegister: lambda body: vars(_PEER.register(body, "1", update=False)[0]),
     messages.Handshake: lambda body: vars(_PEER.handshake(body, START_S, "1")[0]),
-    messages.Heartbeat: lambda body: vars(_PEER.heartbeat(body, START_S)[0]),
+    messages.OscpHeartbeat: lambda body: vars(_PEER.heartbeat(body, START_S)[0]),
     messages.AssetMeasurements: lambda body: [e.kwh for m in body.measurements if (e := m.energy_measurement)],
-    Request: _request,
+    FlexibilityRequest: _request,
     Order: lambda body: body.minutes,
 }
 

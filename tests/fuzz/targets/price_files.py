@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from protocols.errors import DeviceError, InputError
 from protocols.mqtt.payloads import read_object
 from protocols.prices.curve import PriceError, gaps, utc
-from protocols.prices.imbalance import Quarters
+from protocols.prices.imbalance import ImbalanceMessage
 from protocols.prices.read import read_price_message
 from tests.support import price_documents as made
 
@@ -51,7 +51,7 @@ def feed(data):
         with suppress(InputError, PriceError):
             check(read_price_message(data, area, ZoneInfo("Europe/Berlin")))
     with suppress(DeviceError, ValidationError):
-        for quarter in Quarters.model_validate(read_object(data)).quarters:
+        for quarter in ImbalanceMessage.model_validate(read_object(data)).quarters:
             assert all(abs(value) <= 1000 for _, value in quarter if isinstance(value, int | float))
             assert quarter.start is None or math.isfinite(quarter.start.timestamp())
 

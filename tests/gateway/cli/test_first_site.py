@@ -20,7 +20,7 @@ from gateway.sitefile.load import site_of
 from optimizer.wiring import CONNECTION
 from protocols.errors import DeviceError
 from protocols.mqtt.broker import embedded_broker
-from protocols.mqtt.link import Account, Link
+from protocols.mqtt.link import Account, MqttLink
 from protocols.mqtt.payloads import read_object
 from tests.support.rig import sitegate, until
 
@@ -143,7 +143,7 @@ async def test_a_taken_broker_port_suggests_using_that_broker():
 async def test_both_ends_explain_a_missing_account(rig):
     refusals, problems = [], []
     async with embedded_broker(Account("127.0.0.1", rig.mqtt_port, "user", "secret"), refusals.append):
-        running = asyncio.create_task(Link(Account("127.0.0.1", rig.mqtt_port), None, problems.append).run())
+        running = asyncio.create_task(MqttLink(Account("127.0.0.1", rig.mqtt_port), None, problems.append).run())
         await until(lambda: problems)
         running.cancel()
         await asyncio.wait([running])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gateway.control.floors import floors_a
 from gateway.control.layout import Layout
-from gateway.control.memory import Memory
+from gateway.control.memory import ControlMemory
 from gateway.control.state import CarWish, DeviceState, OutletState, Snapshot, Tier, Timed, Wishes
 from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
@@ -70,7 +70,7 @@ def test_floors_and_commands_fit_every_limit_on_every_phase(seed):
         for n in range(c.connectors)
     ]
     assert max(overloads(site, {o.key: o.floor_a for o in outlets}, [reserve_a] * 3, limits_kw).values()) < 1e-5
-    memory, meter, cars = Memory(), DeviceState(stale_s=5), [o for o in outlets if o.session]
+    memory, meter, cars = ControlMemory(), DeviceState(stale_s=5), [o for o in outlets if o.session]
     for now_s in range(0, 300, 10):
         building_a = [dice.uniform(0, reserve_a) for _ in PHASES]
         drawn = {o.key: o.allowed_a(now_s, 0) for o in cars}

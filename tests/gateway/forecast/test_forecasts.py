@@ -8,8 +8,8 @@ import pytest
 from gateway.base.series import Series
 from gateway.control.state import DeviceState, Timed
 from gateway.forecast.forecaster import Forecaster
-from gateway.forecast.stays import Alike
-from gateway.forecast.visits import Visits
+from gateway.forecast.stays import SimilarSessions
+from gateway.forecast.visits import PastSessions
 from gateway.ledger import past
 from gateway.ledger.energy import book
 from gateway.ledger.records import MemoryRecords
@@ -23,7 +23,7 @@ WORKDAYS = [day for day in range(-28, 0) if day % 7 < 5]
 
 
 def prospect(visits, *, day=0, hour=7.5, charger="CP1", tag="", stayed=0.0, had_kwh=0.0, ahead=(4,)):
-    alike = Alike.find(Visits(SITE, visits), (charger, 1), tag, at_s(day, hour), SITE.zone)
+    alike = SimilarSessions.find(PastSessions(SITE, visits), (charger, 1), tag, at_s(day, hour), SITE.zone)
     return alike.prospect(stayed, had_kwh, np.array(ahead, dtype=float))
 
 
@@ -63,7 +63,7 @@ def test_what_a_car_has_had_and_how_long_it_has_stayed_rule_out_others():
 
 def test_caution_follows_what_has_been_missing():
     def caution(missing_kwh):
-        return Visits(SITE, [visit(day, 7, 9, 100, missing_kwh=missing_kwh) for day in WORKDAYS]).caution(at_s(0))
+        return PastSessions(SITE, [visit(day, 7, 9, 100, missing_kwh=missing_kwh) for day in WORKDAYS]).caution(at_s(0))
 
     assert (caution(0), caution(None), caution(5)) == (1, pytest.approx(1.9), 10)
 

@@ -177,14 +177,14 @@ async def test_failures_are_retried_ever_more_slowly_and_never_show_the_token(ri
 )
 async def test_an_empty_answer_is_no_failure(api, status, text):
     api.status, api.text = status, text
-    assert await apis.Source("awattar", "AT", api.keys["base_url"]).fetch(0, 3600) == []
+    assert await apis.PriceSource("awattar", "AT", api.keys["base_url"]).fetch(0, 3600) == []
 
 
 @pytest.mark.parametrize(("retry_after", "wait_s"), [("soon", 600), ("7200", 7200), ("1e12", 86400)])
 async def test_too_many_requests_names_a_wait(api, retry_after, wait_s):
     api.status, api.headers = 429, {"Retry-After": retry_after}
     with pytest.raises(apis.AskedTooOften) as raised:
-        await apis.Source("awattar", "AT", api.keys["base_url"]).fetch(0, 3600)
+        await apis.PriceSource("awattar", "AT", api.keys["base_url"]).fetch(0, 3600)
     assert raised.value.wait_s == wait_s
 
 

@@ -5,7 +5,7 @@ import json
 import pytest
 import yaml
 
-from gateway.operators.claims import Claim, settle
+from gateway.operators.claims import Commitment, settle
 from tests.support.operator import asking, block, forecast
 from tests.support.rig import GRID_METER, chargers, sitegate, until
 
@@ -31,7 +31,8 @@ def each(answer, key):
 )
 def test_simultaneous_requests_follow_the_papers_rule_in_either_order(dso_kw, brp_kw, settled_kw):
     claims = [
-        Claim(0, 900, 10, kw, role, "", "", 0) for kw, role in ((dso_kw, "grid_operator"), (brp_kw, "balance_party"))
+        Commitment(0, 900, 10, kw, role, "", "", 0)
+        for kw, role in ((dso_kw, "grid_operator"), (brp_kw, "balance_party"))
     ]
     assert settle(claims).up_kw == settle(claims[::-1]).up_kw == settled_kw
 

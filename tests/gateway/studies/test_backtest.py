@@ -6,11 +6,11 @@ from pathlib import Path
 import pytest
 
 from gateway.sitefile.load import load_site
-from gateway.studies.backtest.case import Sources, load_case
+from gateway.studies.backtest.case import BacktestSources, load_case
 from gateway.studies.backtest.outcome import judge
 from gateway.studies.backtest.pilot import Pilot
 from gateway.studies.backtest.replay import replay
-from gateway.studies.backtest.world import World
+from gateway.studies.backtest.world import BacktestSite
 from tests.support.history import (
     at_s,
     cheap_at_noon,
@@ -159,8 +159,8 @@ def test_a_fee_on_the_peak_is_billed_and_planned_for(backtest):
 
 def test_a_battery_and_pv_share_an_export_limit_without_swinging():
     home = Path(__file__).parents[3] / "config/home"
-    case = load_case(load_site(home / "site.yaml"), Sources(sessions=home / "sessions.csv"))
-    world = World(case, managed=True)
+    case = load_case(load_site(home / "site.yaml"), BacktestSources(sessions=home / "sessions.csv"))
+    world = BacktestSite(case, managed=True)
     replay(case, world, Pilot(case, world, plans=True), lambda _: None)
     assert judge(case, world.course(), 0).figures["limit_violations"] == 0
 
@@ -217,8 +217,8 @@ def decisions(folder, changed_s, until_s):
     )
     series = write_series(folder / "s.csv", range(-3, 3), 0.25, price=price, **columns)
     sessions = write_sessions(folder / "v.csv", map(changed, [*PAST, overnight, *today]))
-    case = load_case(load_site(site), Sources(series, sessions, first_day=date(0)))
-    world, made = World(case, managed=True), []
+    case = load_case(load_site(site), BacktestSources(series, sessions, first_day=date(0)))
+    world, made = BacktestSite(case, managed=True), []
 
     class Recording(Pilot):
         def step(self, now_s):

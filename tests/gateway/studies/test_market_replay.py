@@ -5,9 +5,9 @@ import pytest
 import yaml
 
 from gateway.sitefile.load import load_site
-from gateway.studies.market.history import Sources, load_history
+from gateway.studies.market.history import MarketSources, load_history
 from gateway.studies.market.replay import Errors, Replay
-from optimizer.market.day import Day
+from optimizer.market.day import TradingDay
 from optimizer.problem import Problem, State
 from optimizer.tariff.terms import Tariff
 from tests.support.history import date, write_series
@@ -60,7 +60,9 @@ def test_balancing_earns_on_a_system_that_persists_and_errors_cost(market, tmp_p
 
 def replayed(folder, days, errors, spreads=None, **keys):
     write_prices(folder, days, spreads, **keys)
-    history = load_history(load_site(folder / "site.yaml"), Sources(folder / "prices.csv", folder / "imbalance.csv"))
+    history = load_history(
+        load_site(folder / "site.yaml"), MarketSources(folder / "prices.csv", folder / "imbalance.csv")
+    )
     traded = list(Replay(history, errors).days(bound=False))
     return history, {name: np.concatenate([day[name].battery_kw for day in traded]) for name in traded[0]}
 
@@ -177,9 +179,9 @@ def test_a_peak_is_paid_for_only_in_its_own_month(tmp_path):
     tariff = {"peak_price": 100, "peak_so_far_kw": 80}
     _, prices, _, imbalances = write_prices(tmp_path, 29)
     loaded = load_site(write_site(tmp_path, tariff=tariff, site={"load_kw": 1}))
-    history = load_history(loaded, Sources(prices, imbalances, None, None, date(27), date(28), False))
+    history = load_history(loaded, MarketSources(prices, imbalances, None, None, date(27), date(28), False))
     january, february = (day["day_ahead"] for day in Replay(history, Errors(0, 0, 1)).days(bound=False))
     assert max(january.battery_kw) == pytest.approx(10) and max(february.battery_kw) < 1
 
     problem = Problem.of(loaded.site, grid=history.days[0].day.grid, tariff=Tariff(**tariff), state=State(peak_kw=0))
-    assert Day.within(problem, slice(96), problem.batteries[0], np.ones(96)).peak_terms.peak_so_far_kw == 0
+    assert TradingDay.within(problem, slice(96), problem.batteries[0], np.ones(96)).peak_terms.peak_so_far_kw == 0
