@@ -80,7 +80,7 @@ class Plan(Spec):
     export_congested: list[int]  # the periods in which the export limit is reached
     shortfalls: list[Shortfall]
     unserved_kwh: tuple[float, float] = (0, 0)  # of cars that are certain, and expected of the others
-    leeway_kw: tuple[list[float], list[float]] | None = None  # up and down, where it was asked for
+    flexibility_kw: tuple[list[float], list[float]] | None = None  # up and down, where it was asked for
 
     @property
     def import_excess_kwh(self) -> float:

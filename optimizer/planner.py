@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from optimizer import nodes, obligations
+from optimizer.flexibility import flexibility_kw
 from optimizer.goals import exchange, iterative
-from optimizer.leeway import leeway_kw
 from optimizer.market import terms as trading
 from optimizer.model import TYPICAL_KWH, SiteModel
 from optimizer.plan import Plan
@@ -64,8 +64,8 @@ def solve_site(problem: Problem, *, exact: bool = False) -> tuple[SiteModel, Pla
         gap = solution.gap / scale if math.isfinite(solution.gap) else None
         program.set_values(solution.values)
         plan = read_plan(model, solution.values, solution.optimal, gap)
-    leeway = leeway_kw(problem, plan) if problem.wants_leeway else None
-    return model, plan.model_copy(update={"leeway_kw": leeway, "plan_seconds": time.perf_counter() - started_s})
+    flexibility = flexibility_kw(problem, plan) if problem.wants_leeway else None
+    return model, plan.model_copy(update={"leeway_kw": flexibility, "plan_seconds": time.perf_counter() - started_s})
 
 
 def _before_cost(model: SiteModel) -> Iterator[list[Term]]:

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from gateway.api.documents import Periods, Status
-from gateway.api.requests import COMMANDS
+from gateway.api.user_commands import COMMANDS
 
 _ID = {"type": ["string", "integer", "null"], "description": "Comes back in the reply"}
 _REPLY = {

@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from gateway.api.documents import Status
-from gateway.api.requests import COMMANDS, MAX_WAITING, UserCommands
 from gateway.api.state import SiteStatus
+from gateway.api.user_commands import COMMANDS, MAX_WAITING, UserCommands
 from gateway.runtime.context import Context
 from gateway.runtime.http import body_of, token_of
 from gateway.runtime.refusal import Refusal
@@ -104,7 +104,7 @@ class Api:
             return _refusal(401, "send the header `Authorization: Bearer <http.token>`")
         if hmac.compare_digest(given.encode(errors="replace"), self._token.encode()):
             return None
-        self._context.journal.fault("http", "token", f"refused a wrong token from {request.remote}")
+        self._context.event_log.fault("http", "token", f"refused a wrong token from {request.remote}")
         return _refusal(401, "the token is wrong")
 
     async def _file(self, name: str, kind: str, _: web.Request) -> web.Response:

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gateway.api import documents
-from gateway.api.books import LedgerSummary
-from gateway.base.journal import Journal
+from gateway.api.ledger_summary import LedgerSummary
+from gateway.base.event_log import EventLog
 from gateway.base.series import Series
 from gateway.base.times import iso
+from gateway.control.connectors import SAMPLE_STALE_S
 from gateway.control.layout import POWER, Layout, use
 from gateway.control.memory import ControlMemory
-from gateway.control.outlets import SAMPLE_STALE_S
-from gateway.control.outlook import buy_price
+from gateway.control.site_limits import buy_price
 from gateway.control.state import EXPORT, Commands, DeviceState, Snapshot
+from gateway.devices.chargers.central_system import CentralSystem
 from gateway.devices.chargers.charger import ChargerDriver
-from gateway.devices.chargers.chargers import Chargers
-from gateway.devices.chargers.outlet import Outlet
+from gateway.devices.chargers.connector import Connector
 from gateway.planning.overrides import NO_CONNECTOR
 from gateway.planning.rolling import RollingPlan
 from gateway.sitefile.schema import SiteFile
@@ -46,13 +46,13 @@ class SiteStatus:
     def __init__(
         self,
         layout: Layout,
-        journal: Journal,
-        chargers: Chargers,
+        event_log: EventLog,
+        chargers: CentralSystem,
         rolling: RollingPlan,
         books: LedgerSummary,
         moment: StepResult,
     ) -> None:
-        self._layout, self._site, self._journal, self._chargers = layout, layout.site, journal, chargers
+        self._layout, self._site, self._event_log, self._chargers = layout, layout.site, event_log, chargers
         self._rolling, self._books, self.moment = rolling, books, moment
         self.kinds = kinds_of(layout.site)
         self.periods: documents.Periods | None = None
@@ -87,13 +87,15 @@ class SiteStatus:
             return round(sum(fresh), 3) + 0.0 if fresh else None
 
         def lowest_kw(own_kw: float, channel: int) -> float | None:
-            imposed = (limit.value for limit in snapshot.imposed if limit[:2] == (CONNECTION, channel) and limit.firm)
-            return None if (limit_kw := min([own_kw, *imposed])) == math.inf else round(limit_kw, 3)
+            external_limits = (
+                limit.value for limit in snapshot.external_limits if limit[:2] == (CONNECTION, channel) and limit.firm
+            )
+            return None if (limit_kw := min([own_kw, *external_limits])) == math.inf else round(limit_kw, 3)
 
         grid_kw = total_kw([site.grid_meter.id] if site.grid_meter else [])
         if grid_kw is None and (CONNECTION, POWER) in memory.metered:  # a meter that gives only currents
             grid_kw = round(memory.metered[CONNECTION, POWER], 3)
-        cars_kw = round(sum(self._power_kw(outlet) or 0.0 for outlet in self._chargers.outlets.values()), 3)
+        cars_kw = round(sum(self._power_kw(connector) or 0.0 for connector in self._chargers.connectors.values()), 3)
         parts_kw = [total_kw([a.id for a in assets]) for assets in (site.batteries, site.generators, site.heaters)]
         return {
             "name": site.site.name,
@@ -111,23 +113,25 @@ class SiteStatus:
             "price": None
             if series.prices and not series.prices.rows
             else round(buy_price(site, series, snapshot.now_s), 5),
-            "session_count": sum(state.session is not None for state in snapshot.outlets),
+            "session_count": sum(state.session is not None for state in snapshot.connectors),
             "fuses": self._fuses(),
             "today": self._books.today,
         }
 
     def _fuses(self) -> list[documents.Fuse]:
         layout, site, memory = self._layout, self._site, self.moment.memory
-        cars_a = [0.0] * len(layout.bounds)
+        cars_a = [0.0] * len(layout.constraints)
         for key, car in memory.cars.items():
-            outlet, charger = self._chargers.outlets.get(key), layout.chargers.get(key[0])
-            if outlet and charger and (power_kw := self._power_kw(outlet)):
+            connector, charger = self._chargers.connectors.get(key), layout.chargers.get(key[0])
+            if connector and charger and (power_kw := self._power_kw(connector)):
                 amps = 1000 * power_kw / (len(car.phases) * charger.spec.voltage_v)
-                use(cars_a, layout.footprint(charger, car.phases), amps)
+                use(cars_a, layout.coefficients(charger, car.phases), amps)
         fuses: list[documents.Fuse] = []
         for node, fuse_a in ((CONNECTION, site.site.fuse_a), *((c.id, c.fuse_a) for c in site.circuits)):
             if fuse_a is not None:
-                phases = [(i, (node, layout.bounds[i].channel)) for i in layout.bounds_of([node])][: site.site.phases]
+                phases = [(i, (node, layout.constraints[i].channel)) for i in layout.constraints_of([node])][
+                    : site.site.phases
+                ]
                 amps_by_phase = _rounded([memory.metered.get(key, cars_a[index]) for index, key in phases], 1)
                 metered = all(key in memory.metered for _, key in phases)
                 fuses.append(
@@ -136,10 +140,10 @@ class SiteStatus:
         return fuses
 
     def alarms(self) -> list[documents.Alarm]:
-        journal = self._journal
+        event_log = self._event_log
         return [
-            {"subject": key[0], "kind": key[1], "text": text, "since": self.time(journal.raised_s[key])}
-            for key, text in journal.alarms.items()
+            {"subject": key[0], "kind": key[1], "text": text, "since": self.time(event_log.raised_s[key])}
+            for key, text in event_log.alarms.items()
         ]
 
     def device(self, name: str) -> documents.Device:
@@ -168,16 +172,16 @@ class SiteStatus:
         shown["online"] = len(shown) > size
 
     def _add_charger(self, shown: documents.Device, charger: ChargerDriver) -> None:
-        shown["online"], shown["floor_a"] = charger.online, charger.sender.installed_floor_a
-        shown["connectors"] = [self._connector(outlet) for outlet in charger.outlets.values()]
-        powers_kw = [self._power_kw(outlet) for outlet in charger.outlets.values()]
+        shown["online"], shown["floor_a"] = charger.online, charger.sender.installed_fallback_a
+        shown["connectors"] = [self._connector(connector) for connector in charger.connectors.values()]
+        powers_kw = [self._power_kw(connector) for connector in charger.connectors.values()]
         if charger.online and None not in powers_kw:
             shown["power_kw"] = round(sum(filter(None, powers_kw)), 3)
         if charger.model:
             shown["model"] = charger.model
 
-    def _power_kw(self, outlet: Outlet) -> float | None:
-        state = outlet.state
+    def _power_kw(self, connector: Connector) -> float | None:
+        state = connector.state
         if state.session is None or (state.suspended_s is not None and state.suspended_s >= state.measured_s):
             return 0.0
         if self.moment.snapshot.now_s - state.measured_s >= SAMPLE_STALE_S:
@@ -185,22 +189,22 @@ class SiteStatus:
         voltage_v = self._layout.chargers[state.key[0]].spec.voltage_v
         return sum(filter(None, state.current_a)) * voltage_v / 1000 if state.power_kw is None else state.power_kw
 
-    def _connector(self, outlet: Outlet) -> documents.Connector:
-        state, cars = outlet.state, self._rolling.cars
+    def _connector(self, connector: Connector) -> documents.Connector:
+        state, cars = connector.state, self._rolling.cars
         limit_a, reason = self.moment.commands.cars.get(state.key, (None, None))
         recent = self.moment.snapshot.now_s - state.measured_s < SAMPLE_STALE_S
         shown: documents.Connector = {
-            "connector": outlet.connector,
-            "status": outlet.status,
+            "connector": connector.id,
+            "status": connector.status,
             "session": state.session,
-            "delivered_kwh": None if state.session is None else round(outlet.energy_kwh, 3),
-            "power_kw": round(self._power_kw(outlet) or 0.0, 3) if recent else None,
+            "delivered_kwh": None if state.session is None else round(connector.energy_kwh, 3),
+            "power_kw": round(self._power_kw(connector) or 0.0, 3) if recent else None,
             "current_a": list(state.current_a) if recent else None,
             "limit_a": limit_a,
             "reason": reason,
         }
         if state.session is not None:
-            expected, (departure_s, wanted_kwh) = cars.expectation(outlet), cars.believed(outlet)
+            expected, (departure_s, wanted_kwh) = cars.expectation(connector), cars.believed(connector)
             shown["departure"], shown["departure_stated"] = self.time(departure_s), expected.departure_stated
             shown["wanted_kwh"], shown["wanted_stated"] = round(wanted_kwh, 1), expected.energy_stated
             shown["priority"] = expected.priority

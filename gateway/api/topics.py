@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from gateway.api.books import LedgerSummary
 from gateway.api.home_assistant import discovery
+from gateway.api.ledger_summary import LedgerSummary
 from gateway.api.state import SiteStatus, command_of
 from gateway.control.state import Commands
 from gateway.runtime.context import Context
@@ -31,8 +31,8 @@ class Topics:
         self._site, self._prefix = context.site, prefix(context.site)
         self._published_s, self._commands, self._quarter = 0.0, Commands(), books.quarter
         self._alarms_changed = True
-        context.journal.alarm_changed = self._alarm_changed
-        link.faulted = partial(context.journal.fault, "mqtt")
+        context.event_log.alarm_changed = self._alarm_changed
+        link.faulted = partial(context.event_log.fault, "mqtt")
         configurations = discovery(self._site) if self._site.mqtt.home_assistant else {}
         for topic, configuration in configurations.items():
             link.retain(topic, json.dumps(configuration))

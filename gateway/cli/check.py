@@ -8,8 +8,8 @@ from statistics import median
 
 from gateway.base.series import Series
 from gateway.base.times import to_the_minute
-from gateway.control import outlook
-from gateway.control.floors import floors_a, overloads
+from gateway.control import site_limits
+from gateway.control.fallback import fallback_limits_a, overloads
 from gateway.control.layout import Layout
 from gateway.sitefile.connections import is_loopback
 from gateway.sitefile.load import LoadedSite, load_site
@@ -44,7 +44,7 @@ def check_site(path: Path) -> None:
     elif site.advise_only:
         print("It only advises: another backend runs the devices and guards the fuse.")
     else:
-        warnings += _show_floors(loaded, series, now_s)
+        warnings += _show_fallbacks(loaded, series, now_s)
     for index, warning in enumerate(warnings):
         print(f"{'' if index else chr(10)}warning: {warning}")
 
@@ -59,28 +59,31 @@ def _price_warnings(prices: list[Price], now_s: float | None) -> Iterator[str]:
         yield f"the median price is {usual_per_kwh:g} per kWh: if they are per MWh, name the column `price_per_mwh`"
 
 
-def _show_floors(loaded: LoadedSite, series: Series, now_s: float) -> list[str]:
+def _show_fallbacks(loaded: LoadedSite, series: Series, now_s: float) -> list[str]:
     """Returns the warnings for a site that the gateway runs."""
     site, layout = loaded.site, Layout(loaded.site)
-    lowest_kw, load_kw = (outlook.lowest_limits_kw(site, series, now_s), outlook.highest_load_kw(site, series, now_s))
-    floors = floors_a(layout, lowest_kw, load_kw)
-    if floors:
+    lowest_kw, load_kw = (
+        site_limits.lowest_limits_kw(site, series, now_s),
+        site_limits.highest_load_kw(site, series, now_s),
+    )
+    fallbacks = fallback_limits_a(layout, lowest_kw, load_kw)
+    if fallbacks:
         print(f"\nIf the gateway dies, chargers fall back to these floors within {site.control.lease_seconds} s:")
-        width = max(map(len, floors))
+        width = max(map(len, fallbacks))
         for charger in site.chargers:
             each = f" on each of {charger.connectors} connectors" if charger.connectors > 1 else ""
             note = " (not controlled)" if charger.control == "none" else ""
-            print(f"  {charger.id:{width}}  {floors[charger.id]:2} A{each}{note}")
-    unsafe = [f"without the gateway, {text}" for text in overloads(layout, floors, lowest_kw, load_kw)]
+            print(f"  {charger.id:{width}}  {fallbacks[charger.id]:2} A{each}{note}")
+    unsafe = [f"without the gateway, {text}" for text in overloads(layout, fallbacks, lowest_kw, load_kw)]
     unsafe += [
         f"{device.id} has no timer that we can set: if the gateway dies, its last command stays"
         for device in wired_devices(loaded)
         if device.commanded and not device.expires and not site.control.read_only
     ]
-    return [*unsafe, *_warnings(site, series, floors, now_s)]
+    return [*unsafe, *_warnings(site, series, fallbacks, now_s)]
 
 
-def _warnings(site: SiteFile, series: Series, floors: dict[str, int], now_s: float) -> Iterator[str]:
+def _warnings(site: SiteFile, series: Series, fallbacks: dict[str, int], now_s: float) -> Iterator[str]:
     connection = site.site
     if site.control.read_only:
         yield "control.read_only is set: no floor or limit is sent, so nothing guards the fuse"
@@ -102,7 +105,7 @@ def _warnings(site: SiteFile, series: Series, floors: dict[str, int], now_s: flo
         yield "site.reserve_a is not set: without meter or gateway, only load_kw is kept free for the building"
     if site.grid_meter is None and (site.chargers or site.batteries):
         yield "there is no grid meter, so the building's load is assumed rather than measured"
-    if stopped := [name for name, floor_a in floors.items() if not floor_a]:
+    if stopped := [name for name, fallback_a in fallbacks.items() if not fallback_a]:
         yield f"without the gateway, cars do not charge at {', '.join(stopped[:8])}{' and more' * (len(stopped) > 8)}"
     for charger in site.chargers:
         if connection.fuse_a and charger.max_kw > _MOST_TIMES_THE_FUSE * connection.fuse_a * charger.kw_per_a:

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gateway.control.connectors import FOLLOW_S, CarStatus
 from gateway.control.layout import POWER, Layout
-from gateway.control.outlets import FOLLOW_S, CarStatus
 from gateway.control.state import Timed
 
 _FIRST_HOLD_S = 8
@@ -55,9 +55,9 @@ def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: S
         low_a = _least_a(layout, car, least_limit_a)
         likely_a = min(least_limit_a, car.ceiling_a if measured_a is None else measured_a)
         cut_s = state.granted_s if state.previous_a > car.ceiling_a else -math.inf
-        for index, per_amp in car.footprint:
+        for index, per_amp in car.coefficients:
             if span := ranges.get(index):
-                span.low += low_a[layout.bounds[index].channel]
+                span.low += low_a[layout.constraints[index].channel]
                 span.high += per_amp * high_a
                 span.meant += per_amp * meant_a
                 span.likely += per_amp * likely_a

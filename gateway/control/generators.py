@@ -7,7 +7,7 @@ from gateway.control.situation import Situation
 from gateway.sitefile.schema import GeneratorEntry
 
 _FOLLOW_S = 2
-_NO_WISH = None, "no reason to curtail"
+_NO_TARGET = None, "no reason to curtail"
 
 
 def command(at: Situation) -> None:
@@ -16,7 +16,7 @@ def command(at: Situation) -> None:
     specs = [
         g for g in at.layout.site.generators if g.curtail_price is not None and snapshot.devices[g.id].controllable
     ]
-    commands |= {g.id: at.wishes.generators.get(g.id, _NO_WISH) for g in specs}
+    commands |= {g.id: at.targets.generators.get(g.id, _NO_TARGET) for g in specs}
     if not specs or math.isinf(limit_kw):
         return
     readings = [(state := snapshot.devices[g.id]).fresh(state.power_kw, now_s) for g in specs]
@@ -28,7 +28,7 @@ def command(at: Situation) -> None:
     elif memory is None or min(t.time_s for t in (grid, *readings) if t) >= memory.decided_s + _FOLLOW_S:
         # Both readings must show the last limit's effect, or it would be applied twice.
         # Batteries answer the same reading. If both made up for all of it, they would swing against each other.
-        moving_kw = sum(at.after.batteries[p.spec.id].setpoint_kw - p.measured_kw for p in at.packs if p.trusted)
+        moving_kw = sum(at.after.batteries[p.spec.id].setpoint_kw - p.measured_kw for p in at.batteries if p.trusted)
         memory = _decide(memory, max(0.0, total_kw + grid.value + moving_kw + limit_kw), total_kw, now_s)
     spare_kw = memory.allowed_kw - total_kw
     for spec, output_kw in zip(specs, outputs_kw, strict=True):

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from gateway.control.state import Imposed
+from gateway.control.state import ExternalLimit
 from gateway.sitefile.schema import ChargerEntry, HeaterEntry, SiteFile
 from optimizer.assets.asset import Asset
 from optimizer.assets.car import LEAST_CURRENT_A
@@ -13,10 +13,10 @@ from optimizer.wiring import CONNECTION
 
 POWER = 3  # the channel after the three phases
 _NAMEPLATE_A = 0.15  # "11 kW" means 16 A, and "22 kW" 32 A
-Footprint = tuple[tuple[int, float], ...]  # bounds, and the use of each per ampere or per kW
+Coefficients = tuple[tuple[int, float], ...]  # bounds, and the use of each per ampere or per kW
 
 
-class Bound(NamedTuple):
+class Constraint(NamedTuple):
     """One phase of a fuse, or a limit on power."""
 
     node: str  # the connection, a circuit, or a station
@@ -36,7 +36,7 @@ class ChargerLayout:
     min_a: int
     max_a: int
     nodes: list[str]
-    footprints: dict[tuple[int, ...], Footprint] = field(default_factory=dict)
+    coefficients_by_phases: dict[tuple[int, ...], Coefficients] = field(default_factory=dict)
 
     @property
     def all_phases(self) -> tuple[int, ...]:
@@ -46,7 +46,7 @@ class ChargerLayout:
 class Layout:
     def __init__(self, site: SiteFile) -> None:
         self.site = site
-        self.bounds: list[Bound] = []
+        self.constraints: list[Constraint] = []
         self._by_node: dict[str, list[int]] = {}
         connection = site.site
         self._add(CONNECTION, connection.fuse_a, connection.reserve_a, math.inf, "the main fuse", "the import limit")
@@ -68,15 +68,17 @@ class Layout:
     def _add(
         self, node: str, fuse_a: float | None, reserve_a: float | None, limit_kw: float | None, fuse: str, limit: str
     ) -> None:
-        first, connection = len(self.bounds), self.site.site
+        first, connection = len(self.constraints), self.site.site
         if fuse and self.site.oscp:  # an operator may limit any phase or power of a group
             fuse_a, limit_kw = fuse_a or math.inf, math.inf
         if fuse_a is not None:
-            self.bounds += [Bound(node, p, fuse_a, reserve_a, f"L{p + 1} of {fuse}") for p in range(connection.phases)]
+            self.constraints += [
+                Constraint(node, p, fuse_a, reserve_a, f"L{p + 1} of {fuse}") for p in range(connection.phases)
+            ]
         if limit_kw is not None:
             reserve_kw = None if reserve_a is None else connection.balanced_kw(reserve_a)
-            self.bounds.append(Bound(node, POWER, limit_kw, reserve_kw, limit))
-        self._by_node[node] = list(range(first, len(self.bounds)))
+            self.constraints.append(Constraint(node, POWER, limit_kw, reserve_kw, limit))
+        self._by_node[node] = list(range(first, len(self.constraints)))
 
     def _charger(self, spec: ChargerEntry) -> ChargerLayout:
         max_a = math.floor(spec.max_kw / spec.kw_per_a + _NAMEPLATE_A)
@@ -89,15 +91,15 @@ class Layout:
     def nodes_above(self, asset: Asset) -> list[str]:
         return [*self.site.circuits_above(asset.circuit), CONNECTION]
 
-    def bounds_of(self, nodes: Iterable[str]) -> list[int]:
+    def constraints_of(self, nodes: Iterable[str]) -> list[int]:
         return [index for node in nodes for index in self._by_node[node]]
 
-    def per_kw_of(self, asset: Asset | None, phases: int) -> Footprint:
+    def per_kw_of(self, asset: Asset | None, phases: int) -> Coefficients:
         """None is the building. Nobody says which phase a small load is on, so it counts on each."""
         amps_per_kw = 1000 / (phases * self.site.site.voltage_v)
         return tuple(
-            (i, 1.0 if self.bounds[i].channel == POWER else amps_per_kw)
-            for i in self.bounds_of(self.nodes_above(asset) if asset else [CONNECTION])
+            (i, 1.0 if self.constraints[i].channel == POWER else amps_per_kw)
+            for i in self.constraints_of(self.nodes_above(asset) if asset else [CONNECTION])
         )
 
     def site_phases(self, charger: ChargerLayout) -> list[int] | None:
@@ -106,42 +108,46 @@ class Layout:
             return [int(phase[1]) - 1 for phase in charger.spec.wiring]
         return [0] if self.site.site.phases == 1 else None
 
-    def footprint(self, charger: ChargerLayout, phases: tuple[int, ...]) -> Footprint:
+    def coefficients(self, charger: ChargerLayout, phases: tuple[int, ...]) -> Coefficients:
         """Per ampere on these phases of the charger. Where the wiring is unknown, it counts on all of the site's."""
-        if phases not in charger.footprints:
+        if phases not in charger.coefficients_by_phases:
             wiring = self.site_phases(charger)
             used = {wiring[phase] for phase in phases} if wiring else {0, 1, 2}
             kw_per_a = len(phases) * charger.spec.voltage_v / 1000
-            channels = ((i, self.bounds[i].channel) for i in self.bounds_of(charger.nodes))
-            charger.footprints[phases] = tuple(
+            channels = ((i, self.constraints[i].channel) for i in self.constraints_of(charger.nodes))
+            charger.coefficients_by_phases[phases] = tuple(
                 (i, kw_per_a if c == POWER else 1.0) for i, c in channels if c == POWER or c in used
             )
-        return charger.footprints[phases]
+        return charger.coefficients_by_phases[phases]
 
-    def limits(self, limits_kw: Mapping[str, float], imposed: Iterable[Imposed] = ()) -> list[float]:
-        limits = [min(b.limit, limits_kw.get(b.node, math.inf)) if b.channel == POWER else b.limit for b in self.bounds]
-        for node, channel, value, *_ in imposed:
+    def limits(self, limits_kw: Mapping[str, float], external_limits: Iterable[ExternalLimit] = ()) -> list[float]:
+        limits = [
+            min(b.limit, limits_kw.get(b.node, math.inf)) if b.channel == POWER else b.limit for b in self.constraints
+        ]
+        for node, channel, value, *_ in external_limits:
             for index in self._by_node[node]:
-                if self.bounds[index].channel == channel:
+                if self.constraints[index].channel == channel:
                     limits[index] = min(limits[index], value)
         return limits
 
     def unseen_loads(self, load_kw: float, heaters: Iterable[HeaterEntry]) -> list[float]:
         """What to keep free on each bound while no meter shows the other loads: the reserve, or else the forecast."""
-        forecast = [0.0] * len(self.bounds)
+        forecast = [0.0] * len(self.constraints)
         for index in self._by_node[CONNECTION]:
-            per_kw = 1.0 if self.bounds[index].channel == POWER else 1 / self.site.site.balanced_kw(1)
+            per_kw = 1.0 if self.constraints[index].channel == POWER else 1 / self.site.site.balanced_kw(1)
             forecast[index] = max(0.0, load_kw) * per_kw
         for heater in heaters:
             use(forecast, self.per_kw[heater.id], heater.max_kw)
-        return [max(load, bound.reserve or 0.0) for load, bound in zip(forecast, self.bounds, strict=True)]
+        return [
+            max(load, constraint.reserve or 0.0) for load, constraint in zip(forecast, self.constraints, strict=True)
+        ]
 
 
-def use(amounts: list[float], footprint: Footprint, size: float) -> None:
-    for index, per_unit in footprint:
+def use(amounts: list[float], coefficients: Coefficients, size: float) -> None:
+    for index, per_unit in coefficients:
         amounts[index] += per_unit * size
 
 
-def fit(room: list[float], footprint: Footprint) -> tuple[float, int]:
+def fit(headroom: list[float], coefficients: Coefficients) -> tuple[float, int]:
     """How much fits, and the bound that allows no more."""
-    return min(((room[index] + 1e-6) / per_unit, index) for index, per_unit in footprint)
+    return min(((headroom[index] + 1e-6) / per_unit, index) for index, per_unit in coefficients)

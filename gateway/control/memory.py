@@ -5,12 +5,12 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from gateway.control.battery_status import BatteryMemory
 from gateway.control.building import Estimate
+from gateway.control.connectors import ConnectorMemory
 from gateway.control.layout import POWER, Layout
 from gateway.control.meters import Doubt, MeterMemory
-from gateway.control.outlets import OutletMemory
-from gateway.control.packs import BatteryMemory
-from gateway.control.state import OutletKey
+from gateway.control.state import ConnectorKey
 from optimizer.wiring import CONNECTION
 
 
@@ -28,7 +28,7 @@ class ExportMemory(NamedTuple):
 
 @dataclass
 class ControlMemory:
-    cars: dict[OutletKey, OutletMemory] = field(default_factory=dict)
+    cars: dict[ConnectorKey, ConnectorMemory] = field(default_factory=dict)
     batteries: dict[str, BatteryMemory] = field(default_factory=dict)
     heaters: dict[str, HeaterMemory] = field(default_factory=dict)
     meters: dict[str, MeterMemory] = field(default_factory=dict)
@@ -45,7 +45,7 @@ class ControlMemory:
 
     def carried(self, old: Layout, new: Layout, devices: Collection[str]) -> "ControlMemory":
         """What still holds under new settings, of which `devices` are unchanged."""
-        places = {bound[:2]: index for index, bound in enumerate(new.bounds)}
+        places = {constraint[:2]: index for index, constraint in enumerate(new.constraints)}
         specs = {name: charger.spec for name, charger in new.chargers.items()}
         metered = {node for node, meter in new.meters.items() if meter in devices and old.meters.get(node) == meter}
         return ControlMemory(
@@ -56,7 +56,7 @@ class ControlMemory:
             estimates={
                 places[key]: estimate
                 for index, estimate in self.estimates.items()
-                if (key := old.bounds[index][:2]) in places and key[0] in metered
+                if (key := old.constraints[index][:2]) in places and key[0] in metered
             },
             export=self.export,
         )

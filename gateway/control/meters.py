@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from gateway.control.connectors import CarStatus
 from gateway.control.layout import POWER, Layout
-from gateway.control.outlets import CarStatus
-from gateway.control.state import DeviceState, OutletKey, Timed
+from gateway.control.state import ConnectorKey, DeviceState, Timed
 
 _LAG_S = 2  # by which a meter and a charger may see the same change apart
 TELLING_A = 3
@@ -16,7 +16,7 @@ _PROOF_S, _DISTRUST_S = 10, 3600
 class MeterMemory(NamedTuple):
     values: tuple[float | None, ...]
     changed_s: float
-    first_a: dict[OutletKey, float | None]  # what each car drew when it showed these values, once that is known
+    first_a: dict[ConnectorKey, float | None]  # what each car drew when it showed these values, once that is known
     doubted_s: float | None = None
     frozen: bool = False
 

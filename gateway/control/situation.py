@@ -4,11 +4,11 @@ import math
 from functools import cached_property
 
 from gateway.base.alarms import AlarmKind
-from gateway.control import building, meters, outlets, packs
+from gateway.control import battery_status, building, connectors, meters
 from gateway.control.building import Range
 from gateway.control.layout import POWER, Layout, use
 from gateway.control.memory import ControlMemory, HeaterMemory
-from gateway.control.state import EXPORT, Commands, Snapshot, Timed, Wishes
+from gateway.control.state import EXPORT, Commands, Snapshot, Targets, Timed
 from optimizer.wiring import CONNECTION
 
 _RECENT_S = 10  # for the sun
@@ -17,26 +17,30 @@ _RECENT_S = 10  # for the sun
 class Situation:
     """Lists of floats have one entry for each of the layout's bounds."""
 
-    def __init__(self, layout: Layout, snapshot: Snapshot, wishes: Wishes, before: ControlMemory) -> None:
-        self.layout, self.snapshot, self.wishes, self.before = layout, snapshot, wishes, before
+    def __init__(self, layout: Layout, snapshot: Snapshot, targets: Targets, before: ControlMemory) -> None:
+        self.layout, self.snapshot, self.targets, self.before = layout, snapshot, targets, before
         self.now_s, self.commands, self.after = snapshot.now_s, Commands(), ControlMemory()
-        firm = [limit for limit in snapshot.imposed if limit.firm]
+        firm = [limit for limit in snapshot.external_limits if limit.firm]
         # A promise to draw less may ask for feed-in, but never for more than is allowed.
         most_out_kw = min([snapshot.export_limit_kw, *(limit.value for limit in firm if limit.channel == EXPORT)])
-        self.imposed = [
-            i._replace(value=max(i.value, -most_out_kw)) if i.channel == POWER else i for i in snapshot.imposed
+        self.external_limits = [
+            i._replace(value=max(i.value, -most_out_kw)) if i.channel == POWER else i for i in snapshot.external_limits
         ]
-        self.limits, self.firm_limits = (layout.limits(snapshot.limits_kw, some) for some in (self.imposed, firm))
-        outward = [(limit.value, limit.name) for limit in self.imposed if limit.channel == EXPORT]
+        self.limits, self.firm_limits = (
+            layout.limits(snapshot.limits_kw, some) for some in (self.external_limits, firm)
+        )
+        outward = [(limit.value, limit.name) for limit in self.external_limits if limit.channel == EXPORT]
         self.export_limit_kw, self.export_limit_name = min([(snapshot.export_limit_kw, "the export limit"), *outward])
         self.cars = [
-            outlets.assess(layout, state, before.cars.get(state.key), self.now_s)
-            for state in snapshot.outlets
+            connectors.assess(layout, state, before.cars.get(state.key), self.now_s)
+            for state in snapshot.connectors
             if state.session is not None
         ]
         self.movable = [car for car in self.cars if not car.fixed]
-        assessed = (packs.assess(layout, b, before.batteries.get(b.id), snapshot) for b in layout.site.batteries)
-        self.packs = [pack for pack in assessed if pack]
+        assessed = (
+            battery_status.assess(layout, b, before.batteries.get(b.id), snapshot) for b in layout.site.batteries
+        )
+        self.batteries = [battery for battery in assessed if battery]
         self.readings = self._read_meters()
         self.grid = self.readings.get(layout.grid_power)
         self.others, self.peaks = self._estimate_building()
@@ -55,22 +59,22 @@ class Situation:
         """With no reading: the forecast on a site that has no meter, and nothing if its meter has failed."""
         return self.cars_kw + (0.0 if CONNECTION in self.layout.meters else self.snapshot.load_kw)
 
-    def room(self) -> list[float]:
+    def headroom(self) -> list[float]:
         """What is left for the devices that we can move."""
         return [limit - peak - kept for limit, peak, kept in zip(self.limits, self.peaks, self.kept, strict=True)]
 
     def limited_by(self, index: int) -> str:
-        bound, peak, kept = self.layout.bounds[index], self.peaks[index], self.kept[index]
-        here = bound.node, bound.channel, self.limits[index]
-        name = next((limit.name for limit in self.imposed if limit[:3] == here), bound.name)
-        reason = f"{name} ({self.limits[index]:.4g} {bound.unit})"
+        constraint, peak, kept = self.layout.constraints[index], self.peaks[index], self.kept[index]
+        here = constraint.node, constraint.channel, self.limits[index]
+        name = next((limit.name for limit in self.external_limits if limit[:3] == here), constraint.name)
+        reason = f"{name} ({self.limits[index]:.4g} {constraint.unit})"
         if index in self.readings:
-            generates = bound.node == CONNECTION and self.layout.site.generators
-            reason += f", building{' less generation' if generates else ''} at {peak:.0f} {bound.unit}"
+            generates = constraint.node == CONNECTION and self.layout.site.generators
+            reason += f", building{' less generation' if generates else ''} at {peak:.0f} {constraint.unit}"
         elif peak:
-            reason += f", {peak:.0f} {bound.unit} kept for the building"
+            reason += f", {peak:.0f} {constraint.unit} kept for the building"
         if kept > 0.5:
-            reason += f", {kept:.0f} {bound.unit} kept for chargers that are absent, starting or not following"
+            reason += f", {kept:.0f} {constraint.unit} kept for chargers that are absent, starting or not following"
         return reason
 
     def _read_meters(self) -> dict[int, Timed]:
@@ -78,7 +82,7 @@ class Situation:
         for node, meter_id in layout.meters.items():
             state = self.snapshot.devices[meter_id]
             # A battery that offsets the cars would make a sound meter look frozen.
-            offset = any(abs(pack.measured_kw - pack.memory.earlier_kw) > 0.2 for pack in self.packs)
+            offset = any(abs(battery.measured_kw - battery.memory.earlier_kw) > 0.2 for battery in self.batteries)
             behind = [car for car in self.cars if node in car.charger.nodes]
             known = self.before.meters.get(meter_id)
             watched = meters.watch(
@@ -90,8 +94,8 @@ class Situation:
                 kind: AlarmKind = "frozen" if watched.frozen else "silent"
                 self.commands.alarms[meter_id, kind] = f"the meter is {kind}: capacity is kept free for the building"
                 continue
-            for index in layout.bounds_of([node]):
-                if reading := channels[layout.bounds[index].channel]:
+            for index in layout.constraints_of([node]):
+                if reading := channels[layout.constraints[index].channel]:
                     readings[index] = reading
         return readings
 
@@ -104,8 +108,8 @@ class Situation:
         if ranges:
             overloaded = any(reading.value > self.firm_limits[index] for index, reading in self.readings.items())
             building.add_cars(layout, ranges, overloaded, self.cars)
-            for pack in self.packs:
-                packs.add_to(ranges, pack, self.now_s)
+            for battery in self.batteries:
+                battery_status.add_to(ranges, battery, self.now_s)
         for index, reading in self.readings.items():
             estimate = building.update(
                 self.before.estimates.get(index),
@@ -123,27 +127,27 @@ class Situation:
                 # With no reserve stated, the last that was seen is the best that we know.
                 self.after.estimates[index] = last
                 self.after.doubts[index] = self.before.doubts.get(index, meters.Doubt())._replace(since_s=None)
-                if not layout.bounds[index].reserve:
+                if not layout.constraints[index].reserve:
                     others[index] = peaks[index] = max(others[index], last.peak)
         if self.grid:  # a meter without currents still shows a load that is too large for any split
-            for index in layout.bounds_of([CONNECTION]):
-                if index not in self.readings and layout.bounds[index].channel != POWER:
+            for index in layout.constraints_of([CONNECTION]):
+                if index not in self.readings and layout.constraints[index].channel != POWER:
                     mean_a = peaks[layout.grid_power] / layout.site.site.balanced_kw(1)
                     others[index] = peaks[index] = max(others[index], mean_a)
         return others, peaks
 
     def _least_believed(self, index: int, metered: float, controlled: float, unseen: float) -> float:
         """Of the building. A meter that misses the chargers would free more room with each ampere that they take."""
-        bound = self.layout.bounds[index]
+        constraint = self.layout.constraints[index]
         kw_per_a = self.layout.site.site.voltage_v / 1000
-        least = -self._most_generated_kw(bound.node) / (1 if bound.channel == POWER else kw_per_a)
-        margin = 0.1 * abs(controlled) + meters.TELLING_A * (3 * kw_per_a if bound.channel == POWER else 1)
-        behind = (car for car in self.cars if bound.node in car.charger.nodes)
+        least = -self._most_generated_kw(constraint.node) / (1 if constraint.channel == POWER else kw_per_a)
+        margin = 0.1 * abs(controlled) + meters.TELLING_A * (3 * kw_per_a if constraint.channel == POWER else 1)
+        behind = (car for car in self.cars if constraint.node in car.charger.nodes)
         too_low = metered - controlled < least - margin
         doubt = self.after.doubts[index] = meters.doubt(self.before.doubts.get(index), too_low, behind, self.now_s)
         if self.now_s >= doubt.until_s:
             return least
-        self.commands.alarms[self.layout.meters[bound.node], "implausible"] = (
+        self.commands.alarms[self.layout.meters[constraint.node], "implausible"] = (
             "the meter shows less than the cars and batteries draw, so capacity is kept free for the building: check"
             " that it measures the chargers too, its sign, their `wiring`, and that all generation is in the site file"
         )
@@ -151,7 +155,7 @@ class Situation:
 
     def _most_generated_kw(self, node: str) -> float:
         """By what counts as the building: generators, and batteries that we cannot command."""
-        layout, commanded = self.layout, {pack.spec.id for pack in self.packs}
+        layout, commanded = self.layout, {battery.spec.id for battery in self.batteries}
         idle = (b for b in layout.site.batteries if b.id not in commanded and node in layout.nodes_above(b))
         total_kw = sum(battery.discharge_kw for battery in idle)
         for generator in (g for g in layout.site.generators if node in layout.nodes_above(g)):
@@ -163,24 +167,24 @@ class Situation:
     def _kept_for_chargers(self) -> list[float]:
         """The most that those may draw which we cannot move."""
         layout = self.layout
-        kept, unfloored, floors = ([0.0] * len(self.limits) for _ in range(3))
-        for state in self.snapshot.outlets:
+        kept, no_fallback, fallbacks = ([0.0] * len(self.limits) for _ in range(3))
+        for state in self.snapshot.connectors:
             if state.session is None and (state.plugged or not state.reachable):
                 charger = layout.chargers[state.key[0]]
-                worst_a = charger.max_a if state.floor_a is None else state.floor_a
-                never_reached = state.floor_a is None and not state.plugged
-                use(unfloored if never_reached else kept, layout.footprint(charger, charger.all_phases), worst_a)
-        absent = any(unfloored)
+                worst_a = charger.max_a if state.fallback_a is None else state.fallback_a
+                never_reached = state.fallback_a is None and not state.plugged
+                use(no_fallback if never_reached else kept, layout.coefficients(charger, charger.all_phases), worst_a)
+        absent = any(no_fallback)
         for car in self.cars:
             if car.fixed:
-                use(kept, car.footprint, car.held_a)
+                use(kept, car.coefficients, car.held_a)
             elif absent:
-                use(floors, car.footprint, car.state.floor_a or 0)
+                use(fallbacks, car.coefficients, car.state.fallback_a or 0)
         # A charger that we have never reached has no limit. A meter will show what it draws. Without one we keep
         # its full current free, but leave the others their floors, which they would have with no gateway too.
-        for index, worst in enumerate(unfloored):
+        for index, worst in enumerate(no_fallback):
             if worst and index not in self.readings:
                 kept[index] += min(
-                    worst, max(0.0, self.limits[index] - self.peaks[index] - kept[index] - floors[index])
+                    worst, max(0.0, self.limits[index] - self.peaks[index] - kept[index] - fallbacks[index])
                 )
         return kept

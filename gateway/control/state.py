@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gateway.base.alarms import Alarm
 from protocols.readings import NO_CURRENTS, PhaseCurrents, Switching
 
-OutletKey = tuple[str, int]  # charger and connector
+ConnectorKey = tuple[str, int]  # charger and connector
 EXPORT = 4  # as a channel
 
 
@@ -19,21 +19,21 @@ class Timed(NamedTuple):
 
 
 @dataclass(slots=True)
-class OutletState:
+class ConnectorState:
     """One connector, as its driver knows it."""
 
-    key: OutletKey
+    key: ConnectorKey
     session: int | None = None
     plugged: bool = False  # a car is there, even if no session is on record
     reachable: bool = False
     refusing: bool = False  # it did not accept the last cut or renewal
     refused_until_s: float = -inf  # it refused a raise, and is not offered another before this
-    floor_only: bool = False  # its clock is wrong, so a lease might never end
-    floor_a: int | None = None  # the one that it is known to hold
+    fallback_only: bool = False  # its clock is wrong, so a lease might never end
+    fallback_a: int | None = None  # the one that it is known to hold
     # The lease that it has accepted.
     granted_a: int | None = None
     granted_s: float = -inf  # when the value last changed
-    lease_ends_s: float = inf
+    valid_until_s: float = inf
     previous_a: float = 0  # the most that it was allowed before that
     # A limit that it may or may not have.
     maybe_a: float = 0
@@ -47,9 +47,9 @@ class OutletState:
 
     def allowed_a(self, now_s: float, max_a: float) -> float:
         """The most that its profiles may let it draw. With no profile there is no limit."""
-        floor_a = max_a if self.floor_a is None else self.floor_a
-        lease_a = self.granted_a if self.granted_a is not None and now_s < self.lease_ends_s else floor_a
-        return max(lease_a, self.maybe_a) if now_s < self.maybe_until_s else lease_a
+        fallback_a = max_a if self.fallback_a is None else self.fallback_a
+        limit_a = self.granted_a if self.granted_a is not None and now_s < self.valid_until_s else fallback_a
+        return max(limit_a, self.maybe_a) if now_s < self.maybe_until_s else limit_a
 
 
 @dataclass(slots=True)
@@ -68,7 +68,7 @@ class DeviceState:
         return timed if timed and abs(now_s - timed.time_s) <= self.stale_s else None
 
 
-class Imposed(NamedTuple):
+class ExternalLimit(NamedTuple):
     """A limit from outside the site file."""
 
     node: str
@@ -84,9 +84,9 @@ class Snapshot:
     limits_kw: Mapping[str, float]  # of the connection and of circuits, where they have one
     export_limit_kw: float
     load_kw: float  # the building's forecast, for when no meter says more
-    outlets: Sequence[OutletState]
+    connectors: Sequence[ConnectorState]
     devices: Mapping[str, DeviceState]
-    imposed: Sequence[Imposed] = ()
+    external_limits: Sequence[ExternalLimit] = ()
 
 
 class Tier(IntEnum):
@@ -96,7 +96,7 @@ class Tier(IntEnum):
     SPARE = 3  # it has had what it was expected to need
 
 
-class CarWish(NamedTuple):
+class CarTarget(NamedTuple):
     most_kw: float = inf
     claim_kw: float = 0  # served before the rest is shared
     tier: Tier = Tier.NORMAL
@@ -104,18 +104,18 @@ class CarWish(NamedTuple):
     by_plan: bool = False  # only the plan holds it back
 
 
-class BatteryWish(NamedTuple):
+class BatteryTarget(NamedTuple):
     power_kw: float = 0
     grid_kw: float | None = 0  # hold the grid here instead, if a meter shows it
     reason: str = "no plan: covering the site's own use"
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Targets:
     """What the plan would like. The defaults are the rule that applies without one."""
 
-    cars: Mapping[OutletKey, CarWish] = field(default_factory=dict)
-    batteries: Mapping[str, BatteryWish] = field(default_factory=dict)
+    cars: Mapping[ConnectorKey, CarTarget] = field(default_factory=dict)
+    batteries: Mapping[str, BatteryTarget] = field(default_factory=dict)
     generators: Mapping[str, tuple[float | None, str]] = field(default_factory=dict)
     heaters: Mapping[str, tuple[Switching, str]] = field(default_factory=dict)
 
@@ -124,7 +124,7 @@ class Wishes:
 class Commands:
     """Each with its reason. None hands a battery back to its own control, or lifts a generator's limit."""
 
-    cars: dict[OutletKey, tuple[int, str]] = field(default_factory=dict)
+    cars: dict[ConnectorKey, tuple[int, str]] = field(default_factory=dict)
     batteries: dict[str, tuple[float | None, str]] = field(default_factory=dict)
     generators: dict[str, tuple[float | None, str]] = field(default_factory=dict)
     heaters: dict[str, tuple[Switching, str]] = field(default_factory=dict)

@@ -5,30 +5,30 @@ from gateway.control.layout import Layout, use
 from gateway.control.memory import ControlMemory
 from gateway.control.sharing import share
 from gateway.control.situation import Situation
-from gateway.control.state import Commands, Snapshot, Wishes
+from gateway.control.state import Commands, Snapshot, Targets
 
 
 def control_step(
-    layout: Layout, snapshot: Snapshot, wishes: Wishes, memory: ControlMemory
+    layout: Layout, snapshot: Snapshot, targets: Targets, memory: ControlMemory
 ) -> tuple[Commands, ControlMemory]:
     """Changes none of its arguments."""
-    at = Situation(layout, snapshot, wishes, memory)
-    room = at.room()
-    starting = heaters.reserve(at, room)
+    at = Situation(layout, snapshot, targets, memory)
+    headroom = at.headroom()
+    starting = heaters.reserve(at, headroom)
 
     # Where everything should end up.
-    wished_kw = batteries.wishes_kw(at)
+    target_kw = batteries.targets_kw(at)
     turn_s = 60 * layout.site.control.turn_minutes
-    shares = share(at.movable, cars.wishes(at), batteries.room_for_cars(at, room, wished_kw), at.now_s, turn_s)
-    by_batteries = batteries.command(at, room, shares, wished_kw)
+    shares = share(at.movable, cars.targets(at), batteries.headroom_for_cars(at, headroom, target_kw), at.now_s, turn_s)
+    by_batteries = batteries.command(at, headroom, shares, target_kw)
 
     # How far it can get now, while others may still draw what they had.
-    free = [amount - taken for amount, taken in zip(room, by_batteries, strict=True)]
+    free = [amount - taken for amount, taken in zip(headroom, by_batteries, strict=True)]
     for car in at.movable:
-        use(free, car.footprint, -car.held_a)
+        use(free, car.coefficients, -car.held_a)
     heaters.command(at, free, starting)
     cars.command(at, free, shares)
     generators.command(at)
     at.after.cars_kw = at.cars_kw
-    at.after.metered = {layout.bounds[index][:2]: reading.value for index, reading in at.readings.items()}
+    at.after.metered = {layout.constraints[index][:2]: reading.value for index, reading in at.readings.items()}
     return at.commands, at.after

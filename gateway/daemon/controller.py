@@ -7,23 +7,23 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field, replace
 
-from gateway.api.books import LedgerSummary
-from gateway.api.requests import UserCommands
+from gateway.api.ledger_summary import LedgerSummary
 from gateway.api.routes import Api, Health
 from gateway.api.state import SiteStatus, StepResult
 from gateway.api.topics import Topics
+from gateway.api.user_commands import UserCommands
 from gateway.base.clock import every_minutes
-from gateway.base.journal import Journal
+from gateway.base.event_log import EventLog
 from gateway.base.logs import log
 from gateway.base.series import Series
-from gateway.control import outlook
-from gateway.control.floors import floors_a
+from gateway.control import site_limits
+from gateway.control.fallback import fallback_limits_a
 from gateway.control.layout import Layout
 from gateway.control.memory import ControlMemory
-from gateway.control.state import Commands, Snapshot, Wishes
+from gateway.control.state import Commands, Snapshot, Targets
 from gateway.control.step import control_step
-from gateway.devices.chargers.chargers import Chargers
-from gateway.devices.plant import Plant
+from gateway.devices.chargers.central_system import CentralSystem
+from gateway.devices.manager import DeviceManager
 from gateway.forecast.feeds.forecast_feed import ForecastFeed
 from gateway.forecast.feeds.price_feed import PriceFeed
 from gateway.forecast.feeds.series_file import SeriesFile
@@ -44,7 +44,7 @@ from optimizer.problem import Problem
 from protocols.mqtt.link import MqttLink
 
 _STEP_S = 1
-_FLOORS_S = 60
+_FALLBACKS_S = 60
 _START_UP_S = 10  # devices get this long to speak before their silence is an alarm
 
 
@@ -53,10 +53,10 @@ class SharedParts:
     """What outlives a reload."""
 
     clock: Timekeeper
-    journal: Journal
+    event_log: EventLog
     store: Store
     stepped: Callable[[], None]
-    chargers: Chargers = field(default_factory=Chargers)
+    chargers: CentralSystem = field(default_factory=CentralSystem)
     solver: SolverProcess = field(default_factory=SolverProcess)
     plans: int = 0
 
@@ -64,20 +64,28 @@ class SharedParts:
 class Controller:
     def __init__(self, settings: Settings, lasting: SharedParts, earlier: "Controller | None" = None) -> None:
         """`earlier` has stopped."""
-        loaded, site, clock, journal = settings.loaded, settings.loaded.site, lasting.clock, lasting.journal
-        self._settings, self._lasting, self._site, self._clock, self._journal = settings, lasting, site, clock, journal
+        loaded, site, clock, event_log = settings.loaded, settings.loaded.site, lasting.clock, lasting.event_log
+        self._settings, self._lasting, self._site, self._clock, self._event_log = (
+            settings,
+            lasting,
+            site,
+            clock,
+            event_log,
+        )
         self._layout, self.chargers = Layout(site), lasting.chargers
-        self._wake, self._memory, self.commands, self._wishes = asyncio.Event(), ControlMemory(), Commands(), Wishes()
-        self._started_s, self._stepped_s, self._floors_s, self._took_s = clock.now(), -math.inf, -math.inf, 0.0
+        self._wake, self._memory, self.commands, self._targets = asyncio.Event(), ControlMemory(), Commands(), Targets()
+        self._started_s, self._stepped_s, self._fallbacks_s, self._took_s = clock.now(), -math.inf, -math.inf, 0.0
         self._staying_chargers, self._staying_devices = set[str](), set[str]()
 
         self._clear_alarms(earlier)
-        self._series = SeriesFile(loaded, settings.series, journal, self._inputs_changed)
+        self._series = SeriesFile(loaded, settings.series, event_log, self._inputs_changed)
         self.mqtt = MqttLink(settings.account, f"{prefix(site)}/status", self._broker_changed)
-        context = Context(site, clock, lasting.store, journal, self._wake.set, lambda why: self.planning.request(why))
+        context = Context(site, clock, lasting.store, event_log, self._wake.set, lambda why: self.planning.request(why))
         self.chargers.configure(context, self._layout, loaded)
-        self.plant = Plant(context, settings.devices, self.mqtt)
-        self._rolling = RollingPlan(site, lasting.store, self.chargers.outlets, self.plant.states, clock.now())
+        self.device_manager = DeviceManager(context, settings.devices, self.mqtt)
+        self._rolling = RollingPlan(
+            site, lasting.store, self.chargers.connectors, self.device_manager.states, clock.now()
+        )
         self.planning: PlanningService = PlanningService(
             context,
             self._series,
@@ -87,7 +95,7 @@ class Controller:
             self._planned,
         )
         self._operators: Operators = Operators(
-            context, loaded, self.mqtt, self.planning, self.chargers.outlets, self._inputs_changed
+            context, loaded, self.mqtt, self.planning, self.chargers.connectors, self._inputs_changed
         )
         ForecastFeed(context, self.mqtt, self._rolling.forecaster)
         self._prices = PriceFeed(context, loaded, self.mqtt, self._series.set_prices) if site.prices else None
@@ -96,15 +104,20 @@ class Controller:
         self._market: MarketService | None = None
         if site.market:
             self._market = MarketService(
-                context, loaded.folder, self.mqtt, self.planning, lambda: self._series.current, self.plant.states
+                context,
+                loaded.folder,
+                self.mqtt,
+                self.planning,
+                lambda: self._series.current,
+                self.device_manager.states,
             )
         if earlier:
             self._take_over(earlier)
-        self._update_floors(clock.now())
+        self._update_fallbacks(clock.now())
 
         self._books = LedgerSummary(context, lambda: self._series.current)
         moment = StepResult(self._snapshot(clock.now()), self._series.current, Commands(), ControlMemory())
-        self._state = SiteStatus(self._layout, journal, self.chargers, self._rolling, self._books, moment)
+        self._state = SiteStatus(self._layout, event_log, self.chargers, self._rolling, self._books, moment)
         self._requests = UserCommands(context, self.mqtt, self.chargers, self._rolling)
         self._topics = Topics(context, self.mqtt, self._state, self._books)
         self._api = Api(context, loaded.reveal(site.http.token), self._state, self._requests, self._vitals)
@@ -114,26 +127,26 @@ class Controller:
         return replace(self._series.current, prices=None)
 
     def _take_over(self, earlier: "Controller") -> None:
-        self.plant.take_over(earlier.plant, earlier._staying_devices)
+        self.device_manager.take_over(earlier.device_manager, earlier._staying_devices)
         self._memory = earlier._memory.carried(earlier._layout, self._layout, earlier._staying_devices)
-        self._rolling.inherit(earlier._wishes)
+        self._rolling.inherit(earlier._targets)
         if self._market and earlier._market:
             self._market.quarter = earlier._market.quarter
 
     def _clear_alarms(self, earlier: "Controller | None") -> None:
         """Of parts that have been replaced. What still holds is raised again; a charger's own state lives on."""
-        for subject, kind in list(self._journal.alarms):
+        for subject, kind in list(self._event_log.alarms):
             lives_on = subject in ("ledger", "clock", "settings") or (
                 earlier and subject.partition("/")[0] in earlier._staying_chargers
             )
             if not lives_on or (earlier and (subject, kind) in earlier.commands.alarms):
-                self._journal.alarm(subject, kind, None)
+                self._event_log.alarm(subject, kind, None)
 
     def make_way_for(self, settings: Settings) -> None:
         """Call before stopping. What the new settings go on controlling is then not let go of."""
         site, brokers = settings.loaded.site, {(s.account.host, s.account.port) for s in (settings, self._settings)}
         self.mqtt.has_successor = len(brokers) == 1
-        self._staying_devices = self.plant.staying(settings.devices)
+        self._staying_devices = self.device_manager.staying(settings.devices)
         self._staying_chargers = {
             new.id
             for new in site.chargers
@@ -147,11 +160,13 @@ class Controller:
         """Stops in an order that leaves every device safe. Raises OSError if a port cannot be had."""
         site, clock, planning = self._site, self._clock, self.planning
         async with AsyncExitStack() as stack:  # unwinds from the last line to the first
-            stack.callback(self.plant.close)
+            stack.callback(self.device_manager.close)
             stack.callback(self._operators.close)
             await stack.enter_async_context(background([self.mqtt.run()], failure))
-            stack.push_async_callback(lambda: self.plant.release(self._staying_devices))
-            await stack.enter_async_context(background([d.run() for d in self.plant.drivers.values()], failure))
+            stack.push_async_callback(lambda: self.device_manager.release(self._staying_devices))
+            await stack.enter_async_context(
+                background([d.run() for d in self.device_manager.drivers.values()], failure)
+            )
             if site.advise_only:
                 log.info("%s: advise-only: another backend runs the devices, and gets our forecast", site.site.name)
             elif site.read_only:
@@ -194,24 +209,26 @@ class Controller:
             await self._clock.wait(_STEP_S - min(0.25, 4 * took_s), self._wake)
 
     def _snapshot(self, now_s: float) -> Snapshot:
-        snapshot = outlook.snapshot(self._site, self._series.current, self.chargers.states, self.plant.states, now_s)
-        return replace(snapshot, imposed=self._operators.imposed(now_s))
+        snapshot = site_limits.snapshot(
+            self._site, self._series.current, self.chargers.states, self.device_manager.states, now_s
+        )
+        return replace(snapshot, external_limits=self._operators.external_limits(now_s))
 
     def _step(self) -> None:
         site, series, now_s = self._site, self._series.current, self._clock.now()
-        if abs(now_s - self._floors_s) >= _FLOORS_S:
-            self._update_floors(now_s)
+        if abs(now_s - self._fallbacks_s) >= _FALLBACKS_S:
+            self._update_fallbacks(now_s)
         self._requests.expire(now_s)
-        snapshot, before, self._wishes = self._snapshot(now_s), self.commands, self._rolling.wishes(now_s)
-        wishes = self._market.laid_over(self._wishes, now_s) if self._market else self._wishes
+        snapshot, before, self._targets = self._snapshot(now_s), self.commands, self._rolling.targets(now_s)
+        targets = self._market.laid_over(self._targets, now_s) if self._market else self._targets
         self.commands, self._memory = control_step(
-            self._layout, snapshot, self._rolling.overrides.laid_over(wishes), self._memory
+            self._layout, snapshot, self._rolling.overrides.laid_over(targets), self._memory
         )
         self.commands.alarms.update(self._series.alarms(now_s))
         if site.read_only:
             self.commands = Commands(alarms=self.commands.alarms)
         self.chargers.apply(self.commands.cars, now_s)
-        self.plant.apply(self.commands, now_s)
+        self.device_manager.apply(self.commands, now_s)
         self._rolling.observe(self.commands, self._memory, series, now_s)
         self._operators.observe(self._memory.metered, now_s)
         if self._market:
@@ -220,8 +237,8 @@ class Controller:
             if not site.advise_only:
                 self.chargers.report_absent()
             for key in before.alarms.keys() | self.commands.alarms.keys():
-                self._journal.alarm(*key, self.commands.alarms.get(key))
-        self._journal.sum_up()
+                self._event_log.alarm(*key, self.commands.alarms.get(key))
+        self._event_log.sum_up()
         self._state.moment = StepResult(snapshot, series, self.commands, self._memory)
         self._topics.stepped()
         self._stepped_s = now_s
@@ -236,22 +253,25 @@ class Controller:
             "plan_age_seconds": now_s - plan.grid.edges_s[0] if plan else None,
             "clock_gap_seconds": self._clock.gap_s,
             "plans": lasting.plans,
-            "faults": self._journal.fault_count,
+            "faults": self._event_log.fault_count,
             "ledger_commits": lasting.store.commits,
         }
         return Health(now_s - self._stepped_s < 5 * _STEP_S, lasting.plans, work)
 
-    def _update_floors(self, now_s: float) -> None:
+    def _update_fallbacks(self, now_s: float) -> None:
         site, series = self._site, self._series.current
-        lowest_kw, load_kw = outlook.lowest_limits_kw(site, series, now_s), outlook.highest_load_kw(site, series, now_s)
-        self.chargers.set_floors(floors_a(self._layout, lowest_kw, load_kw, self._operators.to_come(now_s)))
-        self._floors_s = now_s
+        lowest_kw, load_kw = (
+            site_limits.lowest_limits_kw(site, series, now_s),
+            site_limits.highest_load_kw(site, series, now_s),
+        )
+        self.chargers.set_fallbacks(fallback_limits_a(self._layout, lowest_kw, load_kw, self._operators.to_come(now_s)))
+        self._fallbacks_s = now_s
 
     def _obligations(self, now_s: float) -> Obliged:
-        imposed, market = self._operators.obligations(now_s), self._market
+        external_limits, market = self._operators.obligations(now_s), self._market
         if market is None:
-            return imposed
-        return lambda grid: imposed(grid).model_copy(update={"scheduled_kw": market.schedules.battery_kw(grid)})
+            return external_limits
+        return lambda grid: external_limits(grid).model_copy(update={"scheduled_kw": market.schedules.battery_kw(grid)})
 
     def _planned(self, problem: Problem, plan: Plan) -> None:
         self._lasting.plans += 1
@@ -264,12 +284,12 @@ class Controller:
         self._wake.set()
 
     def _inputs_changed(self, reason: str) -> None:
-        self._floors_s = -math.inf
+        self._fallbacks_s = -math.inf
         self.planning.request(reason)
         self._wake.set()
 
     def _broker_changed(self, problem: str | None) -> None:
         address = f"{self._site.mqtt.host}:{self._site.mqtt.port}"
-        self._journal.alarm("mqtt", "offline", problem and f"no connection to the broker at {address}: {problem}")
+        self._event_log.alarm("mqtt", "offline", problem and f"no connection to the broker at {address}: {problem}")
         if problem is None:
-            self._journal.event("mqtt", "connected", f"connected to {address}; state is under {prefix(self._site)}/")
+            self._event_log.event("mqtt", "connected", f"connected to {address}; state is under {prefix(self._site)}/")

@@ -9,12 +9,12 @@ from functools import partial
 from sqlite3 import Connection
 
 from gateway.base.clock import Clock
-from gateway.base.journal import Journal
+from gateway.base.event_log import EventLog
 from gateway.base.logs import log
 from gateway.base.times import iso
 from gateway.daemon.controller import Controller, SharedParts
 from gateway.daemon.jumps import correct
-from gateway.devices.chargers.chargers import Chargers
+from gateway.devices.chargers.central_system import CentralSystem
 from gateway.ledger.retention import Place, forget_readings
 from gateway.ledger.retime import booked_until_s, rewind
 from gateway.ledger.store import NotStored, Store
@@ -33,10 +33,10 @@ class Daemon:
     def __init__(self, loaded: LoadedSite, source: Clock, stepped: Callable[[], None] = lambda: None) -> None:
         """Raises InputError before anything has started. `stepped` is called after each control step."""
         self.settings, self.clock = settings_of(loaded), Timekeeper(source)
-        self.journal = Journal(self.clock)
-        self.store = Store(loaded.ledger_path, self.clock, self.journal)
+        self.event_log = EventLog(self.clock)
+        self.store = Store(loaded.ledger_path, self.clock, self.event_log)
         self._ledger_is_ahead = not self.clock.resume(booked_until_s(self.store.reader))
-        self._lasting = SharedParts(self.clock, self.journal, self.store, stepped)
+        self._lasting = SharedParts(self.clock, self.event_log, self.store, stepped)
         self._port, self._controlling, self._turn = AsyncExitStack(), AsyncExitStack(), asyncio.Lock()
         self._ocpp_tls = self.settings.tls["ocpp"]
 
@@ -51,7 +51,7 @@ class Daemon:
             stack.push_async_callback(self._lasting.solver.stop)
             if mqtt.embedded:
                 account = replace(self.settings.account, host=mqtt.host)
-                broker = embedded_broker(account, partial(self.journal.refusal, "mqtt"))
+                broker = embedded_broker(account, partial(self.event_log.refusal, "mqtt"))
                 await bind(stack, "mqtt", mqtt.port, broker)
             stack.push_async_callback(self._port.aclose)
             stack.push_async_callback(self._controlling.aclose)
@@ -84,12 +84,12 @@ class Daemon:
                 except (InputError, OSError) as error:
                     causes = "; ".join(str(error).splitlines())
                     log.error("settings: not reloaded: %s", causes)
-                    self.journal.alarm("settings", "refused", f"the old ones go on: {causes}", logged=True)
+                    self.event_log.alarm("settings", "refused", f"the old ones go on: {causes}", logged=True)
                     return False
         log.info("settings: reloaded %s", name)
-        self.journal.alarm("settings", "refused", None)
+        self.event_log.alarm("settings", "refused", None)
         text = f"these take effect only at a restart: {', '.join(waiting)}"
-        self.journal.alarm("settings", "restart_needed", text if waiting else None)
+        self.event_log.alarm("settings", "restart_needed", text if waiting else None)
         return True
 
     async def _try_ports(self, old: Settings, new: Settings) -> None:
@@ -127,7 +127,7 @@ class Daemon:
             if gap_s:
                 way = f"{timedelta(seconds=round(abs(gap_s)))} {'ahead' if gap_s > 0 else 'behind'}"
                 text = f"the system's clock is {way}; the gateway keeps its own time until that one is vouched for"
-            self.journal.alarm("clock", "doubted", text)
+            self.event_log.alarm("clock", "doubted", text)
             await self.clock.wait(1)
 
     async def _follow(self, jump: Jump) -> None:
@@ -137,12 +137,12 @@ class Daemon:
         await self._port.aclose()
         was_s = self.clock.now()
         corrected = await self._correct(partial(correct, jump=jump, was_s=was_s))
-        self.journal.end_traces()
+        self.event_log.end_traces()
         self.clock.follow(jump)
         was = iso(was_s, self.settings.loaded.site.zone)
         moved = "; what was booked under the wrong time has been moved" * (corrected and jump.wrong_since_s is not None)
         log.warning("clock: following the system's clock, from %s%s", was, moved)
-        self.settings, self._lasting.chargers = replace(self.settings, series=self.controller.series), Chargers()
+        self.settings, self._lasting.chargers = replace(self.settings, series=self.controller.series), CentralSystem()
         await self._start("the clock has been set")
 
     async def _correct(self, change: Callable[[Connection], None]) -> bool:

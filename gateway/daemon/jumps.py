@@ -2,7 +2,7 @@
 
 from sqlite3 import Connection
 
-from gateway.ledger import dealings
+from gateway.ledger import operator_requests
 from gateway.ledger.records import get_state, put_state
 from gateway.ledger.retime import retime, rewind
 from gateway.planning import overrides
@@ -21,12 +21,12 @@ def correct(db: Connection, jump: Jump, was_s: float) -> None:
             (since_s, by_s),
         )
     rewind(db, was_s + by_s)
-    for order in dealings.still_open(db):  # an order lasts for its minutes, whatever the time is
+    for order in operator_requests.still_open(db):  # an order lasts for its minutes, whatever the time is
         if order.kind == "order":
             terms = {
                 key: [[row[0] + by_s, row[1] + by_s, *row[2:]] for row in rows] for key, rows in order.terms.items()
             }
-            dealings.save(db, order._replace(terms=terms, open_until_s=(order.open_until_s or 0) + by_s))
+            operator_requests.save(db, order._replace(terms=terms, open_until_s=(order.open_until_s or 0) + by_s))
             query = "UPDATE dealings SET received_s = received_s + ? WHERE (sender, id, kind) = (?, ?, ?)"
             db.execute(query, (by_s, *order[:3]))
     db.execute("DELETE FROM state WHERE key = ? OR key LIKE 'heater/%'", (overrides.STORED_AS,))

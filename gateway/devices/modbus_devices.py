@@ -14,7 +14,7 @@ from protocols.modbus.link import ModbusLink, Refused
 from protocols.retry import Backoff
 
 # Cars may be drawing what a battery gives, so its lease outlasts theirs.
-_EXTRA_LEASE_S = 90
+_EXTRA_VALIDITY_S = 90
 _RENEW_S = 60
 _ASTRAY_S = 60
 _RELEASE_REQUESTS = 8
@@ -50,7 +50,7 @@ class ModbusDriver:
         return fresh and now_s >= self._retry_s and (self._sent != (self._wanted_kw,) or renew)
 
     async def run(self) -> None:
-        clock, journal, name = self._context.clock, self._context.journal, self._spec.id
+        clock, event_log, name = self._context.clock, self._context.event_log, self._spec.id
         backoff, poll_s = Backoff(), -math.inf
         while True:
             self._wake.clear()
@@ -67,21 +67,21 @@ class ModbusDriver:
                         await self._let_go()
                 self._unit, self._sent, poll_s = None, None, -math.inf
                 self._set_controllable(False)
-                journal.alarm(name, "offline", f"cannot be reached: {error}")
+                event_log.alarm(name, "offline", f"cannot be reached: {error}")
                 await clock.wait(backoff.failed())
             else:
                 backoff.succeeded()
                 await clock.wait(poll_s - clock.now(), self._wake)
 
     async def _poll(self) -> None:
-        journal, name = self._context.journal, self._spec.id
+        event_log, name = self._context.event_log, self._spec.id
         known, self._unit = self._unit, self._unit or await self._connect()
         reading = self._spec.oriented(await self._unit.read())
         if not known:
-            journal.event(name, "connected", f"connected, with {self._unit.description}")
-        journal.alarm(name, "offline", None)
+            event_log.event(name, "connected", f"connected, with {self._unit.description}")
+        event_log.alarm(name, "offline", None)
         if reading.power_kw is None or (self._is_battery and reading.soc is None):
-            journal.fault(
+            event_log.fault(
                 name,
                 "register",
                 f"skipped a reading with no {'power' if reading.power_kw is None else 'state of charge'}",
@@ -120,7 +120,7 @@ class ModbusDriver:
             self._followed_s = now_s
         elif now_s - self._followed_s >= _ASTRAY_S:
             text = "does not follow its setpoint; is it full, empty, or under its own control?"
-        self._context.journal.alarm(self._spec.id, "setpoint", text)
+        self._context.event_log.alarm(self._spec.id, "setpoint", text)
 
     def _set_controllable(self, controllable: bool) -> None:
         if controllable != self.state.controllable:
@@ -133,11 +133,11 @@ class ModbusDriver:
         context, name = self._context, self._spec.id
         self._sent, self._holding = None, self._holding or power_kw is not None
         try:
-            await self._unit.command(power_kw, context.site.control.lease_seconds + _EXTRA_LEASE_S)
+            await self._unit.command(power_kw, context.site.control.lease_seconds + _EXTRA_VALIDITY_S)
         except Refused as error:
             self._retry_s = context.clock.now() + self._refusals.failed()
             self._set_controllable(False)
-            context.journal.alarm(name, "command", f"refuses commands: {error}")
+            context.event_log.alarm(name, "command", f"refuses commands: {error}")
             if power_kw is not None:  # half a command, or the one before it, must not stay in force
                 await self._let_go()
             return
@@ -145,9 +145,9 @@ class ModbusDriver:
         self._sent, self._renew_s = (power_kw,), context.clock.now() + self._renew_every_s
         if power_kw is not None:
             self._refusals.succeeded()
-        context.journal.alarm(name, "command", None)
+        context.event_log.alarm(name, "command", None)
         lasting = "has no revert timer that we can set: its setpoint may stay if the gateway dies"
-        context.journal.alarm(name, "no_expiry", None if self._unit.expires else lasting)
+        context.event_log.alarm(name, "no_expiry", None if self._unit.expires else lasting)
 
     @property
     def stop_order(self) -> int:

@@ -33,15 +33,15 @@ class MqttReader:
 
     def _take(self, topic: str, payload: bytes) -> None:
         context, spec = self._context, self._spec
-        context.journal.frame(spec.id, "in", f"{topic} {payload[:MAX_PAYLOAD_BYTES].decode(errors='replace')}")
+        context.event_log.frame(spec.id, "in", f"{topic} {payload[:MAX_PAYLOAD_BYTES].decode(errors='replace')}")
         try:
             update = self._device.read(topic, payload, context.clock.now())
         except DeviceError as error:
-            context.journal.fault(spec.id, "payload", f"skipped a message: {error}")
+            context.event_log.fault(spec.id, "payload", f"skipped a message: {error}")
             return
         if update.unusable:
-            context.journal.fault(spec.id, "value", f"skipped the unusable value of {', '.join(update.unusable)}")
-        context.journal.alarm(spec.id, "offline", "has left the broker" if update.online is False else None)
+            context.event_log.fault(spec.id, "value", f"skipped the unusable value of {', '.join(update.unusable)}")
+        context.event_log.alarm(spec.id, "offline", "has left the broker" if update.online is False else None)
         self._heard_s = context.clock.now()
         self._note(update)
         self._recorder.take(spec.oriented(update.reading), hourly=spec.profile.hourly_counters)
@@ -59,7 +59,7 @@ class MqttSwitch(MqttReader):
 
     def __init__(self, context: Context, link: MqttLink, spec: MqttDevice) -> None:
         super().__init__(context, link, spec)
-        self._link, self._lease_s = link, context.site.control.lease_seconds
+        self._link, self._valid_for_s = link, context.site.control.lease_seconds
         self._wanted: Switching | None = None
         self._sent: Switching | None = None
         self._sent_s = self._polled_s = -math.inf
@@ -80,7 +80,7 @@ class MqttSwitch(MqttReader):
             self._setpoint_c = update.setpoint_c
         self.tripped = (self.tripped or update.tripped) and not update.reading.on
         text = "was cut by its own protection, and is left off until someone switches it on"
-        self._context.journal.alarm(self._spec.id, "tripped", text if self.tripped else None)
+        self._context.event_log.alarm(self._spec.id, "tripped", text if self.tripped else None)
 
     def _confirmed(self, wanted: Switching) -> bool:
         profile, setpoint_c = self._spec.profile, wanted.setpoint_c
@@ -93,15 +93,15 @@ class MqttSwitch(MqttReader):
         return abs(self._setpoint_c - setpoint_c) <= 0.5  # thermostats round
 
     def command(self, wanted: Switching, now_s: float) -> None:
-        journal, name, age_s = self._context.journal, self._spec.id, abs(now_s - self._sent_s)
+        event_log, name, age_s = self._context.event_log, self._spec.id, abs(now_s - self._sent_s)
         confirmed = self._confirmed(wanted)
         if confirmed or wanted != self._wanted:
             self._repeats.succeeded()
         self._wanted = wanted
-        journal.alarm(name, "command", "does not confirm its command" if self._repeats.failures > _PATIENCE else None)
+        event_log.alarm(name, "command", "does not confirm its command" if self._repeats.failures > _PATIENCE else None)
         if now_s - self._heard_s > self.state.stale_s:
-            journal.alarm(name, "offline", f"has said nothing for {self.state.stale_s / 60:g} minutes")
-        renew = wanted != Switching() and self._spec.expires and age_s >= RENEW_SHARE * self._lease_s
+            event_log.alarm(name, "offline", f"has said nothing for {self.state.stale_s / 60:g} minutes")
+        renew = wanted != Switching() and self._spec.expires and age_s >= RENEW_SHARE * self._valid_for_s
         # A device that cannot confirm may have missed its command.
         renew = renew or ("on" not in self._spec.profile.values and age_s >= _POLL_S)
         # Its other messages do not count: some devices name their state only when it changes.
@@ -136,12 +136,12 @@ class MqttSwitch(MqttReader):
             self._sent, self._sent_s = switching, self._context.clock.now()
             self._repeats.failed()  # until it is confirmed
         try:
-            topic, payload = self._device.encode(name, switching, self._lease_s, self._spec.own_setpoint_c)
-            self._context.journal.frame(self._spec.id, "out", f"{topic} {payload}")
+            topic, payload = self._device.encode(name, switching, self._valid_for_s, self._spec.own_setpoint_c)
+            self._context.event_log.frame(self._spec.id, "out", f"{topic} {payload}")
             await self._link.send(topic, payload)
         except DeviceError as error:
             self._sent = None
-            self._context.journal.fault(self._spec.id, "send", f"a command was not sent: {error}")
+            self._context.event_log.fault(self._spec.id, "send", f"a command was not sent: {error}")
         return self._sent is not None
 
     async def release(self) -> None:

@@ -32,7 +32,7 @@ class Recorder:
         if reading.power_kw is not None:
             wrong = abs(reading.power_kw) > 3 * self._rated_kw
             text = "its power is far above its rating: is it in W, where the profile expects kW?"
-            self._context.journal.alarm(self._name, "scale", text if wrong else None)
+            self._context.event_log.alarm(self._name, "scale", text if wrong else None)
         for phase, current_a in enumerate(reading.current_a):
             if current_a is not None:
                 state.current_a[phase] = Timed(current_a, now_s)
@@ -62,6 +62,6 @@ class Recorder:
 
         def change(db: Connection) -> None:
             for remark in book_reading(db, self._name, time_s, counters, self._rated_kw, spare_s):
-                self._context.journal.fault(self._name, "counter", remark)
+                self._context.event_log.fault(self._name, "counter", remark)
 
         self._context.store.commit_lazily(change)

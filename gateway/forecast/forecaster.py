@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from gateway.base.series import Series
-from gateway.control.state import DeviceState, OutletKey
+from gateway.control.state import ConnectorKey, DeviceState
 from gateway.forecast import measured, peak
 from gateway.forecast.arrivals import ArrivalForecast
 from gateway.forecast.local_time import day_and_hour
@@ -84,7 +84,7 @@ class Forecaster:
             self._peaks_kw = peak.daily_peaks_kw(site, self.visits, past_kw, from_s, days)
         self._learned_s = now_s
 
-    def alike(self, sessions: Mapping[OutletKey, SessionRow]) -> dict[int, SimilarSessions]:
+    def alike(self, sessions: Mapping[ConnectorKey, SessionRow]) -> dict[int, SimilarSessions]:
         """By session id. They are found once, when a car is first planned."""
         self._alike = {
             s.id: self._alike.get(s.id) or SimilarSessions.find(self.visits, key, s.tag, s.start_s, self._site.zone)

@@ -34,13 +34,13 @@ class SimilarSessions:
 
     @classmethod
     def find(
-        cls, visits: PastSessions, outlet: tuple[str, int], tag: str, arrival_s: float, zone: ZoneInfo
+        cls, visits: PastSessions, connector: tuple[str, int], tag: str, arrival_s: float, zone: ZoneInfo
     ) -> "SimilarSessions":
         (day,), (hour,) = day_and_hour([arrival_s], zone)
         later_hours = (visits.hour - hour + 12) % 24 - 12
         weights = (_bell(later_hours, 0.8) + 0.1 * _bell(later_hours, 3)) * likeness(visits.day, day, 45, 0.15)
         # Without a tag, the same connector at the same minute is often the same driver.
-        same_place = visits.at_outlet.get(outlet, [])
+        same_place = visits.at_outlet.get(connector, [])
         weights[same_place] *= 4 + 8 * _bell(later_hours[same_place], 0.3)
         weights[visits.with_tag.get(tag.casefold(), [])] *= 40
         best = np.argsort(-weights, kind="stable")[:_MOST_ALIKE]

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from gateway.base.clock import Clock
-from gateway.base.journal import Journal
+from gateway.base.event_log import EventLog
 from gateway.base.logs import log
 from gateway.ledger.lock import flush_request, held
 from gateway.ledger.records import Change, Records
@@ -31,8 +31,8 @@ class NotStored(Exception):
 
 
 class Store(Records):
-    def __init__(self, path: Path, clock: Clock, journal: Journal) -> None:
-        self._path, self._clock, self._journal = path, clock, journal
+    def __init__(self, path: Path, clock: Clock, event_log: EventLog) -> None:
+        self._path, self._clock, self._event_log = path, clock, event_log
         with ExitStack() as stack:
             stack.enter_context(held(path))
             self._db = stack.enter_context(closing(connect(path, write=True)))
@@ -127,10 +127,10 @@ class Store(Records):
             self._db.rollback()
             self._failures += 1
             if isinstance(error, sqlite3.OperationalError) or len(results) == len(batch):
-                self._journal.alarm("ledger", "not_stored", f"cannot write, so nothing is acknowledged: {error}")
+                self._event_log.alarm("ledger", "not_stored", f"cannot write, so nothing is acknowledged: {error}")
             else:  # one faulty change must not take its neighbours with it
                 if type(error) is sqlite3.DatabaseError:  # what is left of its kinds is a damaged file
-                    self._journal.alarm("ledger", "damaged", f"is damaged, so restore a backup: {error}")
+                    self._event_log.alarm("ledger", "damaged", f"is damaged, so restore a backup: {error}")
                 else:
                     log.exception("ledger: an entry could not be booked")
                 self._waiting.extendleft(reversed(batch[:-1]))
@@ -143,7 +143,7 @@ class Store(Records):
             return
         if self._db.total_changes > changes_before:
             self.commits += 1
-            self._journal.alarm("ledger", "not_stored", None)
+            self._event_log.alarm("ledger", "not_stored", None)
         for (_, future), result in zip(batch, results, strict=True):
             if future and not future.done():
                 future.set_result(result)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.control.state import BatteryWish
+from gateway.control.state import BatteryTarget
 from gateway.forecast.local_time import day_and_hour
 from gateway.ledger import trades
 from gateway.market.holding import RunningQuarter
@@ -30,7 +30,7 @@ class RestOfDay(NamedTuple):
     prices: Array
     state: int | None
 
-    def deviation(self, quarter: RunningQuarter, soc: float, rest_kw: float) -> tuple[float, BatteryWish] | None:
+    def deviation(self, quarter: RunningQuarter, soc: float, rest_kw: float) -> tuple[float, BatteryTarget] | None:
         """The quarter's target and the battery's part in it, if anything is better than the schedule."""
         hours, stored_kwh = (quarter.end_s - quarter.counted_s) / 3600, soc * self.day.battery.capacity_kwh
         battery_kw = self.policy.battery_kw(
@@ -41,7 +41,7 @@ class RestOfDay(NamedTuple):
             return None
         amount = f"{abs(more_kwh):.1f} kWh {'more' if more_kwh > 0 else 'less'} than scheduled"
         price = f"an expected price of {self.prices[int(more_kwh < 0)]:.3g} (day-ahead {self.day.price[0]:.3g})"
-        return target_kwh, BatteryWish(battery_kw, None, f"balancing, with {amount} at {price}")
+        return target_kwh, BatteryTarget(battery_kw, None, f"balancing, with {amount} at {price}")
 
 
 class Balancing:

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
-from gateway.base.complaints import causes
+from gateway.base.validation import causes
 from gateway.ledger import trades
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
@@ -65,7 +65,7 @@ class ImbalanceFeed:
                 self._changed()
         except (InputError, PriceError, NotStored, OSError) as error:
             text = f"no prices could be taken from {path.name}: {error}"
-        context.journal.alarm("market", "past_unreadable" if rows == self._day_ahead else "unreadable", text)
+        context.event_log.alarm("market", "past_unreadable" if rows == self._day_ahead else "unreadable", text)
 
     def _take_message(self, payload: bytes) -> None:
         context, now_s = self._context, self._context.clock.now()
@@ -81,7 +81,7 @@ class ImbalanceFeed:
             self._changed()
         except (DeviceError, InputError, ValueError) as error:
             cause = causes(error, imbalance.ImbalanceQuarter)
-            context.journal.fault("market", "message", f"ignored a message with imbalance prices: {cause}")
+            context.event_log.fault("market", "message", f"ignored a message with imbalance prices: {cause}")
 
     def _matters(self, price: Price) -> bool:
         return -LEARNED_DAYS * 86400 <= price.start_s - self._context.clock.now() <= _AHEAD_S

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from gateway.control.state import BatteryWish
+from gateway.control.state import BatteryTarget
 from optimizer.timegrid import QUARTER_S
 
 _LEAST_S = 20  # the last crumbs of an error are not worth the battery's full power
@@ -15,7 +15,7 @@ class RunningQuarter:
     taken_kwh: float = 0.0
     grid_kw: float | None = None  # the last reading
     target_kwh: float | None = None
-    wish: BatteryWish = field(default_factory=BatteryWish)  # for while the meter is silent
+    target: BatteryTarget = field(default_factory=BatteryTarget)  # for while the meter is silent
     silent_s: float = 0.0
 
     @property

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gateway.base.alarms import AlarmKind
 from gateway.base.series import Series
-from gateway.control.state import BatteryWish, DeviceState, Wishes
+from gateway.control.state import BatteryTarget, DeviceState, Targets
 from gateway.ledger import trades
 from gateway.ledger.store import NotStored
 from gateway.market.balancing import Balancing
@@ -69,18 +69,18 @@ class MarketService:
         quarter.count(now_s)
         return quarter
 
-    def _scheduled(self, start_s: int) -> tuple[float, BatteryWish] | None:
+    def _scheduled(self, start_s: int) -> tuple[float, BatteryTarget] | None:
         power_kw = self.schedules.power_kw.get(start_s)
         return (
             None
             if power_kw is None
-            else (power_kw[0] * QUARTER_HOURS, BatteryWish(power_kw[1], None, "the day-ahead schedule"))
+            else (power_kw[0] * QUARTER_HOURS, BatteryTarget(power_kw[1], None, "the day-ahead schedule"))
         )
 
     def _begun(self, start_s: int) -> RunningQuarter:
         quarter = RunningQuarter(start_s, start_s)
         if scheduled := self._scheduled(start_s):
-            quarter.target_kwh, quarter.wish = scheduled
+            quarter.target_kwh, quarter.target = scheduled
         return quarter
 
     def observe(self, grid_kw: float | None, now_s: float) -> None:
@@ -103,15 +103,16 @@ class MarketService:
             self._awaits_readings = False
             self._decide_soon()
 
-    def laid_over(self, wishes: Wishes, now_s: float) -> Wishes:
+    def laid_over(self, targets: Targets, now_s: float) -> Targets:
         self.quarter.count(now_s)
         if (grid_kw := self.quarter.wanted_kw()) is None:
-            return wishes
+            return targets
         # Only one battery can hold the connection.
         others = {
-            b.id: wishes.batteries.get(b.id, BatteryWish())._replace(grid_kw=None) for b in self._context.site.batteries
+            b.id: targets.batteries.get(b.id, BatteryTarget())._replace(grid_kw=None)
+            for b in self._context.site.batteries
         }
-        return replace(wishes, batteries=others | {self._name: self.quarter.wish._replace(grid_kw=grid_kw)})
+        return replace(targets, batteries=others | {self._name: self.quarter.target._replace(grid_kw=grid_kw)})
 
     def planned(self, problem: Problem, plan: Plan) -> None:
         self._due |= self._planned is None
@@ -136,9 +137,9 @@ class MarketService:
                 try:
                     with context.clock.busy():
                         await work()
-                    context.journal.alarm("market", kind, None)
+                    context.event_log.alarm("market", kind, None)
                 except (PlanningFailed, NotStored, ValueError) as error:
-                    context.journal.alarm("market", kind, f"{kind.replace('_', ' ')} could be made: {error}")
+                    context.event_log.alarm("market", kind, f"{kind.replace('_', ' ')} could be made: {error}")
             await context.clock.wait(_RETRY_S, self._wake)
 
     async def _fix_schedules(self) -> None:
@@ -196,7 +197,7 @@ class MarketService:
         known = trades.between(context.store.reader, context.clock.now() - 60 * minutes - QUARTER_S, start_s + 1)
         fresh, balances = any(trade.shortage_price is not None for trade in known), self._settings.balances
         stale = f"there has been no imbalance price for {minutes:g} minutes, so the schedule is followed"
-        context.journal.alarm("market", "stale", stale if balances and not fresh else None)
+        context.event_log.alarm("market", "stale", stale if balances and not fresh else None)
         return next((t for t in known if t.start_s == start_s), None) if balances and fresh else None
 
     async def _decide(self, quarter: RunningQuarter) -> None:
@@ -220,22 +221,29 @@ class MarketService:
                 scheduled[0],
                 scheduled[1]._replace(reason="the day-ahead schedule, with too little history to balance on"),
             )
-        quarter.target_kwh, quarter.wish = decided or scheduled
+        quarter.target_kwh, quarter.target = decided or scheduled
         changes = [(quarter.start_s, {"target_kwh": round(quarter.target_kwh, 6)})]
         context.store.commit_later(partial(trades.note, changes=changes))
         amounts = {"scheduled_kwh": round(scheduled[0], 3), "target_kwh": round(quarter.target_kwh, 3)}
-        self._publish("quarter", {"start": quarter.start_s, **amounts, "reason": quarter.wish.reason})
+        self._publish("quarter", {"start": quarter.start_s, **amounts, "reason": quarter.target.reason})
         context.control_soon()
 
     def _sparing(
-        self, quarter: RunningQuarter, day: TradingDay, scheduled: tuple[float, BatteryWish], soc: float, rest_kw: float
-    ) -> tuple[float, BatteryWish] | None:
+        self,
+        quarter: RunningQuarter,
+        day: TradingDay,
+        scheduled: tuple[float, BatteryTarget],
+        soc: float,
+        rest_kw: float,
+    ) -> tuple[float, BatteryTarget] | None:
         """A forecast that stays wrong must not drain or fill the battery. Its error then goes to the imbalance."""
-        (scheduled_kwh, wish), battery = scheduled, day.battery
-        own_kwh = quarter.taken_kwh + (rest_kw + wish.power_kw) * (quarter.end_s - quarter.counted_s) / 3600
+        (scheduled_kwh, target), battery = scheduled, day.battery
+        own_kwh = quarter.taken_kwh + (rest_kw + target.power_kw) * (quarter.end_s - quarter.counted_s) / 3600
         beyond = self.schedules.beyond_kwh(day, soc) / battery.capacity_kwh
         if abs(beyond) > _MOST_DRIFT * (battery.max_soc - battery.min_soc) and beyond * (scheduled_kwh - own_kwh) > 0:
-            return own_kwh, wish._replace(reason="the battery's own schedule, since the load is far from its forecast")
+            return own_kwh, target._replace(
+                reason="the battery's own schedule, since the load is far from its forecast"
+            )
         return None
 
     def _publish(self, topic: str, record: Mapping[str, object]) -> None:

@@ -6,8 +6,8 @@ from contextlib import suppress
 from functools import partial
 from sqlite3 import Connection
 
-from gateway.control.state import OutletKey
-from gateway.devices.chargers.outlet import Outlet
+from gateway.control.state import ConnectorKey
+from gateway.devices.chargers.connector import Connector
 from gateway.ledger.energy import book_reading, load_counter
 from gateway.ledger.sessions import Booked, ChargerBook
 from gateway.ledger.store import NotStored
@@ -24,21 +24,23 @@ _FUTURE_S = 300
 
 
 class Backend:
-    def __init__(self, context: Context, outlets: Mapping[OutletKey, Outlet], advised: Callable[[int], bool]) -> None:
+    def __init__(
+        self, context: Context, connectors: Mapping[ConnectorKey, Connector], advised: Callable[[int], bool]
+    ) -> None:
         """`advised` says whether the plan wanted a session to charge in the last quarter."""
         self._context, self._advised, site = context, advised, context.site
-        self._outlets = {outlet.name: outlet for outlet in outlets.values()}
+        self._connectors = {connector.name: connector for connector in connectors.values()}
         self._books = {c.id: ChargerBook(c.id, c.connectors, c.max_kw) for c in site.chargers}
         self._others = {asset.id for asset in site.assets} - self._books.keys()
-        self._heard_s = dict.fromkeys(self._outlets, context.clock.now())
-        for outlet in outlets.values():
-            outlet.state.reachable = True
+        self._heard_s = dict.fromkeys(self._connectors, context.clock.now())
+        for connector in connectors.values():
+            connector.state.reachable = True
 
     async def take(self, measurements: Sequence[AssetMeasurement]) -> None:
-        now_s, known, energies = self._context.clock.now(), [*self._outlets, *self._others], []
+        now_s, known, energies = self._context.clock.now(), [*self._connectors, *self._others], []
         for place, entry in enumerate(measurements):
             name, energy = entry.asset_id, entry.energy_measurement
-            if name not in self._outlets and name not in self._others:
+            if name not in self._connectors and name not in self._others:
                 raise Refusal(f"measurements[{place}]: no asset is called {excerpt(name)}{suggestion(name, known)}")
             if energy and energy.measure_time.timestamp() > now_s + _FUTURE_S:
                 raise Refusal(f"measurements[{place}]: measure_time lies in the future")
@@ -57,7 +59,7 @@ class Backend:
             reading = Reading(export_kwh=kwh) if energy.direction == "EXPORT" else Reading(import_kwh=kwh)
             book_reading(db, name, time_s, reading, 1000)
             return [], None
-        charger, connector = self._outlets[name].state.key
+        charger, connector = self._connectors[name].state.key
         book, booked = self._books[charger], list[Booked]()
         begun_s = energy.initial_measure_time and min(time_s, energy.initial_measure_time.timestamp())
         session = next((b.session for b in book.running(db) if b.session and b.session.connector == connector), None)
@@ -79,7 +81,7 @@ class Backend:
 
     def _stop(self, db: Connection, name: str) -> Booked:
         """At its last reading."""
-        charger, connector = self._outlets[name].state.key
+        charger, connector = self._connectors[name].state.key
         for session, _ in self._books[charger].running(db):
             if session and session.connector == connector:
                 counter = load_counter(db, charger, f"session {session.id}")
@@ -88,15 +90,15 @@ class Backend:
         return Booked(None)
 
     def _follow(self, name: str, booked: list[Booked], power_kw: float | None, now_s: float) -> None:
-        if (outlet := self._outlets.get(name)) is None:
+        if (connector := self._connectors.get(name)) is None:
             return
-        self._heard_s[name], state = now_s, outlet.state
+        self._heard_s[name], state = now_s, connector.state
         for session, energy_kwh in booked:
             if session:
-                outlet.follow(session, energy_kwh)
+                connector.follow(session, energy_kwh)
         self._books[state.key[0]].remarks.clear()
         if power_kw is not None and state.session is not None:
-            outlet.measure(Reading(power_kw=power_kw), now_s)
+            connector.measure(Reading(power_kw=power_kw), now_s)
             # A car that takes nothing may only be following our advice.
             full = power_kw < _IDLE_KW and (state.suspended_s is not None or self._advised(state.session))
             state.suspended_s = now_s if full else None
@@ -105,8 +107,8 @@ class Backend:
         clock = self._context.clock
         while True:
             await clock.wait(60)
-            for name, outlet in self._outlets.items():
-                if outlet.session and clock.now() - self._heard_s[name] > _GONE_S:
+            for name, connector in self._connectors.items():
+                if connector.session and clock.now() - self._heard_s[name] > _GONE_S:
                     with suppress(NotStored), clock.busy():
                         booked = await self._context.store.commit(partial(self._stop, name=name))
                         self._follow(name, [booked], None, clock.now())

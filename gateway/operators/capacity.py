@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from gateway.control.layout import POWER
-from gateway.control.state import EXPORT, Imposed
+from gateway.control.state import EXPORT, ExternalLimit
 from gateway.runtime.refusal import Refusal
 from gateway.sitefile.schema import SiteFile
 from optimizer.obligations import Obligations
@@ -139,12 +139,12 @@ class Capacity:
             self._present = now_s, min(edges_s, default=math.inf), caps
         return caps
 
-    def imposed(self, now_s: float) -> list[Imposed]:
-        return [_imposed(cap) for cap in self.at(now_s)]
+    def external_limits(self, now_s: float) -> list[ExternalLimit]:
+        return [_external_limits(cap) for cap in self.at(now_s)]
 
-    def to_come(self, now_s: float) -> list[Imposed]:
+    def to_come(self, now_s: float) -> list[ExternalLimit]:
         """Every limit that may yet hold. Without the gateway, nobody would hear the operator, so fallbacks count."""
-        return [_imposed(cap) for cap in self._standing if cap.end_s > now_s]
+        return [_external_limits(cap) for cap in self._standing if cap.end_s > now_s]
 
     def kw(self, cap: Cap) -> float:
         return cap.value if cap.channel in (POWER, EXPORT) else min(LARGEST, self._site.site.balanced_kw(cap.value))
@@ -160,6 +160,8 @@ class Capacity:
         return Obligations(capacity_kw=by_node, export_capacity_kw=limits_kw.get(None))
 
 
-def _imposed(cap: Cap) -> Imposed:
+def _external_limits(cap: Cap) -> ExternalLimit:
     name = f"the operator's {'fallback' if cap.fallback else 'limit'}{f' on {cap.node}' * bool(cap.node)}"
-    return Imposed(cap.node, cap.channel, cap.value, f"L{cap.channel + 1} of {name}" if cap.channel < POWER else name)
+    return ExternalLimit(
+        cap.node, cap.channel, cap.value, f"L{cap.channel + 1} of {name}" if cap.channel < POWER else name
+    )

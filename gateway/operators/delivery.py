@@ -5,8 +5,8 @@ from sqlite3 import Connection
 from typing import Any
 
 from gateway.base.times import seconds_of
-from gateway.ledger.dealings import Dealing
-from gateway.operators.claims import Commitment, settle
+from gateway.ledger.operator_requests import OperatorRequest
+from gateway.operators.commitments import Commitment, settle
 from gateway.operators.metering import meter_kw
 from gateway.sitefile.schema import SiteFile
 
@@ -14,18 +14,20 @@ from gateway.sitefile.schema import SiteFile
 def delivered(
     db: Connection,
     site: SiteFile,
-    dealing: Dealing,
+    dealing: OperatorRequest,
     standing: Sequence[Commitment],
     metered: Sequence[float] | None = None,
 ) -> dict[str, Any]:
     """`metered` is an order's kW seconds and seconds: it need not begin or end with a quarter."""
     answer: dict[str, Any] = dealing.answer
-    claims = {claim.start_s: claim for claim in (Commitment(*row) for row in dealing.terms.get("claims", ()))}
+    commitments = {
+        commitment.start_s: commitment for commitment in (Commitment(*row) for row in dealing.terms.get("claims", ()))
+    }
     if dealing.kind == "order":
         if not metered:
             return {"measured_kw": None, "delivered_kwh": None} | answer
         mean_kw = metered[0] / metered[1]
-        moved_kwh = [_moved_kw(c, mean_kw) * metered[1] / 3600 for c in claims.values()]
+        moved_kwh = [_moved_kw(c, mean_kw) * metered[1] / 3600 for c in commitments.values()]
         return answer | {
             "measured_kw": round(mean_kw, 3),
             "delivered_kwh": round(moved_kwh[0], 3) if moved_kwh else None,
@@ -33,15 +35,17 @@ def delivered(
     periods = []
     for period in answer["periods"]:
         start_s = seconds_of(period["start"])
-        claim, measured_kw = claims.get(start_s), meter_kw(db, site, start_s)
+        commitment, measured_kw = commitments.get(start_s), meter_kw(db, site, start_s)
         beside = [other for other in standing if other.start_s <= start_s < other.end_s]
-        overruled = period["overruled"] or bool(claim and beside and settle(beside).direction != claim.direction)
-        moved_kw = None if measured_kw is None else round(_moved_kw(claim, measured_kw), 3) if claim else 0.0
+        overruled = period["overruled"] or bool(
+            commitment and beside and settle(beside).direction != commitment.direction
+        )
+        moved_kw = None if measured_kw is None else round(_moved_kw(commitment, measured_kw), 3) if commitment else 0.0
         periods.append(period | {"overruled": overruled, "measured_kw": measured_kw, "delivered_kw": moved_kw})
     known_kw = [period["delivered_kw"] for period in periods if period["delivered_kw"] is not None]
     return answer | {"periods": periods, "delivered_kwh": round(sum(known_kw) / 4, 3) if known_kw else None}
 
 
-def _moved_kw(claim: Commitment, measured_kw: float) -> float:
+def _moved_kw(commitment: Commitment, measured_kw: float) -> float:
     """No more than was promised counts, and no less than nothing."""
-    return abs(claim.up_kw) * min(1.0, max(0.0, (claim.baseline_kw - measured_kw) / claim.up_kw))
+    return abs(commitment.up_kw) * min(1.0, max(0.0, (commitment.baseline_kw - measured_kw) / commitment.up_kw))

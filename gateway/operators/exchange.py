@@ -8,8 +8,8 @@ from dataclasses import replace
 from sqlite3 import Connection
 
 from gateway.base.logs import log
-from gateway.ledger import dealings
-from gateway.ledger.dealings import Dealing
+from gateway.ledger import operator_requests
+from gateway.ledger.operator_requests import OperatorRequest
 from gateway.ledger.records import put_state
 from gateway.ledger.store import NotStored
 from gateway.operators.backend import Backend
@@ -62,7 +62,7 @@ class Exchange:
             if cap.end_s > context.clock.now() and (group != self._group_id or cap.node not in nodes)
         }
         text = f"its limits for {', '.join(sorted(void))} are not kept: the site file's names have changed"
-        context.journal.alarm("oscp", "void_limits", text if void else None)
+        context.event_log.alarm("oscp", "void_limits", text if void else None)
         if (context.store.recall("oscp/peer") or {}).get("origin") != self.peer.terms.origin:
             context.store.commit_later(lambda db: db.execute("DELETE FROM outbox WHERE place < 0"))  # old greetings
         self._silent = self.peer.is_silent(context.clock.now())
@@ -74,7 +74,7 @@ class Exchange:
             self._silent = silent
             self._renew(f"the operator {'has gone silent' if silent else 'is back'}")
         text = "the operator is silent, so its fallback capacity holds, where it has sent one"
-        self._context.journal.alarm("oscp", "silent", text if silent else None)
+        self._context.event_log.alarm("oscp", "silent", text if silent else None)
         return self._capacity
 
     def _renew(self, reason: str) -> None:
@@ -87,7 +87,7 @@ class Exchange:
             now_s, peer, db = self._context.clock.now(), self.peer, self._context.store.reader
             # Segments of one message may share its id.
             key = request_id if segment == 1 else f"{request_id} segment {segment}"
-            if dealings.find(db, OSCP_SENDER, key, "capacity", message):
+            if operator_requests.find(db, OSCP_SENDER, key, "capacity", message):
                 return
             if message == "update_group_capacity_forecast":
                 await self._forecast(read(messages.Forecast, fields), request_id, key, now_s, segment > 1)
@@ -105,7 +105,7 @@ class Exchange:
                     terms, replies = peer.register(
                         read(messages.OscpRegister, fields), request_id, update=method == "PUT"
                     )
-                await self._agree(terms, replies, Dealing(OSCP_SENDER, key, message, now_s, None, None, None))
+                await self._agree(terms, replies, OperatorRequest(OSCP_SENDER, key, message, now_s, None, None, None))
                 log.info("oscp: took the operator's %s", "leave" if method == "DELETE" else message)
 
     async def _forecast(
@@ -113,16 +113,16 @@ class Exchange:
     ) -> None:
         caps = read_caps(self._context.site, body, request_id)
         standing = merged(self._standing, caps, now_s, past_s=self._context.clock.surely_past_s, continues=continues)
-        dealing = Dealing(OSCP_SENDER, key, "capacity", now_s, body.model_dump(mode="json"), "accepted", caps)
+        dealing = OperatorRequest(OSCP_SENDER, key, "capacity", now_s, body.model_dump(mode="json"), "accepted", caps)
 
         def change(db: Connection) -> None:
-            dealings.save(db, dealing)
+            operator_requests.save(db, dealing)
             put_state(db, "oscp/caps", {self._group_id: standing})
 
         await self._context.store.commit(change)
         self._standing, kind = standing, body.type.lower().replace("_", " ")
         log.info("oscp: new %s capacity for %s, in %d blocks", kind, body.group_id, len(body.forecasted_blocks))
-        self._context.journal.alarm("oscp", "void_limits", None)
+        self._context.event_log.alarm("oscp", "void_limits", None)
         self._renew("the operator has set a capacity")
 
     async def _measurements(self, body: messages.AssetMeasurements) -> None:
@@ -132,14 +132,14 @@ class Exchange:
         await self._backend.take(body.measurements)
 
     async def _agree(
-        self, terms: OscpRegistration, replies: list[OutgoingMessage], dealing: Dealing | None = None
+        self, terms: OscpRegistration, replies: list[OutgoingMessage], dealing: OperatorRequest | None = None
     ) -> None:
         before = self.peer.terms
 
         def change(db: Connection) -> None:
             put_state(db, "oscp/peer", vars(terms))
             if dealing:
-                dealings.save(db, dealing)
+                operator_requests.save(db, dealing)
             if before.url and not terms.url:  # nothing is owed to an operator that has left
                 db.execute("DELETE FROM outbox WHERE via = 'http'")
             if before.awaiting_register and not terms.awaiting_register:  # its answer shows that ours has arrived
@@ -193,5 +193,5 @@ class Exchange:
                         if (status := await self._transports[via](letter("heartbeat", body))) >= 300:
                             raise DeviceError(f"status {status}")
                 except DeviceError as error:
-                    self._context.journal.fault("oscp", "heartbeat", f"a heartbeat did not arrive: {error}")
+                    self._context.event_log.fault("oscp", "heartbeat", f"a heartbeat did not arrive: {error}")
             await clock.wait(interval_s or 3600, self._terms_changed)

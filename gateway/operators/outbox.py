@@ -42,7 +42,9 @@ class Outbox:
                 db.execute(
                     "DELETE FROM outbox WHERE id IN (SELECT id FROM outbox WHERE place >= 0 ORDER BY id LIMIT 100)"
                 )
-                self._context.journal.fault("oscp", "outbox", f"{MAX_WAITING} messages wait, so the oldest are dropped")
+                self._context.event_log.fault(
+                    "oscp", "outbox", f"{MAX_WAITING} messages wait, so the oldest are dropped"
+                )
 
     async def put(self, sent: OutgoingMessage, *, replaces: str | None = None) -> None:
         with suppress(NotStored):  # the ledger has raised its alarm
@@ -72,7 +74,7 @@ class Outbox:
                 continue
             with context.clock.busy():
                 problem = await self._try(via, row[0], OutgoingMessage(*row[1:]))
-            context.journal.alarm(
+            context.event_log.alarm(
                 "oscp",
                 "unsent_mqtt" if via == "mqtt" else "unsent_http",
                 problem and f"messages wait on disk: {problem}",
@@ -94,7 +96,9 @@ class Outbox:
             if status >= 300 and not final:
                 return f"{sent.message} got status {status}{', and redirects are not followed' * (status < 400)}"
             if status >= 400:
-                self._context.journal.fault("oscp", sent.message, f"the operator refused {sent.message} with {status}")
+                self._context.event_log.fault(
+                    "oscp", sent.message, f"the operator refused {sent.message} with {status}"
+                )
             await store.commit(lambda db: db.execute("DELETE FROM outbox WHERE id = ?", (row_id,)))
         except (DeviceError, NotStored) as error:
             return str(error)

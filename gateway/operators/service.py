@@ -4,17 +4,17 @@ import json
 from collections.abc import Awaitable, Callable, Mapping
 
 from gateway.control.layout import POWER
-from gateway.control.state import EXPORT, Imposed, OutletKey
-from gateway.devices.chargers.outlet import Outlet
+from gateway.control.state import EXPORT, ConnectorKey, ExternalLimit
+from gateway.devices.chargers.connector import Connector
 from gateway.operators.backend import Backend
 from gateway.operators.capacity import Capacity
-from gateway.operators.claims import targets
-from gateway.operators.desk import Answer, Desk
+from gateway.operators.commitments import targets
+from gateway.operators.dispatcher import RequestDispatcher
 from gateway.operators.exchange import Exchange
-from gateway.operators.http_door import HttpDoor
+from gateway.operators.flexibility import Answer, FlexibilityService
+from gateway.operators.http_endpoint import HttpEndpoint
 from gateway.operators.measurements import Measurements
-from gateway.operators.mqtt_door import MqttDoor
-from gateway.operators.porter import Porter
+from gateway.operators.mqtt_endpoint import MqttEndpoint
 from gateway.operators.reports import Reports
 from gateway.planning.service import PlanningService
 from gateway.runtime.context import Context
@@ -35,17 +35,17 @@ class Operators:
         loaded: LoadedSite,
         link: MqttLink,
         planning: PlanningService,
-        outlets: Mapping[OutletKey, Outlet],
+        connectors: Mapping[ConnectorKey, Connector],
         changed: Callable[[str], None],
     ) -> None:
         self._context, self._link, site = context, link, context.site
-        self._desk = Desk(context, planning, changed, self._report_delivery)
-        self._leeway: Answer | None = None
+        self._flexibility_service = FlexibilityService(context, planning, changed, self._report_delivery)
+        self._flexibility: Answer | None = None
         self._planning = planning
-        self._jobs: list[Callable[[], Awaitable[None]]] = [self._desk.run]
+        self._jobs: list[Callable[[], Awaitable[None]]] = [self._flexibility_service.run]
         self._exchange = self._reports = None
         if oscp := site.oscp:
-            backend = Backend(context, outlets, planning.has_advised) if oscp.advise_only else None
+            backend = Backend(context, connectors, planning.has_advised) if oscp.advise_only else None
             self._exchange = Exchange(context, loaded, link, backend, changed)
             self._reports = Reports(context, self._exchange, planning)
             self._jobs += [
@@ -53,48 +53,52 @@ class Operators:
                 self._reports.run,
                 (backend or Measurements(context, self._exchange)).run,
             ]
-        porter = Porter(context, self._exchange, self._desk)
-        self.routes, self.close = HttpDoor(porter, loaded, self._current_leeway).routes(), porter.close
-        MqttDoor(porter, link)
+        dispatcher = RequestDispatcher(context, self._exchange, self._flexibility_service)
+        self.routes, self.close = HttpEndpoint(dispatcher, loaded, self._current_flexibility).routes(), dispatcher.close
+        MqttEndpoint(dispatcher, link)
         self._no_capacity = Capacity(site, [], silent=False)
 
     def jobs(self) -> list[Awaitable[None]]:
         return [job() for job in self._jobs]
 
-    async def _current_leeway(self) -> Answer | None:
+    async def _current_flexibility(self) -> Answer | None:
         await self._planning.catch_up()
-        return self._leeway
+        return self._flexibility
 
     def _capacity(self, now_s: float) -> Capacity:
         return self._exchange.capacity(now_s) if self._exchange else self._no_capacity
 
-    def imposed(self, now_s: float) -> list[Imposed]:
-        return self._capacity(now_s).imposed(now_s) + self._desk.imposed(now_s)
+    def external_limits(self, now_s: float) -> list[ExternalLimit]:
+        return self._capacity(now_s).external_limits(now_s) + self._flexibility_service.external_limits(now_s)
 
-    def to_come(self, now_s: float) -> list[Imposed]:
+    def to_come(self, now_s: float) -> list[ExternalLimit]:
         return self._capacity(now_s).to_come(now_s)
 
     def obligations(self, now_s: float) -> Callable[[TimeGrid], Obligations]:
         """As they are now, for another thread to lay on its grid."""
-        capacity, curtailments, promises = self._capacity(now_s), self._desk.curtailments, self._desk.promises
+        capacity, curtailments, promises = (
+            self._capacity(now_s),
+            self._flexibility_service.curtailments,
+            self._flexibility_service.promises,
+        )
         return lambda grid: capacity.on(grid, curtailments).model_copy(update={"targets": targets(promises, grid)})
 
     def observe(self, metered: Mapping[tuple[str, int], float], now_s: float) -> None:
         grid_kw = metered.get((CONNECTION, POWER))
-        self._desk.observe(grid_kw, now_s)
+        self._flexibility_service.observe(grid_kw, now_s)
         if self._reports:
             self._reports.observe(self._capacity(now_s), {**metered, (CONNECTION, EXPORT): -(grid_kw or 0)}, now_s)
 
     def planned(self, problem: Problem, plan: Plan) -> None:
         if self._reports:
             self._reports.planned(problem, plan)
-        if plan.leeway_kw and not self._context.site.read_only:
-            rows = zip(plan.grid.starts, plan.grid_kw, *plan.leeway_kw, strict=True)
+        if plan.flexibility_kw and not self._context.site.read_only:
+            rows = zip(plan.grid.starts, plan.grid_kw, *plan.flexibility_kw, strict=True)
             periods = [
                 {"start": s.isoformat(), "baseline_kw": round(kw, 2), "up_kw": u, "down_kw": d} for s, kw, u, d in rows
             ]
-            self._leeway = {"step_minutes": plan.grid.step_minutes, "periods": periods}
-            self._link.retain(f"{prefix(self._context.site)}/flexibility/available", json.dumps(self._leeway))
+            self._flexibility = {"step_minutes": plan.grid.step_minutes, "periods": periods}
+            self._link.retain(f"{prefix(self._context.site)}/flexibility/available", json.dumps(self._flexibility))
 
     def _report_delivery(self, sender: str, report: Answer) -> None:
         if any(buyer.name == sender and buyer.mqtt for buyer in self._context.site.buyers):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from gateway.control.outlets import OutletMemory
-from gateway.control.state import OutletKey
-from gateway.devices.chargers.outlet import Outlet
+from gateway.control.connectors import ConnectorMemory
+from gateway.control.state import ConnectorKey
+from gateway.devices.chargers.connector import Connector
 from gateway.forecast.stays import STRANGER_KWH, STRANGER_STAY_HOURS, SimilarSessions
 from gateway.ledger.records import Records
 from gateway.ledger.sessions import SessionRow
@@ -56,7 +56,7 @@ class PlannedCar(NamedTuple):
 
 @dataclass(slots=True)
 class _Seen:
-    key: OutletKey
+    key: ConnectorKey
     start_s: float
     had_kwh: float = 0.0
     max_kw: float = 0.0
@@ -65,26 +65,26 @@ class _Seen:
 
 
 class ConnectedCars:
-    def __init__(self, site: SiteFile, records: Records, outlets: Mapping[OutletKey, Outlet]) -> None:
-        self._site, self._records, self.outlets = site, records, outlets
+    def __init__(self, site: SiteFile, records: Records, connectors: Mapping[ConnectorKey, Connector]) -> None:
+        self._site, self._records, self.connectors = site, records, connectors
         self.chargers = {charger.id: charger for charger in site.chargers}
         self._drivers = {driver.tag.casefold(): driver for driver in site.drivers}
-        self._known: dict[OutletKey, tuple[int, Expectation]] = {}
+        self._known: dict[ConnectorKey, tuple[int, Expectation]] = {}
         self._seen: dict[int, _Seen] = {}
 
-    def expectation(self, outlet: Outlet) -> Expectation:
+    def expectation(self, connector: Connector) -> Expectation:
         """The driver's word for this session, else the driver's entry in the site file, else its `cars`."""
-        session, key = outlet.session, outlet.state.key
+        session, key = connector.session, connector.state.key
         assert session
         if (known := self._known.get(key)) and known[0] == session.id:
             return known[1]
         stated = self._records.recall(f"stated/{key[0]}/{key[1]}")
-        expected = Expectation(**stated) if stated and stated.pop("session") == session.id else self._assumed(outlet)
+        expected = Expectation(**stated) if stated and stated.pop("session") == session.id else self._assumed(connector)
         self._known[key] = session.id, expected
         return expected
 
-    def _assumed(self, outlet: Outlet) -> Expectation:
-        session, key = outlet.session, outlet.state.key
+    def _assumed(self, connector: Connector) -> Expectation:
+        session, key = connector.session, connector.state.key
         assert session
         defaults = self.chargers[key[0]].cars or self._site.cars
         departure_s, energy_kwh, priority = None, None, False
@@ -103,32 +103,32 @@ class ConnectedCars:
 
     def state(
         self,
-        outlet: Outlet,
+        connector: Connector,
         departure_s: float | None,
         energy_kwh: float | None,
         priority: bool | None = None,
         forget: Collection[str] = (),
     ) -> Expectation:
         """Take the driver's word. None leaves a thing as it is; `forget` takes back a departure or energy_kwh."""
-        assert outlet.session
-        key, fields = outlet.state.key, dict(vars(self.expectation(outlet)))
+        assert connector.session
+        key, fields = connector.state.key, dict(vars(self.expectation(connector)))
         withdrawn = tuple(name.partition("_")[0] for name in forget)
-        fields |= {name: value for name, value in vars(self._assumed(outlet)).items() if name.startswith(withdrawn)}
+        fields |= {name: value for name, value in vars(self._assumed(connector)).items() if name.startswith(withdrawn)}
         if departure_s is not None:
             fields |= {"departure_s": departure_s, "departure_stated": True, "departure_learned": False}
         if energy_kwh is not None:
             fields |= {"energy_kwh": energy_kwh, "energy_stated": True, "energy_learned": False}
         if priority is not None:
             fields["priority"] = priority
-        self._known[key] = outlet.session.id, Expectation(**fields)
-        self._records.remember(f"stated/{key[0]}/{key[1]}", fields | {"session": outlet.session.id})
+        self._known[key] = connector.session.id, Expectation(**fields)
+        self._records.remember(f"stated/{key[0]}/{key[1]}", fields | {"session": connector.session.id})
         return self._known[key][1]
 
-    def believed(self, outlet: Outlet) -> tuple[float, float]:
+    def believed(self, connector: Connector) -> tuple[float, float]:
         """The departure and the whole energy: as stated, or else the middle of their forecast."""
-        assert outlet.session
-        expected, seen = self.expectation(outlet), self._seen.get(outlet.session.id)
-        unplanned = outlet.session.start_s + 3600 * STRANGER_STAY_HOURS, STRANGER_KWH
+        assert connector.session
+        expected, seen = self.expectation(connector), self._seen.get(connector.session.id)
+        unplanned = connector.session.start_s + 3600 * STRANGER_STAY_HOURS, STRANGER_KWH
         departure_s, energy_kwh = seen.foreseen[1:3] if seen and seen.foreseen else unplanned
         return (
             departure_s if expected.departure_learned else expected.departure_s,
@@ -147,16 +147,16 @@ class ConnectedCars:
     def is_full(self, session_id: int) -> bool:
         return (seen := self._seen.get(session_id)) is not None and seen.full_at_kwh is not None
 
-    def observe(self, memories: Mapping[OutletKey, OutletMemory], now_s: float) -> None:
+    def observe(self, memories: Mapping[ConnectorKey, ConnectorMemory], now_s: float) -> None:
         """Called after each control step."""
         before, self._seen = self._seen, {}
         for key, memory in memories.items():
-            outlet, charger = self.outlets[key], self.chargers[key[0]]
-            if outlet.session is None:
+            connector, charger = self.connectors[key], self.chargers[key[0]]
+            if connector.session is None:
                 continue
-            seen = before.pop(memory.session) if memory.session in before else _Seen(key, outlet.session.start_s)
+            seen = before.pop(memory.session) if memory.session in before else _Seen(key, connector.session.start_s)
             self._seen[memory.session] = seen
-            seen.had_kwh, seen.max_kw = outlet.energy_kwh, charger.max_kw * len(memory.phases) / charger.phases
+            seen.had_kwh, seen.max_kw = connector.energy_kwh, charger.max_kw * len(memory.phases) / charger.phases
             if memory.takes_a and memory.takes_a >= 1:
                 seen.max_kw = min(seen.max_kw, memory.takes_a * len(memory.phases) * charger.voltage_v / 1000)
             if memory.is_full:
@@ -180,12 +180,14 @@ class ConnectedCars:
         row = *seen.key, seen.start_s, missing_kwh
         self._records.commit_later(lambda db: db.execute("REPLACE INTO endings VALUES (?, ?, ?, ?)", row))
 
-    def waiting(self) -> dict[OutletKey, WaitingCar]:
+    def waiting(self) -> dict[ConnectorKey, WaitingCar]:
         found = {}
-        for key, outlet in self.outlets.items():
-            session_id = outlet.state.session
-            if session_id is not None and outlet.session and outlet.authorised and not self.is_full(session_id):
+        for key, connector in self.connectors.items():
+            session_id = connector.state.session
+            if session_id is not None and connector.session and connector.authorised and not self.is_full(session_id):
                 max_kw = seen.max_kw if (seen := self._seen.get(session_id)) else self.chargers[key[0]].max_kw
-                charging = bool(outlet.state.granted_a)
-                found[key] = WaitingCar(outlet.session, self.expectation(outlet), outlet.energy_kwh, max_kw, charging)
+                charging = bool(connector.state.granted_a)
+                found[key] = WaitingCar(
+                    connector.session, self.expectation(connector), connector.energy_kwh, max_kw, charging
+                )
         return found

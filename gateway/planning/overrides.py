@@ -5,8 +5,8 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-from gateway.control.state import BatteryWish, CarWish, OutletKey, Tier, Wishes
-from gateway.devices.chargers.outlet import Outlet
+from gateway.control.state import BatteryTarget, CarTarget, ConnectorKey, Targets, Tier
+from gateway.devices.chargers.connector import Connector
 from gateway.ledger.records import Records
 from gateway.sitefile.schema import SiteFile
 from protocols.readings import Switching
@@ -27,13 +27,13 @@ class UserOverride(NamedTuple):
 
 
 class Overrides:
-    def __init__(self, site: SiteFile, records: Records, outlets: Mapping[OutletKey, Outlet]) -> None:
-        self._zone, self._records, self._outlets = site.zone, records, outlets
+    def __init__(self, site: SiteFile, records: Records, connectors: Mapping[ConnectorKey, Connector]) -> None:
+        self._zone, self._records, self._connectors = site.zone, records, connectors
         self._heaters, batteries = {heater.id: heater for heater in site.heaters}, {b.id for b in site.batteries}
         known = {"boost": self._heaters.keys(), "hold": batteries}
         stored = (UserOverride(*row) for row in records.recall(STORED_AS) or ())
         self.standing = {
-            o[1:3]: o for o in stored if (o.device in known[o.kind] if o.kind in known else o[1:3] in outlets)
+            o[1:3]: o for o in stored if (o.device in known[o.kind] if o.kind in known else o[1:3] in connectors)
         }
 
     def begin(self, override: UserOverride) -> None:
@@ -51,7 +51,7 @@ class Overrides:
         over = [
             o
             for key, o in self.standing.items()
-            if now_s >= o.until_s or (o.session is not None and self._outlets[key].state.session != o.session)
+            if now_s >= o.until_s or (o.session is not None and self._connectors[key].state.session != o.session)
         ]
         for override in over:
             self.end(override.device, override.connector)
@@ -63,20 +63,20 @@ class Overrides:
     def kind_of(self, device: str, connector: int = NO_CONNECTOR) -> Kind | None:
         return override.kind if (override := self.standing.get((device, connector))) else None
 
-    def laid_over(self, wishes: Wishes) -> Wishes:
+    def laid_over(self, targets: Targets) -> Targets:
         if not self.standing:
-            return wishes
-        cars, batteries, heaters = dict(wishes.cars), dict(wishes.batteries), dict(wishes.heaters)
+            return targets
+        cars, batteries, heaters = dict(targets.cars), dict(targets.batteries), dict(targets.heaters)
         for key, override in self.standing.items():
             asked = f"on request, until {datetime.fromtimestamp(override.until_s, self._zone):%a %H:%M}"
             if override.kind == "pause":
-                cars[key] = CarWish(0, reason=f"paused {asked}")
+                cars[key] = CarTarget(0, reason=f"paused {asked}")
             elif override.kind == "hold":
-                batteries[override.device] = BatteryWish(0.0, None, f"held {asked}")
+                batteries[override.device] = BatteryTarget(0.0, None, f"held {asked}")
             elif override.kind == "boost":
                 warmest_c = getattr(self._heaters[override.device], "max_c", None)
                 heaters[override.device] = Switching(setpoint_c=warmest_c), f"boosted {asked}"
-            elif self._outlets[key].authorised:
-                tier = min(Tier.URGENT, cars.get(key, CarWish()).tier)
-                cars[key] = CarWish(tier=tier, reason=f"charging now {asked}")
-        return replace(wishes, cars=cars, batteries=batteries, heaters=heaters)
+            elif self._connectors[key].authorised:
+                tier = min(Tier.URGENT, cars.get(key, CarTarget()).tier)
+                cars[key] = CarTarget(tier=tier, reason=f"charging now {asked}")
+        return replace(targets, cars=cars, batteries=batteries, heaters=heaters)

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 from gateway.base.series import Series
 from gateway.control.memory import ControlMemory
-from gateway.control.state import CarWish, Commands, DeviceState, OutletKey, Wishes
-from gateway.devices.chargers.outlet import Outlet
+from gateway.control.state import CarTarget, Commands, ConnectorKey, DeviceState, Targets
+from gateway.devices.chargers.connector import Connector
 from gateway.forecast.forecaster import Forecaster
 from gateway.ledger.records import Records
 from gateway.planning.cars import ConnectedCars, PlannedCar, WaitingCar
 from gateway.planning.history import History, billing_period_s, curtailed
 from gateway.planning.overrides import Overrides
 from gateway.planning.sessions import foresee
-from gateway.planning.wishes import LEFT_OUT, UNPLANNED, PlannedPeriod, car_wishes
+from gateway.planning.targets import LEFT_OUT, UNPLANNED, PlannedPeriod, car_targets
 from gateway.sitefile.quantities import with_columns
 from gateway.sitefile.schema import SiteFile
 from optimizer.obligations import Obligations
@@ -37,8 +37,8 @@ class LiveState:
 
     now_s: float
     series: Series
-    cars: Mapping[OutletKey, WaitingCar]
-    occupied: set[OutletKey]
+    cars: Mapping[ConnectorKey, WaitingCar]
+    occupied: set[ConnectorKey]
     usable: set[str]  # what cannot be commanded now is not planned on
     overridden: set[str]
     state: State
@@ -55,20 +55,20 @@ class RollingPlan:
         self,
         site: SiteFile,
         records: Records,
-        outlets: Mapping[OutletKey, Outlet],
+        connectors: Mapping[ConnectorKey, Connector],
         devices: Mapping[str, DeviceState],
         started_s: float,
     ) -> None:
         self.forecaster = Forecaster(site, records)
         self._site, self._devices, self._started_s = with_columns(site), devices, started_s
-        self.cars, self._history = ConnectedCars(site, records, outlets), History(self._site, records, devices)
-        self.overrides, self._inherited = Overrides(site, records, outlets), Wishes()
+        self.cars, self._history = ConnectedCars(site, records, connectors), History(self._site, records, devices)
+        self.overrides, self._inherited = Overrides(site, records, connectors), Targets()
         self.step_minutes = site.planning.step_minutes or 15
         self.plan: Plan | None = None
         self._sessions: dict[int, SessionPlan] = {}
         self._period: PlannedPeriod | None = None
         self._sampled_s = -math.inf
-        self._paused_s: dict[OutletKey, float] = {}
+        self._paused_s: dict[ConnectorKey, float] = {}
         self._advised_s: dict[int, float] = {}
 
     def observe(self, commands: Commands, memory: ControlMemory, series: Series, now_s: float) -> None:
@@ -89,7 +89,7 @@ class RollingPlan:
             now_s,
             series,
             cars,
-            {key for key, outlet in self.cars.outlets.items() if outlet.state.session is not None},
+            {key for key, connector in self.cars.connectors.items() if connector.state.session is not None},
             {name for name, state in self._devices.items() if state.controllable and state.fresh(state.soc, now_s)},
             {device for device, _ in self.overrides.standing},
             self._history.state(now_s),
@@ -140,7 +140,7 @@ class RollingPlan:
         for session_id, car in brief.cars.items():
             self.cars.foresee(session_id, car)
 
-    def wishes(self, now_s: float) -> Wishes:
+    def targets(self, now_s: float) -> Targets:
         period = self.period_at(now_s)
         heaters = {}
         if period:
@@ -156,24 +156,24 @@ class RollingPlan:
         elif abs(now_s - self._started_s) < _TICK_GRACE_S:  # a restart should not click relays
             standing = self._history.standing_commands(now_s)
             heaters = {name: (command, "as before, until there is a plan") for name, command in standing.items()}
-        wishes = replace(
-            period.inverters if period else Wishes(), heaters=heaters, cars=car_wishes(self.cars, period, now_s)
+        targets = replace(
+            period.inverters if period else Targets(), heaters=heaters, cars=car_targets(self.cars, period, now_s)
         )
         if self.plan is None and abs(now_s - self._started_s) < _TICK_GRACE_S:
             was = self._inherited
-            planned = {key: w for key, w in was.cars.items() if w.by_plan and wishes.cars.get(key) == UNPLANNED}
-            wishes = replace(was, cars={**wishes.cars, **planned}, heaters={**heaters, **was.heaters})
+            planned = {key: w for key, w in was.cars.items() if w.by_plan and targets.cars.get(key) == UNPLANNED}
+            targets = replace(was, cars={**targets.cars, **planned}, heaters={**heaters, **was.heaters})
         self._paused_s = {key: s for key, s in self._paused_s.items() if now_s - s < _TICK_GRACE_S}
         self._paused_s |= {key: now_s for key, o in self.overrides.standing.items() if o.kind == "pause"}
-        if left_out := [key for key in self._paused_s if wishes.cars.get(key) == LEFT_OUT]:
-            wishes = replace(
-                wishes, cars={**wishes.cars, **dict.fromkeys(left_out, CarWish(0, reason="the plan is being made"))}
+        if left_out := [key for key in self._paused_s if targets.cars.get(key) == LEFT_OUT]:
+            targets = replace(
+                targets, cars={**targets.cars, **dict.fromkeys(left_out, CarTarget(0, reason="the plan is being made"))}
             )
-        return wishes
+        return targets
 
-    def inherit(self, wishes: Wishes) -> None:
+    def inherit(self, targets: Targets) -> None:
         """Of the plan from before a reload. They hold until there is a new one, so that nothing is switched twice."""
-        self._inherited = wishes
+        self._inherited = targets
 
     def has_advised(self, session_id: int) -> bool:
         """Whether the plans have had a car charge during the last quarter."""

@@ -30,7 +30,7 @@ class PlanningService:
         planned: Callable[[Problem, Plan], None],
     ) -> None:
         self._site, self._clock = context.site, context.clock
-        self._journal, self._store = context.journal, context.store
+        self._event_log, self._store = context.event_log, context.store
         self._series, self._rolling, self._planned = series, rolling, planned
         self._obligations, self.has_advised = obligations, rolling.has_advised
         self.solver, self._solving = solver, asyncio.Lock()
@@ -67,10 +67,10 @@ class PlanningService:
                 backoff.failed()
                 goes_on = self._rolling.period_at(self._clock.now())
                 meanwhile = "the last plan goes on" if goes_on else "capacity is shared equally"
-                self._journal.alarm("planner", "no_plan", f"no new plan, so {meanwhile}: {error}")
+                self._event_log.alarm("planner", "no_plan", f"no new plan, so {meanwhile}: {error}")
             else:
                 backoff.succeeded()
-                self._journal.alarm("planner", "no_plan", None)
+                self._event_log.alarm("planner", "no_plan", None)
 
     def _brief(self, facts: LiveState, obligations: Obliged) -> tuple[PlanningJob, str]:
         try:

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from gateway.control.state import OutletKey
+from gateway.control.state import ConnectorKey
 from gateway.forecast.stays import SimilarSessions
 from gateway.planning.cars import PlannedCar, WaitingCar
 from optimizer.assets.car import Session
@@ -15,7 +15,7 @@ _OVERSTAY_S = 3600  # a car that outlasts what was assumed is taken to charge on
 _UNLIKELY = 0.03  # the plan for a car ends where it is this unlikely to be there
 
 
-def foresee(key: OutletKey, car: WaitingCar, rated_kw: float, alike: SimilarSessions, grid: TimeGrid) -> PlannedCar:
+def foresee(key: ConnectorKey, car: WaitingCar, rated_kw: float, alike: SimilarSessions, grid: TimeGrid) -> PlannedCar:
     now_s, expected, uncertainty = grid.edges_s[0], car.expected, None
     last_s = departure_s = expected.departure_s
     energy_kwh = expected.energy_kwh - car.had_kwh

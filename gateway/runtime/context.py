@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gateway.base.journal import Journal
+from gateway.base.event_log import EventLog
 from gateway.ledger.store import Store
 from gateway.runtime.timekeeper import Timekeeper
 from gateway.sitefile.schema import SiteFile
@@ -17,6 +17,6 @@ class Context:
     site: SiteFile
     clock: Timekeeper
     store: Store
-    journal: Journal
+    event_log: EventLog
     control_soon: Callable[[], None]
     plan_soon: Callable[[str], None]

@@ -4,7 +4,7 @@ from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from gateway.base.complaints import causes
+from gateway.base.validation import causes
 
 _MOST_WORDED = 15_000  # every key of the longest forecast; wording more would hold up the control step
 _Body = TypeVar("_Body", bound=BaseModel)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 
-from gateway.base.complaints import Complaint, refuse, validated
+from gateway.base.validation import ValidationIssue, refuse, validated
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.secrets import Secret
 from optimizer.spec import KeyPath
@@ -44,9 +44,9 @@ class LoadedSite:
             self.revealed[secret] = secret.reveal(self.folder)
         return self.revealed[secret] if secret else None
 
-    def refuse(self, complaints: Iterable[Complaint]) -> None:
+    def refuse(self, issues: Iterable[ValidationIssue]) -> None:
         """Raise, if there are any."""
-        refuse(self.tree, complaints)
+        refuse(self.tree, issues)
 
     def require_file(self, keys: KeyPath, path: Path | None) -> None:
         """Its reader would not say where it is named."""

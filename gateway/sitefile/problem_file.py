@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from gateway.base.complaints import validated
+from gateway.base.validation import validated
 from optimizer.problem import Problem
 from protocols.errors import InputError
 from protocols.files.json_file import read_json

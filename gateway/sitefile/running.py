@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from gateway.base.complaints import Complaint, dotted
+from gateway.base.validation import ValidationIssue, dotted
 from gateway.sitefile.connections import (
     broker_tls,
     is_loopback,
@@ -34,7 +34,7 @@ def is_for_running(site: SiteFile) -> bool:
     )
 
 
-def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
+def obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
     site = loaded.site
     for keys, entry in () if site.advise_only else site.listed():  # another backend reaches the devices
         if isinstance(entry, ChargerEntry):
@@ -94,7 +94,7 @@ def obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
             yield ("http", "token"), "needs at least 16 characters of ASCII, and no space"
 
 
-def ledger_obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
+def ledger_obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
     try:
         if loaded.ledger_path.is_dir():
             yield ("storage", "path"), "is a folder; name a file"
@@ -104,7 +104,7 @@ def ledger_obstacles(loaded: LoadedSite) -> Iterator[Complaint]:
         yield ("storage", "path"), f"cannot be used: {error.strerror}"
 
 
-def _shared_tokens(loaded: LoadedSite) -> Iterator[Complaint]:
+def _shared_tokens(loaded: LoadedSite) -> Iterator[ValidationIssue]:
     """A token says who is speaking."""
     firsts: dict[str | None, KeyPath] = {}
     for keys, secret in loaded.site.walk():
@@ -114,7 +114,7 @@ def _shared_tokens(loaded: LoadedSite) -> Iterator[Complaint]:
                     yield keys, f"is the same as {dotted(first)}"
 
 
-def _mixed_lines(devices: list[ModbusDevice | MqttDevice]) -> Iterator[Complaint]:
+def _mixed_lines(devices: list[ModbusDevice | MqttDevice]) -> Iterator[ValidationIssue]:
     firsts: dict[str, ModbusDevice] = {}
     for device in devices:
         if isinstance(device, ModbusDevice):
@@ -125,7 +125,7 @@ def _mixed_lines(devices: list[ModbusDevice | MqttDevice]) -> Iterator[Complaint
                     yield (*device.keys, key), f"must be {other}, as for {first.id}, which shares the connection"
 
 
-def _shared_addresses(site: SiteFile, devices: list[ModbusDevice | MqttDevice]) -> Iterator[Complaint]:
+def _shared_addresses(site: SiteFile, devices: list[ModbusDevice | MqttDevice]) -> Iterator[ValidationIssue]:
     ports = {"ocpp": site.ocpp.port, "http": site.http.port} | ({"mqtt": site.mqtt.port} if site.mqtt.embedded else {})
     ports |= {"oscp": site.oscp.port} if site.oscp and site.oscp.port else {}
     claims: list[tuple[KeyPath, object]] = [((key, "port"), port) for key, port in ports.items()]

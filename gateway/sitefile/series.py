@@ -6,8 +6,8 @@ from itertools import pairwise
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from gateway.base.complaints import dotted
 from gateway.base.series import Series
+from gateway.base.validation import dotted
 from gateway.sitefile.schema import SiteFile
 from optimizer.signal import Signal
 from optimizer.spec import LARGEST, KeyPath

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
-from gateway.base.complaints import validated
+from gateway.base.validation import validated
 from gateway.sitefile.addresses import ModbusAddress, MqttAddress
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.schema import BatteryEntry, GeneratorEntry, HeaterEntry, Meter, SiteFile

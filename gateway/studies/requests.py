@@ -7,9 +7,9 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from gateway.base.complaints import refuse, validated
+from gateway.base.validation import refuse, validated
 from gateway.operators.capacity import Cap, Capacity, merged, read_caps
-from gateway.operators.claims import Commitment, FlexibilityRequest, RequestEvaluation, settled, targets
+from gateway.operators.commitments import Commitment, FlexibilityRequest, RequestEvaluation, settled, targets
 from gateway.runtime.refusal import Refusal
 from gateway.sitefile.operators import Role
 from gateway.sitefile.schema import SiteFile
@@ -67,40 +67,40 @@ def study(
 ) -> tuple[Problem, list[dict[str, Any]]]:
     """The problem with all that is imposed and promised, and the answer to each request."""
     tree = read_yaml(path)
-    file, caps, claims, answers = validated(tree, RequestFile), list[Cap](), list[Commitment](), []
+    file, caps, commitments, answers = validated(tree, RequestFile), list[Cap](), list[Commitment](), []
     for place, limit in enumerate(file.limits):
         try:
             caps = merged(caps, read_caps(site, limit, ""), problem.grid.edges_s[0])
         except Refusal as refusal:
             refuse(tree, [(("limits", place), str(refusal))])
-    imposed = Capacity(site, caps, silent=file.operator_silent).on(problem.grid)
-    problem = problem.replaced(obligations=imposed)
+    external_limits = Capacity(site, caps, silent=file.operator_silent).on(problem.grid)
+    problem = problem.replaced(obligations=external_limits)
     buses = sorted({room.bus for room in file.room} | {request.bus for request in file.requests if request.bus})
     if bus and buses and bus not in buses:
         raise InputError.at(path, None, f"has nothing for the bus {bus!r}{suggestion(bus, buses)}")
     if rooms := [room for room in file.room if bus in (None, room.bus)]:
-        problem = problem.replaced(obligations=_within(rooms, imposed, solve(problem)))
+        problem = problem.replaced(obligations=_within(rooms, external_limits, solve(problem)))
     for place, request in enumerate(file.requests):
         if bus and request.bus not in (None, bus):
             continue
         try:
-            enquiry = RequestEvaluation(request, request.role, request.role, claims, problem, solve(problem))
+            enquiry = RequestEvaluation(request, request.role, request.role, commitments, problem, solve(problem))
         except Refusal as refusal:
             refuse(tree, [(("requests", place), str(refusal))])
         answer, promised = enquiry.answer(solve(enquiry.problem))
         answers.append(answer)
-        claims += promised
+        commitments += promised
         # No later plan may keep these promises at the cars' expense either.
-        terms = {"targets": targets(settled(claims), problem.grid)}
+        terms = {"targets": targets(settled(commitments), problem.grid)}
         problem = problem.replaced(obligations=enquiry.problem.obligations.model_copy(update=terms))
     return problem, answers
 
 
-def _within(rooms: Sequence[BusHeadroom], imposed: Obligations, baseline: Plan) -> Obligations:
+def _within(rooms: Sequence[BusHeadroom], external_limits: Obligations, baseline: Plan) -> Obligations:
     def capped(sign: int, limits_kw: list[float] | None) -> list[float]:
         rises_kw = map(min, zip(*(room.on(baseline.grid, sign) for room in rooms), strict=True))
         parts = zip(limits_kw or [LARGEST] * baseline.grid.periods, baseline.grid_kw, rises_kw, strict=True)
         return [min(limit_kw, max(0.0, sign * kw + rise_kw)) for limit_kw, kw, rise_kw in parts]
 
-    import_kw = imposed.capacity_kw | {"": capped(1, imposed.capacity_kw.get(""))}
-    return Obligations(capacity_kw=import_kw, export_capacity_kw=capped(-1, imposed.export_capacity_kw))
+    import_kw = external_limits.capacity_kw | {"": capped(1, external_limits.capacity_kw.get(""))}
+    return Obligations(capacity_kw=import_kw, export_capacity_kw=capped(-1, external_limits.export_capacity_kw))

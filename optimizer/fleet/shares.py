@@ -12,15 +12,15 @@ LEAST_KW = 0.01  # that a site can be asked for
 _BUSY_WEIGHT = 10  # of a site whose flexible load runs: a car's last quarter needs more than its mean
 
 
-def moves_kw(couplings: Sequence[Coupling], power_kw: Array, leeway_kw: Mapping[int, Array]) -> Array:
+def moves_kw(couplings: Sequence[Coupling], power_kw: Array, flexibility_kw: Mapping[int, Array]) -> Array:
     """What each site is to change: few sites give all, since a car cannot give a little.
 
-    The weightiest bounds go first. `leeway_kw` is by the sign of the bound that it would relieve.
+    The weightiest bounds go first. `flexibility_kw` is by the sign of the bound that it would relieve.
     """
     moves, kept = np.zeros(power_kw.shape), list[Coupling]()
     for coupling in sorted(couplings, key=lambda c: (-c.worth, len(c.members))):
         sign, members = coupling.sign, coupling.members
-        left_kw = np.where(leeway_kw[sign] > 0, leeway_kw[sign] + sign * moves, 0)[members].clip(0)
+        left_kw = np.where(flexibility_kw[sign] > 0, flexibility_kw[sign] + sign * moves, 0)[members].clip(0)
         for other in (other for other in kept if other.sign != sign):  # a weightier one leaves only its room
             shared, room_kw = np.isin(members, other.members), (-other.excess_kw(power_kw + moves)).clip(0)
             left_kw[shared] *= np.minimum(1, room_kw / np.maximum(1e-9, left_kw[shared].sum(0)))
@@ -48,7 +48,7 @@ def alone_kw(couplings: Sequence[Coupling], shape: tuple[int, ...], sign: int) -
 
 
 def capacities_kw(
-    couplings: Sequence[Coupling], power_kw: Array, leeway_kw: Array, capped: NDArray[np.bool_], sign: int
+    couplings: Sequence[Coupling], power_kw: Array, flexibility_kw: Array, capped: NDArray[np.bool_], sign: int
 ) -> Array:
     """For each capped site, its plan and a part of the room in each of its zones. Infinite without a limit.
 
@@ -64,6 +64,6 @@ def capacities_kw(
     for limit in limits:
         sharing = limit.members[capped[limit.members]]
         room_kw = (limit.most_kw - held_kw[limit.members].sum(0)).clip(0)
-        weights = np.where(leeway_kw[sharing] > 0, _BUSY_WEIGHT, 1)
+        weights = np.where(flexibility_kw[sharing] > 0, _BUSY_WEIGHT, 1)
         extra_kw[sharing] = np.minimum(extra_kw[sharing], room_kw * weights / np.maximum(1, weights.sum(0)))
     return np.asarray(held_kw + extra_kw)

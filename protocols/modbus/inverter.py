@@ -65,10 +65,10 @@ class Inverter:
             "export_kwh": _kilo(export_wh),
         }
 
-    async def command(self, power_kw: float | None, lease_s: int) -> None:
-        await (self._set_power if self._storage else self._limit_output)(power_kw, lease_s)
+    async def command(self, power_kw: float | None, valid_for_s: int) -> None:
+        await (self._set_power if self._storage else self._limit_output)(power_kw, valid_for_s)
 
-    async def _set_power(self, power_kw: float | None, lease_s: int) -> None:
+    async def _set_power(self, power_kw: float | None, valid_for_s: int) -> None:
         """Hold a battery at a power. None hands it back to its own control."""
         # On a hybrid, model 704 sets the power of PV and battery together.
         block = await self._control_block({124: "StorCtl_Mod"} if self._generating else _SETPOINT_SWITCHES)
@@ -76,7 +76,7 @@ class Inverter:
             if power_kw is None:
                 await self._apply(block, WSetEna=0)
             else:
-                await self._arm(block, "WSetRvrtTms", lease_s, after="WSetEnaRvrt")
+                await self._arm(block, "WSetRvrtTms", valid_for_s, after="WSetEnaRvrt")
                 await self._apply(block, WSetMod=1, WSet=-1000 * power_kw, WSetEna=1)
         elif power_kw is None:
             await self._apply(block, StorCtl_Mod=0, InWRte=100, OutWRte=100)
@@ -84,7 +84,7 @@ class Inverter:
                 await self._apply(block, ChaGriSet=self._originals.values[_GRID_CHARGING])
                 await self._originals.forget(_GRID_CHARGING)
         else:
-            await self._arm(block, "InOutWRte_RvrtTms", lease_s)
+            await self._arm(block, "InOutWRte_RvrtTms", valid_for_s)
             # Model 124 has only a limit each way. A negative one forces the other direction.
             percent = max(-100.0, min(100.0, 100_000 * power_kw / _known(block, "WChaMax")))
             limits = [("InWRte", percent), ("OutWRte", -percent)]
@@ -94,7 +94,7 @@ class Inverter:
                 await self._apply(block, ChaGriSet=1)
             await self._apply(block, **dict(limits), StorCtl_Mod=3)
 
-    async def _limit_output(self, limit_kw: float | None, lease_s: int) -> None:
+    async def _limit_output(self, limit_kw: float | None, valid_for_s: int) -> None:
         """Curtail a generator. None lifts the limit."""
         block = await self._control_block(_LIMIT_SWITCHES)
         enable = _LIMIT_SWITCHES[block.model_id]
@@ -103,9 +103,9 @@ class Inverter:
             return
         percent = min(100.0, 100_000 * limit_kw / await self._rating_w())
         if block.model_id == 704:
-            await self._arm(block, "WMaxLimPctRvrtTms", lease_s, after="WMaxLimPctEnaRvrt")
+            await self._arm(block, "WMaxLimPctRvrtTms", valid_for_s, after="WMaxLimPctEnaRvrt")
         else:
-            await self._arm(block, "WMaxLimPct_RvrtTms", lease_s)
+            await self._arm(block, "WMaxLimPct_RvrtTms", valid_for_s)
         await self._apply(block, WMaxLimPct=percent, **{enable: 1})
 
     async def _control_block(self, switches: dict[int, str]) -> SunSpecBlock:
@@ -125,13 +125,13 @@ class Inverter:
                     return rating_w
         raise Refused("it cannot be curtailed: no SunSpec model gives its rated power")
 
-    async def _arm(self, block: SunSpecBlock, timer: str, lease_s: int, after: str | None = None) -> None:
+    async def _arm(self, block: SunSpecBlock, timer: str, valid_for_s: int, after: str | None = None) -> None:
         """Set the revert timer before the value. It is optional in SunSpec, and written only if it differs."""
         self.expires = block.value(timer) is not None
         try:
-            if self.expires and block.value(timer) != lease_s:
-                await self.device.write(block, timer, lease_s)
-                self.expires = 0 < ((await self.device.read(block.model_id)).value(timer) or 0) <= lease_s
+            if self.expires and block.value(timer) != valid_for_s:
+                await self.device.write(block, timer, valid_for_s)
+                self.expires = 0 < ((await self.device.read(block.model_id)).value(timer) or 0) <= valid_for_s
             if after and block.value(after):
                 await self.device.write(block, after, 0)
         except Unavailable:

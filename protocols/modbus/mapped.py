@@ -33,7 +33,7 @@ class MappedDevice:
         raw = await self._read_all(register for terms in readings.values() for register in terms)
         return reading_of({name: _sum(terms, raw) for name, terms in readings.items()})[0]
 
-    async def command(self, power_kw: float | None, _lease_s: int) -> None:
+    async def command(self, power_kw: float | None, _valid_for_s: int) -> None:
         if (commanding := self.profile.commanding(self.role)) is None:
             raise Refused(f"its profile cannot control a {self.role}")
         if power_kw is None:

@@ -28,5 +28,5 @@ class SunSpecMeter:
         counters = {"import_kwh": block.kilo("TotWhImp"), "export_kwh": block.kilo("TotWhExp")}
         return reading_of(counters | (live if any(live.values()) else {}))[0]
 
-    async def command(self, _power_kw: float | None, _lease_s: int) -> None:
+    async def command(self, _power_kw: float | None, _valid_for_s: int) -> None:
         raise Refused("a meter takes no commands")

@@ -102,12 +102,12 @@ class ProfiledDevice:
         return sum(value for value, _ in known)
 
     def encode(
-        self, name: CommandName, switching: Switching, lease_s: int, own_setpoint_c: float | None
+        self, name: CommandName, switching: Switching, valid_for_s: int, own_setpoint_c: float | None
     ) -> tuple[str, str]:
         command = self.profile.commands[name]
         variables = vars(switching) | {
-            "seconds": lease_s,
-            "milliseconds": 1000 * lease_s,
+            "seconds": valid_for_s,
+            "milliseconds": 1000 * valid_for_s,
             "own_setpoint_c": own_setpoint_c,
         }
         # In a JSON payload, a topic with a quote in it must stay text.

@@ -8,8 +8,8 @@ from ocpp.messages import MessageType, get_validator
 
 from protocols.ocpp.frames import Payload
 
-_FLOOR_ID = 1
-_LEASE_ID = 100  # plus the connector
+_FALLBACK_ID = 1
+_EXPIRING_ID = 100  # plus the connector
 Triggered = Literal["MeterValues", "StatusNotification", "Heartbeat"]
 _LONG_AGO_S = 1_577_836_800  # 2020: a floor that began later than a wrong clock says would be no floor
 _BACKDATE_S = 60  # so that a charger whose clock is a little slow applies a profile at once
@@ -40,12 +40,12 @@ class Dialect:
     phases: int
     voltage_v: float
 
-    def floor(self, current_a: int) -> OcppRequest:
+    def fallback_profile(self, current_a: int) -> OcppRequest:
         """The limit of any session that has no lease. It never expires."""
-        profile = self._profile(_FLOOR_ID, "TxDefaultProfile", [(0, current_a)], _LONG_AGO_S)
+        profile = self._profile(_FALLBACK_ID, "TxDefaultProfile", [(0, current_a)], _LONG_AGO_S)
         return OcppRequest("SetChargingProfile", {"connectorId": 0, "csChargingProfiles": profile})
 
-    def lease(
+    def expiring_profile(
         self,
         connector: int,
         transaction_id: int,
@@ -60,7 +60,7 @@ class Dialect:
         elapsed_s = max(0, int(now_s - started_s)) if self.relative else _BACKDATE_S
         if then and self.two_periods:
             periods.append((elapsed_s + int(then[0]), then[1]))
-        profile = self._profile(_LEASE_ID + connector, "TxProfile", periods, now_s - _BACKDATE_S)
+        profile = self._profile(_EXPIRING_ID + connector, "TxProfile", periods, now_s - _BACKDATE_S)
         profile["transactionId"] = transaction_id
         if then and not self.two_periods:
             profile["chargingSchedule"]["duration"] = elapsed_s + int(then[0])

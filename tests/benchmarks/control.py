@@ -7,7 +7,7 @@ import time
 
 from gateway.control.layout import Layout
 from gateway.control.memory import ControlMemory
-from gateway.control.state import DeviceState, OutletState, Snapshot, Timed, Wishes
+from gateway.control.state import ConnectorState, DeviceState, Snapshot, Targets, Timed
 from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
 
@@ -28,19 +28,19 @@ def step_times_ms(count):
         }
     )
     layout, memory, meter, times_ms = Layout(site), ControlMemory(), DeviceState(stale_s=5), []
-    outlets = [OutletState((charger.id, 1), session=1, reachable=True, floor_a=6) for charger in site.chargers]
+    connectors = [ConnectorState((charger.id, 1), session=1, reachable=True, fallback_a=6) for charger in site.chargers]
     for now_s in range(200):
-        for outlet in outlets:
-            outlet.current_a, outlet.measured_s = (outlet.allowed_a(now_s, 32),) * 3, now_s
-        cars_a = sum(outlet.current_a[0] for outlet in outlets)
+        for connector in connectors:
+            connector.current_a, connector.measured_s = (connector.allowed_a(now_s, 32),) * 3, now_s
+        cars_a = sum(connector.current_a[0] for connector in connectors)
         meter.current_a = [Timed(cars_a + count * dice.uniform(1, 1 + now_s % 50 / 25), now_s) for _ in range(3)]
-        snapshot = Snapshot(now_s, {"": 8.0 * count}, 0, 0, outlets, {"main": meter})
+        snapshot = Snapshot(now_s, {"": 8.0 * count}, 0, 0, connectors, {"main": meter})
         started = time.perf_counter()
-        commands, memory = control_step(layout, snapshot, Wishes(), memory)
+        commands, memory = control_step(layout, snapshot, Targets(), memory)
         times_ms.append(1000 * (time.perf_counter() - started))
-        for outlet in outlets:
-            if (limit_a := commands.cars[outlet.key][0]) != (was_a := outlet.allowed_a(now_s, 32)):
-                outlet.previous_a, outlet.granted_a, outlet.granted_s = was_a, limit_a, now_s
+        for connector in connectors:
+            if (limit_a := commands.cars[connector.key][0]) != (was_a := connector.allowed_a(now_s, 32)):
+                connector.previous_a, connector.granted_a, connector.granted_s = was_a, limit_a, now_s
     return times_ms
 
 

@@ -14,7 +14,7 @@ import pytest
 
 from gateway.control.layout import Layout
 from gateway.control.memory import ControlMemory
-from gateway.control.state import BatteryWish, DeviceState, Snapshot, Timed, Wishes
+from gateway.control.state import BatteryTarget, DeviceState, Snapshot, Targets, Timed
 from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
 from tests.support.frames import Withholding
@@ -72,7 +72,7 @@ async def full_site_with_a_slow_charger(rig):
 
 async def test_a_start_is_confirmed_only_after_the_others_are_reduced(rig, monkeypatch):
     monkeypatch.setattr(
-        "gateway.devices.chargers.chargers._MAKE_ROOM_S", 30
+        "gateway.devices.chargers.central_system._MAKE_HEADROOM_S", 30
     )  # it is real time, and the machine may be busy
     slow, newcomer = await full_site_with_a_slow_charger(rig)
     starting = asyncio.create_task(newcomer.start(0))
@@ -157,5 +157,7 @@ def test_a_battery_discharges_no_more_than_its_circuit_carries(cause):
         "b": DeviceState(10, power_kw=Timed(0, 0), soc=Timed(0.5, 0), controllable=True),
     }
     snapshot = Snapshot(0, {}, math.inf, 0, [], devices)
-    commands, _ = control_step(layout, snapshot, Wishes(batteries={"b": BatteryWish(target_kw, None)}), ControlMemory())
+    commands, _ = control_step(
+        layout, snapshot, Targets(batteries={"b": BatteryTarget(target_kw, None)}), ControlMemory()
+    )
     assert commands.batteries["b"][0] == pytest.approx(-10 * 3 * 0.23, abs=0.02)

@@ -14,22 +14,22 @@ async def site(tmp_path):
 
 @pytest.mark.parametrize(("reply", "allowed_a"), [({"status": "Rejected"}, 6), ({}, 16)])
 async def test_only_a_clear_refusal_shows_that_a_higher_limit_was_not_taken(site, reply, allowed_a):
-    sender, outlet = site.charger.sender, site.charger.outlets[1]
-    sender.floor_a = 6
-    await sender._send_floor()
-    site.reply, outlet.wanted_a = reply, 16
-    await sender._send_lease(outlet)
-    assert outlet.state.allowed_a(site.clock.now(), 16) == allowed_a
+    sender, connector = site.charger.sender, site.charger.connectors[1]
+    sender.fallback_a = 6
+    await sender._send_fallback()
+    site.reply, connector.wanted_a = reply, 16
+    await sender._send_limit(connector)
+    assert connector.state.allowed_a(site.clock.now(), 16) == allowed_a
 
 
 @pytest.mark.parametrize("reply", [{"status": "Rejected"}, {"status": "Failed"}, {}])
 async def test_a_floor_that_is_not_accepted_is_not_counted_on(site, reply):
     sender = site.charger.sender
-    sender.floor_a = 6
-    await sender._send_floor()
+    sender.fallback_a = 6
+    await sender._send_fallback()
     site.reply = reply
-    await sender._send_floor()
-    assert site.charger.outlets[1].state.floor_a is None
+    await sender._send_fallback()
+    assert site.charger.connectors[1].state.fallback_a is None
 
 
 async def test_a_trigger_that_is_not_implemented_does_not_stop_the_others(site):
@@ -42,10 +42,10 @@ async def test_a_trigger_that_is_not_implemented_does_not_stop_the_others(site):
 async def test_a_notification_with_no_status_leaves_the_last_one(site):
     for body in ({"status": "Charging"}, {}):
         await site.charger.answer(Call("1", "StatusNotification", {"connectorId": 1} | body))
-    assert site.charger.outlets[1].status == "Charging"
+    assert site.charger.connectors[1].status == "Charging"
 
 
 async def test_strangers_cannot_fill_the_log(site, caplog):
     for number in range(300):
-        site.charger._context.journal.refusal("ocpp", f"refused: unknown charger {number}")
+        site.charger._context.event_log.refusal("ocpp", f"refused: unknown charger {number}")
     assert caplog.text.count("refused: unknown") == 101

@@ -2,8 +2,8 @@
 
 import pytest
 
-from gateway.operators.claims import FlexibilityRequest, Order
-from gateway.operators.porter import request_id
+from gateway.operators.commitments import FlexibilityRequest, Order
+from gateway.operators.dispatcher import request_id
 from gateway.runtime.refusal import Refusal, read
 from protocols.oscp.messages import Forecast, Handshake, OscpHeartbeat
 from tests.support.operator import asking, block, forecast

@@ -11,7 +11,7 @@ import pytest
 import yaml
 from typer.main import get_command
 
-from gateway.base.complaints import validated
+from gateway.base.validation import validated
 from gateway.cli.commands import app
 from gateway.studies.fleet.file import FleetFile
 from gateway.studies.requests import RequestFile

@@ -78,7 +78,7 @@ async def _serve(site, now_s):
             if failure.done():
                 failure.result()
             worker = solver.process.pid if solver.process and solver.process.returncode is None else None
-            print(json.dumps({"worker": worker, "alarms": list(daemon.journal.alarms)}), flush=True)
+            print(json.dumps({"worker": worker, "alarms": list(daemon.event_log.alarms)}), flush=True)
 
 
 if __name__ == "__main__":

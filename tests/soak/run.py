@@ -21,7 +21,7 @@ from tests.support.programs import Mosquitto
 from tests.support.rig import until
 
 FAULTS = ("daemon", "broker", "inverter", "charger", "solver", "reload", "clock")
-LEASE_S = 150
+VALID_FOR_S = 150
 IMPORT_KW, EXPORT_KW, FUSE_A = 36, 30, 63
 _COUNTER_KWH = 0.002  # two readings, each rounded to a watt-hour
 
@@ -33,7 +33,7 @@ def site_text():
     site["tariff"] |= {"peak_price": 2, "peak_so_far_kw": 35}
     site["mqtt"] |= {"embedded": False, "home_assistant": True}
     del site["cars"]
-    return yaml.safe_dump(site | {"control": {"lease_seconds": LEASE_S}, "storage": {"raw_days": 8}})
+    return yaml.safe_dump(site | {"control": {"lease_seconds": VALID_FOR_S}, "storage": {"raw_days": 8}})
 
 
 @dataclass
@@ -215,7 +215,7 @@ class Soak:
             over_s = self._over_s[name] = self._over_s.get(name, 0) + STEP_S if share > 1.01 else 0
             way = "unguarded" if now_s - self._unguarded_s < over_s else "guarded"
             self.result.longest_over_s[way] = max(self.result.longest_over_s[way], over_s)
-            if over_s > STEP_S + (LEASE_S + 90) * (way == "unguarded"):
+            if over_s > STEP_S + (VALID_FOR_S + 90) * (way == "unguarded"):
                 self.result.broken.append(
                     f"{name} at {share:.0%}, {datetime.fromtimestamp(now_s, depot.loaded.site.zone)}"
                 )

@@ -259,7 +259,7 @@ class Rig:
         self.meter = "off"
 
     def alarms(self):
-        return set(self.daemon.journal.alarms)
+        return set(self.daemon.event_log.alarms)
 
     def energy(self, device, column="import_kwh"):
         """What is committed, by UTC quarter."""

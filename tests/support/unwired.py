@@ -30,9 +30,11 @@ class Unwired:
         self, rig = cls(), Rig(folder)
         rig.write(**SECTIONS | sections)
         daemon = Daemon(load_site(rig.file), rig.clock)
-        self.clock, self.journal, self.store = rig.clock, daemon.journal, daemon.store
+        self.clock, self.event_log, self.store = rig.clock, daemon.event_log, daemon.store
         self.store._db.execute("PRAGMA synchronous = OFF")
-        self.controller = Controller(daemon.settings, SharedParts(daemon.clock, self.journal, self.store, lambda: None))
+        self.controller = Controller(
+            daemon.settings, SharedParts(daemon.clock, self.event_log, self.store, lambda: None)
+        )
         self.charger, self.reply, self.asked = self.controller.chargers.by_id["CP1"], {"status": "Accepted"}, []
         self.charger.sender._link, self.charger._make_room = self, lambda: asyncio.sleep(0)
         start = {"connectorId": 1, "idTag": "04A1", "meterStart": 1000, "timestamp": timestamp(START_S - 7200)}

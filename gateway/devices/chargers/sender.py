@@ -7,9 +7,9 @@ from functools import partial
 
 from gateway.base.logs import log_decision
 from gateway.control.layout import ChargerLayout
-from gateway.devices.chargers.charger_clock import ChargerClock
-from gateway.devices.chargers.charger_setup import Setup, Step
-from gateway.devices.chargers.outlet import Outlet
+from gateway.devices.chargers.clock import ChargerClock
+from gateway.devices.chargers.connector import Connector
+from gateway.devices.chargers.setup import Setup, Step
 from gateway.runtime.context import RENEW_SHARE, Context
 from protocols.errors import DeviceError, excerpt
 from protocols.ocpp import requests
@@ -32,67 +32,69 @@ class _Unclear(NoReply):
 
 
 class Sender:
-    def __init__(self, context: Context, layout: ChargerLayout, outlets: list[Outlet], clock: ChargerClock) -> None:
-        self._context, self._layout, self._outlets, self._charger_clock = context, layout, outlets, clock
-        self._name, self._lease_s = layout.spec.id, context.site.control.lease_seconds
+    def __init__(
+        self, context: Context, layout: ChargerLayout, connectors: list[Connector], clock: ChargerClock
+    ) -> None:
+        self._context, self._layout, self._connectors, self._charger_clock = context, layout, connectors, clock
+        self._name, self._valid_for_s = layout.spec.id, context.site.control.lease_seconds
         self._setup = Setup(context, layout.spec)
         self._link: OcppLink | None = None
         self._spoken, self._wake = asyncio.Event(), asyncio.Event()
         self._timeouts, self._doubted, self._needs_time = 0, False, False
-        self._floor_sent: tuple[int, requests.Dialect] | None = None
-        self._floor_retry_s, self._floor_backoff = -math.inf, Backoff(first_s=5, longest_s=300)
-        self.floor_a = 0
+        self._fallback_sent: tuple[int, requests.Dialect] | None = None
+        self._fallback_retry_s, self._fallback_backoff = -math.inf, Backoff(first_s=5, longest_s=300)
+        self.fallback_a = 0
         self.silent = self.stopping = False
         self.answered_s = -math.inf
         self._set_installed(context.store.recall(f"floor/{self._name}"))
 
-    def configure(self, context: Context, layout: ChargerLayout, outlets: list[Outlet]) -> None:
-        for outlet in outlets:
-            outlet.state.floor_a = self.installed_floor_a
+    def configure(self, context: Context, layout: ChargerLayout, connectors: list[Connector]) -> None:
+        for connector in connectors:
+            connector.state.fallback_a = self.installed_fallback_a
         if layout.spec != self._layout.spec or context.site.control != self._context.site.control:
-            for outlet in outlets:
-                outlet.renew_s = -math.inf if outlet.state.granted_a is not None else outlet.renew_s
-        self._context, self._layout, self._outlets = context, layout, outlets
-        self._lease_s, self.stopping = context.site.control.lease_seconds, False
+            for connector in connectors:
+                connector.renew_s = -math.inf if connector.state.granted_a is not None else connector.renew_s
+        self._context, self._layout, self._connectors = context, layout, connectors
+        self._valid_for_s, self.stopping = context.site.control.lease_seconds, False
         self._setup.configure(context, layout.spec)
 
     @property
-    def lease_bound_s(self) -> float:
-        return self._lease_s + _CLOCK_SLACK_S
+    def longest_validity_s(self) -> float:
+        return self._valid_for_s + _CLOCK_SLACK_S
 
     @property
-    def installed_floor_a(self) -> int | None:
-        return self._outlets[0].state.floor_a
+    def installed_fallback_a(self) -> int | None:
+        return self._connectors[0].state.fallback_a
 
     @property
     def idle(self) -> bool:
-        return self._link is None or not any(self._lease_due(o, self._context.clock.now()) for o in self._outlets)
+        return self._link is None or not any(self._limit_due(o, self._context.clock.now()) for o in self._connectors)
 
     def spoken_to(self, booted: bool) -> None:
         """Some chargers loop if they get a call before the reply to their first."""
-        if booted or not self._spoken.is_set() or any(o.wanted_a != o.state.granted_a for o in self._outlets):
+        if booted or not self._spoken.is_set() or any(o.wanted_a != o.state.granted_a for o in self._connectors):
             self._spoken.set()
             self._wake.set()
 
     def booting(self) -> None:
         """It may have forgotten every profile."""
         self._spoken.clear()
-        self._floor_sent, self._floor_retry_s = None, -math.inf
+        self._fallback_sent, self._fallback_retry_s = None, -math.inf
         self._setup.restart()
-        for outlet in self._outlets:
-            if outlet.session:
-                outlet.doubt_lease(self._layout.max_a, math.inf)
+        for connector in self._connectors:
+            if connector.session:
+                connector.mark_limit_unknown(self._layout.max_a, math.inf)
 
     def disconnected(self) -> None:
         self._link, self._timeouts = None, 0
         self._spoken.clear()
-        for outlet in self._outlets:
-            outlet.state.reachable, outlet.retry_s = False, -math.inf
+        for connector in self._connectors:
+            connector.state.reachable, connector.retry_s = False, -math.inf
 
-    def command(self, outlet: Outlet, limit_a: int, now_s: float) -> None:
+    def command(self, connector: Connector, limit_a: int, now_s: float) -> None:
         """Only the newest limit waits to be sent. Leases are renewed only for as long as this is called."""
-        limit_a = min(limit_a, self.floor_a) if self._doubted else limit_a
-        outlet.wanted_a, state = limit_a, outlet.state
+        limit_a = min(limit_a, self.fallback_a) if self._doubted else limit_a
+        connector.wanted_a, state = limit_a, connector.state
         if limit_a >= state.allowed_a(now_s, self._layout.max_a):
             state.asked_s = None
         elif state.asked_s is None:
@@ -106,24 +108,25 @@ class Sender:
         if doubtful != self._doubted:
             self._doubted = self._needs_time = doubtful
             text = "its clock is wrong, so it gets no more than its floor; check its time zone" if doubtful else None
-            self._context.journal.alarm(self._name, "clock", text)
-            for outlet in self._outlets:
-                outlet.renew_s = -math.inf if outlet.state.granted_a is not None else math.inf
-        for outlet in self._outlets:
-            outlet.state.reachable = not self.silent and (outlet.state.reachable or self._ready)
-            outlet.state.floor_only = doubtful
+            self._context.event_log.alarm(self._name, "clock", text)
+            for connector in self._connectors:
+                connector.renew_s = -math.inf if connector.state.granted_a is not None else math.inf
+        for connector in self._connectors:
+            connector.state.reachable = not self.silent and (connector.state.reachable or self._ready)
+            connector.state.fallback_only = doubtful
         if self._next_job(now_s):
             self._wake.set()
 
     def hand_over(self) -> None:
         """Leave every session on its floor."""
         self.stopping = True
-        for outlet in self._outlets:
-            if outlet.state.session is not None and self._layout.spec.control != "none":
-                outlet.wanted_a = min(
-                    self.floor_a, outlet.state.granted_a if outlet.state.granted_a is not None else self.floor_a
+        for connector in self._connectors:
+            if connector.state.session is not None and self._layout.spec.control != "none":
+                connector.wanted_a = min(
+                    self.fallback_a,
+                    connector.state.granted_a if connector.state.granted_a is not None else self.fallback_a,
                 )
-                outlet.renew_s = outlet.retry_s = -math.inf
+                connector.renew_s = connector.retry_s = -math.inf
         self._wake.set()
 
     async def call(self, request: requests.OcppRequest, timeout_s: float | None = None) -> Payload:
@@ -144,75 +147,78 @@ class Sender:
         while self._timeouts < _MAX_TIMEOUTS:
             await self._spoken.wait()
             self._wake.clear()
-            if self._ready and not self._outlets[0].state.reachable and not self.silent:
-                for outlet in self._outlets:
-                    outlet.state.reachable = True
+            if self._ready and not self._connectors[0].state.reachable and not self.silent:
+                for connector in self._connectors:
+                    connector.state.reachable = True
                 self._context.control_soon()
             if job := self._next_job(clock.now()):
                 await job()
             else:
                 await self._wake.wait()
-        self._context.journal.fault(self._name, "deaf", "answers no request, so its connection is closed")
+        self._context.event_log.fault(self._name, "deaf", "answers no request, so its connection is closed")
         link.drop()
 
     @property
     def _ready(self) -> bool:
         return self._layout.spec.control == "none" or (
-            self._setup.asked and not self._floor_due(self._context.clock.now())
+            self._setup.asked and not self._fallback_due(self._context.clock.now())
         )
 
-    def _floor_due(self, now_s: float) -> bool:
-        return now_s >= self._floor_retry_s and self._floor_sent != (self.floor_a, self._setup.dialect(self._doubted))
+    def _fallback_due(self, now_s: float) -> bool:
+        return now_s >= self._fallback_retry_s and self._fallback_sent != (
+            self.fallback_a,
+            self._setup.dialect(self._doubted),
+        )
 
-    def _lease_due(self, outlet: Outlet, now_s: float) -> bool:
-        state, wanted_a = outlet.state, outlet.wanted_a
-        if wanted_a is None or state.session is None or not outlet.announced or now_s < outlet.retry_s:
+    def _limit_due(self, connector: Connector, now_s: float) -> bool:
+        state, wanted_a = connector.state, connector.wanted_a
+        if wanted_a is None or state.session is None or not connector.announced or now_s < connector.retry_s:
             return False
         unsure = now_s < state.maybe_until_s
         if state.granted_a is None:
-            return unsure or wanted_a != state.floor_a
-        return unsure or wanted_a != state.granted_a or now_s >= outlet.renew_s
+            return unsure or wanted_a != state.fallback_a
+        return unsure or wanted_a != state.granted_a or now_s >= connector.renew_s
 
     def _next_job(self, now_s: float) -> Job | None:
         if self._context.site.read_only:
             return None
         controlled = self._layout.spec.control != "none"
-        if controlled and self._floor_due(now_s):
-            return self._send_floor
+        if controlled and self._fallback_due(now_s):
+            return self._send_fallback
         if not self._setup.asked:
             return self._read_configuration
-        if controlled and (due := [outlet for outlet in self._outlets if self._lease_due(outlet, now_s)]):
-            return partial(self._send_lease, min(due, key=lambda outlet: outlet.state.asked_s is None))
+        if controlled and (due := [connector for connector in self._connectors if self._limit_due(connector, now_s)]):
+            return partial(self._send_limit, min(due, key=lambda connector: connector.state.asked_s is None))
         if self.stopping:
             return None
         if self._needs_time:
             return self._offer_time
-        for outlet in self._outlets:
-            if now_s >= outlet.sample_s:
-                return partial(self._ask_for_sample, outlet)
-        if step := self._setup.next_step(self._outlets, now_s):
+        for connector in self._connectors:
+            if now_s >= connector.sample_s:
+                return partial(self._ask_for_sample, connector)
+        if step := self._setup.next_step(self._connectors, now_s):
             return partial(self._set_up, step)
         return None
 
     async def _set_up(self, step: Step) -> None:
         if await step(partial(self.call, timeout_s=OPTIONAL_TIMEOUT_S)):
-            self._floor_sent = None
+            self._fallback_sent = None
 
     async def _read_configuration(self) -> None:
         dialect = self._setup.dialect(self._doubted)
         await self._set_up(self._setup.read_configuration)
         if dialect != self._setup.dialect(self._doubted):
-            self._floor_retry_s = -math.inf
+            self._fallback_retry_s = -math.inf
 
     async def _offer_time(self) -> None:
         """A charger sets its clock by the answer to a heartbeat, and a busy one sends none."""
         self._needs_time = False
         await self._set_up(partial(self._setup.trigger, message="Heartbeat"))
 
-    async def _ask_for_sample(self, outlet: Outlet) -> None:
-        outlet.sample_s = math.inf
-        if outlet.state.session is not None and outlet.state.measured_s <= outlet.state.granted_s:
-            await self._set_up(partial(self._setup.trigger, message="MeterValues", connector=outlet.connector))
+    async def _ask_for_sample(self, connector: Connector) -> None:
+        connector.sample_s = math.inf
+        if connector.state.session is not None and connector.state.measured_s <= connector.state.granted_s:
+            await self._set_up(partial(self._setup.trigger, message="MeterValues", connector=connector.id))
 
     async def _set_profile(self, request: requests.OcppRequest) -> None:
         try:
@@ -224,90 +230,92 @@ class Sender:
             # Only a clear refusal shows that the profile has not been taken.
             raise (DeviceError if word in ("rejected", "notsupported") else _Unclear)(f"it answered {excerpt(status)}")
 
-    async def _send_floor(self) -> None:
-        floor_a, dialect = self.floor_a, self._setup.dialect(self._doubted)
-        if (installed_a := self.installed_floor_a) is not None and floor_a > installed_a:
-            self._set_installed(floor_a, remember=True)  # it may take effect even if no answer comes
+    async def _send_fallback(self) -> None:
+        fallback_a, dialect = self.fallback_a, self._setup.dialect(self._doubted)
+        if (installed_a := self.installed_fallback_a) is not None and fallback_a > installed_a:
+            self._set_installed(fallback_a, remember=True)  # it may take effect even if no answer comes
         try:
-            await self._set_profile(dialect.floor(floor_a))
+            await self._set_profile(dialect.fallback_profile(fallback_a))
         except DeviceError as error:
-            self._floor_retry_s = self._context.clock.now() + self._floor_backoff.failed()
+            self._fallback_retry_s = self._context.clock.now() + self._fallback_backoff.failed()
             if type(error) is not NoReply:  # it has answered, and it may have forgotten the floor that it had
                 self._set_installed(None, remember=True)
             if self._setup.asked:
-                self._context.journal.alarm(self._name, "floor", f"has not taken its floor of {floor_a} A: {error}")
+                self._context.event_log.alarm(
+                    self._name, "floor", f"has not taken its floor of {fallback_a} A: {error}"
+                )
             return
-        self._floor_sent = floor_a, dialect
-        self._floor_backoff.succeeded()
-        self._context.journal.alarm(self._name, "floor", None)
-        if floor_a != self.installed_floor_a:
-            was = None if self.installed_floor_a is None else f"floor {self.installed_floor_a} A"
-            log_decision(self._name, was, f"floor {floor_a} A", "what it falls back to without the gateway")
-            self._set_installed(floor_a, remember=True)
-            for outlet in self._outlets:
-                outlet.renew_s = -math.inf  # leases end on the floor
+        self._fallback_sent = fallback_a, dialect
+        self._fallback_backoff.succeeded()
+        self._context.event_log.alarm(self._name, "floor", None)
+        if fallback_a != self.installed_fallback_a:
+            was = None if self.installed_fallback_a is None else f"floor {self.installed_fallback_a} A"
+            log_decision(self._name, was, f"floor {fallback_a} A", "what it falls back to without the gateway")
+            self._set_installed(fallback_a, remember=True)
+            for connector in self._connectors:
+                connector.renew_s = -math.inf  # leases end on the floor
 
-    def _set_installed(self, floor_a: int | None, *, remember: bool = False) -> None:
-        for outlet in self._outlets:
-            outlet.state.floor_a = floor_a
+    def _set_installed(self, fallback_a: int | None, *, remember: bool = False) -> None:
+        for connector in self._connectors:
+            connector.state.fallback_a = fallback_a
         if remember:
-            self._context.store.remember(f"floor/{self._name}", floor_a)
+            self._context.store.remember(f"floor/{self._name}", fallback_a)
 
-    async def _send_lease(self, outlet: Outlet) -> None:
-        session, state, now_s = outlet.session, outlet.state, self._context.clock.now()
-        assert session and outlet.wanted_a is not None
-        limit_a, floor_a, dialect = outlet.wanted_a, self.floor_a, self._setup.dialect(self._doubted)
+    async def _send_limit(self, connector: Connector) -> None:
+        session, state, now_s = connector.session, connector.state, self._context.clock.now()
+        assert session and connector.wanted_a is not None
+        limit_a, fallback_a, dialect = connector.wanted_a, self.fallback_a, self._setup.dialect(self._doubted)
         if self._doubted:
-            limit_a, then = min(limit_a, floor_a), None
-        elif limit_a > floor_a:
-            then = self._lease_s, floor_a
-        elif limit_a < floor_a:
+            limit_a, then = min(limit_a, fallback_a), None
+        elif limit_a > fallback_a:
+            then = self._valid_for_s, fallback_a
+        elif limit_a < fallback_a:
             # A paused car rises to its floor only after every other lease has come down to its own.
-            then = (_HAND_OVER_S if self.stopping else 2 * self._lease_s), floor_a
+            then = (_HAND_OVER_S if self.stopping else 2 * self._valid_for_s), fallback_a
         else:
             then = None
         before_a, unsure = state.allowed_a(now_s, self._layout.max_a), (state.maybe_a, state.maybe_until_s)
         state.maybe_a = max(limit_a, state.maybe_a if now_s < state.maybe_until_s else 0)
-        state.maybe_until_s = max(state.maybe_until_s, now_s + self.lease_bound_s)
-        renew_s, outlet.renew_s = outlet.renew_s, math.inf
+        state.maybe_until_s = max(state.maybe_until_s, now_s + self.longest_validity_s)
+        renew_s, connector.renew_s = connector.renew_s, math.inf
         try:
             await self._set_profile(
-                dialect.lease(
-                    outlet.connector, session.transaction_id, outlet.began_s or session.start_s, now_s, limit_a, then
+                dialect.expiring_profile(
+                    connector.id, session.transaction_id, connector.began_s or session.start_s, now_s, limit_a, then
                 )
             )
         except DeviceError as error:
-            if outlet.session and outlet.session.id == session.id:
-                retry_s = self._context.clock.now() + outlet.backoff.failed()
+            if connector.session and connector.session.id == session.id:
+                retry_s = self._context.clock.now() + connector.backoff.failed()
                 if not isinstance(error, NoReply):
                     state.maybe_a, state.maybe_until_s = unsure
                 if limit_a > before_a and not isinstance(error, NoReply):  # it can still be cut
-                    state.refused_until_s, outlet.renew_s = retry_s, renew_s
-                    outlet.wanted_a = None if outlet.wanted_a is None else min(outlet.wanted_a, int(before_a))
+                    state.refused_until_s, connector.renew_s = retry_s, renew_s
+                    connector.wanted_a = None if connector.wanted_a is None else min(connector.wanted_a, int(before_a))
                 else:
-                    state.refusing, outlet.renew_s, outlet.retry_s = True, -math.inf, retry_s
-                self._context.journal.alarm(outlet.name, "limit", f"has not taken a limit of {limit_a} A: {error}")
+                    state.refusing, connector.renew_s, connector.retry_s = True, -math.inf, retry_s
+                self._context.event_log.alarm(connector.name, "limit", f"has not taken a limit of {limit_a} A: {error}")
                 self._context.control_soon()
             return
-        if outlet.session and outlet.session.id == session.id:
-            self._granted(outlet, limit_a, before_a, now_s if then else None)
+        if connector.session and connector.session.id == session.id:
+            self._granted(connector, limit_a, before_a, now_s if then else None)
 
-    def _granted(self, outlet: Outlet, limit_a: int, before_a: float, lease_from_s: float | None) -> None:
-        state, now_s = outlet.state, self._context.clock.now()
+    def _granted(self, connector: Connector, limit_a: int, before_a: float, valid_from_s: float | None) -> None:
+        state, now_s = connector.state, self._context.clock.now()
         if limit_a != state.granted_a or before_a != limit_a:
             recent = now_s - state.granted_s < _CONFIRM_S * 2 and state.measured_s <= state.granted_s
             state.previous_a, state.granted_s = max(before_a, state.previous_a if recent else 0.0), now_s
             if limit_a < before_a:
-                outlet.sample_s = now_s + _CONFIRM_S
+                connector.sample_s = now_s + _CONFIRM_S
                 self._context.control_soon()
         state.granted_a, state.maybe_until_s, state.refusing = limit_a, -math.inf, False
-        state.lease_ends_s = math.inf if lease_from_s is None else lease_from_s + self.lease_bound_s
-        if lease_from_s is not None and outlet.renew_s == math.inf:
-            outlet.renew_s = lease_from_s + RENEW_SHARE * self._lease_s
-        if outlet.wanted_a is not None:
+        state.valid_until_s = math.inf if valid_from_s is None else valid_from_s + self.longest_validity_s
+        if valid_from_s is not None and connector.renew_s == math.inf:
+            connector.renew_s = valid_from_s + RENEW_SHARE * self._valid_for_s
+        if connector.wanted_a is not None:
             if self._doubted:
-                outlet.wanted_a = min(outlet.wanted_a, self.floor_a)
-            state.asked_s = None if outlet.wanted_a >= limit_a else now_s
+                connector.wanted_a = min(connector.wanted_a, self.fallback_a)
+            state.asked_s = None if connector.wanted_a >= limit_a else now_s
         if now_s >= state.refused_until_s:
-            outlet.backoff.succeeded()
-            self._context.journal.alarm(outlet.name, "limit", None)
+            connector.backoff.succeeded()
+            self._context.event_log.alarm(connector.name, "limit", None)

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import AwareDatetime, Field, ValidationError
 
-from gateway.base.complaints import causes, dotted
 from gateway.base.series import Series
+from gateway.base.validation import causes, dotted
 from gateway.forecast.forecaster import Forecaster
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import level, prefix
@@ -43,7 +43,7 @@ class ForecastFeed:
                 raise DeviceError("power_kw: output and demand are both written as positive")
         except (DeviceError, ValidationError) as error:
             cause = causes(error, _Message)
-            context.journal.fault("mqtt", column, f"ignored a message on {column}: {cause}")
+            context.event_log.fault("mqtt", column, f"ignored a message on {column}: {cause}")
             return
         if message != self._taken.get(column):
             self._apply(quantity, message)

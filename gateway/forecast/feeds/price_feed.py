@@ -83,7 +83,7 @@ class PriceFeed:
             await clock.wait(wait_s)
 
     def _alarm(self, error: object) -> None:
-        self._context.journal.alarm("prices", "unreadable", f"keeping the old prices: {error}")
+        self._context.event_log.alarm("prices", "unreadable", f"keeping the old prices: {error}")
 
     def _take(self, new: list[Price]) -> None:
         context, now_s = self._context, self._context.clock.now()
@@ -91,7 +91,7 @@ class PriceFeed:
         from_s = min(now_s - _KEPT_S, new[-1].end_s - DAY_S) if new else 0
         new = [price for price in new if price.end_s > from_s and price.start_s < now_s + _KEPT_S]
         merged = self._merged(new, from_s, now_s) if new else self._prices
-        context.journal.alarm("prices", "unreadable", None)
+        context.event_log.alarm("prices", "unreadable", None)
         if merged != self._prices:
             self._prices = merged
             context.store.remember("prices", {"origin": self._origin, "prices": merged})

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from gateway.base.alarms import Alarm
 from gateway.base.clock import Clock
-from gateway.base.journal import Journal
+from gateway.base.event_log import EventLog
 from gateway.base.logs import log
 from gateway.base.series import Series
 from gateway.base.times import to_the_minute
@@ -17,8 +17,8 @@ from protocols.errors import InputError
 
 
 class SeriesFile:
-    def __init__(self, loaded: LoadedSite, first: Series, journal: Journal, changed: Callable[[str], None]) -> None:
-        self._site, self._path, self._journal, self._changed = loaded.site, loaded.series_path, journal, changed
+    def __init__(self, loaded: LoadedSite, first: Series, event_log: EventLog, changed: Callable[[str], None]) -> None:
+        self._site, self._path, self._event_log, self._changed = loaded.site, loaded.series_path, event_log, changed
         self.current = first
 
     def set_prices(self, prices: Series) -> None:
@@ -33,9 +33,9 @@ class SeriesFile:
         try:
             series = replace(await asyncio.to_thread(read_series, self._path, self._site), prices=self.current.prices)
         except InputError as error:
-            self._journal.alarm("series", "unreadable", f"keeping the old values: {error}")
+            self._event_log.alarm("series", "unreadable", f"keeping the old values: {error}")
             return
-        self._journal.alarm("series", "unreadable", None)
+        self._event_log.alarm("series", "unreadable", None)
         if series != self.current:
             self.current = series
             log.info("series: read %d rows from %s", series.rows, self._path)

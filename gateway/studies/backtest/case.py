@@ -10,9 +10,9 @@ from sqlite3 import Connection
 
 import numpy as np
 
-from gateway.base.complaints import dotted
 from gateway.base.series import Series
 from gateway.base.times import to_the_minute
+from gateway.base.validation import dotted
 from gateway.forecast import measured
 from gateway.forecast.forecaster import PAST_S
 from gateway.ledger import past

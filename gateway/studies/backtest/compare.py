@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any
 
 from gateway.studies.backtest.case import Case
+from gateway.studies.backtest.controller import BacktestController, peak_so_far_kw
 from gateway.studies.backtest.foresight import foresee
 from gateway.studies.backtest.outcome import StrategyOutcome, judge
-from gateway.studies.backtest.pilot import Pilot, peak_so_far_kw
 from gateway.studies.backtest.replay import replay
-from gateway.studies.backtest.world import BacktestSite
+from gateway.studies.backtest.site import BacktestSite
 
 STRATEGIES = {
     "unmanaged": "Unmanaged",
@@ -66,7 +66,7 @@ def compare(case: Case, reached: Callable[[str, float], None]) -> Comparison:
     courses = {"perfect_foresight": foresee(case, peak_kw, partial(reached, "perfect_foresight"))}
     for name in ("unmanaged", "equal_share", "sitegate"):
         world = BacktestSite(case, managed=name != "unmanaged")
-        pilot = None if name == "unmanaged" else Pilot(case, world, plans=name == "sitegate")
-        replay(case, world, pilot, partial(reached, name))
-        courses[name], failed_plans = world.course(), pilot.failed_plans if pilot else 0
+        controller = None if name == "unmanaged" else BacktestController(case, world, plans=name == "sitegate")
+        replay(case, world, controller, partial(reached, name))
+        courses[name], failed_plans = world.course(), controller.failed_plans if controller else 0
     return Comparison(case, {name: judge(case, courses[name], peak_kw) for name in STRATEGIES}, failed_plans)

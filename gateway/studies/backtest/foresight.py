@@ -8,7 +8,7 @@ import numpy as np
 from gateway.planning.history import billing_period_s
 from gateway.studies.backtest.case import Case
 from gateway.studies.backtest.outcome import StrategyRun, grid_of
-from gateway.studies.backtest.world import NOISE
+from gateway.studies.backtest.site import NOISE
 from optimizer.assets.car import Session
 from optimizer.assets.water_heater import WaterHeaterState
 from optimizer.ceilings import consumption_limits_kw, export_limits_kw

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from gateway.studies.backtest.case import Case
-from gateway.studies.backtest.pilot import Pilot
-from gateway.studies.backtest.world import BacktestSite
+from gateway.studies.backtest.controller import BacktestController
+from gateway.studies.backtest.site import BacktestSite
 from optimizer.timegrid import QUARTER_S
 
 _REACTION_S = 1
@@ -12,17 +12,19 @@ _SETTLING_S = 10  # after a change the control step looks again this soon, and t
 _PLANT_S = 60  # batteries and heaters drift, so they are looked at this often
 
 
-def replay(case: Case, world: BacktestSite, pilot: Pilot | None, reached: Callable[[float], None]) -> None:
+def replay(
+    case: Case, world: BacktestSite, controller: BacktestController | None, reached: Callable[[float], None]
+) -> None:
     """With no pilot, nothing is controlled. `reached` gets the time once a quarter."""
-    garage, now_s = world.garage, float(case.start_s)
+    cars, now_s = world.cars, float(case.start_s)
     tick_s = 60 * min(15, case.site.planning.step_minutes or 15)
-    longest_s = min(_PLANT_S, case.site.control.lease_seconds) if world.twins else tick_s
+    longest_s = min(_PLANT_S, case.site.control.lease_seconds) if world.devices else tick_s
     due_s, wait_s, filled = now_s, _SETTLING_S, False
     while now_s < case.end_s:
-        left, came = garage.departures(now_s), garage.arrivals(now_s)
-        if pilot:
-            pilot.departed(left)
-            pilot.arrived(came)
+        left, came = cars.departures(now_s), cars.arrivals(now_s)
+        if controller:
+            controller.departed(left)
+            controller.arrived(came)
         if left or came or filled:
             due_s, wait_s = min(due_s, now_s + _REACTION_S), _SETTLING_S
         if now_s % tick_s == 0 or now_s % QUARTER_S == 0:  # the new quarter's load and prices show a moment later
@@ -30,12 +32,12 @@ def replay(case: Case, world: BacktestSite, pilot: Pilot | None, reached: Callab
             if now_s % QUARTER_S == 0:
                 reached(now_s)
         if now_s >= due_s:
-            wait_s = _SETTLING_S if pilot and pilot.step(now_s) else wait_s
+            wait_s = _SETTLING_S if controller and controller.step(now_s) else wait_s
             due_s, wait_s = now_s + min(wait_s, longest_s), min(3 * wait_s, tick_s)
         edges_s = (now_s // step_s * step_s + step_s for step_s in (tick_s, QUARTER_S))
-        until_s = min(due_s, garage.next_change_s(now_s), *edges_s)
+        until_s = min(due_s, cars.next_change_s(now_s), *edges_s)
         grid_kwh, cars_kwh, filled = world.advance(now_s, until_s - now_s)
-        if pilot:
-            pilot.metered(now_s, until_s - now_s, grid_kwh, cars_kwh)
+        if controller:
+            controller.metered(now_s, until_s - now_s, grid_kwh, cars_kwh)
         now_s = until_s
     reached(now_s)

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from gateway.operators.claims import Commitment, settle
+from gateway.operators.commitments import Commitment, settle
 from gateway.studies.fleet.load import Fleet, Place
 from gateway.studies.requests import PlacedRequest
 from optimizer.aliases import Array, Figures

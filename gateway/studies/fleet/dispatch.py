@@ -15,8 +15,8 @@ import aiohttp
 import numpy as np
 from numpy.typing import NDArray
 
-from gateway.base.complaints import refuse
 from gateway.base.series import Series
+from gateway.base.validation import refuse
 from gateway.studies.fleet.demands import Demands, zone_limits
 from gateway.studies.fleet.gateways import Available, Gateway
 from gateway.studies.fleet.load import Fleet
@@ -121,7 +121,7 @@ class Dispatch:
         standing = np.array([self._standing(name).on(grid) for name in fleet.names])
         self._power_kw, self._capacity_kw = standing[:, 0], {1: standing[:, 1], -1: standing[:, 2]}
         shape = self._power_kw.shape
-        self._leeway_kw, self._fixed_kw = {sign: np.zeros(shape) for sign in _SIGNS}, np.full(shape, np.nan)
+        self._flexibility_kw, self._fixed_kw = {sign: np.zeros(shape) for sign in _SIGNS}, np.full(shape, np.nan)
         self._refused = {sign: np.zeros(shape, bool) for sign in _SIGNS}
         for index in range(len(fleet.names)):
             try:
@@ -148,8 +148,8 @@ class Dispatch:
             raise DeviceError("its plan is of another time; is its clock right?")
         periods = [available.periods[place] for place in places]
         self._power_kw[index] = [period.baseline_kw for period in periods]
-        self._leeway_kw[1][index] = [period.up_kw for period in periods]
-        self._leeway_kw[-1][index] = [period.down_kw for period in periods]
+        self._flexibility_kw[1][index] = [period.up_kw for period in periods]
+        self._flexibility_kw[-1][index] = [period.down_kw for period in periods]
         if step_s != QUARTER_S:
             self._silent[index] = f"it plans in steps of {available.step_minutes} minutes, so it is not asked"
 
@@ -182,8 +182,8 @@ class Dispatch:
 
     def _moves_kw(self, couplings: list[Coupling]) -> Array:
         asked = self._answering()[:, None]
-        leeway_kw = {sign: kw * asked * ~self._refused[sign] for sign, kw in self._leeway_kw.items()}
-        return shares.moves_kw(couplings, self._power_kw, leeway_kw)
+        flexibility_kw = {sign: kw * asked * ~self._refused[sign] for sign, kw in self._flexibility_kw.items()}
+        return shares.moves_kw(couplings, self._power_kw, flexibility_kw)
 
     async def _ask(self, index: int, move_kw: Array) -> None:
         grid, wanted_kw, periods = self._grid, self._power_kw[index] + move_kw, np.flatnonzero(move_kw).tolist()
@@ -208,7 +208,7 @@ class Dispatch:
         """A request binds only its own quarters; a capacity holds however the site plans."""
         cappable = self._cappable()
         most_kw = {
-            sign: shares.capacities_kw(couplings, self._power_kw, self._leeway_kw[sign], cappable, sign)
+            sign: shares.capacities_kw(couplings, self._power_kw, self._flexibility_kw[sign], cappable, sign)
             for sign in _SIGNS
         }
 

@@ -22,7 +22,7 @@ class _Part(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class Leeway(_Part):
+class AvailablePeriod(_Part):
     start: AwareDatetime
     baseline_kw: Number
     up_kw: NonNegative
@@ -31,7 +31,7 @@ class Leeway(_Part):
 
 class Available(_Part):
     step_minutes: int
-    periods: list[Leeway] = Field(min_length=2)
+    periods: list[AvailablePeriod] = Field(min_length=2)
 
 
 class Promised(_Part):

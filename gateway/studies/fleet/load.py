@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gateway.base.complaints import Complaint, refuse, validated
 from gateway.base.series import Series
+from gateway.base.validation import ValidationIssue, refuse, validated
 from gateway.sitefile.load import load_site
 from gateway.sitefile.offline import Inputs, site_problem
 from gateway.sitefile.series import read_columns
@@ -83,11 +83,11 @@ class Fleet:
         refuse(self.tree, self._misaligned(grid))
         return grid
 
-    def uncovered(self, grid: TimeGrid) -> Iterator[Complaint]:
+    def uncovered(self, grid: TimeGrid) -> Iterator[ValidationIssue]:
         if self.series.rows and not self.series.start_s <= grid.edges_s[0] < grid.edges_s[-1] <= self.series.end_s:
             yield ("series",), f"does not cover the sites' {_span(grid)}"
 
-    def _misaligned(self, grid: TimeGrid) -> Iterator[Complaint]:
+    def _misaligned(self, grid: TimeGrid) -> Iterator[ValidationIssue]:
         for index, problem in enumerate(self.problems.values()):
             if problem.grid.edges_s != grid.edges_s:
                 yield (
@@ -169,7 +169,7 @@ def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
 
 def _misplaced(
     requests: tuple[PlacedRequest, ...], zones: Collection[str], buses: Collection[str]
-) -> Iterator[Complaint]:
+) -> Iterator[ValidationIssue]:
     for index, request in enumerate(requests):
         if request.zone and request.zone not in zones:
             yield ("requests", index, "zone"), f"no zone is called {request.zone!r}{suggestion(request.zone, zones)}"

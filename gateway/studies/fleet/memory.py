@@ -8,7 +8,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
-from gateway.base.complaints import causes, refuse
+from gateway.base.validation import causes, refuse
 from gateway.studies.fleet.load import Fleet
 from optimizer.aliases import Array
 from optimizer.spec import Number

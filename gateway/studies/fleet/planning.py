@@ -17,7 +17,7 @@ from optimizer.fleet.agent import Agent
 from optimizer.fleet.central import FleetModel, FleetOutcome
 from optimizer.fleet.coupling import NOTICEABLE_KW, typical_price
 from optimizer.fleet.member import Member
-from optimizer.leeway import leeway_kw
+from optimizer.flexibility import flexibility_kw
 from optimizer.plan import Plan
 
 _BASELINES = "Each site on its own"
@@ -100,7 +100,7 @@ def _figures(fleet: Fleet, baselines: list[Plan], outcome: FleetOutcome, demands
             "extra_cost": round(extra, 4) + 0.0,
             "payment": round(max(0.0, extra), 4),
             "baseline_kw": baseline.grid_kw,
-            **dict(zip(("up_kw", "down_kw"), leeway_kw(fleet.problems[name], baseline), strict=True)),
+            **dict(zip(("up_kw", "down_kw"), flexibility_kw(fleet.problems[name], baseline), strict=True)),
             "grid_kw": plan.grid_kw,
             "assets": plan.assets,
             "shortfalls": [shortfall.model_dump(mode="json") for shortfall in plan.shortfalls],

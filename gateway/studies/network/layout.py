@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 
-from gateway.base.complaints import Complaint, refuse
+from gateway.base.validation import ValidationIssue, refuse
 from gateway.studies.network.file import Branch, GridLayout, Line, Transformer
 from optimizer.spec import KeyPath
 from protocols.errors import suggestion
@@ -86,7 +86,7 @@ def _fault(layout: GridLayout, branch: Branch, levels_kv: dict[str, float]) -> s
     return None
 
 
-def _twins(branches: list[tuple[KeyPath, Branch]]) -> list[Complaint]:
+def _twins(branches: list[tuple[KeyPath, Branch]]) -> list[ValidationIssue]:
     firsts: dict[str, KeyPath] = {}
     twins = ((keys, branch.name) for keys, branch in branches if firsts.setdefault(branch.name, keys) != keys)
     return [(keys, f"{name!r} is already used: give a parallel one an id of its own") for keys, name in twins]

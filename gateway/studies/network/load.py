@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gateway.base.complaints import Complaint, refuse, validated
+from gateway.base.validation import ValidationIssue, refuse, validated
 from gateway.sitefile.series import read_columns
 from gateway.studies.network.engine import Engine
 from gateway.studies.network.file import GridLayout, NetworkFile
@@ -99,7 +99,7 @@ def _unused(network: Network, source: Path) -> set[int]:
     return {*cut_off, *map(int, np.flatnonzero(np.logical_not(live)))}
 
 
-def _misplaced(network: Network, unused: set[int]) -> Iterator[Complaint]:
+def _misplaced(network: Network, unused: set[int]) -> Iterator[ValidationIssue]:
     named: Iterator[tuple[Any, Any]] = network.file.walk()
     for keys, name in named:
         if keys[0] != "grid" and "bus" in keys[-2:] and isinstance(name, str):

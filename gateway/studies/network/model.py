@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from gateway.base.complaints import refuse
+from gateway.base.validation import refuse
 from gateway.studies.network.engine import Diverged, Engine, Flow
 from gateway.studies.network.file import NetworkFile
 from optimizer.aliases import Progress

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field, ValidationError
 
-from gateway.base.complaints import causes
+from gateway.base.validation import causes
 from gateway.studies.network.model import Network, SitePower
 from optimizer.spec import Name, NonNegative, Number, Spec
 from optimizer.timegrid import MAX_PERIODS, StepMinutes, TimeGrid

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gateway.control import outlook
+from gateway.control import site_limits
 from gateway.forecast.local_time import day_and_hour
 from gateway.studies.backtest.case import Case
 from gateway.studies.backtest.compare import STRATEGIES, Comparison
@@ -154,7 +154,7 @@ def _average_day(result: Comparison, prices: Any, power: Any) -> None:
     case = result.case
     quarters = (4 * day_and_hour(_starts_s(case), case.site.zone)[1]).astype(int)
     counts, edges = np.maximum(1, np.bincount(quarters, minlength=96)), np.arange(97) / 4
-    buy = [outlook.buy_price(case.site, case.series, time_s) for time_s in _starts_s(case)]
+    buy = [site_limits.buy_price(case.site, case.series, time_s) for time_s in _starts_s(case)]
     prices.stairs(np.bincount(quarters, buy, 96) / counts, edges, baseline=None, color=BLACK)
     prices.set_ylabel("Price per kWh")
     for name, outcome in result.outcomes.items():
@@ -172,7 +172,7 @@ def _busiest(result: Comparison, panel: Any) -> None:
     for name in ("unmanaged", "equal_share", "sitegate"):
         grid_kw = result.outcomes[name].course.grid_kw[part]
         panel.step(moments, grid_kw, where="post", label=STRATEGIES[name], **_LINES[name])
-    limits_kw = [outlook.limits_now_kw(case.site, case.series, s).get(CONNECTION) for s in _starts_s(case)[part]]
+    limits_kw = [site_limits.limits_now_kw(case.site, case.series, s).get(CONNECTION) for s in _starts_s(case)[part]]
     if any(limits_kw):
         panel.step(moments, np.array(limits_kw, dtype=float), "--", where="post", color=RED, label="Import limit")
     panel.set_ylabel("kW from the grid")

@@ -108,7 +108,7 @@ async def large_message(folder):
     try:
         await rig.start(prices={"topic": "test/prices"}, tariff={"buy": "price"})
         await rig.publish("test/prices", b" " * (price_feed._MAX_MESSAGE_BYTES + 1))
-        assert "larger than 1 MB" in rig.daemon.journal.alarms["prices", "unreadable"]
+        assert "larger than 1 MB" in rig.daemon.event_log.alarms["prices", "unreadable"]
     finally:
         await rig.close()
 

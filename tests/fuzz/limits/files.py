@@ -12,7 +12,7 @@ from functools import partial
 
 import pytest
 
-from gateway.base.complaints import validated
+from gateway.base.validation import validated
 from gateway.cli.check import check_site
 from gateway.sitefile.load import site_of
 from gateway.sitefile.problem_file import read_problem

@@ -223,7 +223,7 @@ async def deliver(rig, topic, payload):
 
 
 def power_kw(rig):
-    return getattr(rig.daemon.controller.plant.states["main"].power_kw, "value", None)
+    return getattr(rig.daemon.controller.device_manager.states["main"].power_kw, "value", None)
 
 
 @case

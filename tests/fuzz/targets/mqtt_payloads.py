@@ -7,7 +7,7 @@ import json
 import math
 from functools import cache
 
-from gateway.api.requests import COMMANDS
+from gateway.api.user_commands import COMMANDS
 from gateway.forecast.feeds.forecast_feed import _Message
 from protocols.errors import DeviceError
 from protocols.mqtt.device import ProfiledDevice

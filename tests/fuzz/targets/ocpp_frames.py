@@ -6,8 +6,8 @@ from contextlib import suppress
 
 from ocpp.messages import MessageType, get_validator
 
-from gateway.devices.chargers.charger_clock import ChargerClock
-from gateway.devices.chargers.charger_setup import Setup
+from gateway.devices.chargers.clock import ChargerClock
+from gateway.devices.chargers.setup import Setup
 from protocols.errors import DeviceError
 from protocols.masking import masked
 from protocols.ocpp import messages
@@ -91,7 +91,7 @@ async def set_up(unwired, reply):
         assert len(unwired.asked) < 10
     await setup.trigger(sender.call, "Heartbeat")
     with suppress(DeviceError):
-        await sender._set_profile(setup.dialect(False).lease(1, 1, NOW_S, NOW_S, 16, (300, 6)))
+        await sender._set_profile(setup.dialect(False).expiring_profile(1, 1, NOW_S, NOW_S, 16, (300, 6)))
 
 
 def is_text(text):

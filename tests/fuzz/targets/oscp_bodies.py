@@ -5,9 +5,9 @@ from contextlib import suppress
 from types import SimpleNamespace
 
 from gateway.operators.capacity import Capacity, merged, read_caps
-from gateway.operators.claims import FlexibilityRequest, Order, RequestEvaluation
+from gateway.operators.commitments import FlexibilityRequest, Order, RequestEvaluation
+from gateway.operators.dispatcher import read_fields, request_id
 from gateway.operators.peer import OscpPeer
-from gateway.operators.porter import read_fields, request_id
 from gateway.runtime.refusal import Refusal, read
 from gateway.sitefile.load import site_of
 from optimizer.problem import Problem
@@ -50,7 +50,7 @@ def _forecast(body):
     caps = merged([], read_caps(LOADED.site, body, "1"), START_S)
     assert all(cap.start_s < cap.end_s and cap.value >= 0 for cap in caps)
     capacity = Capacity(LOADED.site, caps, silent=False)
-    capacity.imposed(START_S)
+    capacity.external_limits(START_S)
     assert all(0 <= kw <= LARGEST for limits_kw in capacity.on(GRID).capacity_kw.values() for kw in limits_kw)
     return caps
 

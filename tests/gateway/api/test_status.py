@@ -10,7 +10,7 @@ import pytest
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-from gateway.api.requests import COMMANDS
+from gateway.api.user_commands import COMMANDS
 from tests.support.rig import (
     ASSUMED,
     GRID_METER,

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from gateway.base.journal import Journal
+from gateway.base.event_log import EventLog
 from gateway.base.logs import log, log_decision, set_up_log
 from gateway.studies.simulation.clock import SteppedClock
 from protocols.masking import masked
@@ -61,11 +61,11 @@ async def test_one_device_is_traced_for_a_while_without_its_secrets(rig, caplog)
 def test_what_repeats_is_told_once_and_then_counted_ever_more_rarely(caplog):
     caplog.set_level("INFO", "sitegate")
     clock = SteppedClock(START_S)
-    journal = Journal(clock)
+    event_log = EventLog(clock)
     for minute in range(71):
-        journal.sum_up()
-        journal.fault("m", "payload", "skipped a message")
-        journal.alarm("CP1", "offline", None if minute % 2 else "disconnected")
+        event_log.sum_up()
+        event_log.fault("m", "payload", "skipped a message")
+        event_log.alarm("CP1", "offline", None if minute % 2 else "disconnected")
         clock.move(60)
     assert [line for line in caplog.messages if line.startswith("m:")] == [
         "m: skipped a message",
@@ -74,16 +74,16 @@ def test_what_repeats_is_told_once_and_then_counted_ever_more_rarely(caplog):
             for n, minutes in ((9, 10), (20, 20), (40, 40))
         ),
     ]
-    assert sum(line.startswith("CP1") for line in caplog.messages) == 9 and ("CP1", "offline") in journal.alarms
+    assert sum(line.startswith("CP1") for line in caplog.messages) == 9 and ("CP1", "offline") in event_log.alarms
 
 
 def test_a_slow_flapper_is_counted_too_and_one_that_comes_to_stand_is_told(caplog):
     caplog.set_level("INFO", "sitegate")
     clock = SteppedClock(START_S)
-    journal = Journal(clock)
+    event_log = EventLog(clock)
     for minute in range(1500):
-        journal.sum_up()
-        journal.alarm("CP1", "offline", "disconnected" if minute % 5 == 0 or 1440 < minute < 1490 else None)
+        event_log.sum_up()
+        event_log.alarm("CP1", "offline", "disconnected" if minute % 5 == 0 or 1440 < minute < 1490 else None)
         clock.move(60)
     assert len(caplog.messages) < 25 and caplog.messages[-2:] == ["CP1: disconnected", "CP1: alarm cleared: offline"]
 

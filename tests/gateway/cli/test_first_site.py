@@ -14,7 +14,7 @@ import pytest
 from gateway.cli.demo import _as_started
 from gateway.cli.probe import probe_site
 from gateway.ledger.schema import connect
-from gateway.planning.wishes import PlannedPeriod
+from gateway.planning.targets import PlannedPeriod
 from gateway.runtime.tasks import bind
 from gateway.sitefile.load import site_of
 from optimizer.wiring import CONNECTION

@@ -7,10 +7,10 @@ import random
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.control.floors import floors_a
+from gateway.control.fallback import fallback_limits_a
 from gateway.control.layout import Layout
 from gateway.control.memory import ControlMemory
-from gateway.control.state import CarWish, DeviceState, OutletState, Snapshot, Tier, Timed, Wishes
+from gateway.control.state import CarTarget, ConnectorState, DeviceState, Snapshot, Targets, Tier, Timed
 from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
 
@@ -63,26 +63,26 @@ def test_floors_and_commands_fit_every_limit_on_every_phase(seed):
         {"": dice.uniform(18, 80), "b": dice.uniform(0, 30)},
         site.site.reserve_a,
     )
-    floors = floors_a(layout, limits_kw, 0)
-    outlets = [
-        OutletState((c.id, n + 1), session=dice.choice([1, 1, None]), reachable=True, floor_a=floors[c.id])
+    fallbacks = fallback_limits_a(layout, limits_kw, 0)
+    connectors = [
+        ConnectorState((c.id, n + 1), session=dice.choice([1, 1, None]), reachable=True, fallback_a=fallbacks[c.id])
         for c in site.chargers
         for n in range(c.connectors)
     ]
-    assert max(overloads(site, {o.key: o.floor_a for o in outlets}, [reserve_a] * 3, limits_kw).values()) < 1e-5
-    memory, meter, cars = ControlMemory(), DeviceState(stale_s=5), [o for o in outlets if o.session]
+    assert max(overloads(site, {o.key: o.fallback_a for o in connectors}, [reserve_a] * 3, limits_kw).values()) < 1e-5
+    memory, meter, cars = ControlMemory(), DeviceState(stale_s=5), [o for o in connectors if o.session]
     for now_s in range(0, 300, 10):
         building_a = [dice.uniform(0, reserve_a) for _ in PHASES]
         drawn = {o.key: o.allowed_a(now_s, 0) for o in cars}
-        for outlet in cars:
-            outlet.current_a, outlet.measured_s = (drawn[outlet.key],) * 3, now_s
+        for connector in cars:
+            connector.current_a, connector.measured_s = (drawn[connector.key],) * 3, now_s
         if dice.random() < 0.8:
             over = overloads(site, drawn, building_a, limits_kw)
             meter.current_a = [Timed(over["", phase] + site.site.fuse_a, now_s) for phase in PHASES]
-        wishes = {
-            o.key: CarWish(dice.choice([0, 5, math.inf]), dice.choice([0, 4]), dice.choice(list(Tier))) for o in cars
+        targets = {
+            o.key: CarTarget(dice.choice([0, 5, math.inf]), dice.choice([0, 4]), dice.choice(list(Tier))) for o in cars
         }
-        arguments = Snapshot(now_s, limits_kw, 0, 0, outlets, {"main": meter}), Wishes(wishes), memory
+        arguments = Snapshot(now_s, limits_kw, 0, 0, connectors, {"main": meter}), Targets(targets), memory
         untouched = copy.deepcopy(arguments)
         commands, memory = control_step(layout, *arguments)
         assert arguments == untouched
@@ -93,6 +93,10 @@ def test_floors_and_commands_fit_every_limit_on_every_phase(seed):
         during = overloads(site, {key: max(a, drawn[key]) for key, a in amps.items()}, building_a, limits_kw)
         before = overloads(site, drawn, building_a, limits_kw)
         assert all(during[key] < max(0, before[key]) + 1e-5 for key in during)
-        for outlet in cars:
-            if amps[outlet.key] != drawn[outlet.key]:
-                outlet.previous_a, outlet.granted_a, outlet.granted_s = drawn[outlet.key], amps[outlet.key], now_s
+        for connector in cars:
+            if amps[connector.key] != drawn[connector.key]:
+                connector.previous_a, connector.granted_a, connector.granted_s = (
+                    drawn[connector.key],
+                    amps[connector.key],
+                    now_s,
+                )

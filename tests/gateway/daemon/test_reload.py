@@ -61,7 +61,7 @@ async def test_wrong_settings_leave_the_old_ones_at_work(rig, caplog):
             ({"http": {"port": rig.operator_port}}, f"cannot listen on port {rig.operator_port}"),
         ):
             assert not await rig.reload(**{"site": SITE, "chargers": chargers(2), "meters": [GRID_METER]} | sections)
-            assert cause in rig.daemon.journal.alarms["settings", "refused"] and cause in caplog.text
+            assert cause in rig.daemon.event_log.alarms["settings", "refused"] and cause in caplog.text
     rig.building_a = [26, 26, 26]
     await rig.run(6)
     assert rig.amps() == [12, 12] and (await rig.http("/healthz"))[0] == 200
@@ -99,7 +99,7 @@ async def test_a_new_charger_port_waits_for_a_restart_and_the_rest_applies(rig):
     sections = {"site": {"fuse_a": 20, "reserve_a": 12}, "chargers": chargers(1), "meters": [GRID_METER]}
     assert await rig.reload(ocpp={"port": free_ports(1)[0]}, **sections)
     await rig.run(5)
-    assert rig.amps() == [10] and rig.daemon.journal.alarms["settings", "restart_needed"].endswith("ocpp.port")
+    assert rig.amps() == [10] and rig.daemon.event_log.alarms["settings", "restart_needed"].endswith("ocpp.port")
 
 
 async def test_a_charger_with_a_new_identity_must_connect_again(rig):
@@ -114,7 +114,7 @@ async def test_limits_that_a_new_name_makes_void_raise_an_alarm(rig, operator):
     await rig.start(oscp=operator.fixed)
     await operator.limit(block(5, 0, 60))
     assert await rig.reload(site={"name": "other"}, oscp=operator.fixed)
-    assert "its limits for test are not kept" in rig.daemon.journal.alarms["oscp", "void_limits"]
+    assert "its limits for test are not kept" in rig.daemon.event_log.alarms["oscp", "void_limits"]
 
 
 async def test_a_read_only_generator_may_become_curtailable(rig):

@@ -125,15 +125,18 @@ async def test_10_one_call_is_outstanding_and_only_the_newest_limit_waits(rig):
     await rig.start(series="series.csv", site={"import_limit_kw": "limit"}, chargers=chargers(1))
     point = await rig.plug_in("CP1", kind=Scripted)
     await rig.run(6)
-    outlet, own = rig.daemon.controller.chargers.outlets["CP1", 1], rig.daemon.controller.chargers.by_id["CP1"].sender
+    connector, own = (
+        rig.daemon.controller.chargers.connectors["CP1", 1],
+        rig.daemon.controller.chargers.by_id["CP1"].sender,
+    )
     point.replies["SetChargingProfile"], before = None, len(point.heard)
     for limit_a in (10, 9, 8):
-        own.command(outlet, limit_a, rig.clock.now())
+        own.command(connector, limit_a, rig.clock.now())
         own.poll(rig.clock.now())
         await point.call("Heartbeat", {})  # its own calls are answered meanwhile
     await point.socket.send('[3,"not ours",{"status":"Accepted"}]')
     await point.call("Heartbeat", {})
-    assert len(point.heard) == before + 1 and outlet.state.allowed_a(rig.clock.now(), 16) == 11
+    assert len(point.heard) == before + 1 and connector.state.allowed_a(rig.clock.now(), 16) == 11
     del point.replies["SetChargingProfile"]
     await rig.reconnect("CP1")
     assert [p["chargingSchedule"]["chargingSchedulePeriod"][0]["limit"] for p in point.sent("TxProfile")][:3] == [

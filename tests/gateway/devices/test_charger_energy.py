@@ -14,7 +14,7 @@ async def point(rig, request):
 
 
 def state(rig, connector=1):
-    return rig.daemon.controller.chargers.outlets["CP1", connector].state
+    return rig.daemon.controller.chargers.connectors["CP1", connector].state
 
 
 def sessions(rig):

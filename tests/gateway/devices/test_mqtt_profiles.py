@@ -137,14 +137,14 @@ class Bench:
     """One device on the topic `dev`. The test stands in for the plan."""
 
     def __init__(self, rig, monkeypatch):
-        self.rig, self.monkeypatch, self.wish = rig, monkeypatch, ON
+        self.rig, self.monkeypatch, self.target = rig, monkeypatch, ON
 
     async def meter(self, profile, **keys):
         await self.rig.start(meters=[{"id": "it", "max_kw": 30, "mqtt": {"topic": "dev", "profile": profile} | keys}])
 
     async def heater(self, profile, sections=None, **keys):
         self.monkeypatch.setattr(
-            "gateway.planning.wishes.PlannedPeriod.heater", lambda *_: (self.wish, "the test says so")
+            "gateway.planning.targets.PlannedPeriod.heater", lambda *_: (self.target, "the test says so")
         )
         heater = {"id": "it", "mqtt": {"topic": "dev", "profile": profile} | keys}
         if "thermostat" in profile or keys:
@@ -165,9 +165,9 @@ class Bench:
         await until(lambda: "marker" in self.rig.received)
         await self.rig.clock.settle()
 
-    async def after(self, seconds, wish=None):
+    async def after(self, seconds, target=None):
         """Forget what was sent, and let time pass."""
-        self.wish = wish or self.wish
+        self.target = target or self.target
         self.rig.received.clear()
         await self.rig.run(seconds, step=max(1, seconds / 10))
         await self.flush()
@@ -199,7 +199,7 @@ async def test_readings_are_scaled_merged_and_booked(rig, bench, caplog):
             messages = [(topic.replace("dev", name), payload) for topic, payload in case[turn]]
             await bench.say(*messages, retain=name == "dsmr-reader")
     for name, (_, _, expected) in READINGS.items():
-        state = rig.daemon.controller.plant.states[name]
+        state = rig.daemon.controller.device_manager.states[name]
         booked_kwh = [sum(rig.energy(name, column).values()) for column in ("import_kwh", "export_kwh")]
         assert (state.power_kw.value, [a and a.value for a in state.current_a], *booked_kwh) == expected, name
         assert f"{name}: " not in caplog.text
@@ -209,8 +209,8 @@ async def test_readings_are_scaled_merged_and_booked(rig, bench, caplog):
 async def test_commands_are_repeated_until_confirmed_and_undone_at_a_stop(rig, bench, profile):
     (off, is_off), (on, is_on) = SWITCHES[profile]
     await bench.heater(profile)
-    for wish, command, report in ((ON, on, is_on), (OFF, off, is_off)):
-        await bench.after(200, wish)
+    for target, command, report in ((ON, on, is_on), (OFF, off, is_off)):
+        await bench.after(200, target)
         assert bench.count(command) >= 3 and rig.alarms() == {("it", "command")}
         await bench.say(report)
         await bench.after(20)
@@ -271,8 +271,8 @@ async def test_a_relay_that_has_tripped_is_not_closed_again(rig, bench, profile,
     (off, _), (on, is_on) = SWITCHES[profile]
     await bench.heater(profile)
     await bench.say(is_on, trip)
-    for wish in (ON, OFF):
-        await bench.after(30, wish)
+    for target in (ON, OFF):
+        await bench.after(30, target)
         assert not bench.count(on) and not bench.count(off) and rig.alarms() == {("it", "tripped")}
     await bench.say(is_on)
     await bench.after(3)
@@ -304,7 +304,10 @@ async def test_a_users_own_profile_with_no_state_gets_its_command_again(rig, ben
     await bench.heater("relay.yaml")
     await bench.say(("dev/w", b"1500"))
     await bench.after(400)
-    assert rig.received["dev/do"] == ["close 1"] and rig.daemon.controller.plant.states["it"].power_kw.value == 1.5
+    assert (
+        rig.received["dev/do"] == ["close 1"]
+        and rig.daemon.controller.device_manager.states["it"].power_kw.value == 1.5
+    )
 
 
 @pytest.mark.parametrize("repeated", [False, True])

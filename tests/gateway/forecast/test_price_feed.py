@@ -139,7 +139,7 @@ async def test_failures_are_retried_ever_more_slowly_and_never_show_the_token(ri
     caplog.set_level(logging.DEBUG, logger="sitegate")
     api.status, api.text = 503, f"cannot serve securityToken={TOKEN}"
     await start(rig, api.keys)
-    shown = [rig.daemon.journal.alarms[UNREADABLE]]
+    shown = [rig.daemon.event_log.alarms[UNREADABLE]]
     for wait_s, status, text, cause in (
         (30, 302, "", "HTTP status 302"),
         (60, 429, "", "too many requests"),
@@ -155,7 +155,7 @@ async def test_failures_are_retried_ever_more_slowly_and_never_show_the_token(ri
         assert len(api.asked) == count
         await later(rig, 1)
         await until(lambda count=count: len(api.asked) == count + 1)
-        shown.append(rig.daemon.journal.alarms[UNREADABLE])
+        shown.append(rig.daemon.event_log.alarms[UNREADABLE])
         assert cause in shown[-1]
 
     monkeypatch.undo()

@@ -29,8 +29,8 @@ async def test_a_damaged_page_raises_an_alarm(tmp_path):
     ruined = bytearray(ledger.read_bytes())
     ruined[4096 * (page - 1)] = 0xFF
     ledger.write_bytes(ruined)
-    store = Store(ledger, SystemClock(), journal := Mock())
+    store = Store(ledger, SystemClock(), event_log := Mock())
     with pytest.raises(NotStored):
         await store.commit(lambda db: db.execute("INSERT INTO state VALUES ('key', '1')"))
     await store.close()
-    assert "is damaged" in journal.alarm.call_args.args[2]
+    assert "is damaged" in event_log.alarm.call_args.args[2]

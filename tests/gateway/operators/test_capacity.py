@@ -35,8 +35,8 @@ async def test_registration_a_limit_a_request_silence_and_return(rig, operator, 
     assert (await operator.call("register", register, token="token-a"))[0] == 403
     operator.token = reply.body["token"]
 
-    wishes = {"heartbeat_interval": 300, "measurement_configuration": ["INTERMITTENT"]}
-    assert (await operator.call("handshake", {"required_behaviour": wishes}))[0] == 204
+    targets = {"heartbeat_interval": 300, "measurement_configuration": ["INTERMITTENT"]}
+    assert (await operator.call("handshake", {"required_behaviour": targets}))[0] == 204
     assert operator.got("handshake_acknowledge")[0].body["required_behaviour"]["heartbeat_interval"] == 600
 
     await operator.limit(block(18))
@@ -81,7 +81,7 @@ async def test_a_registration_whose_reply_is_refused_can_be_made_again(rig, oper
     for method, url, status in (("PUT", operator.url, 403), ("POST", f"{operator.url}/typo", 204)):
         body = {"token": "token-b", "version_url": [{"version": "2.0", "base_url": url}]}
         assert (await operator.call("register", body, method=method))[0] == status
-    assert "register got status 404" in rig.daemon.journal.alarms["oscp", "unsent_http"]
+    assert "register got status 404" in rig.daemon.event_log.alarms["oscp", "unsent_http"]
     body["version_url"][0]["base_url"] = operator.url
     assert [(await operator.call("register", body))[0] for _ in range(2)] == [204, 403]
     assert len(operator.got("register")) == 1 and not rig.alarms()
@@ -247,7 +247,7 @@ async def test_tls_both_ways_on_a_port_that_serves_nothing_else(rig, trusted):
         await operator.limit(block(5))
         assert (await operator.call("/healthz", method="GET"))[0] == 404
         assert bool(operator.received) == trusted
-        assert trusted or "certificate" in rig.daemon.journal.alarms["oscp", "unsent_http"]
+        assert trusted or "certificate" in rig.daemon.event_log.alarms["oscp", "unsent_http"]
         await rig.stop()
 
 

@@ -5,7 +5,7 @@ import json
 import pytest
 import yaml
 
-from gateway.operators.claims import Commitment, settle
+from gateway.operators.commitments import Commitment, settle
 from tests.support.operator import asking, block, forecast
 from tests.support.rig import GRID_METER, chargers, sitegate, until
 
@@ -51,9 +51,13 @@ async def test_a_request_is_priced_dispatched_across_a_restart_and_reported_from
             await rig.run(60, step=60)
 
     await run(3)
-    leeway = (await operator.call("/flexibility/available", method="GET", token="brp-token"))[1]
-    assert each(leeway, "up_kw")[1] == 11.04 and each(leeway, "down_kw")[1] == 0 and each(leeway, "down_kw")[20] == 0
-    await until(lambda: rig.last("sitegate/test/flexibility/available") == leeway)
+    flexibility = (await operator.call("/flexibility/available", method="GET", token="brp-token"))[1]
+    assert (
+        each(flexibility, "up_kw")[1] == 11.04
+        and each(flexibility, "down_kw")[1] == 0
+        and each(flexibility, "down_kw")[20] == 0
+    )
+    await until(lambda: rig.last("sitegate/test/flexibility/available") == flexibility)
 
     quote = await ask(operator, "brp", asking("q", 0.25, 0.5, up_kw=20) | {"quote_only": True})
     assert quote["status"] == "quoted" and not rig.daemon.controller.planning.problem.obligations.targets

@@ -65,7 +65,7 @@ async def test_when_the_solver_fails_the_last_plan_goes_on_and_then_a_rule(rig, 
     monkeypatch.setattr(solver, "_COMMAND", ("false",))
     rig.daemon.controller.planning.solver.process.kill()
     await rig.run(3 * 3600, step=120)
-    assert rig.amps() == [0] and "the last plan goes on" in rig.daemon.journal.alarms["planner", "no_plan"]
+    assert rig.amps() == [0] and "the last plan goes on" in rig.daemon.event_log.alarms["planner", "no_plan"]
     await rig.run(2 * 3600, step=120)
     assert rig.amps() == [16] and rig.daemon.controller.commands.cars["CP1", 1][1] == "no plan: sharing equally"
     monkeypatch.undo()

@@ -7,10 +7,10 @@ import pytest
 
 from gateway.sitefile.load import load_site
 from gateway.studies.backtest.case import BacktestSources, load_case
+from gateway.studies.backtest.controller import BacktestController
 from gateway.studies.backtest.outcome import judge
-from gateway.studies.backtest.pilot import Pilot
 from gateway.studies.backtest.replay import replay
-from gateway.studies.backtest.world import BacktestSite
+from gateway.studies.backtest.site import BacktestSite
 from tests.support.history import (
     at_s,
     cheap_at_noon,
@@ -161,7 +161,7 @@ def test_a_battery_and_pv_share_an_export_limit_without_swinging():
     home = Path(__file__).parents[3] / "config/home"
     case = load_case(load_site(home / "site.yaml"), BacktestSources(sessions=home / "sessions.csv"))
     world = BacktestSite(case, managed=True)
-    replay(case, world, Pilot(case, world, plans=True), lambda _: None)
+    replay(case, world, BacktestController(case, world, plans=True), lambda _: None)
     assert judge(case, world.course(), 0).figures["limit_violations"] == 0
 
 
@@ -220,7 +220,7 @@ def decisions(folder, changed_s, until_s):
     case = load_case(load_site(site), BacktestSources(series, sessions, first_day=date(0)))
     world, made = BacktestSite(case, managed=True), []
 
-    class Recording(Pilot):
+    class Recording(BacktestController):
         def step(self, now_s):
             if now_s > until_s:
                 raise StopIteration

@@ -32,7 +32,7 @@ class _Repeats:
     text: str = ""
 
 
-class Journal:
+class EventLog:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self.alarms: dict[Alarm, str] = {}

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.control.building import Range
-from gateway.control.layout import Footprint, Layout
-from gateway.control.state import BatteryWish, Snapshot, Timed
+from gateway.control.layout import Coefficients, Layout
+from gateway.control.state import BatteryTarget, Snapshot, Timed
 from gateway.sitefile.schema import BatteryEntry
 
 _FOLLOW_S = 3
@@ -22,12 +22,12 @@ class BatteryMemory(NamedTuple):
 
 
 @dataclass
-class Pack:
+class BatteryStatus:
     """A battery that can be commanded, for the length of one step."""
 
     spec: BatteryEntry
     memory: BatteryMemory
-    footprint: Footprint
+    coefficients: Coefficients
     lowest_kw: float
     highest_kw: float
     trusted: bool
@@ -36,9 +36,9 @@ class Pack:
     def measured_kw(self) -> float:
         return self.memory.reading.value
 
-    def wished_kw(self, wish: BatteryWish, rest_kw: float | None) -> float:
+    def target_kw(self, target: BatteryTarget, rest_kw: float | None) -> float:
         """`rest_kw` is what the rest of the site takes from the grid, if a meter shows it."""
-        power_kw = wish.power_kw if wish.grid_kw is None or rest_kw is None else wish.grid_kw - rest_kw
+        power_kw = target.power_kw if target.grid_kw is None or rest_kw is None else target.grid_kw - rest_kw
         return min(max(power_kw, self.lowest_kw), self.highest_kw)
 
     def settle(self, power_kw: float, upper_kw: float) -> float:
@@ -48,7 +48,9 @@ class Pack:
         return last_kw if close and self.lowest_kw <= last_kw <= upper_kw else math.floor(power_kw * 100 + 1e-6) / 100
 
 
-def assess(layout: Layout, spec: BatteryEntry, memory: BatteryMemory | None, snapshot: Snapshot) -> Pack | None:
+def assess(
+    layout: Layout, spec: BatteryEntry, memory: BatteryMemory | None, snapshot: Snapshot
+) -> BatteryStatus | None:
     """None for a battery that cannot be commanded now. Whatever it does then counts as building load."""
     now_s, state = snapshot.now_s, snapshot.devices[spec.id]
     reading, soc = state.fresh(state.power_kw, now_s), state.fresh(state.soc, now_s)
@@ -65,19 +67,21 @@ def assess(layout: Layout, spec: BatteryEntry, memory: BatteryMemory | None, sna
     # A little past the edge stays closed to a battery that has stopped there, so that it does not chatter.
     lowest_kw = -spec.discharge_kw if soc.value > spec.min_soc + 0.005 * (memory.setpoint_kw >= 0) else 0.0
     highest_kw = spec.charge_kw if soc.value < spec.max_soc - 0.005 * (memory.setpoint_kw <= 0) else 0.0
-    return Pack(spec, memory, layout.per_kw[spec.id], lowest_kw, highest_kw, now_s >= memory.distrusted_until_s)
+    return BatteryStatus(
+        spec, memory, layout.per_kw[spec.id], lowest_kw, highest_kw, now_s >= memory.distrusted_until_s
+    )
 
 
-def add_to(ranges: dict[int, Range], pack: Pack, now_s: float) -> None:
-    memory = pack.memory
-    powers_kw = [pack.measured_kw]
-    if pack.trusted:
+def add_to(ranges: dict[int, Range], battery: BatteryStatus, now_s: float) -> None:
+    memory = battery.memory
+    powers_kw = [battery.measured_kw]
+    if battery.trusted:
         powers_kw.append(memory.setpoint_kw)
-        if now_s - memory.reading.time_s < _FOLLOW_S and abs(memory.earlier_kw - pack.measured_kw) > 0.05:
+        if now_s - memory.reading.time_s < _FOLLOW_S and abs(memory.earlier_kw - battery.measured_kw) > 0.05:
             powers_kw.append(memory.earlier_kw)  # the meter may be a moment behind
-    for index, per_kw in pack.footprint:
+    for index, per_kw in battery.coefficients:
         if span := ranges.get(index):
             span.low += per_kw * min(powers_kw)
             span.high += per_kw * max(powers_kw)
             span.likely += per_kw * min(powers_kw)
-            span.meant += per_kw * (memory.setpoint_kw if pack.trusted else pack.measured_kw)
+            span.meant += per_kw * (memory.setpoint_kw if battery.trusted else battery.measured_kw)

@@ -7,19 +7,26 @@ from functools import partial
 
 from aiohttp import web
 
-from gateway.operators.desk import KINDS, Answer
+from gateway.operators.dispatcher import RequestDispatcher, read_fields, request_id
 from gateway.operators.exchange import MESSAGES
+from gateway.operators.flexibility import KINDS, Answer
 from gateway.operators.peer import digest, same
-from gateway.operators.porter import Porter, read_fields, request_id
 from gateway.runtime.http import body_of, token_of
 from gateway.runtime.refusal import Refusal
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.operators import OSCP_SENDER
 
 
-class HttpDoor:
-    def __init__(self, porter: Porter, loaded: LoadedSite, leeway: Callable[[], Awaitable[Answer | None]]) -> None:
-        self._porter, self._exchange, self._site, self._leeway = porter, porter.exchange, loaded.site, leeway
+class HttpEndpoint:
+    def __init__(
+        self, dispatcher: RequestDispatcher, loaded: LoadedSite, flexibility: Callable[[], Awaitable[Answer | None]]
+    ) -> None:
+        self._dispatcher, self._exchange, self._site, self._flexibility = (
+            dispatcher,
+            dispatcher.exchange,
+            loaded.site,
+            flexibility,
+        )
         self._digests = {b.name: digest(token) for b in loaded.site.buyers if (token := loaded.reveal(b.token))}
 
     def routes(self) -> list[web.RouteDef]:
@@ -41,7 +48,7 @@ class HttpDoor:
     ) -> Callable[[web.Request], Awaitable[web.Response]]:
         async def handle(request: web.Request) -> web.Response:
             # A sender that hangs up must not leave a change on disk but not applied.
-            status, body = await asyncio.shield(self._porter.spawn(self._porter.attempt(partial(act, request))))
+            status, body = await asyncio.shield(self._dispatcher.spawn(self._dispatcher.attempt(partial(act, request))))
             headers = {"WWW-Authenticate": "Token"} if status == 401 else {}
             return (
                 web.Response(status=status) if body is None else web.json_response(body, status=status, headers=headers)
@@ -63,7 +70,7 @@ class HttpDoor:
 
     async def _oscp(self, message: str, request: web.Request) -> None:
         assert self._exchange
-        self._porter.count(self._sender(request, message), "oscp")
+        self._dispatcher.count(self._sender(request, message), "oscp")
         if not re.fullmatch(r"[0-9]{1,4}", segment := request.headers.get("X-Segment-Index", "1")):
             raise Refusal("X-Segment-Index: must be a small number")
         own_id = request_id(request.headers.get("X-Request-ID"))
@@ -72,18 +79,18 @@ class HttpDoor:
         )
 
     async def _post(self, kind: str, request: web.Request) -> Answer:
-        self._porter.count(sender := self._sender(request), kind)  # before the body, which may be large and broken
-        return await self._porter.flexibility(kind, sender, read_fields(await body_of(request)))
+        self._dispatcher.count(sender := self._sender(request), kind)  # before the body, which may be large and broken
+        return await self._dispatcher.flexibility(kind, sender, read_fields(await body_of(request)))
 
     async def _one(self, request: web.Request) -> Answer:
         sender, fields = self._sender(request), {"id": request.match_info["id"]}
-        self._porter.count(sender, "other")
+        self._dispatcher.count(sender, "other")
         if request.method == "DELETE":
-            return await self._porter.flexibility("cancel", sender, fields)
-        return self._porter.desk.status(sender, request_id(fields["id"]))
+            return await self._dispatcher.flexibility("cancel", sender, fields)
+        return self._dispatcher.flexibility_service.status(sender, request_id(fields["id"]))
 
     async def _available(self, request: web.Request) -> Answer:
-        self._porter.count(self._sender(request), "other")
-        if (leeway := await self._leeway()) is None:
+        self._dispatcher.count(self._sender(request), "other")
+        if (flexibility := await self._flexibility()) is None:
             raise Refusal("there is no plan yet", 503)
-        return leeway
+        return flexibility

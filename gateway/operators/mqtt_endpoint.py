@@ -6,9 +6,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from gateway.operators.desk import KINDS, Answer
+from gateway.operators.dispatcher import RequestDispatcher, read_fields, request_id
 from gateway.operators.exchange import MESSAGES
-from gateway.operators.porter import Porter, read_fields, request_id
+from gateway.operators.flexibility import KINDS, Answer
 from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.operators import OSCP_SENDER
 from protocols.errors import DeviceError
@@ -18,9 +18,9 @@ _MOST_WAITING = 100
 _Act = Callable[[dict[str, Any]], Awaitable[Answer | None]]
 
 
-class MqttDoor:
-    def __init__(self, porter: Porter, link: MqttLink) -> None:
-        self._porter, self._link, site = porter, link, porter.context.site
+class MqttEndpoint:
+    def __init__(self, dispatcher: RequestDispatcher, link: MqttLink) -> None:
+        self._dispatcher, self._link, site = dispatcher, link, dispatcher.context.site
         for message in MESSAGES if site.oscp and site.oscp.mqtt else ():
             base = f"{prefix(site)}/oscp"
             link.subscribe(f"{base}/in/{message}", partial(self._take, base, partial(self._oscp, message)))
@@ -32,10 +32,12 @@ class MqttDoor:
                 )
 
     def _take(self, base: str, act: _Act, payload: bytes) -> None:
-        if len(self._porter.working) >= _MOST_WAITING:
-            self._porter.context.journal.fault("operators", "mqtt", f"dropped a message: {_MOST_WAITING} are waiting")
+        if len(self._dispatcher.working) >= _MOST_WAITING:
+            self._dispatcher.context.event_log.fault(
+                "operators", "mqtt", f"dropped a message: {_MOST_WAITING} are waiting"
+            )
             return
-        self._porter.spawn(self._answer(base, act, payload))
+        self._dispatcher.spawn(self._answer(base, act, payload))
 
     async def _answer(self, base: str, act: _Act, payload: bytes) -> None:
         ids: Answer = {}
@@ -45,17 +47,17 @@ class MqttDoor:
             ids.update({k: v for k in ("id", "request_id") if isinstance(v := fields.get(k), str) and len(v) <= 128})
             return await act(fields)
 
-        status, body = await self._porter.attempt(work)
+        status, body = await self._dispatcher.attempt(work)
         with suppress(DeviceError):
             await self._link.send(
                 f"{base}/reply", json.dumps(ids | {"ok": status < 300, "code": status} | (body or {}))
             )
 
     async def _flexibility(self, kind: str, sender: str, fields: dict[str, Any]) -> Answer:
-        self._porter.count(sender, kind)
-        return await self._porter.flexibility(kind, sender, fields)
+        self._dispatcher.count(sender, kind)
+        return await self._dispatcher.flexibility(kind, sender, fields)
 
     async def _oscp(self, message: str, fields: dict[str, Any]) -> None:
-        assert self._porter.exchange
-        self._porter.count(OSCP_SENDER, "oscp")
-        await self._porter.exchange.take(message, fields, request_id(fields.get("request_id")))
+        assert self._dispatcher.exchange
+        self._dispatcher.count(OSCP_SENDER, "oscp")
+        await self._dispatcher.exchange.take(message, fields, request_id(fields.get("request_id")))

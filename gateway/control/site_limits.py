@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 from gateway.base.series import Series
-from gateway.control.state import DeviceState, OutletState, Snapshot
+from gateway.control.state import ConnectorState, DeviceState, Snapshot
 from gateway.sitefile.schema import SiteFile
 from optimizer.signal import Signal
 from optimizer.wiring import CONNECTION
@@ -35,10 +35,14 @@ def export_limit_kw(site: SiteFile, series: Series, now_s: float) -> float:
 
 
 def snapshot(
-    site: SiteFile, series: Series, outlets: Sequence[OutletState], devices: Mapping[str, DeviceState], now_s: float
+    site: SiteFile,
+    series: Series,
+    connectors: Sequence[ConnectorState],
+    devices: Mapping[str, DeviceState],
+    now_s: float,
 ) -> Snapshot:
     limits_kw, load_kw = limits_now_kw(site, series, now_s), series.value(site.site.load_kw, now_s)
-    return Snapshot(now_s, limits_kw, export_limit_kw(site, series, now_s), load_kw, outlets, devices)
+    return Snapshot(now_s, limits_kw, export_limit_kw(site, series, now_s), load_kw, connectors, devices)
 
 
 def highest_load_kw(site: SiteFile, series: Series, now_s: float) -> float:

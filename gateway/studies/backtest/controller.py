@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterable
 from heapq import heappop, heappush
 
-from gateway.control import outlook
+from gateway.control import site_limits
 from gateway.control.layout import Layout
 from gateway.control.memory import ControlMemory
-from gateway.control.state import Commands, Wishes
+from gateway.control.state import Commands, Targets
 from gateway.control.step import control_step
 from gateway.ledger import past
 from gateway.ledger.energy import book
@@ -16,10 +16,10 @@ from gateway.ledger.records import MemoryRecords
 from gateway.planning.history import History
 from gateway.planning.rolling import RollingPlan
 from gateway.sitefile.quantities import quantities
+from gateway.studies.backtest.cars import ParkedCar
 from gateway.studies.backtest.case import Case
-from gateway.studies.backtest.garage import Parked
 from gateway.studies.backtest.knowledge import Knowledge
-from gateway.studies.backtest.world import BacktestSite
+from gateway.studies.backtest.site import BacktestSite
 from optimizer.errors import SolverError
 from optimizer.planner import make_plan
 from optimizer.timegrid import QUARTER_S, quarter_start_s
@@ -48,16 +48,16 @@ def _book(records: MemoryRecords, device: str, start_s: float, net_kwh: float) -
     book(records.reader, device, "import" if net_kwh >= 0 else "export", start_s, start_s, abs(net_kwh))
 
 
-class Pilot:
+class BacktestController:
     """With `plans` off it is the gateway that has no plan: cars share equally, and batteries cover the site's use."""
 
     def __init__(self, case: Case, world: BacktestSite, *, plans: bool) -> None:
         site = self._site = case.site
         self._world, self._layout, self._knowledge = world, Layout(site), Knowledge(case)
-        self._states = [outlet.state for outlet in world.garage.outlets.values()]
-        self._devices = {twin.id: twin.state for twin in world.twins} | {m.id: world.meter for m in site.meters}
+        self._states = [connector.state for connector in world.cars.connectors.values()]
+        self._devices = {device.id: device.state for device in world.devices} | {m.id: world.meter for m in site.meters}
         self._records = starting_ledger(case) if plans else MemoryRecords()
-        self._rolling = RollingPlan(site, self._records, world.garage.outlets, self._devices, -math.inf)
+        self._rolling = RollingPlan(site, self._records, world.cars.connectors, self._devices, -math.inf)
         self._plans, self._plan_due, self._period = plans, False, (-1.0, -1.0)
         self._memory, self.commands = ControlMemory(), Commands()
         self._unended = sorted((visit.departure_s, past.PastSession(*visit[:6])) for visit in case.history)
@@ -70,22 +70,22 @@ class Pilot:
             self._unbooked_kwh[meter.id, start_s] += grid_kwh
             for charger in self._site.chargers[:1]:  # only the chargers' sum is ever learned from
                 self._unbooked_kwh[charger.id, start_s] += cars_kwh
-            for twin in self._world.twins:
-                self._unbooked_kwh[twin.id, start_s] += twin.power_kw * seconds / 3600
+            for device in self._world.devices:
+                self._unbooked_kwh[device.id, start_s] += device.power_kw * seconds / 3600
 
-    def departed(self, cars: Iterable[Parked]) -> None:
+    def departed(self, cars: Iterable[ParkedCar]) -> None:
         for car in cars:
             # The ledger knows what the car got, not what it wanted.
-            visit = past.PastSession(*car.visit[:5], self._world.garage.delivered_kwh[car.index])
+            visit = past.PastSession(*car.visit[:5], self._world.cars.delivered_kwh[car.index])
             heappush(self._unended, (visit.departure_s, visit))
             self._plan_due |= not self._rolling.cars.is_full(car.index + 1)
 
-    def arrived(self, cars: Iterable[Parked]) -> None:
+    def arrived(self, cars: Iterable[ParkedCar]) -> None:
         for car in cars:
             visit, self._plan_due = car.visit, True
             if (visit.stated_departure_s, visit.stated_energy_kwh) != (None, None):
-                outlet = self._world.garage.outlets[visit.charger, visit.connector]
-                self._rolling.cars.state(outlet, visit.stated_departure_s, visit.stated_energy_kwh)
+                connector = self._world.cars.connectors[visit.charger, visit.connector]
+                self._rolling.cars.state(connector, visit.stated_departure_s, visit.stated_energy_kwh)
 
     def step(self, now_s: float) -> bool:
         """Returns whether a command has changed."""
@@ -95,14 +95,14 @@ class Pilot:
         world.report(now_s)
         if self._plans and self._plan_due:
             self._plan(now_s)
-        snapshot = outlook.snapshot(self._site, self._series, self._states, self._devices, now_s)
-        before, wishes = self.commands, rolling.wishes(now_s) if self._plans else Wishes()
-        self.commands, self._memory = control_step(self._layout, snapshot, wishes, self._memory)
+        snapshot = site_limits.snapshot(self._site, self._series, self._states, self._devices, now_s)
+        before, targets = self.commands, rolling.targets(now_s) if self._plans else Targets()
+        self.commands, self._memory = control_step(self._layout, snapshot, targets, self._memory)
         if self._plans:
             rolling.observe(self.commands, self._memory, self._series, now_s)
-        for twin in world.twins:
-            twin.obey(self.commands)
-        return world.garage.apply(self.commands.cars, now_s) or _settings(self.commands) != _settings(before)
+        for device in world.devices:
+            device.obey(self.commands)
+        return world.cars.apply(self.commands.cars, now_s) or _settings(self.commands) != _settings(before)
 
     def _plan(self, now_s: float) -> None:
         rolling, self._plan_due = self._rolling, False
@@ -112,7 +112,7 @@ class Pilot:
             _book(self._records, device, start_s, net_kwh)
         self._unbooked_kwh.clear()
         facts = rolling.facts(self._series, now_s)
-        if facts.cars or self._world.twins:
+        if facts.cars or self._world.devices:
             # No time is spent on improving a plan, so that the result does not depend on the machine.
             brief = rolling.brief(facts, improve_s=0)
             try:

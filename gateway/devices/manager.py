@@ -17,9 +17,9 @@ from protocols.readings import Switching
 _TRACKING_S = 900
 
 
-class Plant:
+class DeviceManager:
     def __init__(self, context: Context, devices: list[ModbusDevice | MqttDevice], mqtt: MqttLink) -> None:
-        self._journal, self._devices = context.journal, {device.id: device for device in devices}
+        self._event_log, self._devices = context.event_log, {device.id: device for device in devices}
         self._links: dict[str, ModbusLink] = {}
         self._modbus: dict[str, ModbusDriver] = {}
         self._switches: dict[str, MqttSwitch] = {}
@@ -45,7 +45,7 @@ class Plant:
         pairs = ((device, self._devices.get(device.id)) for device in devices)
         return {new.id for new, old in pairs if old and new.handling == old.handling}
 
-    def take_over(self, earlier: "Plant", names: Collection[str]) -> None:
+    def take_over(self, earlier: "DeviceManager", names: Collection[str]) -> None:
         """What is known of a device outlasts a reload."""
         for name in names:
             state, was = self.states[name], earlier.states[name]
@@ -58,7 +58,7 @@ class Plant:
     def _trace(self, line: str, unit: int, direction: str, text: str) -> None:
         for device in self._devices.values():
             if isinstance(device, ModbusDevice) and device.unit == unit and device.address.line.name == line:
-                self._journal.frame(device.id, direction, text)
+                self._event_log.frame(device.id, direction, text)
 
     def apply(self, commands: Commands, now_s: float) -> None:
         for name, (power_kw, reason) in commands.batteries.items():

@@ -11,15 +11,15 @@ from optimizer.spec import KeyPath, SpecError
 from protocols.errors import InputError, excerpt, suggestion
 from protocols.files.yaml_tree import Tree
 
-Complaint = tuple[KeyPath, str]
+ValidationIssue = tuple[KeyPath, str]
 _Model = TypeVar("_Model", bound=BaseModel)
 _MOST_SHOWN = 20
 _SECRET = ("password", "token", "url", "tag", "tags")
 _SHAPES = {"tuple_type": "must be a list", "model_type": "must be a set of keys", "string_type": "must be text"}
 
 
-def refuse(tree: Tree, complaints: Iterable[Complaint]) -> None:
-    if listed := list(complaints):
+def refuse(tree: Tree, issues: Iterable[ValidationIssue]) -> None:
+    if listed := list(issues):
         raise _error(tree, listed)
 
 
@@ -27,24 +27,24 @@ def validated(tree: Tree, model: type[_Model]) -> _Model:
     try:
         return model.model_validate(tree.data)
     except ValidationError as error:
-        raise _error(tree, list(complaints_of(error, model))) from None
+        raise _error(tree, list(issues_of(error, model))) from None
 
 
 def dotted(keys: KeyPath) -> str:
     return "".join(f"[{key}]" if isinstance(key, int) else f".{key.partition(':')[0][:60]}" for key in keys).lstrip(".")
 
 
-def _error(tree: Tree, complaints: list[Complaint]) -> InputError:
-    complaints = sorted(complaints, key=lambda complaint: tree.line(complaint[0]))
+def _error(tree: Tree, issues: list[ValidationIssue]) -> InputError:
+    issues = sorted(issues, key=lambda issue: tree.line(issue[0]))
     lines = [
         str(
             InputError.at(
                 tree.path, tree.line(keys) if tree.lines else None, f"{dotted(keys)}: {cause}" if keys else cause
             )
         )
-        for keys, cause in complaints[:_MOST_SHOWN]
+        for keys, cause in issues[:_MOST_SHOWN]
     ]
-    more = [f"... and {len(complaints) - _MOST_SHOWN} more"] if len(complaints) > _MOST_SHOWN else []
+    more = [f"... and {len(issues) - _MOST_SHOWN} more"] if len(issues) > _MOST_SHOWN else []
     return InputError("\n".join(lines + more))
 
 
@@ -52,10 +52,10 @@ def causes(error: Exception, model: type[BaseModel]) -> str:
     """In one line, for the sender of a message."""
     if not isinstance(error, ValidationError):
         return str(error)
-    return "; ".join(f"{dotted(keys)}: {cause}" if keys else cause for keys, cause in complaints_of(error, model))[:500]
+    return "; ".join(f"{dotted(keys)}: {cause}" if keys else cause for keys, cause in issues_of(error, model))[:500]
 
 
-def complaints_of(error: ValidationError, model: type[BaseModel]) -> Iterator[Complaint]:
+def issues_of(error: ValidationError, model: type[BaseModel]) -> Iterator[ValidationIssue]:
     details = error.errors()
     unknown = {
         d["loc"]: suggestion(str(d["loc"][-1]), _keys_at(model, d["loc"][:-1]))
@@ -74,7 +74,7 @@ def complaints_of(error: ValidationError, model: type[BaseModel]) -> Iterator[Co
             yield _invalid(detail)
 
 
-def _invalid(detail: ErrorDetails) -> Complaint:
+def _invalid(detail: ErrorDetails) -> ValidationIssue:
     keys, raised = tuple(key for key in detail["loc"] if key != "[key]"), detail.get("ctx", {}).get("error")
     if isinstance(raised, ValueError):
         return (*keys, *(raised.path if isinstance(raised, SpecError) else ())), str(raised)

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from gateway.control.layout import ChargerLayout, Layout, use
-from gateway.control.state import OutletKey, OutletState
-from gateway.devices.chargers.outlet import Outlet
+from gateway.control.state import ConnectorKey, ConnectorState
+from gateway.devices.chargers.connector import Connector
 from gateway.ledger.past import PastSession
 from gateway.ledger.sessions import SessionRow
 from protocols.readings import Reading
@@ -16,7 +16,7 @@ _CRUMB_KWH = 1e-6
 
 
 @dataclass(slots=True)
-class Parked:
+class ParkedCar:
     index: int
     visit: PastSession
     charger: ChargerLayout
@@ -28,15 +28,15 @@ class Parked:
         return self.allowed_kw if self.needs_kwh > _CRUMB_KWH else 0.0
 
 
-class Garage:
+class SimulatedCars:
     def __init__(self, layout: Layout, visits: list[PastSession], *, managed: bool) -> None:
         self._layout, self._coming, self._managed = layout, deque(enumerate(visits)), managed
-        self.outlets: dict[OutletKey, Outlet] = {}
+        self.connectors: dict[ConnectorKey, Connector] = {}
         for name, charger in layout.chargers.items():
-            floor_a = charger.max_a if charger.spec.control == "none" else 0
+            fallback_a = charger.max_a if charger.spec.control == "none" else 0
             for key in ((name, n + 1) for n in range(charger.spec.connectors)):
-                self.outlets[key] = Outlet(name, OutletState(key, reachable=True, floor_a=floor_a))
-        self.parked: dict[OutletKey, Parked] = {}
+                self.connectors[key] = Connector(name, ConnectorState(key, reachable=True, fallback_a=fallback_a))
+        self.parked: dict[ConnectorKey, ParkedCar] = {}
         self.delivered_kwh = [0.0] * len(visits)
 
     def next_change_s(self, now_s: float) -> float:
@@ -62,44 +62,44 @@ class Garage:
         for car in self.parked.values():
             self._add(loads, car, car.power_kw)
 
-    def _add(self, loads: list[float], car: Parked, power_kw: float) -> None:
+    def _add(self, loads: list[float], car: ParkedCar, power_kw: float) -> None:
         if power_kw:
             charger = car.charger
-            use(loads, self._layout.footprint(charger, charger.all_phases), power_kw / charger.spec.kw_per_a)
+            use(loads, self._layout.coefficients(charger, charger.all_phases), power_kw / charger.spec.kw_per_a)
 
-    def departures(self, now_s: float) -> list[Parked]:
+    def departures(self, now_s: float) -> list[ParkedCar]:
         keys = [key for key, car in self.parked.items() if car.visit.departure_s <= now_s]
         for key in keys:
-            outlet = self.outlets[key]
-            outlet.session, outlet.state.session, outlet.state.granted_a = None, None, None
+            connector = self.connectors[key]
+            connector.session, connector.state.session, connector.state.granted_a = None, None, None
         return [self.parked.pop(key) for key in keys]
 
-    def arrivals(self, now_s: float) -> list[Parked]:
+    def arrivals(self, now_s: float) -> list[ParkedCar]:
         arrived = []
         while self._coming and self._coming[0][1].arrival_s <= now_s:
             index, visit = self._coming.popleft()
             key, charger = (visit.charger, visit.connector), self._layout.chargers[visit.charger]
             free = not self._managed or charger.spec.control == "none"
-            self.parked[key] = Parked(index, visit, charger, visit.energy_kwh, charger.spec.max_kw * free)
-            outlet = self.outlets[key]
-            outlet.session = SessionRow(index + 1, key[1], visit.tag, index + 1, visit.arrival_s, None, 0.0, 1)
-            outlet.state.session, outlet.state.previous_a, outlet.energy_kwh = index + 1, 0, 0.0
+            self.parked[key] = ParkedCar(index, visit, charger, visit.energy_kwh, charger.spec.max_kw * free)
+            connector = self.connectors[key]
+            connector.session = SessionRow(index + 1, key[1], visit.tag, index + 1, visit.arrival_s, None, 0.0, 1)
+            connector.state.session, connector.state.previous_a, connector.energy_kwh = index + 1, 0, 0.0
             arrived.append(self.parked[key])
         return arrived
 
     def report(self, now_s: float) -> None:
         for key, car in self.parked.items():
-            outlet, spec = self.outlets[key], car.charger.spec
+            connector, spec = self.connectors[key], car.charger.spec
             amps = car.power_kw / spec.kw_per_a
             currents_a = amps, amps * (spec.phases > 1), amps * (spec.phases > 2)
-            outlet.energy_kwh = self.delivered_kwh[car.index]
-            outlet.measure(Reading(power_kw=car.power_kw, current_a=currents_a), now_s)
+            connector.energy_kwh = self.delivered_kwh[car.index]
+            connector.measure(Reading(power_kw=car.power_kw, current_a=currents_a), now_s)
 
-    def apply(self, limits: Mapping[OutletKey, tuple[int, str]], now_s: float) -> bool:
+    def apply(self, limits: Mapping[ConnectorKey, tuple[int, str]], now_s: float) -> bool:
         """Returns whether a limit has changed."""
         changed = False
         for key, (limit_a, _) in limits.items():
-            state, car = self.outlets[key].state, self.parked[key]
+            state, car = self.connectors[key].state, self.parked[key]
             if limit_a != state.granted_a and car.charger.spec.control != "none":
                 state.previous_a, state.granted_a, state.granted_s = state.granted_a or 0, limit_a, now_s
                 car.allowed_kw, changed = min(car.charger.spec.max_kw, limit_a * car.charger.spec.kw_per_a), True

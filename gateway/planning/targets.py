@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from functools import cached_property
 
-from gateway.control.state import BatteryWish, CarWish, OutletKey, Tier, Wishes
+from gateway.control.state import BatteryTarget, CarTarget, ConnectorKey, Targets, Tier
 from gateway.planning.cars import ConnectedCars, Expectation
 from gateway.sitefile.schema import GeneratorEntry, HeaterEntry, SiteFile
 from optimizer.assets.heat_pump import HeatPump
@@ -18,35 +18,35 @@ from protocols.readings import Switching
 _NOTHING_KW = 0.01
 _PLAN_WAIT_S = 1.5
 _URGENT_S = 1800  # of slack before its departure
-LEFT_OUT = CarWish(reason="it is not in the plan")
-UNPLANNED = CarWish(reason="no plan: sharing equally")
+LEFT_OUT = CarTarget(reason="it is not in the plan")
+UNPLANNED = CarTarget(reason="no plan: sharing equally")
 
 
-def car_wishes(cars: ConnectedCars, period: "PlannedPeriod | None", now_s: float) -> dict[OutletKey, CarWish]:
-    wishes = {}
-    for key, outlet in cars.outlets.items():
-        if (session_id := outlet.state.session) is None:
+def car_targets(cars: ConnectedCars, period: "PlannedPeriod | None", now_s: float) -> dict[ConnectorKey, CarTarget]:
+    targets = {}
+    for key, connector in cars.connectors.items():
+        if (session_id := connector.state.session) is None:
             continue
-        expected = cars.expectation(outlet)
-        if not outlet.authorised:
-            wish = CarWish(0, reason="its RFID tag is not on the list")
-        elif expected.energy_stated and outlet.energy_kwh >= expected.energy_kwh:
-            wish = CarWish(0, reason=f"it has the {expected.energy_kwh:g} kWh that its driver asked for")
+        expected = cars.expectation(connector)
+        if not connector.authorised:
+            target = CarTarget(0, reason="its RFID tag is not on the list")
+        elif expected.energy_stated and connector.energy_kwh >= expected.energy_kwh:
+            target = CarTarget(0, reason=f"it has the {expected.energy_kwh:g} kWh that its driver asked for")
         elif expected.priority:
-            wish = CarWish(tier=Tier.PRIORITY, reason="a priority session")
+            target = CarTarget(tier=Tier.PRIORITY, reason="a priority session")
         elif cars.is_full(session_id):
-            wish = CarWish(tier=Tier.SPARE, reason="it has stopped drawing")
-        elif expected.outlasted(now_s, outlet.energy_kwh):
-            wish = CarWish(tier=Tier.SPARE, reason="it has stayed or charged longer than expected")
+            target = CarTarget(tier=Tier.SPARE, reason="it has stopped drawing")
+        elif expected.outlasted(now_s, connector.energy_kwh):
+            target = CarTarget(tier=Tier.SPARE, reason="it has stayed or charged longer than expected")
         elif period and session_id in period.sessions:
-            wish = period.car(session_id, expected)
-        elif period and outlet.session and now_s - outlet.session.start_s < _PLAN_WAIT_S:
-            floor_kw = (outlet.state.floor_a or 0) * cars.chargers[key[0]].kw_per_a
-            wish = CarWish(floor_kw, reason="it starts on its floor while the plan is made")
+            target = period.car(session_id, expected)
+        elif period and connector.session and now_s - connector.session.start_s < _PLAN_WAIT_S:
+            fallback_kw = (connector.state.fallback_a or 0) * cars.chargers[key[0]].kw_per_a
+            target = CarTarget(fallback_kw, reason="it starts on its floor while the plan is made")
         else:
-            wish = LEFT_OUT if period else UNPLANNED
-        wishes[key] = wish
-    return wishes
+            target = LEFT_OUT if period else UNPLANNED
+        targets[key] = target
+    return targets
 
 
 class PlannedPeriod:
@@ -54,9 +54,9 @@ class PlannedPeriod:
         self._site, self.plan, self.sessions, self.t = site, plan, sessions, t
         self._chargers = {charger.id: charger for charger in site.chargers}
         self._at_price = f"at a price of {plan.buy_price[t]:.3g}"
-        self._cars: dict[int, tuple[Expectation, CarWish]] = {}
+        self._cars: dict[int, tuple[Expectation, CarTarget]] = {}
 
-    def car(self, session_id: int, expected: Expectation) -> CarWish:
+    def car(self, session_id: int, expected: Expectation) -> CarTarget:
         if (known := self._cars.get(session_id)) is None or known[0] is not expected:
             known = self._cars[session_id] = (
                 expected,
@@ -64,7 +64,7 @@ class PlannedPeriod:
             )
         return known[1]
 
-    def _car(self, session: SessionPlan, expected: Expectation) -> CarWish:
+    def _car(self, session: SessionPlan, expected: Expectation) -> CarTarget:
         plan, t, charger = self.plan, self.t, self._chargers[session.charger]
         ahead_kw = session.power_kw[t - session.first_period :]
         if not ahead_kw:
@@ -87,16 +87,16 @@ class PlannedPeriod:
         limited = headroom_kw < max(_NOTHING_KW, charger.least_kw - now_kw)
         no_cheaper = session.unserved_kwh > 0.01 or any(plan.buy_price[s] >= plan.buy_price[t] - 1e-9 for s in later)
         if now_kw >= charger.max_kw - _NOTHING_KW or (limited and no_cheaper):
-            return CarWish(math.inf, claim_kw, tier, f"the plan charges now, {self._at_price}")
+            return CarTarget(math.inf, claim_kw, tier, f"the plan charges now, {self._at_price}")
         if now_kw > _NOTHING_KW:
             # The last of its energy comes sooner at full power, unless the plan is keeping the import down.
             finishing = not later and not self._paced
-            return CarWish(
+            return CarTarget(
                 math.inf if finishing else now_kw, claim_kw, tier, f"the plan charges {now_kw:.1f} kW, {self._at_price}"
             )
         if not later:
-            return CarWish(tier=Tier.SPARE, reason="the plan has nothing left for it")
-        return CarWish(0, 0, tier, self._waiting_for(later[0], charger.circuit, ahead_kw[later[0] - t]))
+            return CarTarget(tier=Tier.SPARE, reason="the plan has nothing left for it")
+        return CarTarget(0, 0, tier, self._waiting_for(later[0], charger.circuit, ahead_kw[later[0] - t]))
 
     def _waiting_for(self, later: int, circuit: str | None, power_kw: float) -> str:
         site, plan, t = self._site, self.plan, self.t
@@ -128,18 +128,20 @@ class PlannedPeriod:
         )
 
     @cached_property
-    def inverters(self) -> Wishes:
+    def inverters(self) -> Targets:
         plan, t, batteries = self.plan, self.t, {}
         for battery in self._site.batteries:
             power_kw = plan.assets[battery.id]["power_kw"][t]
             if abs(power_kw) < _NOTHING_KW:
-                batteries[battery.id] = BatteryWish(0.0, None, f"the plan holds it, {self._at_price}")
+                batteries[battery.id] = BatteryTarget(0.0, None, f"the plan holds it, {self._at_price}")
             elif abs(plan.grid_kw[t]) < _NOTHING_KW:
-                batteries[battery.id] = BatteryWish(power_kw, 0.0, f"the plan keeps the grid at zero, {self._at_price}")
+                batteries[battery.id] = BatteryTarget(
+                    power_kw, 0.0, f"the plan keeps the grid at zero, {self._at_price}"
+                )
             else:
                 verb = "charges" if power_kw > 0 else "discharges"
-                batteries[battery.id] = BatteryWish(power_kw, None, f"the plan {verb}, {self._at_price}")
-        return Wishes(batteries=batteries, generators={g.id: self._generator(g) for g in self._site.generators})
+                batteries[battery.id] = BatteryTarget(power_kw, None, f"the plan {verb}, {self._at_price}")
+        return Targets(batteries=batteries, generators={g.id: self._generator(g) for g in self._site.generators})
 
     def _generator(self, generator: GeneratorEntry) -> tuple[float | None, str]:
         series = self.plan.assets[generator.id]

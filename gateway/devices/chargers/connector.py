@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from gateway.control.state import OutletState
+from gateway.control.state import ConnectorState
 from gateway.devices.chargers.scale_check import ScaleCheck
 from gateway.ledger.sessions import SessionRow
 from protocols.readings import NO_CURRENTS, Reading
@@ -16,9 +16,9 @@ _STATUS_SKEW_S = 5
 
 
 @dataclass
-class Outlet:
+class Connector:
     name: str
-    state: OutletState
+    state: ConnectorState
     session: SessionRow | None = None
     energy_kwh: float = 0.0
     authorised: bool = True
@@ -37,7 +37,7 @@ class Outlet:
     backoff: Backoff = field(default_factory=lambda: Backoff(first_s=2, longest_s=60))
 
     @property
-    def connector(self) -> int:
+    def id(self) -> int:
         return self.state.key[1]
 
     def follow(self, session: SessionRow, energy_kwh: float) -> bool:
@@ -50,7 +50,7 @@ class Outlet:
         elif session.stop_s is None and (current is None or session.start_s >= current.start_s):
             self.session, self.energy_kwh, self.authorised, self.announced = session, energy_kwh, True, False
             self.began_s = None
-            self._forget_lease()
+            self._forget_limit()
         self._settle()
         return self.state.session != was
 
@@ -83,7 +83,7 @@ class Outlet:
         if time_s >= state.measured_s and (reading.power_kw is not None or reading.current_a != NO_CURRENTS):
             state.current_a, state.power_kw, state.measured_s = reading.current_a, reading.power_kw, time_s
 
-    def doubt_lease(self, max_a: float, until_s: float) -> None:
+    def mark_limit_unknown(self, max_a: float, until_s: float) -> None:
         """After a restart on either side, the charger may hold any limit or none."""
         self.state.granted_a, self.state.maybe_a, self.state.maybe_until_s = None, max_a, until_s
 
@@ -100,7 +100,7 @@ class Outlet:
         self.state.session = None if over or self.session is None else self.session.id
         self.state.plugged = self.status == "Preparing" or self.status in _IN_SESSION
 
-    def _forget_lease(self) -> None:
+    def _forget_limit(self) -> None:
         state = self.state
         state.granted_a, state.asked_s, state.suspended_s, state.refusing = None, None, None, False
         state.granted_s, state.maybe_until_s, state.previous_a = -math.inf, -math.inf, 0.0

@@ -10,13 +10,13 @@ from typing import Any
 from gateway.base.logs import log
 from gateway.base.times import iso, seconds_of
 from gateway.control.layout import POWER
-from gateway.control.state import EXPORT, Imposed
-from gateway.ledger import dealings
-from gateway.ledger.dealings import Dealing
+from gateway.control.state import EXPORT, ExternalLimit
+from gateway.ledger import operator_requests
 from gateway.ledger.energy import SETTLE_S
+from gateway.ledger.operator_requests import OperatorRequest
 from gateway.ledger.store import NotStored
 from gateway.operators.capacity import LEAD_S, Cap
-from gateway.operators.claims import Commitment, FlexibilityRequest, Order, RequestEvaluation, planned_kw, settled
+from gateway.operators.commitments import Commitment, FlexibilityRequest, Order, RequestEvaluation, planned_kw, settled
 from gateway.operators.delivery import delivered
 from gateway.planning.service import PlanningService
 from gateway.planning.solver import PlanningFailed
@@ -31,7 +31,7 @@ KINDS = ("request", "order")
 Answer = dict[str, Any]
 
 
-class Desk:
+class FlexibilityService:
     def __init__(
         self,
         context: Context,
@@ -40,7 +40,7 @@ class Desk:
         ended: Callable[[str, Answer], None],
     ) -> None:
         self._context, self._planning, self._changed, self._ended = context, planning, changed, ended
-        self._open = dealings.still_open(context.store.reader)
+        self._open = operator_requests.still_open(context.store.reader)
         self._turns = {kind: asyncio.Lock() for kind in KINDS}  # an order never waits for a request's plans
         self._grid_kw: float | None = None
         # For each order: kW seconds, and seconds.
@@ -49,21 +49,23 @@ class Desk:
         self._gather()
 
     def _gather(self) -> None:
-        self._claims = [Commitment(*row) for dealing in self._open for row in dealing.terms.get("claims", ())]
-        self.promises = settled(self._claims)
+        self._commitments = [Commitment(*row) for dealing in self._open for row in dealing.terms.get("claims", ())]
+        self.promises = settled(self._commitments)
         self.curtailments = [Cap(*row) for dealing in self._open for row in dealing.terms.get("caps", ())]
 
-    def imposed(self, now_s: float) -> list[Imposed]:
+    def external_limits(self, now_s: float) -> list[ExternalLimit]:
         found = [
-            Imposed(CONNECTION, EXPORT, c.value, "an order to curtail") for c in self.curtailments if now_s < c.end_s
+            ExternalLimit(CONNECTION, EXPORT, c.value, "an order to curtail")
+            for c in self.curtailments
+            if now_s < c.end_s
         ]
-        if claim := next((c for c in self.promises if c.start_s - LEAD_S <= now_s < c.end_s), None):
-            name, most_kw, plan = f"a promise to {claim.sender}", claim.target_kw, self._planning.plan
-            if claim.direction == "down":
-                found.append(Imposed(CONNECTION, EXPORT, -claim.target_kw, name, False))
+        if commitment := next((c for c in self.promises if c.start_s - LEAD_S <= now_s < c.end_s), None):
+            name, most_kw, plan = f"a promise to {commitment.sender}", commitment.target_kw, self._planning.plan
+            if commitment.direction == "down":
+                found.append(ExternalLimit(CONNECTION, EXPORT, -commitment.target_kw, name, False))
                 t = plan.grid.period_at(now_s) if plan else None
                 most_kw = max(most_kw, plan.grid_kw[t] if plan and t is not None else most_kw) + _AMPERE_KW
-            found.append(Imposed(CONNECTION, POWER, most_kw, name, False))
+            found.append(ExternalLimit(CONNECTION, POWER, most_kw, name, False))
         return found
 
     def observe(self, grid_kw: float | None, now_s: float) -> None:
@@ -81,18 +83,18 @@ class Desk:
             self._changed("an order has ended")
 
     def status(self, sender: str, request_id: str) -> Answer:
-        if (dealing := dealings.find(self._context.store.reader, sender, request_id, *KINDS)) is None:
+        if (dealing := operator_requests.find(self._context.store.reader, sender, request_id, *KINDS)) is None:
             raise Refusal("there is no request or order with that id", 404)
         return self._report(dealing)
 
-    def _report(self, dealing: Dealing) -> Answer:
+    def _report(self, dealing: OperatorRequest) -> Answer:
         context = self._context
-        return delivered(context.store.reader, context.site, dealing, self._claims, self._metered.get(dealing[:2]))
+        return delivered(context.store.reader, context.site, dealing, self._commitments, self._metered.get(dealing[:2]))
 
     async def take(self, kind: str, sender: str, role: Role, fields: object) -> Answer:
         body = read(FlexibilityRequest, fields) if kind == "request" else read(Order, fields)
         async with self._turns[kind]:
-            if known := dealings.find(self._context.store.reader, sender, body.id, *KINDS):
+            if known := operator_requests.find(self._context.store.reader, sender, body.id, *KINDS):
                 return self._report(known)
             if len(self._open) >= MAX_OPEN:
                 raise Refusal(f"at most {MAX_OPEN} requests and orders can be open at a time", 429)
@@ -105,7 +107,7 @@ class Desk:
                 answer, terms = self._order(body, sender, role, now_s)
             until_s = max((row[1] for rows in terms.values() for row in rows), default=None)
             sent = body.model_dump(mode="json", exclude_none=True)
-            await self._save(Dealing(sender, body.id, kind, now_s, sent, answer, terms, until_s))
+            await self._save(OperatorRequest(sender, body.id, kind, now_s, sent, answer, terms, until_s))
         size = f": {answer['available_kwh']:g} of {answer['requested_kwh']:g} kWh" if kind == "request" else ""
         log.info("flexibility: %s %s of %s is %s%s", kind, body.id, sender, answer["status"].replace("_", " "), size)
         if until_s:
@@ -117,11 +119,11 @@ class Desk:
     ) -> tuple[Answer, dict[str, list[Any]]]:
         try:
             base = await self._planning.plan_now("a request needs its baseline")
-            enquiry = RequestEvaluation(request, sender, role, self._claims, *base)
-            answer, claims = enquiry.answer(await self._planning.study(enquiry.problem))
+            enquiry = RequestEvaluation(request, sender, role, self._commitments, *base)
+            answer, commitments = enquiry.answer(await self._planning.study(enquiry.problem))
         except (PlanningFailed, ValueError) as error:
             raise Refusal(f"no plan could be made: {error}", 503) from None
-        return answer, {"claims": claims}
+        return answer, {"claims": commitments}
 
     def _order(self, order: Order, sender: str, role: Role, now_s: float) -> tuple[Answer, dict[str, list[Any]]]:
         site, plan, end_s = self._context.site, self._planning.plan, now_s + 60 * order.minutes
@@ -142,10 +144,15 @@ class Desk:
         else:
             raise Refusal("neither a meter nor a plan says what the site draws", 503)
         up_kw = math.copysign(order.power_kw or 0, 1 if order.action == "reduce_load" else -1)
-        claim = Commitment(now_s, end_s, round(baseline_kw, 3), up_kw, role, sender, order.id, now_s)
-        if any(c.start_s == now_s and c.direction != claim.direction for c in settled([*self._claims, claim])):
+        commitment = Commitment(now_s, end_s, round(baseline_kw, 3), up_kw, role, sender, order.id, now_s)
+        if any(
+            c.start_s == now_s and c.direction != commitment.direction
+            for c in settled([*self._commitments, commitment])
+        ):
             return answer | {"status": "declined", "message": "a request in the other direction comes first"}, {}
-        return answer | {"baseline_kw": claim.baseline_kw, "target_kw": round(claim.target_kw, 3)}, {"claims": [claim]}
+        return answer | {"baseline_kw": commitment.baseline_kw, "target_kw": round(commitment.target_kw, 3)}, {
+            "claims": [commitment]
+        }
 
     async def cancel(self, sender: str, request_id: str) -> Answer:
         """What has not begun is dropped; an order ends now."""
@@ -162,9 +169,9 @@ class Desk:
             self._changed(f"{sender} has cancelled")
         return self.status(sender, request_id)
 
-    async def _save(self, dealing: Dealing) -> None:
-        await self._context.store.commit(partial(dealings.save, dealing=dealing))
-        self._open = dealings.still_open(self._context.store.reader)
+    async def _save(self, dealing: OperatorRequest) -> None:
+        await self._context.store.commit(partial(operator_requests.save, dealing=dealing))
+        self._open = operator_requests.still_open(self._context.store.reader)
         self._gather()
 
     async def _note_overruled(self, now_s: float) -> None:

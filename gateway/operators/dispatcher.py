@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 from gateway.ledger.store import NotStored
-from gateway.operators.desk import Answer, Desk
 from gateway.operators.exchange import Exchange
+from gateway.operators.flexibility import Answer, FlexibilityService
 from gateway.runtime.context import Context
 from gateway.runtime.http import MAX_BODY_BYTES, TOO_LARGE
 from gateway.runtime.refusal import Refusal
@@ -37,9 +37,9 @@ def request_id(given: object) -> str:
     return str(uuid.uuid4() if given is None else given)
 
 
-class Porter:
-    def __init__(self, context: Context, exchange: Exchange | None, desk: Desk) -> None:
-        self.context, self.exchange, self.desk = context, exchange, desk
+class RequestDispatcher:
+    def __init__(self, context: Context, exchange: Exchange | None, flexibility_service: FlexibilityService) -> None:
+        self.context, self.exchange, self.flexibility_service = context, exchange, flexibility_service
         self._roles: dict[str, Role] = {b.name: b.role for b in context.site.buyers} | {OSCP_SENDER: "grid_operator"}
         self._allowances: dict[tuple[str, str], tuple[float, float]] = {}
         self.working: set[asyncio.Task[Any]] = set()
@@ -70,11 +70,11 @@ class Porter:
         except NotStored:
             return 503, {"message": "could not be stored; send it again"}
         except Refusal as refusal:
-            self.context.journal.fault("operators", str(refusal.status), f"refused a message: {refusal}")
+            self.context.event_log.fault("operators", str(refusal.status), f"refused a message: {refusal}")
             return refusal.status, {"message": str(refusal)}
         return 204 if answer is None else 200, answer
 
     async def flexibility(self, kind: str, sender: str, fields: dict[str, Any]) -> Answer:
         if kind == "cancel":
-            return await self.desk.cancel(sender, request_id(fields.get("id", "")))
-        return await self.desk.take(kind, sender, self._roles[sender], fields)
+            return await self.flexibility_service.cancel(sender, request_id(fields.get("id", "")))
+        return await self.flexibility_service.take(kind, sender, self._roles[sender], fields)

@@ -87,37 +87,41 @@ class Commitment(NamedTuple):
         return "up" if self.up_kw > 0 else "down"
 
 
-def settle(claims: Sequence[Commitment]) -> Commitment:
+def settle(commitments: Sequence[Commitment]) -> Commitment:
     """Of those at one time: the grid operator's latest sets the direction, and in it the largest serves all.
 
-    With no grid operator among them, the first to come sets it. `claims` are in order of arrival.
+    With no grid operator among them, the first to come sets it. `commitments` are in order of arrival.
     """
-    leader = next((claim for claim in reversed(claims) if claim.role == "grid_operator"), claims[0])
-    alike = [claim for claim in claims if claim.direction == leader.direction]
-    return (min if leader.direction == "up" else max)(alike, key=lambda claim: claim.target_kw)
+    leader = next(
+        (commitment for commitment in reversed(commitments) if commitment.role == "grid_operator"), commitments[0]
+    )
+    alike = [commitment for commitment in commitments if commitment.direction == leader.direction]
+    return (min if leader.direction == "up" else max)(alike, key=lambda commitment: commitment.target_kw)
 
 
-def settled(claims: Sequence[Commitment]) -> list[Commitment]:
+def settled(commitments: Sequence[Commitment]) -> list[Commitment]:
     """The one that counts in each stretch of time, cut to that stretch."""
-    edges_s = sorted({edge_s for claim in claims for edge_s in claim[:2]})
+    edges_s = sorted({edge_s for commitment in commitments for edge_s in commitment[:2]})
     places, during = {edge_s: place for place, edge_s in enumerate(edges_s)}, defaultdict(list)
-    for claim in claims:
-        for place in range(places[claim.start_s], places[claim.end_s]):
-            during[place].append(claim)
+    for commitment in commitments:
+        for place in range(places[commitment.start_s], places[commitment.end_s]):
+            during[place].append(commitment)
     return [settle(during[p])._replace(start_s=edges_s[p], end_s=edges_s[p + 1]) for p in sorted(during)]
 
 
-def targets(claims: Iterable[Commitment], grid: TimeGrid, *, promised: bool = True) -> list[Target]:
+def targets(commitments: Iterable[Commitment], grid: TimeGrid, *, promised: bool = True) -> list[Target]:
     """Where a plan's period holds several, the first of them sets the direction."""
     by_period: dict[int, Target] = {}
-    for claim in claims:
-        for t in grid.shares(claim.start_s, claim.end_s):
-            known, sign = by_period.get(t), math.copysign(1, claim.up_kw)
-            if known is None or (known.direction == claim.direction and sign * (known.grid_kw - claim.target_kw) > 0):
+    for commitment in commitments:
+        for t in grid.shares(commitment.start_s, commitment.end_s):
+            known, sign = by_period.get(t), math.copysign(1, commitment.up_kw)
+            if known is None or (
+                known.direction == commitment.direction and sign * (known.grid_kw - commitment.target_kw) > 0
+            ):
                 by_period[t] = Target(
                     period=t,
-                    direction=claim.direction,
-                    grid_kw=max(-LARGEST, min(claim.target_kw, LARGEST)),
+                    direction=commitment.direction,
+                    grid_kw=max(-LARGEST, min(commitment.target_kw, LARGEST)),
                     promised=promised,
                 )
     return list(by_period.values())
@@ -175,7 +179,7 @@ class RequestEvaluation:
     def answer(self, plan: Plan) -> tuple[dict[str, Any], list[Commitment]]:
         """What the sender is told, and what is promised with it."""
         periods: list[dict[str, Any]] = []
-        claims = []
+        commitments = []
         for asked in self._asked:
             sign, asked_kw = math.copysign(1, asked.up_kw), abs(asked.up_kw)
             overruled = self._directions[asked.start_s] != asked.direction
@@ -183,7 +187,7 @@ class RequestEvaluation:
             available_kw = 0.0 if overruled else min(asked_kw, max(0, math.floor(100 * moved_kw + 0.2)) / 100)
             available_kw = asked_kw if available_kw and moved_kw > asked_kw - 0.002 else available_kw
             if available_kw:
-                claims.append(asked._replace(up_kw=sign * available_kw))
+                commitments.append(asked._replace(up_kw=sign * available_kw))
             periods.append(
                 {
                     "start": datetime.fromtimestamp(asked.start_s, plan.grid.zone).isoformat(),
@@ -195,13 +199,13 @@ class RequestEvaluation:
                 }
             )
         requested_kwh, available_kwh = (sum(p[key] for p in periods) / 4 for key in ("requested_kw", "available_kw"))
-        status = "accepted" if available_kwh == requested_kwh else "partly_accepted" if claims else "declined"
+        status = "accepted" if available_kwh == requested_kwh else "partly_accepted" if commitments else "declined"
         answer = {
             "id": self._request.id,
             "status": "quoted" if self._request.quote_only else status,
             "requested_kwh": round(requested_kwh, 3),
             "available_kwh": round(available_kwh, 3),
-            "cost": round(max(0.0, plan.objective - self._base_plan.objective), 4) if claims else 0.0,
+            "cost": round(max(0.0, plan.objective - self._base_plan.objective), 4) if commitments else 0.0,
             "periods": periods,
         }
-        return answer, [] if self._request.quote_only else claims
+        return answer, [] if self._request.quote_only else commitments

@@ -11,12 +11,12 @@ from typing import Annotated, Any, Literal
 from pydantic import AliasChoices, AwareDatetime, Field, TypeAdapter, ValidationError
 
 from gateway.api.state import kinds_of
-from gateway.base.complaints import causes
 from gateway.base.logs import log
 from gateway.base.times import iso
+from gateway.base.validation import causes
+from gateway.devices.chargers.central_system import CentralSystem
 from gateway.devices.chargers.charger import ChargerDriver
-from gateway.devices.chargers.chargers import Chargers
-from gateway.devices.chargers.outlet import Outlet
+from gateway.devices.chargers.connector import Connector
 from gateway.planning.overrides import NO_CONNECTOR, Kind, UserOverride
 from gateway.planning.rolling import RollingPlan
 from gateway.runtime.context import Context
@@ -98,7 +98,7 @@ COMMANDS: dict[str, tuple[type[Spec], str]] = {
 
 
 class UserCommands:
-    def __init__(self, context: Context, link: MqttLink, chargers: Chargers, rolling: RollingPlan) -> None:
+    def __init__(self, context: Context, link: MqttLink, chargers: CentralSystem, rolling: RollingPlan) -> None:
         self._context, self._link, self._chargers, self._kinds = context, link, chargers, kinds_of(context.site)
         self._cars, self._overrides = rolling.cars, rolling.overrides
         self._waiting: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_WAITING)
@@ -113,7 +113,7 @@ class UserCommands:
             "trace": self._trace,
             "start": self._start,
             "stop": self._stop,
-            "unlock": lambda request: self._ask(request, ocpp.unlock(self._outlet(request).connector)),
+            "unlock": lambda request: self._ask(request, ocpp.unlock(self._connector(request).id)),
             "reset": lambda request: self._ask(request, ocpp.reset(hard=request.hard)),
         }
         link.subscribe_below(f"{prefix(context.site)}/command", self._take)
@@ -122,7 +122,7 @@ class UserCommands:
         try:
             self._waiting.put_nowait((name, payload))
         except asyncio.QueueFull:
-            self._context.journal.fault("mqtt", "requests", f"dropped a request: {MAX_WAITING} are waiting")
+            self._context.event_log.fault("mqtt", "requests", f"dropped a request: {MAX_WAITING} are waiting")
 
     async def run(self) -> None:
         while True:
@@ -135,7 +135,7 @@ class UserCommands:
         reply: Reply = {"id": None, "ok": False}
         if name not in COMMANDS:
             error = f"there is no command {excerpt(name)}{suggestion(name, COMMANDS)}"
-            self._context.journal.fault(via, "command", error)
+            self._context.event_log.fault(via, "command", error)
             return reply | {"error": error}
         body, _ = COMMANDS[name]
         try:
@@ -149,7 +149,7 @@ class UserCommands:
         except (DeviceError, ValueError) as wrong:
             reply["error"] = str(wrong)
         if "error" in reply:
-            self._context.journal.fault(via, name, f"refused the command {name}: {reply['error']}")
+            self._context.event_log.fault(via, name, f"refused the command {name}: {reply['error']}")
         return reply
 
     def expire(self, now_s: float) -> None:
@@ -161,7 +161,7 @@ class UserCommands:
         self._changed(override)
 
     def _name(self, override: UserOverride) -> str:
-        return self._chargers.outlets[override[1:3]].name if override.connector else override.device
+        return self._chargers.connectors[override[1:3]].name if override.connector else override.device
 
     def _changed(self, override: UserOverride) -> None:
         self._context.plan_soon(f"an override of {self._name(override)} has changed")
@@ -179,12 +179,12 @@ class UserCommands:
         return {"until": iso(override.until_s, context.site.zone)}
 
     async def _override_car(self, kind: Kind, request: _ChargeNow | _Pause) -> Reply:
-        outlet = self._occupied(request)
+        connector = self._occupied(request)
         if self._charger(request).spec.control == "none":
             raise ValueError(f"{request.charger} is not controlled")
-        if not outlet.authorised:
-            raise ValueError(f"the RFID tag at {outlet.name} is not on the list")
-        return self._override(kind, *outlet.state.key, outlet.state.session, request.minutes)
+        if not connector.authorised:
+            raise ValueError(f"the RFID tag at {connector.name} is not on the list")
+        return self._override(kind, *connector.state.key, connector.state.session, request.minutes)
 
     async def _override_device(self, kind: Kind, wanted: str, request: _ForAWhile) -> Reply:
         if (found := self._kind(request.device)) != wanted:
@@ -193,7 +193,7 @@ class UserCommands:
 
     async def _resume(self, request: _Resume) -> Reply:
         connector = request.connector if self._kind(request.device) == "charger" else NO_CONNECTOR
-        if connector and connector not in self._chargers.by_id[request.device].outlets:
+        if connector and connector not in self._chargers.by_id[request.device].connectors:
             raise ValueError(f"{request.device} has no connector {connector}")
         if ended := self._overrides.end(request.device, connector):
             self._ended(ended, "was ended on request")
@@ -205,7 +205,7 @@ class UserCommands:
 
     async def _trace(self, request: _Trace) -> Reply:
         self._kind(request.device)
-        self._context.journal.trace(request.device, 60 * request.minutes)
+        self._context.event_log.trace(request.device, 60 * request.minutes)
         return {}
 
     def _kind(self, device: str) -> str:
@@ -213,10 +213,10 @@ class UserCommands:
             raise ValueError(f"no device is called {excerpt(device)}{suggestion(device, self._kinds)}")
         return self._kinds[device]
 
-    def _occupied(self, request: _ToConnector) -> Outlet:
-        if (outlet := self._outlet(request)).state.session is None:
-            raise ValueError(f"{outlet.name} has no session")
-        return outlet
+    def _occupied(self, request: _ToConnector) -> Connector:
+        if (connector := self._connector(request)).state.session is None:
+            raise ValueError(f"{connector.name} has no session")
+        return connector
 
     def _charger(self, request: _ToCharger) -> ChargerDriver:
         known = self._chargers.by_id
@@ -224,10 +224,10 @@ class UserCommands:
             raise ValueError(f"no charger is called {excerpt(request.charger)}{suggestion(request.charger, known)}")
         return known[request.charger]
 
-    def _outlet(self, request: _ToConnector) -> Outlet:
-        if (outlet := self._charger(request).outlets.get(request.connector)) is None:
+    def _connector(self, request: _ToConnector) -> Connector:
+        if (connector := self._charger(request).connectors.get(request.connector)) is None:
             raise ValueError(f"{request.charger} has no connector {request.connector}")
-        return outlet
+        return connector
 
     async def _ask(self, request: _ToCharger, call: ocpp.OcppRequest) -> Reply:
         status = str((await self._charger(request).sender.call(call, _ANSWER_S)).get("status"))[:40]
@@ -239,21 +239,21 @@ class UserCommands:
     async def _start(self, request: _Start) -> Reply:
         if not self._charger(request).accepts(request.tag):
             raise ValueError("tag: is not in ocpp.rfid_tags")
-        return await self._ask(request, ocpp.remote_start(self._outlet(request).connector, request.tag))
+        return await self._ask(request, ocpp.remote_start(self._connector(request).id, request.tag))
 
     async def _stop(self, request: _ToConnector) -> Reply:
-        if (session := (outlet := self._outlet(request)).session) is None:
-            raise ValueError(f"{outlet.name} has no session")
+        if (session := (connector := self._connector(request)).session) is None:
+            raise ValueError(f"{connector.name} has no session")
         return await self._ask(request, ocpp.remote_stop(session.transaction_id))
 
     async def _state_session(self, request: _Session) -> Reply:
-        outlet, zone = self._occupied(request), self._context.site.zone
+        connector, zone = self._occupied(request), self._context.site.zone
         stated_s = None if request.departure is None else self._departure_s(request.departure)
-        priority = self._cars.state(outlet, stated_s, request.energy_kwh, request.priority, request.forget).priority
-        departure_s, energy_kwh = self._cars.believed(outlet)
+        priority = self._cars.state(connector, stated_s, request.energy_kwh, request.priority, request.forget).priority
+        departure_s, energy_kwh = self._cars.believed(connector)
         departure = iso(departure_s, zone)
-        log.info("%s: wants %g kWh by %s%s", outlet.name, energy_kwh, departure, ", with priority" * priority)
-        self._context.plan_soon(f"the driver at {outlet.name} has spoken")
+        log.info("%s: wants %g kWh by %s%s", connector.name, energy_kwh, departure, ", with priority" * priority)
+        self._context.plan_soon(f"the driver at {connector.name} has spoken")
         return {"departure": departure, "energy_kwh": round(energy_kwh, 3), "priority": priority}
 
     def _departure_s(self, written: str) -> float:

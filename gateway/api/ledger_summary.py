@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gateway.api.documents import Today
 from gateway.base.series import Series
-from gateway.control.outlook import buy_price
+from gateway.control.site_limits import buy_price
 from gateway.ledger.energy import SETTLE_S, split
 from gateway.runtime.context import Context
 from gateway.sitefile.schema import SiteFile
@@ -45,7 +45,7 @@ class LedgerSummary:
                 with clock.busy():
                     await asyncio.to_thread(self._read, clock.now())
             except (sqlite3.Error, InputError) as error:
-                self._context.journal.fault("ledger", "totals", f"the totals could not be read: {error}")
+                self._context.event_log.fault("ledger", "totals", f"the totals could not be read: {error}")
             await clock.wait(_EVERY_S - (clock.now() - SETTLE_S) % _EVERY_S)
 
     def _read(self, now_s: float) -> None:

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gateway.control.layout import ChargerLayout, Footprint, Layout
-from gateway.control.state import OutletState
+from gateway.control.layout import ChargerLayout, Coefficients, Layout
+from gateway.control.state import ConnectorState
 
 FOLLOW_S = 8  # a car has 5 s to follow a new limit, after the charger has passed it on
 SAMPLE_STALE_S = 120
@@ -18,7 +18,7 @@ _WAKING_S = 90  # a car may take this long to start, and keeps its turn meanwhil
 _FORGET_S = 1800  # a car that took nothing and is paused gets another chance after this long
 
 
-class OutletMemory(NamedTuple):
+class ConnectorMemory(NamedTuple):
     session: int
     limit_a: int  # as last commanded
     since_s: float  # when it last went from paused to running, or back
@@ -34,10 +34,10 @@ class OutletMemory(NamedTuple):
 class CarStatus:
     """A connector with a session, for the length of one step."""
 
-    state: OutletState
+    state: ConnectorState
     charger: ChargerLayout
-    memory: OutletMemory
-    footprint: Footprint
+    memory: ConnectorMemory
+    coefficients: Coefficients
     fixed: bool  # it cannot be counted on to follow a new limit
     ceiling_a: float  # the most that it is meant to draw
     held_a: float  # the most that it may draw: no one else gets this
@@ -50,13 +50,13 @@ class CarStatus:
         return self.charger.max_a if takes_a is None else max(self.charger.min_a, math.ceil(takes_a) + _SPARE_A)
 
 
-def assess(layout: Layout, state: OutletState, memory: OutletMemory | None, now_s: float) -> CarStatus:
+def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None, now_s: float) -> CarStatus:
     assert state.session is not None
     charger = layout.chargers[state.key[0]]
     allowed_a = state.allowed_a(now_s, charger.max_a)
     if memory is None or memory.session != state.session:
-        start_a = min(state.floor_a or 0, charger.max_a)
-        memory = OutletMemory(state.session, start_a, now_s, start_a > 0, charger.all_phases)
+        start_a = min(state.fallback_a or 0, charger.max_a)
+        memory = ConnectorMemory(state.session, start_a, now_s, start_a > 0, charger.all_phases)
     measured_a, measured_s, exact = _measured(state, charger, now_s)
     if measured_a is not None:
         memory = _learn(memory, state, charger, allowed_a, measured_a, measured_s, exact)
@@ -65,13 +65,13 @@ def assess(layout: Layout, state: OutletState, memory: OutletMemory | None, now_
     unanswered = state.asked_s is not None and now_s - state.asked_s > _ANSWER_S
     fixed = not state.reachable or state.refusing or unanswered or memory.ignoring or charger.spec.control == "none"
     # What it has not been granted is no longer set aside for it, so it must not be sent later.
-    most_a = min(allowed_a, state.floor_a or 0) if state.floor_only else allowed_a
+    most_a = min(allowed_a, state.fallback_a or 0) if state.fallback_only else allowed_a
     if fixed and memory.limit_a > most_a:
         memory = memory._replace(limit_a=int(most_a))
     if memory.ignoring:
         ceiling_a = max(charger.max_a, measured_a or 0.0)
     elif fixed:  # a paused lease that is not renewed rises to the floor
-        ceiling_a = max(allowed_a, charger.max_a if state.floor_a is None else state.floor_a)
+        ceiling_a = max(allowed_a, charger.max_a if state.fallback_a is None else state.fallback_a)
     else:
         ceiling_a = max(allowed_a, memory.limit_a)
     over = measured_a is not None and measured_a > ceiling_a + _TOLERANCE_A
@@ -81,11 +81,11 @@ def assess(layout: Layout, state: OutletState, memory: OutletMemory | None, now_
         held_a = max(measured_a or 0.0, state.previous_a if measured_s <= state.granted_s else 0.0)
     elif following and measured_s <= state.granted_s and memory.takes_a is None:
         held_a = state.previous_a
-    footprint = layout.footprint(charger, charger.all_phases if fixed and not state.reachable else memory.phases)
-    return CarStatus(state, charger, memory, footprint, fixed, ceiling_a, held_a, measured_a, following)
+    coefficients = layout.coefficients(charger, charger.all_phases if fixed and not state.reachable else memory.phases)
+    return CarStatus(state, charger, memory, coefficients, fixed, ceiling_a, held_a, measured_a, following)
 
 
-def _aged(memory: OutletMemory, now_s: float) -> OutletMemory:
+def _aged(memory: ConnectorMemory, now_s: float) -> ConnectorMemory:
     age_s = now_s - memory.since_s
     if not memory.limit_a:
         if age_s > _FORGET_S and (memory.ignoring or memory.is_full):
@@ -97,7 +97,7 @@ def _aged(memory: OutletMemory, now_s: float) -> OutletMemory:
     return memory if is_full == memory.is_full else memory._replace(is_full=is_full)
 
 
-def _measured(state: OutletState, charger: ChargerLayout, now_s: float) -> tuple[float | None, float, bool]:
+def _measured(state: ConnectorState, charger: ChargerLayout, now_s: float) -> tuple[float | None, float, bool]:
     """The current on the highest phase, its time, and whether it is more than a lower bound."""
     if state.suspended_s is not None and state.suspended_s >= state.measured_s and state.reachable:
         return 0.0, now_s, True
@@ -113,14 +113,14 @@ def _measured(state: OutletState, charger: ChargerLayout, now_s: float) -> tuple
 
 
 def _learn(
-    memory: OutletMemory,
-    state: OutletState,
+    memory: ConnectorMemory,
+    state: ConnectorState,
     charger: ChargerLayout,
     allowed_a: float,
     measured_a: float,
     measured_s: float,
     exact: bool,
-) -> OutletMemory:
+) -> ConnectorMemory:
     _, _, _, _, phases, low_since_s, takes_a, ignoring, _ = memory
     if measured_a > 3 and state.current_a[0] is not None and state.measured_s == measured_s:
         # A phase that is not reported is not known to be unused.
@@ -139,4 +139,4 @@ def _learn(
             low_since_s = measured_s if low_since_s is None else low_since_s
             takes_a = measured_a if measured_s - low_since_s >= _STEADY_S else None
     learned = phases, low_since_s, takes_a, ignoring
-    return memory if learned == memory[4:8] else OutletMemory(*memory[:4], *learned, memory.is_full)
+    return memory if learned == memory[4:8] else ConnectorMemory(*memory[:4], *learned, memory.is_full)

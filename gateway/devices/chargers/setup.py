@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from gateway.base.logs import log
-from gateway.devices.chargers.outlet import Outlet
+from gateway.devices.chargers.connector import Connector
 from gateway.runtime.context import Context
 from gateway.sitefile.schema import ChargerEntry
 from protocols.errors import DeviceError
@@ -82,16 +82,16 @@ class Setup:
             changes.append(("MeterValueSampleInterval", [str(wanted_s), *slower]))
         return [(key, values) for key, values in changes if values and f"waiting {key}" not in self._unanswered]
 
-    def next_step(self, outlets: list[Outlet], now_s: float) -> Step | None:
+    def next_step(self, connectors: list[Connector], now_s: float) -> Step | None:
         if self._changes:
             return self._change
         if now_s - self._asked_s < _CALM_S:
             return None
-        for outlet in outlets:
-            if outlet.status is None and outlet.connector not in self._status_asked:
-                return partial(self.trigger, message="StatusNotification", connector=outlet.connector)
+        for connector in connectors:
+            if connector.status is None and connector.id not in self._status_asked:
+                return partial(self.trigger, message="StatusNotification", connector=connector.id)
         if not self._cleared and all(
-            o.state.floor_a is not None and not o.session and not o.state.plugged for o in outlets
+            o.state.fallback_a is not None and not o.session and not o.state.plugged for o in connectors
         ):
             return self._clear_foreign_profiles
         return None

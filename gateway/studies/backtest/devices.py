@@ -20,7 +20,7 @@ from protocols.readings import Switching
 Values = Callable[[Signal], float]  # in the present quarter
 
 
-class Twin(ABC):
+class SimulatedDevice(ABC):
     def __init__(self, name: str) -> None:
         self.id, self.state, self.power_kw = name, DeviceState(math.inf, controllable=True), 0.0
         self.switching = Switching()
@@ -37,7 +37,7 @@ class Twin(ABC):
         self.switching = commands.heaters[self.id][0]
 
 
-class BatteryTwin(Twin):
+class SimulatedBattery(SimulatedDevice):
     def __init__(self, spec: Battery) -> None:
         super().__init__(spec.id)
         self._storage, self._capacity_kwh = Storage(spec), spec.capacity_kwh
@@ -56,7 +56,7 @@ class BatteryTwin(Twin):
         self._setpoint_kw = commands.batteries.get(self.id, (None,))[0] or 0.0
 
 
-class GeneratorTwin(Twin):
+class SimulatedGenerator(SimulatedDevice):
     def __init__(self, spec: Generator) -> None:
         super().__init__(spec.id)
         self._spec, self._body = spec, physics.Solar()
@@ -69,7 +69,7 @@ class GeneratorTwin(Twin):
         self._body.limit = physics.ExpiringValue(commands.generators.get(self.id, (None,))[0], math.inf)
 
 
-class TankTwin(Twin):
+class SimulatedWaterHeater(SimulatedDevice):
     def __init__(self, spec: WaterHeater) -> None:
         super().__init__(spec.id)
         self._spec, self._body = spec, physics.Tank(spec.max_kw)
@@ -82,7 +82,7 @@ class TankTwin(Twin):
         return power_kw
 
 
-class CoreTwin(Twin):
+class SimulatedStorageHeater(SimulatedDevice):
     def __init__(self, spec: StorageHeater) -> None:
         super().__init__(spec.id)
         self._spec, self._stored_kwh = spec, spec.initial_soc * spec.capacity_kwh
@@ -101,7 +101,7 @@ class CoreTwin(Twin):
         self.state.soc = Timed(min(1.0, self._stored_kwh / self._spec.capacity_kwh), now_s)
 
 
-class RoomTwin(Twin):
+class SimulatedRoom(SimulatedDevice):
     """Its thermostat goes to the setpoint as fast as it may, and holds it."""
 
     def __init__(self, spec: SpaceHeater | HeatPump) -> None:
@@ -128,12 +128,12 @@ class RoomTwin(Twin):
         self.state.temperature_c = Timed(min(max(-60.0, self._temperature_c), 150.0), now_s)
 
 
-def twins(site: SiteFile) -> list[Twin]:
+def devices(site: SiteFile) -> list[SimulatedDevice]:
     return [
-        *map(BatteryTwin, site.batteries),
-        *map(GeneratorTwin, site.generators),
-        *map(TankTwin, site.water_heaters),
-        *map(CoreTwin, site.storage_heaters),
-        *map(RoomTwin, site.space_heaters),
-        *map(RoomTwin, site.heat_pumps),
+        *map(SimulatedBattery, site.batteries),
+        *map(SimulatedGenerator, site.generators),
+        *map(SimulatedWaterHeater, site.water_heaters),
+        *map(SimulatedStorageHeater, site.storage_heaters),
+        *map(SimulatedRoom, site.space_heaters),
+        *map(SimulatedRoom, site.heat_pumps),
     ]

@@ -7,24 +7,24 @@ from contextlib import asynccontextmanager, suppress
 
 from gateway.base.logs import log, log_decision
 from gateway.control.layout import Layout
-from gateway.control.state import OutletKey
+from gateway.control.state import ConnectorKey
 from gateway.devices.chargers.charger import ChargerDriver
 from gateway.runtime.context import Context
 from gateway.sitefile.load import LoadedSite
 from protocols.ocpp.server import Admission, listen
 
-_MAKE_ROOM_S = 1.5
+_MAKE_HEADROOM_S = 1.5
 _HAND_OVER_S = 4
 
 
-class Chargers:
+class CentralSystem:
     """They outlast a reload, and keep their connections."""
 
     def __init__(self) -> None:
         self.by_id: dict[str, ChargerDriver] = {}
         self._admissions: dict[str, Admission] = {}
         self._stepped = asyncio.Event()
-        self._cutting = False
+        self._reducing = False
 
     def configure(self, context: Context, layout: Layout, loaded: LoadedSite) -> None:
         self._context, listed, before = context, context.site.ocpp.rfid_tags, self.by_id
@@ -36,14 +36,14 @@ class Chargers:
                 del before[name]
                 charger.configure(context, one, tags)
             else:
-                charger = ChargerDriver(context, one, tags, self._make_room)
+                charger = ChargerDriver(context, one, tags, self._make_headroom)
             self.by_id[name] = charger
             password = loaded.reveal(one.spec.password)
             self._admissions[one.spec.identity] = Admission(password, one.spec.ocpp.require_subprotocol, charger.serve)
         for charger in before.values():
             charger.drop()
-        self.outlets = {o.state.key: o for charger in self.by_id.values() for o in charger.outlets.values()}
-        self.states = [outlet.state for outlet in self.outlets.values()]
+        self.connectors = {o.state.key: o for charger in self.by_id.values() for o in charger.connectors.values()}
+        self.states = [connector.state for connector in self.connectors.values()]
         self._unreported = list(reversed(self.by_id.values()))
 
     @asynccontextmanager
@@ -64,35 +64,39 @@ class Chargers:
                 await asyncio.wait_for(server.wait_closed(), 2)
 
     def _refused(self, why: str) -> None:
-        self._context.journal.refusal("ocpp", f"refused: {why}")
+        self._context.event_log.refusal("ocpp", f"refused: {why}")
 
     def report_absent(self) -> None:
         """Once, after start-up."""
         while self._unreported:
             if not (charger := self._unreported.pop()).online:
                 text = "has not connected: it is counted at the most that it may draw"
-                self._context.journal.alarm(charger.spec.id, "offline", text)
+                self._context.event_log.alarm(charger.spec.id, "offline", text)
 
-    def set_floors(self, floors_a: Mapping[str, int]) -> None:
+    def set_fallbacks(self, fallback_limits_a: Mapping[str, int]) -> None:
         """No floor is raised while another has yet to come down."""
         senders = {name: charger.sender for name, charger in self.by_id.items()}
-        lowering = any((sender.installed_floor_a or 0) > floors_a[name] for name, sender in senders.items())
+        lowering = any((sender.installed_fallback_a or 0) > fallback_limits_a[name] for name, sender in senders.items())
         for name, sender in senders.items():
-            sender.floor_a = min(floors_a[name], sender.installed_floor_a or 0) if lowering else floors_a[name]
+            sender.fallback_a = (
+                min(fallback_limits_a[name], sender.installed_fallback_a or 0) if lowering else fallback_limits_a[name]
+            )
 
-    def apply(self, limits: Mapping[OutletKey, tuple[int, str]], now_s: float) -> None:
-        self._cutting = False
+    def apply(self, limits: Mapping[ConnectorKey, tuple[int, str]], now_s: float) -> None:
+        self._reducing = False
         for key, (limit_a, reason) in limits.items():
-            outlet, charger = self.outlets[key], self.by_id[key[0]]
-            if charger.spec.control == "none" or (outlet.wanted_a is None and not outlet.state.reachable):
+            connector, charger = self.connectors[key], self.by_id[key[0]]
+            if charger.spec.control == "none" or (connector.wanted_a is None and not connector.state.reachable):
                 continue
-            before_a = outlet.state.floor_a if outlet.wanted_a is None else outlet.wanted_a
+            before_a = connector.state.fallback_a if connector.wanted_a is None else connector.wanted_a
             if limit_a != before_a:
-                log_decision(outlet.name, "no limit" if before_a is None else f"{before_a} A", f"{limit_a} A", reason)
-            charger.sender.command(outlet, limit_a, now_s)
-            if outlet.fails_to_resume(now_s):
-                log.warning("%s: the car has not resumed after its pause; it may be asleep", outlet.name)
-            self._cutting |= outlet.announced and outlet.state.reachable and outlet.state.asked_s is not None
+                log_decision(
+                    connector.name, "no limit" if before_a is None else f"{before_a} A", f"{limit_a} A", reason
+                )
+            charger.sender.command(connector, limit_a, now_s)
+            if connector.fails_to_resume(now_s):
+                log.warning("%s: the car has not resumed after its pause; it may be asleep", connector.name)
+            self._reducing |= connector.announced and connector.state.reachable and connector.state.asked_s is not None
         for charger in self.by_id.values():
             if charger.online:
                 charger.watch(now_s)
@@ -100,12 +104,12 @@ class Chargers:
         self._stepped.set()
         self._stepped = asyncio.Event()
 
-    async def _make_room(self) -> None:
+    async def _make_headroom(self) -> None:
         """Hold a new session's confirmation until the others have been cut to fit its floor."""
         with suppress(TimeoutError), self._context.clock.busy():
-            async with asyncio.timeout(_MAKE_ROOM_S):
+            async with asyncio.timeout(_MAKE_HEADROOM_S):
                 await self._stepped.wait()
-                while self._cutting:
+                while self._reducing:
                     await self._stepped.wait()
 
     async def hand_over(self, staying: Collection[str]) -> None:
@@ -118,16 +122,16 @@ class Chargers:
                 while not all(charger.sender.idle for charger in leaving):  # noqa: ASYNC110
                     await asyncio.sleep(0.02)
         for charger in leaving:
-            if any(outlet.state.session is not None for outlet in charger.outlets.values()):
+            if any(connector.state.session is not None for connector in charger.connectors.values()):
                 done = (
                     charger.online
                     and charger.sender.idle
-                    and not any(o.state.refusing for o in charger.outlets.values())
+                    and not any(o.state.refusing for o in charger.connectors.values())
                 )
                 when = "now" if done else "when its lease runs out"
                 log.info(
                     "%s: back on its floor of %d A %s: the gateway lets go of it",
                     charger.spec.id,
-                    charger.sender.floor_a,
+                    charger.sender.fallback_a,
                     when,
                 )

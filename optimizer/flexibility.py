@@ -14,7 +14,7 @@ from optimizer.problem import Problem
 from optimizer.wiring import CONNECTION
 
 
-def leeway_kw(problem: Problem, plan: Plan) -> tuple[list[float], list[float]]:
+def flexibility_kw(problem: Problem, plan: Plan) -> tuple[list[float], list[float]]:
     """Up, which is less consumption, and down."""
     up_kw = np.zeros(problem.grid.periods)
     down_kw: dict[str, Array] = defaultdict(lambda: np.zeros(problem.grid.periods))
