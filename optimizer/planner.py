@@ -65,7 +65,9 @@ def solve_site(problem: Problem, *, exact: bool = False) -> tuple[SiteModel, Pla
         program.set_values(solution.values)
         plan = read_plan(model, solution.values, solution.optimal, gap)
     flexibility = flexibility_kw(problem, plan) if problem.wants_leeway else None
-    return model, plan.model_copy(update={"leeway_kw": flexibility, "plan_seconds": time.perf_counter() - started_s})
+    return model, plan.model_copy(
+        update={"flexibility_kw": flexibility, "plan_seconds": time.perf_counter() - started_s}
+    )
 
 
 def _before_cost(model: SiteModel) -> Iterator[list[Term]]:

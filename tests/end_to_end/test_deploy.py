@@ -96,7 +96,7 @@ async def test_each_account_on_the_broker_can_do_its_job_and_no_other(rig, deplo
             if not message.retain:
                 passed[json.loads(message.payload)["id"]].add(message.topic.value)
     assert passed == may
-    await until(lambda: rig.daemon.controller.plant.states["main"].power_kw)
+    await until(lambda: rig.daemon.controller.device_manager.states["main"].power_kw)
     for user, first in (("viewer", "sitegate/site/status"), ("meter", reading)):
         async with deployed(user) as client, asyncio.timeout(20):
             await client.subscribe([("sitegate/site/status", 0), (reading, 0)])
