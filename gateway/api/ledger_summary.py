@@ -1,17 +1,18 @@
 """What operators see of the ledger: each device's totals, its last quarter, and today's cost and saving."""
 
 import asyncio
-import sqlite3
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache
 from statistics import fmean
-from typing import NamedTuple
 
 from gateway.api.documents import Today
 from gateway.base.series import Series
 from gateway.control.site_limits import buy_price
+from gateway.ledger.database import LedgerConnection, LedgerError
 from gateway.ledger.energy import SETTLE_S, split
+from gateway.ledger.energy_queries import EnergyTotals, device_rows, device_totals
+from gateway.ledger.session_queries import progress_since
 from gateway.runtime.context import Context
 from gateway.sitefile.schema import SiteFile
 from optimizer import timegrid
@@ -20,13 +21,6 @@ from protocols.errors import InputError
 
 _EVERY_S = 60
 _OPEN_S = 2 * 86400  # before midnight, in which late readings still turn up
-_SUMS = """SELECT total(import_kwh), total(export_kwh), count(*) FROM energy
-    WHERE device = ? AND start_s >= ? AND start_s < ?"""
-
-
-class EnergyTotals(NamedTuple):
-    import_kwh: float
-    export_kwh: float
 
 
 class LedgerSummary:
@@ -44,7 +38,7 @@ class LedgerSummary:
             try:
                 with clock.busy():
                     await asyncio.to_thread(self._read, clock.now())
-            except (sqlite3.Error, InputError) as error:
+            except (LedgerError, InputError) as error:
                 self._context.event_log.fault("ledger", "totals", f"the totals could not be read: {error}")
             await clock.wait(_EVERY_S - (clock.now() - SETTLE_S) % _EVERY_S)
 
@@ -63,12 +57,11 @@ class LedgerSummary:
             self.quarter = quarter_s, self._sums(db, quarter_s, quarter_s + QUARTER_S)
             self.today = _today(db, site, self._series(), midnight_s, now_s)
 
-    def _sums(self, db: sqlite3.Connection, from_s: float, to_s: float) -> dict[str, EnergyTotals]:
-        rows = ((name, db.execute(_SUMS, (name, from_s, to_s)).fetchone()) for name in self._devices)
-        return {name: EnergyTotals(*kwh) for name, (*kwh, count) in rows if count}
+    def _sums(self, db: LedgerConnection, from_s: float, to_s: float) -> dict[str, EnergyTotals]:
+        return {name: totals for name in self._devices if (totals := device_totals(db, name, from_s, to_s))}
 
 
-def _today(db: sqlite3.Connection, site: SiteFile, series: Series, midnight_s: float, now_s: float) -> Today:
+def _today(db: LedgerConnection, site: SiteFile, series: Series, midnight_s: float, now_s: float) -> Today:
     """The saving is against the same energy with cars that charge on arrival, and batteries that rest."""
 
     @cache
@@ -80,9 +73,8 @@ def _today(db: sqlite3.Connection, site: SiteFile, series: Series, midnight_s: f
 
     def quarters(names: list[str], from_s: float) -> dict[int, EnergyTotals]:
         found: dict[int, EnergyTotals] = defaultdict(lambda: EnergyTotals(0, 0))
-        query = "SELECT start_s, import_kwh, export_kwh FROM energy WHERE device = ? AND start_s BETWEEN ? AND ?"
         for name in names:
-            for start_s, taken_kwh, given_kwh in db.execute(query, (name, from_s, now_s)):
+            for start_s, _, taken_kwh, given_kwh, _ in device_rows(db, name, from_s, now_s):
                 found[start_s] = EnergyTotals(
                     found[start_s].import_kwh + taken_kwh, found[start_s].export_kwh + given_kwh
                 )
@@ -115,24 +107,19 @@ def _today(db: sqlite3.Connection, site: SiteFile, series: Series, midnight_s: f
 
 
 def _cars_moved_kwh(
-    db: sqlite3.Connection, site: SiteFile, midnight_s: float, now_s: float
+    db: LedgerConnection, site: SiteFile, midnight_s: float, now_s: float
 ) -> Iterator[tuple[int, float]]:
     """By quarter: what today's charging would have taken from arrival on, less what it did take."""
-    sessions = """SELECT start_s, coalesce(stop_s, ?4), total_kwh, (
-            SELECT coalesce(max(total_kwh), 0) FROM readings
-            WHERE device = ?1 AND name = 'session ' || id AND time_s <= ?3
-        ) FROM sessions JOIN counters ON device = charger AND name = 'session ' || id
-        WHERE charger = ?1 AND connector = ?2 AND start_s >= ?5 AND coalesce(stop_s, ?4) > ?3"""
-    quarters = "SELECT start_s, import_kwh - idle_kwh FROM energy WHERE device = ? AND start_s BETWEEN ? AND ?"
     for charger in site.chargers:
         stays = [
             row
             for connector in range(1, charger.connectors + 1)
-            for row in db.execute(sessions, (charger.id, connector, midnight_s, now_s, midnight_s - 7 * 86400))
+            for row in progress_since(db, charger.id, connector, midnight_s, now_s)
         ]
         if not stays:
             continue
-        taken = db.execute(quarters, (charger.id, min(stay[0] for stay in stays) - QUARTER_S, now_s)).fetchall()
+        rows = device_rows(db, charger.id, min(stay.start_s for stay in stays) - QUARTER_S, now_s)
+        taken = [(row.start_s, row.import_kwh - row.idle_kwh) for row in rows]
         today_kwh = sum(kwh for start_s, kwh in taken if start_s >= midnight_s)
         if (stays_kwh := sum(total_kwh - before_kwh for *_, total_kwh, before_kwh in stays)) <= 0:
             continue

@@ -2,7 +2,6 @@
 
 import csv
 import math
-import sqlite3
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -10,10 +9,11 @@ from zoneinfo import ZoneInfo
 
 from gateway.base.times import iso
 from gateway.cli.backup import site_for_reading
-from gateway.ledger import trades
+from gateway.ledger import energy_queries, session_queries, trades
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.lock import ask_to_flush
-from gateway.ledger.records import state_json
 from gateway.ledger.schema import opened
+from gateway.ledger.state import state_json
 from gateway.operators import record
 from gateway.sitefile.load import load_site
 from gateway.sitefile.schema import SiteFile
@@ -55,27 +55,24 @@ def _time(time_s: float | None, zone: ZoneInfo) -> str:
     return "" if time_s is None else iso(time_s, zone)
 
 
-def _energy(db: sqlite3.Connection, site: SiteFile) -> Iterator[tuple[object, ...]]:
-    query = "SELECT start_s, device, import_kwh, export_kwh, idle_kwh FROM energy ORDER BY start_s, device"
-    for start_s, device, *amounts_kwh in db.execute(query):
+def _energy(db: LedgerConnection, site: SiteFile) -> Iterator[tuple[object, ...]]:
+    for start_s, device, *amounts_kwh in energy_queries.all_rows(db):
         yield _time(start_s, site.zone), _text(device), *(f"{kwh:.6f}" for kwh in amounts_kwh)
 
 
-def _sessions(db: sqlite3.Connection, site: SiteFile) -> Iterator[tuple[object, ...]]:
-    query = """SELECT id, charger, connector, tag, start_s, stop_s, total_kwh, stop_reason, flags
-        FROM sessions LEFT JOIN counters ON device = charger AND name = 'session ' || id ORDER BY start_s, id"""
-    for session, charger, connector, tag, start_s, stop_s, kwh, reason, flags in db.execute(query):
+def _sessions(db: LedgerConnection, site: SiteFile) -> Iterator[tuple[object, ...]]:
+    for session, charger, connector, tag, start_s, stop_s, kwh, reason, flags in session_queries.all_sessions(db):
         times = _time(start_s, site.zone), _time(stop_s, site.zone)
         yield session, _text(charger), connector, _text(tag), *times, f"{kwh or 0:.6f}", _text(reason), flags
 
 
-def _operators(db: sqlite3.Connection, site: SiteFile) -> Iterator[list[object]]:
+def _operators(db: LedgerConnection, site: SiteFile) -> Iterator[list[object]]:
     for row in record.rows(db, site):
         row |= {key: _time(row[key], site.zone) for key in ("received", "start", "end")}
         yield [_text(value) if isinstance(value := row.get(key), str) else value for key in record.COLUMNS]
 
 
-def _market(db: sqlite3.Connection, site: SiteFile) -> Iterator[list[object]]:
+def _market(db: LedgerConnection, site: SiteFile) -> Iterator[list[object]]:
     for trade in trades.between(db, 0, math.inf):
         if trade.scheduled_kw is not None:
             yield [_time(trade.start_s, site.zone), *list(trades.as_record(trade).values())[1:]]
@@ -92,7 +89,7 @@ _SESSION_COLUMNS = (
     "stop_reason",
     "flags",
 )
-_TABLES: dict[str, tuple[Sequence[str], Callable[[sqlite3.Connection, SiteFile], Iterator[Sequence[object]]]]] = {
+_TABLES: dict[str, tuple[Sequence[str], Callable[[LedgerConnection, SiteFile], Iterator[Sequence[object]]]]] = {
     "energy": (("start", "device", "import_kwh", "export_kwh", "idle_kwh"), _energy),
     "sessions": (_SESSION_COLUMNS, _sessions),
     "operators": (record.COLUMNS, _operators),

@@ -6,13 +6,14 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
-from sqlite3 import Connection
 
 from gateway.ledger import past
+from gateway.ledger.database import LedgerConnection, transaction
 from gateway.ledger.energy import split
 from gateway.ledger.lock import held
 from gateway.ledger.past import PastSession
 from gateway.ledger.schema import opened
+from gateway.ledger.session_queries import starts_by_connector
 from gateway.sitefile.load import load_site
 from gateway.sitefile.past_sessions import Flaws, read_past_sessions
 from gateway.sitefile.running import ledger_obstacles
@@ -33,42 +34,25 @@ def import_records(path: Path, records: str, file: Path) -> None:
     loaded.refuse(ledger_obstacles(loaded))
     visits = read_past_sessions(file, site, flaws) if records == "sessions" else []
     quarters = _read_energy(file, site) if records == "energy" else {}
-    with held(loaded.ledger_path), opened(loaded.ledger_path, write=True) as db, db:
-        db.execute("BEGIN")
+    with held(loaded.ledger_path), opened(loaded.ledger_path, write=True) as db, transaction(db):
         visits = list(_not_booked(db, visits, flaws))
-        replaced = _forget_older(db, visits)
+        replaced = past.delete_superseded_sessions(db, visits)
         past.add_visits(db, visits)
-        db.executemany("REPLACE INTO past_energy VALUES (?, ?, ?, ?)", ((*key, *kwh) for key, kwh in quarters.items()))
+        past.add_imported_energy(db, quarters)
     for line in flaws.lines():
         print(f"{file}: {line}", file=sys.stderr)
     what = f"{len(visits)} sessions" if records == "sessions" else f"{len(quarters)} quarter-hour values"
     print(f"Imported {what} into {loaded.ledger_path}{f', in place of {replaced} imported before' * bool(replaced)}.")
 
 
-def _not_booked(db: Connection, visits: list[PastSession], flaws: Flaws) -> Iterator[PastSession]:
-    starts_s = defaultdict(list)
-    for charger, connector, start_s in db.execute("SELECT charger, connector, start_s FROM sessions ORDER BY start_s"):
-        starts_s[charger, connector].append(start_s)
+def _not_booked(db: LedgerConnection, visits: list[PastSession], flaws: Flaws) -> Iterator[PastSession]:
+    starts_s = starts_by_connector(db)
     for visit in visits:
-        own_s = starts_s[visit.charger, visit.connector]
+        own_s = starts_s.get((visit.charger, visit.connector), [])
         if bisect_left(own_s, visit.arrival_s - _SAME_START_S) < bisect_left(own_s, visit.arrival_s + _SAME_START_S):
             flaws.add("already_booked", visit.charger)
         else:
             yield visit
-
-
-def _forget_older(db: Connection, visits: list[PastSession]) -> int:
-    """A corrected file replaces what was imported for its chargers and days."""
-    by_charger, before = defaultdict(list), db.total_changes
-    for visit in visits:
-        by_charger[visit.charger].append(visit)
-    for charger, own in by_charger.items():
-        query = "DELETE FROM past_sessions WHERE charger = ? AND start_s BETWEEN ? AND ?"
-        db.execute(query, (charger, own[0].arrival_s, own[-1].arrival_s))
-        for edge in (own[0], own[-1]):
-            query = "DELETE FROM past_sessions WHERE charger = ? AND connector = ? AND start_s < ? AND stop_s > ?"
-            db.execute(query, (charger, edge.connector, edge.departure_s, edge.arrival_s))
-    return db.total_changes - before
 
 
 def _read_energy(path: Path, site: SiteFile) -> _Quarters:

@@ -6,7 +6,6 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
-from sqlite3 import Connection
 
 from gateway.base.clock import Clock
 from gateway.base.event_log import EventLog
@@ -15,6 +14,7 @@ from gateway.base.times import iso
 from gateway.daemon.controller import Controller, SharedParts
 from gateway.daemon.jumps import correct
 from gateway.devices.chargers.central_system import CentralSystem
+from gateway.ledger.database import LedgerConnection, reporting_progress
 from gateway.ledger.retention import Place, forget_readings
 from gateway.ledger.retime import booked_until_s, rewind
 from gateway.ledger.store import NotStored, Store
@@ -145,13 +145,10 @@ class Daemon:
         self.settings, self._lasting.chargers = replace(self.settings, series=self.controller.series), CentralSystem()
         await self._start("the clock has been set")
 
-    async def _correct(self, change: Callable[[Connection], None]) -> bool:
-        def patiently(db: Connection) -> None:
-            db.set_progress_handler(self._lasting.stepped, 100_000)  # it may take longer than the watchdog waits
-            try:
+    async def _correct(self, change: Callable[[LedgerConnection], None]) -> bool:
+        def patiently(db: LedgerConnection) -> None:
+            with reporting_progress(db, self._lasting.stepped):  # it may take longer than the watchdog waits
                 change(db)
-            finally:
-                db.set_progress_handler(None, 0)
 
         try:
             await self.store.commit(patiently)

@@ -1,8 +1,7 @@
 """From a meter, inverter or heater to its live state and the ledger."""
 
-from sqlite3 import Connection
-
 from gateway.control.state import DeviceState, Timed
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book_reading
 from gateway.runtime.context import Context
 from protocols.readings import Reading
@@ -60,7 +59,7 @@ class Recorder:
         fresh = {key for key, kwh in counters._asdict().items() if isinstance(kwh, float | int)} - self._seen
         spare_s, self._seen = _UNSEEN_S * bool(fresh and self._context.clock.may_be_behind), self._seen | fresh
 
-        def change(db: Connection) -> None:
+        def change(db: LedgerConnection) -> None:
             for remark in book_reading(db, self._name, time_s, counters, self._rated_kw, spare_s):
                 self._context.event_log.fault(self._name, "counter", remark)
 

@@ -1,20 +1,20 @@
 """What each quantity was, from the ledger and from live readings, with our own control taken out."""
 
 from collections.abc import Mapping
-from sqlite3 import Connection
 
 import numpy as np
 
 from gateway.base.series import Series
 from gateway.control.state import DeviceState
 from gateway.ledger import past
+from gateway.ledger.database import LedgerConnection
 from gateway.sitefile.quantities import Quantity, quantities
 from gateway.sitefile.schema import SiteFile
 from optimizer.aliases import Array
 from optimizer.timegrid import QUARTER_S
 
 
-def past_kw(db: Connection, site: SiteFile, series: Series, from_s: int, quarters: int) -> dict[str, Array]:
+def past_kw(db: LedgerConnection, site: SiteFile, series: Series, from_s: int, quarters: int) -> dict[str, Array]:
     """By column, for each quarter; NaN where it was not measured."""
     load, *others = quantities(site)
     rest = [asset.id for asset in (*site.batteries, *site.heat_pumps)]

@@ -1,10 +1,10 @@
 """Books counters as 15-minute values. Energy between two readings is split by time at each quarter's edge."""
 
 from collections.abc import Iterator
-from sqlite3 import Connection
 from typing import Literal
 
 from gateway.ledger.counter import Counter, advance, plausible
+from gateway.ledger.database import LedgerConnection
 from optimizer.timegrid import QUARTER_S, quarter_start_s
 from protocols.readings import Reading
 
@@ -25,7 +25,7 @@ def split(from_s: float, to_s: float) -> Iterator[tuple[int, float]]:
         start_s += QUARTER_S
 
 
-def book(db: Connection, device: str, kind: Kind, from_s: float, to_s: float, kwh: float) -> None:
+def book(db: LedgerConnection, device: str, kind: Kind, from_s: float, to_s: float, kwh: float) -> None:
     """A negative amount takes back an earlier booking over the same time."""
     if not kwh and (kind == "idle" or to_s - from_s > 86400):
         return
@@ -39,16 +39,16 @@ def book(db: Connection, device: str, kind: Kind, from_s: float, to_s: float, kw
         )
 
 
-def load_counter(db: Connection, device: str, name: str) -> Counter | None:
+def load_counter(db: LedgerConnection, device: str, name: str) -> Counter | None:
     row = db.execute("SELECT * FROM counters WHERE device = ? AND name = ?", (device, name)).fetchone()
     return Counter(*row[2:]) if row else None
 
 
-def save_counter(db: Connection, device: str, name: str, counter: Counter) -> None:
+def save_counter(db: LedgerConnection, device: str, name: str, counter: Counter) -> None:
     db.execute("REPLACE INTO counters VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (device, name, *counter))
 
 
-def _keep(db: Connection, device: str, kind: Kind, time_s: float, total_kwh: float) -> None:
+def _keep(db: LedgerConnection, device: str, kind: Kind, time_s: float, total_kwh: float) -> None:
     """The first and the last reading of each minute: enough to take its booking back."""
     later = "FROM readings WHERE device = ?1 AND name = ?2 AND time_s >"
     db.execute(
@@ -58,7 +58,7 @@ def _keep(db: Connection, device: str, kind: Kind, time_s: float, total_kwh: flo
 
 
 def book_reading(
-    db: Connection, device: str, time_s: float, reading: Reading, rated_kw: float, spare_s: float = 0
+    db: LedgerConnection, device: str, time_s: float, reading: Reading, rated_kw: float, spare_s: float = 0
 ) -> list[str]:
     """Book a meter, inverter or heater. Its first reading is only a baseline. Returns remarks for the log.
 

@@ -7,8 +7,8 @@ reported late takes its energy back from idle, and nothing is booked twice.
 import math
 from dataclasses import dataclass
 from itertools import pairwise
-from sqlite3 import Connection
 
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book
 from gateway.ledger.trail import Trail
 from protocols.ocpp.messages import Stamp
@@ -18,7 +18,7 @@ _FOREVER_S = 1e18
 
 @dataclass
 class IdleRegister:
-    db: Connection
+    db: LedgerConnection
     charger: str
     connector: int
     rated_kw: float

@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Iterator
-from sqlite3 import Connection
 from typing import Any, NamedTuple
+
+from gateway.ledger.database import LedgerConnection
 
 
 class OperatorRequest(NamedTuple):
@@ -20,7 +21,7 @@ class OperatorRequest(NamedTuple):
 _JSON = ("body", "answer", "terms")
 
 
-def save(db: Connection, dealing: OperatorRequest) -> None:
+def save(db: LedgerConnection, dealing: OperatorRequest) -> None:
     row = [json.dumps(value) if key in _JSON else value for key, value in dealing._asdict().items()]
     db.execute(
         """INSERT INTO dealings VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
@@ -29,20 +30,26 @@ def save(db: Connection, dealing: OperatorRequest) -> None:
     )
 
 
-def _select(db: Connection, condition: str, *values: object) -> Iterator[OperatorRequest]:
+def shift_received(db: LedgerConnection, request: OperatorRequest, by_s: float) -> None:
+    """Move the time at which a request was received, which `save` never changes."""
+    query = "UPDATE dealings SET received_s = received_s + ? WHERE (sender, id, kind) = (?, ?, ?)"
+    db.execute(query, (by_s, request.sender, request.id, request.kind))
+
+
+def _select(db: LedgerConnection, condition: str, *values: object) -> Iterator[OperatorRequest]:
     for row in db.execute(f"SELECT * FROM dealings WHERE {condition} ORDER BY rowid", values):
         dealing = OperatorRequest(*row)
         yield dealing._replace(**{key: json.loads(getattr(dealing, key)) for key in _JSON})
 
 
-def find(db: Connection, sender: str, request_id: str, *kinds: str) -> OperatorRequest | None:
+def find(db: LedgerConnection, sender: str, request_id: str, *kinds: str) -> OperatorRequest | None:
     found = _select(db, "sender = ? AND id = ?", sender, request_id)
     return next((dealing for dealing in list(found) if dealing.kind in kinds), None)
 
 
-def still_open(db: Connection) -> list[OperatorRequest]:
+def still_open(db: LedgerConnection) -> list[OperatorRequest]:
     return list(_select(db, "open_until_s IS NOT NULL"))
 
 
-def all_of(db: Connection) -> Iterator[OperatorRequest]:
+def all_of(db: LedgerConnection) -> Iterator[OperatorRequest]:
     return _select(db, "1")

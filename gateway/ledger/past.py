@@ -1,12 +1,13 @@
 """The past as forecasts and replays see it: what was booked and, where nothing was, what was imported."""
 
 import json
-from collections.abc import Iterable, Sequence
-from sqlite3 import Connection
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gateway.ledger.database import LedgerConnection
 from optimizer.aliases import Array
 from optimizer.timegrid import QUARTER_S
 
@@ -25,7 +26,7 @@ class PastSession(NamedTuple):
     stated_energy_kwh: float | None = None
 
 
-def visits(db: Connection, from_s: float, to_s: float, most: int = -1) -> list[PastSession]:
+def visits(db: LedgerConnection, from_s: float, to_s: float, most: int = -1) -> list[PastSession]:
     """Those that began and ended between two moments, latest first."""
     query = """SELECT charger, connector, tag, start_s, stop_s, energy_kwh, missing_kwh FROM (
             SELECT charger, connector, tag, start_s, stop_s, coalesce(total_kwh, 0) AS energy_kwh
@@ -37,17 +38,56 @@ def visits(db: Connection, from_s: float, to_s: float, most: int = -1) -> list[P
     return [PastSession(*row) for row in db.execute(query, (from_s, to_s, most))]
 
 
-def imported_stays(db: Connection, from_s: float, to_s: float) -> list[tuple[float, float, float]]:
+def imported_stays(db: LedgerConnection, from_s: float, to_s: float) -> list[tuple[float, float, float]]:
     """Arrival, departure and energy."""
     query = "SELECT start_s, stop_s, energy_kwh FROM past_sessions WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
     return db.execute(query, (from_s, to_s)).fetchall()
 
 
-def add_visits(db: Connection, added: Iterable[PastSession]) -> None:
+def add_visits(db: LedgerConnection, added: Iterable[PastSession]) -> None:
     db.executemany("REPLACE INTO past_sessions VALUES (?, ?, ?, ?, ?, ?)", (visit[:6] for visit in added))
 
 
-def power_kw(db: Connection, devices: Sequence[str], from_s: int, quarters: int) -> Array:
+def delete_superseded_sessions(db: LedgerConnection, imported: Iterable[PastSession]) -> int:
+    """Delete the imported sessions that a new import replaces, and return their number.
+
+    A corrected file replaces what was imported for its chargers and days. `imported` must be in order of arrival.
+    """
+    by_charger, changes_before = defaultdict(list), db.total_changes
+    for session in imported:
+        by_charger[session.charger].append(session)
+    for charger, sessions in by_charger.items():
+        query = "DELETE FROM past_sessions WHERE charger = ? AND start_s BETWEEN ? AND ?"
+        db.execute(query, (charger, sessions[0].arrival_s, sessions[-1].arrival_s))
+        for edge in (sessions[0], sessions[-1]):
+            query = "DELETE FROM past_sessions WHERE charger = ? AND connector = ? AND start_s < ? AND stop_s > ?"
+            db.execute(query, (charger, edge.connector, edge.departure_s, edge.arrival_s))
+    return db.total_changes - changes_before
+
+
+def add_imported_energy(db: LedgerConnection, quarters: Mapping[tuple[str, int], Sequence[float]]) -> None:
+    """Store import and export in kWh, by device and start of the quarter-hour, in place of any imported before."""
+    db.executemany("REPLACE INTO past_energy VALUES (?, ?, ?, ?)", ((*key, *kwh) for key, kwh in quarters.items()))
+
+
+def record_missing_energy(
+    db: LedgerConnection, charger: str, connector: int, start_s: float, missing_kwh: float
+) -> None:
+    """Record an estimate of what a session's car still lacked when it left."""
+    db.execute("REPLACE INTO endings VALUES (?, ?, ?, ?)", (charger, connector, start_s, missing_kwh))
+
+
+def record_columns(db: LedgerConnection, start_s: int, values: Iterable[tuple[str, float]]) -> None:
+    """Record the name and value of series columns, such as prices and limits, for one quarter-hour."""
+    db.executemany("REPLACE INTO series VALUES (?, ?, ?)", ((name, start_s, value) for name, value in values))
+
+
+def record_held_off(db: LedgerConnection, device: str, start_s: int) -> None:
+    """Record that a heater was switched off, or a generator curtailed, in one quarter-hour."""
+    db.execute("REPLACE INTO holds VALUES (?, ?)", (device, start_s))
+
+
+def power_kw(db: LedgerConnection, devices: Sequence[str], from_s: int, quarters: int) -> Array:
     """The net power of some devices together in each quarter; NaN where nothing is known of any."""
     found = np.full(quarters, np.nan)
     for table in ("past_energy", "energy"):
@@ -57,7 +97,7 @@ def power_kw(db: Connection, devices: Sequence[str], from_s: int, quarters: int)
     return found
 
 
-def column(db: Connection, name: str, from_s: int, quarters: int) -> Array:
+def column(db: LedgerConnection, name: str, from_s: int, quarters: int) -> Array:
     """The value that a series column had in each quarter; NaN where the gateway did not run."""
     found = np.full(quarters, np.nan)
     query = "SELECT start_s, value FROM series WHERE name = ? AND start_s >= ? AND start_s < ?"
@@ -65,14 +105,14 @@ def column(db: Connection, name: str, from_s: int, quarters: int) -> Array:
     return found
 
 
-def held_off(db: Connection, device: str, from_s: int, quarters: int) -> list[int]:
+def held_off(db: LedgerConnection, device: str, from_s: int, quarters: int) -> list[int]:
     """The quarters in which we had a heater switched off, or a generator curtailed."""
     query = "SELECT start_s FROM holds WHERE device = ? AND start_s >= ? AND start_s < ? ORDER BY start_s"
     rows = db.execute(query, (device, from_s, from_s + QUARTER_S * quarters))
     return [(start_s - from_s) // QUARTER_S for (start_s,) in rows]
 
 
-def span_s(db: Connection) -> tuple[float, float] | None:
+def span_s(db: LedgerConnection) -> tuple[float, float] | None:
     """From the first to the last quarter of which anything is known."""
     parts = (f"SELECT min(start_s) AS a, max(start_s) AS b FROM {table}" for table in ("energy", "past_energy"))
     query = f"""SELECT min(a), max(b) FROM ({" UNION ALL ".join(parts)})"""

@@ -7,31 +7,15 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.schema import MIGRATIONS
+from gateway.ledger.state import delete_state, get_state, put_state_json
 
-Change = Callable[[sqlite3.Connection], object]
-
-
-def put_state(db: sqlite3.Connection, key: str, value: object) -> None:
-    """As `remember`, within a change of one's own."""
-    _put_json(db, key, json.dumps(value))
-
-
-def _put_json(db: sqlite3.Connection, key: str, text: str) -> None:
-    db.execute("REPLACE INTO state VALUES (?, ?)", (key, text))
-
-
-def state_json(db: sqlite3.Connection, key: str) -> str | None:
-    row = db.execute("SELECT json FROM state WHERE key = ?", (key,)).fetchone()
-    return str(row[0]) if row else None
-
-
-def get_state(db: sqlite3.Connection, key: str) -> Any:
-    return json.loads(state_json(db, key) or "null")
+Change = Callable[[LedgerConnection], object]
 
 
 class Records(ABC):
-    reader: sqlite3.Connection
+    reader: LedgerConnection
 
     @abstractmethod
     def commit_later(self, change: Change) -> None:
@@ -42,19 +26,19 @@ class Records(ABC):
         self.commit_later(change)
 
     @abstractmethod
-    def reading(self) -> AbstractContextManager[sqlite3.Connection]:
+    def reading(self) -> AbstractContextManager[LedgerConnection]:
         """A connection for long queries in another thread."""
 
     def remember(self, key: str, value: object, *, lazily: bool = False) -> None:
         """Keep JSON across restarts. None forgets it."""
         if value is None:
-            self.commit_later(lambda db: db.execute("DELETE FROM state WHERE key = ?", (key,)))
+            self.commit_later(lambda db: delete_state(db, key))
         else:
             self.remember_json(key, json.dumps(value), lazily=lazily)
 
     def remember_json(self, key: str, text: str, *, lazily: bool = False) -> None:
         commit = self.commit_lazily if lazily else self.commit_later
-        commit(lambda db: _put_json(db, key, text))
+        commit(lambda db: put_state_json(db, key, text))
 
     def recall(self, key: str) -> Any:
         return get_state(self.reader, key)
@@ -68,5 +52,5 @@ class MemoryRecords(Records):
     def commit_later(self, change: Change) -> None:
         change(self.reader)
 
-    def reading(self) -> AbstractContextManager[sqlite3.Connection]:
+    def reading(self) -> AbstractContextManager[LedgerConnection]:
         return nullcontext(self.reader)

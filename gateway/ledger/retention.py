@@ -1,12 +1,12 @@
 """Forgets old raw readings. Quarters, sessions and counters stay for good."""
 
-from sqlite3 import Connection
+from gateway.ledger.database import LedgerConnection
 
 _TRAILS_AT_ONCE = 20  # keeps each change short, for the control step's sake
 Place = tuple[str, str]  # device and counter
 
 
-def forget_readings(db: Connection, before_s: float, after: Place) -> Place | None:
+def forget_readings(db: LedgerConnection, before_s: float, after: Place) -> Place | None:
     """Works through a few counters. Returns where to go on, or None at the end."""
     for _ in range(_TRAILS_AT_ONCE):
         query = "SELECT device, name FROM readings WHERE (device, name) > (?, ?) ORDER BY device, name LIMIT 1"

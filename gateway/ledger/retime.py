@@ -1,18 +1,17 @@
 """Moves what was booked under a wrong clock to when it happened. No total changes."""
 
-from sqlite3 import Connection
-
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import Kind, book
 from optimizer.timegrid import quarter_start_s
 
 _SLACK_S = 60
 
 
-def booked_until_s(db: Connection) -> float:
+def booked_until_s(db: LedgerConnection) -> float:
     return float(db.execute("SELECT coalesce(max(time_s), 0) FROM counters").fetchone()[0])
 
 
-def retime(db: Connection, from_s: float, by_s: float) -> None:
+def retime(db: LedgerConnection, from_s: float, by_s: float) -> None:
     """Everything from a moment on, by so many seconds."""
 
     def moved(time_s: float | None, claimed_s: float | None) -> float | None:
@@ -57,7 +56,7 @@ def retime(db: Connection, from_s: float, by_s: float) -> None:
     db.execute("DELETE FROM holds WHERE start_s >= ?", (first_s,))
 
 
-def rewind(db: Connection, now_s: float, unseen_s: float = 1) -> None:
+def rewind(db: LedgerConnection, now_s: float, unseen_s: float = 1) -> None:
     """Let counters go on from a time before their last reading. What they have booked stays where it is.
 
     Their next rise is spread over `unseen_s` before now.

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+from gateway.ledger.database import LedgerConnection
 from protocols.errors import InputError
 
 _APPLICATION_ID = 0x53474154  # "SGAT"
@@ -86,7 +87,7 @@ MIGRATIONS = (
 )
 
 
-def connect(path: Path, *, write: bool) -> sqlite3.Connection:
+def connect(path: Path, *, write: bool) -> LedgerConnection:
     """Raises InputError for a file that is not ours, or is from a later version, and leaves it untouched."""
     if write:
         with suppress(OSError):  # SQLite will say why. It gives its journals the same mode.
@@ -105,7 +106,7 @@ def connect(path: Path, *, write: bool) -> sqlite3.Connection:
 
 
 @contextmanager
-def opened(path: Path, *, write: bool) -> Iterator[sqlite3.Connection]:
+def opened(path: Path, *, write: bool) -> Iterator[LedgerConnection]:
     """For commands. Damage may show only when its page is read."""
     with closing(connect(path, write=write)) as db:
         try:
@@ -116,11 +117,11 @@ def opened(path: Path, *, write: bool) -> Iterator[sqlite3.Connection]:
             raise InputError.at(path, None, f"is damaged, so restore a backup: {error}") from None
 
 
-def version(db: sqlite3.Connection) -> int:
+def version(db: LedgerConnection) -> int:
     return int(db.execute("PRAGMA user_version").fetchone()[0])
 
 
-def _prepare(db: sqlite3.Connection, path: Path, write: bool) -> None:
+def _prepare(db: LedgerConnection, path: Path, write: bool) -> None:
     ours = db.execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID
     if not ours and db.execute("SELECT 1 FROM sqlite_master").fetchone():
         raise InputError.at(path, None, "is a database of some other program")

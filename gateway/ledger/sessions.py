@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 from itertools import pairwise
-from sqlite3 import Connection
 from typing import NamedTuple
 
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book, load_counter
 from gateway.ledger.idle import IdleRegister
 from gateway.ledger.trail import Trail
@@ -39,10 +39,10 @@ class ChargerBook:
     rated_kw: float
     remarks: list[str] = field(default_factory=list)  # for the log
 
-    def running(self, db: Connection) -> list[Booked]:
+    def running(self, db: LedgerConnection) -> list[Booked]:
         return [self._booked(db, row) for row in self._find(db, "stop_s IS NULL ORDER BY start_s")]
 
-    def start(self, db: Connection, start: Start) -> Booked:
+    def start(self, db: LedgerConnection, start: Start) -> Booked:
         stamp, connector = start.stamp, start.connector
         # With a wrong clock, two sessions can claim the same start. Only a running one can then be the same.
         same = "connector = ? AND tag = ? AND meter_start_kwh IS ? AND claimed_start_s IS ? AND "
@@ -60,7 +60,7 @@ class ChargerBook:
         idle.settle(stamp.time_s)
         return self._booked(db, session)
 
-    def sample(self, db: Connection, connector: int, transaction_id: int | None, sample: Sample) -> Booked:
+    def sample(self, db: LedgerConnection, connector: int, transaction_id: int | None, sample: Sample) -> Booked:
         stamp, value_kwh = sample.stamp, sample.reading.import_kwh
         if transaction_id is not None:
             session = self._session_of(db, connector, transaction_id, stamp) or self._adopt(
@@ -83,7 +83,7 @@ class ChargerBook:
             return self._take(db, around, stamp, value_kwh)
         return self._booked(db, around)
 
-    def stopping(self, db: Connection, stop: Stop) -> SessionRow | None:
+    def stopping(self, db: LedgerConnection, stop: Stop) -> SessionRow | None:
         """The session that a stop means, if that is unambiguous."""
         named = self._find(db, "transaction_id = ? ORDER BY id DESC LIMIT 20", stop.transaction_id)
         if own := [session for session in named if session.id == stop.transaction_id]:
@@ -103,12 +103,12 @@ class ChargerBook:
             running = fitting or [s for s in running if self._trail(db, s).could_end_at(stop.stamp, stop.meter_kwh)]
         return running[0] if len(running) == 1 else None
 
-    def stop_sample(self, db: Connection, stop: Stop, sample: Sample) -> None:
+    def stop_sample(self, db: LedgerConnection, stop: Stop, sample: Sample) -> None:
         """One of the readings that a stop carries."""
         if sample.reading.import_kwh is not None and (session := self.stopping(db, stop)):
             self._take(db, session, sample.stamp, sample.reading.import_kwh)
 
-    def stop(self, db: Connection, stop: Stop) -> Booked:
+    def stop(self, db: LedgerConnection, stop: Stop) -> Booked:
         session = self.stopping(db, stop)
         if session is None:
             self.remarks.append(f"a stop of the unknown transaction {stop.transaction_id} matches no session")
@@ -133,7 +133,7 @@ class ChargerBook:
         idle.settle(session.start_s)
         return self._booked(db, session._replace(stop_s=stop_s))
 
-    def _complete(self, db: Connection, start: Start) -> SessionRow | None:
+    def _complete(self, db: LedgerConnection, start: Start) -> SessionRow | None:
         """A start that was overtaken by its own samples joins the session that they opened."""
         time_s = start.stamp.time_s
         later = self._find(db, "connector = ? AND start_s >= ? ORDER BY start_s LIMIT 1", start.connector, time_s)
@@ -151,7 +151,7 @@ class ChargerBook:
 
     def _open(
         self,
-        db: Connection,
+        db: LedgerConnection,
         connector: int,
         tag: str,
         stamp: Stamp,
@@ -176,7 +176,7 @@ class ChargerBook:
             self._flag(db, session, "time_corrected")
         return session
 
-    def _adopt(self, db: Connection, connector: int, transaction_id: int, sample: Sample) -> SessionRow:
+    def _adopt(self, db: LedgerConnection, connector: int, transaction_id: int, sample: Sample) -> SessionRow:
         """A session that was never announced starts at its first reading, never at zero."""
         idle, value_kwh = self._idle(db, connector), sample.reading.import_kwh
         if value_kwh and idle.trail().fits(sample.stamp, value_kwh):
@@ -186,7 +186,7 @@ class ChargerBook:
         idle.settle(session.start_s)
         return session
 
-    def _session_of(self, db: Connection, connector: int, transaction_id: int, stamp: Stamp) -> SessionRow | None:
+    def _session_of(self, db: LedgerConnection, connector: int, transaction_id: int, stamp: Stamp) -> SessionRow | None:
         named = self._find(
             db, "transaction_id = ? AND +connector = ? ORDER BY id DESC LIMIT 1", transaction_id, connector
         )
@@ -203,11 +203,11 @@ class ChargerBook:
             return session
         return self._around(db, connector, stamp.time_s, _CLOSING_S)
 
-    def _around(self, db: Connection, connector: int, time_s: float, grace_s: float = 0) -> SessionRow | None:
+    def _around(self, db: LedgerConnection, connector: int, time_s: float, grace_s: float = 0) -> SessionRow | None:
         latest = self._find(db, "connector = ? AND start_s <= ? ORDER BY start_s DESC LIMIT 1", connector, time_s)
         return latest[0] if latest and (latest[0].stop_s is None or time_s < latest[0].stop_s + grace_s) else None
 
-    def _is_session_register(self, db: Connection, session: SessionRow, stamp: Stamp, value_kwh: float) -> bool:
+    def _is_session_register(self, db: LedgerConnection, session: SessionRow, stamp: Stamp, value_kwh: float) -> bool:
         """Whether a reading with no transaction id is of the counter that the session started on."""
         lifetime = self._idle(db, session.connector).trail().counter
         other = session.meter_start_kwh == 0 and lifetime is not None and lifetime.value_kwh > 0.1
@@ -216,7 +216,7 @@ class ChargerBook:
 
     def _take(
         self,
-        db: Connection,
+        db: LedgerConnection,
         session: SessionRow,
         stamp: Stamp,
         value_kwh: float,
@@ -243,22 +243,22 @@ class ChargerBook:
             self._flag(db, session, "time_corrected")
         return Booked(session, trail.counter.total_kwh if trail.counter else 0.0)
 
-    def _flag(self, db: Connection, session: SessionRow, flag: str) -> None:
+    def _flag(self, db: LedgerConnection, session: SessionRow, flag: str) -> None:
         db.execute(
             "UPDATE sessions SET flags = trim(flags || ' ' || ?1) WHERE id = ?2 AND NOT instr(flags, ?1)",
             (flag, session.id),
         )
 
-    def _find(self, db: Connection, condition: str, *values: object) -> list[SessionRow]:
+    def _find(self, db: LedgerConnection, condition: str, *values: object) -> list[SessionRow]:
         query = f"SELECT {_COLUMNS} FROM sessions WHERE charger = ? AND {condition}"
         return [SessionRow(*row) for row in db.execute(query, (self.charger, *values))]
 
-    def _booked(self, db: Connection, session: SessionRow | None) -> Booked:
+    def _booked(self, db: LedgerConnection, session: SessionRow | None) -> Booked:
         counter = load_counter(db, self.charger, f"session {session.id}") if session else None
         return Booked(session, counter.total_kwh if counter else 0.0)
 
-    def _trail(self, db: Connection, session: SessionRow) -> Trail:
+    def _trail(self, db: LedgerConnection, session: SessionRow) -> Trail:
         return Trail(db, self.charger, f"session {session.id}", self.rated_kw)
 
-    def _idle(self, db: Connection, connector: int) -> IdleRegister:
+    def _idle(self, db: LedgerConnection, connector: int) -> IdleRegister:
         return IdleRegister(db, self.charger, connector, self.rated_kw)

@@ -13,12 +13,13 @@ from typing import Any, TypeVar
 from gateway.base.clock import Clock
 from gateway.base.event_log import EventLog
 from gateway.base.logs import log
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.lock import flush_request, held
 from gateway.ledger.records import Change, Records
 from gateway.ledger.schema import connect
 
 T = TypeVar("T")
-_Entry = tuple[Callable[[sqlite3.Connection], Any], asyncio.Future[Any] | None]
+_Entry = tuple[Callable[[LedgerConnection], Any], asyncio.Future[Any] | None]
 _SLICE_S = 0.02  # the longest that writing keeps the control step waiting
 _MAX_WAITING = 100_000
 _LAZY_S = 60
@@ -46,7 +47,7 @@ class Store(Records):
         self._closing = False
         self._writer = asyncio.create_task(self._write_until_closed())
 
-    def commit(self, change: Callable[[sqlite3.Connection], T]) -> "asyncio.Future[T]":
+    def commit(self, change: Callable[[LedgerConnection], T]) -> "asyncio.Future[T]":
         """Resolves once the change is on disk, or raises NotStored. Changes apply in the order given."""
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._waiting.append((change, future))
@@ -82,7 +83,7 @@ class Store(Records):
             self._allowance -= 1
             self._hurry()
 
-    def reading(self) -> AbstractContextManager[sqlite3.Connection]:
+    def reading(self) -> AbstractContextManager[LedgerConnection]:
         return closing(connect(self._path, write=False))
 
     async def close(self) -> None:

@@ -1,9 +1,9 @@
 """The market's quarters: what was scheduled, what was metered, the prices, and what that comes to."""
 
 from collections.abc import Iterable, Mapping
-from sqlite3 import Connection
 from typing import NamedTuple
 
+from gateway.ledger.database import LedgerConnection
 from optimizer.market.settlement import imbalance_cost
 from optimizer.timegrid import QUARTER_S
 
@@ -49,19 +49,19 @@ def as_record(trade: Trade) -> dict[str, float | None]:
     return {key: round(value, 6) + 0.0 if isinstance(value := values[key], float) else value for key in COLUMNS}
 
 
-def between(db: Connection, from_s: float, to_s: float) -> list[Trade]:
+def between(db: LedgerConnection, from_s: float, to_s: float) -> list[Trade]:
     query = "SELECT * FROM trades WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
     return [Trade(*row) for row in db.execute(query, (from_s, to_s))]
 
 
-def unpriced(db: Connection, from_s: float) -> list[int]:
+def unpriced(db: LedgerConnection, from_s: float) -> list[int]:
     return [
         start_s
         for (start_s,) in db.execute("SELECT start_s FROM trades WHERE start_s >= ? AND price IS NULL", (from_s,))
     ]
 
 
-def note(db: Connection, changes: Iterable[tuple[int, Mapping[str, float | None]]]) -> None:
+def note(db: LedgerConnection, changes: Iterable[tuple[int, Mapping[str, float | None]]]) -> None:
     """Sets some fields of some quarters, and books their costs anew. What stays the same is not written."""
     for start_s, fields in changes:
         (before,) = between(db, start_s, start_s + 1) or [Trade(start_s)]
@@ -79,7 +79,7 @@ def _costed(trade: Trade) -> Trade:
     return trade._replace(day_ahead_cost=bought, imbalance_cost=settled)
 
 
-def take_counters(db: Connection, meter: str, from_s: float, to_s: float) -> None:
+def take_counters(db: LedgerConnection, meter: str, from_s: float, to_s: float) -> None:
     """The meter's counters replace what its power readings added up to, where it counts both ways."""
     if db.execute("SELECT count(*) FROM counters WHERE device = ? AND time_s >= ?", (meter, from_s)).fetchone()[0] == 2:
         query = """SELECT start_s, import_kwh - export_kwh FROM energy JOIN trades USING (start_s)

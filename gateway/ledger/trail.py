@@ -1,10 +1,10 @@
 """A charger's counter with its past readings, so that a late reading can take its place between two others."""
 
 from dataclasses import dataclass
-from sqlite3 import Connection
 from typing import NamedTuple
 
 from gateway.ledger.counter import Counter, advance, plausible
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import load_counter, save_counter
 from protocols.ocpp.messages import Stamp
 
@@ -23,7 +23,7 @@ class Change(NamedTuple):
 
 @dataclass
 class Trail:
-    db: Connection
+    db: LedgerConnection
     device: str
     name: str
     rated_kw: float

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable
 from datetime import date, datetime, timedelta
-from sqlite3 import Connection
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from gateway.base.logs import log
 from gateway.base.series import Series
 from gateway.base.times import iso
 from gateway.ledger import trades
-from gateway.ledger.records import put_state
+from gateway.ledger.database import LedgerConnection
+from gateway.ledger.state import put_state
 from gateway.planning.service import PlanningService
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import prefix
@@ -113,7 +113,7 @@ class Schedules:
         )
         rows = [(int(start_s), {"scheduled_kw": whole, "battery_kw": own}) for start_s, whole, own in quarters]
 
-        def change(db: Connection) -> None:
+        def change(db: LedgerConnection) -> None:
             trades.note(db, rows)
             put_state(db, _STORED_AS, days)
 

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from sqlite3 import Connection
 
 from gateway.control.state import ConnectorKey
 from gateway.devices.chargers.connector import Connector
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book_reading, load_counter
 from gateway.ledger.sessions import Booked, ChargerBook
 from gateway.ledger.store import NotStored
@@ -52,7 +52,7 @@ class Backend:
             self._follow(name, booked, power_kw, now_s)
         self._context.plan_soon("the backend has sent readings")
 
-    def _book(self, db: Connection, name: str, energy: Energy) -> tuple[list[Booked], float | None]:
+    def _book(self, db: LedgerConnection, name: str, energy: Energy) -> tuple[list[Booked], float | None]:
         """Also returns the mean power since the reading before."""
         time_s, kwh = energy.measure_time.timestamp(), abs(energy.kwh)
         if name in self._others:
@@ -79,7 +79,7 @@ class Backend:
             return booked, None
         return booked, (booked[-1].energy_kwh - before.total_kwh) * 3600 / (time_s - before.time_s)
 
-    def _stop(self, db: Connection, name: str) -> Booked:
+    def _stop(self, db: LedgerConnection, name: str) -> Booked:
         """At its last reading."""
         charger, connector = self._connectors[name].state.key
         for session, _ in self._books[charger].running(db):

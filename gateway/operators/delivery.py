@@ -1,10 +1,10 @@
 """An answer, completed with what the grid meter has measured since."""
 
 from collections.abc import Sequence
-from sqlite3 import Connection
 from typing import Any
 
 from gateway.base.times import seconds_of
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.operator_requests import OperatorRequest
 from gateway.operators.commitments import Commitment, settle
 from gateway.operators.metering import meter_kw
@@ -12,7 +12,7 @@ from gateway.sitefile.schema import SiteFile
 
 
 def delivered(
-    db: Connection,
+    db: LedgerConnection,
     site: SiteFile,
     dealing: OperatorRequest,
     standing: Sequence[Commitment],

@@ -5,12 +5,12 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from sqlite3 import Connection
 
 from gateway.base.logs import log
-from gateway.ledger import operator_requests
+from gateway.ledger import operator_requests, oscp_queue
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.operator_requests import OperatorRequest
-from gateway.ledger.records import put_state
+from gateway.ledger.state import put_state
 from gateway.ledger.store import NotStored
 from gateway.operators.backend import Backend
 from gateway.operators.capacity import Cap, Capacity, merged, node_of, read_caps
@@ -64,7 +64,7 @@ class Exchange:
         text = f"its limits for {', '.join(sorted(void))} are not kept: the site file's names have changed"
         context.event_log.alarm("oscp", "void_limits", text if void else None)
         if (context.store.recall("oscp/peer") or {}).get("origin") != self.peer.terms.origin:
-            context.store.commit_later(lambda db: db.execute("DELETE FROM outbox WHERE place < 0"))  # old greetings
+            context.store.commit_later(oscp_queue.remove_urgent)  # old greetings
         self._silent = self.peer.is_silent(context.clock.now())
         self._capacity = Capacity(context.site, self._standing, silent=self._silent)
         self._turn, self._terms_changed = asyncio.Lock(), asyncio.Event()
@@ -115,7 +115,7 @@ class Exchange:
         standing = merged(self._standing, caps, now_s, past_s=self._context.clock.surely_past_s, continues=continues)
         dealing = OperatorRequest(OSCP_SENDER, key, "capacity", now_s, body.model_dump(mode="json"), "accepted", caps)
 
-        def change(db: Connection) -> None:
+        def change(db: LedgerConnection) -> None:
             operator_requests.save(db, dealing)
             put_state(db, "oscp/caps", {self._group_id: standing})
 
@@ -136,14 +136,14 @@ class Exchange:
     ) -> None:
         before = self.peer.terms
 
-        def change(db: Connection) -> None:
+        def change(db: LedgerConnection) -> None:
             put_state(db, "oscp/peer", vars(terms))
             if dealing:
                 operator_requests.save(db, dealing)
             if before.url and not terms.url:  # nothing is owed to an operator that has left
-                db.execute("DELETE FROM outbox WHERE via = 'http'")
+                oscp_queue.remove_for_transport(db, "http")
             if before.awaiting_register and not terms.awaiting_register:  # its answer shows that ours has arrived
-                db.execute("DELETE FROM outbox WHERE message = 'register'")
+                oscp_queue.remove_named(db, "register")
             for reply in replies:
                 self.outbox.add(db, reply, replaces=reply.message, via="http" if reply.message == "register" else None)
 

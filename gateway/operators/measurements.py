@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from sqlite3 import Connection
 
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import SETTLE_S, load_counter
-from gateway.ledger.records import get_state, put_state
+from gateway.ledger.energy_queries import quarter_import_kwh
+from gateway.ledger.session_queries import sessions_ended
+from gateway.ledger.state import get_state, put_state
 from gateway.ledger.store import NotStored
 from gateway.operators.capacity import groups
 from gateway.operators.exchange import Exchange
@@ -37,7 +39,7 @@ class Measurements:
                 while await store.commit(partial(self._report_next, now_s=clock.now())):
                     self._exchange.outbox.wake()
 
-    def _report_next(self, db: Connection, now_s: float) -> bool:
+    def _report_next(self, db: LedgerConnection, now_s: float) -> bool:
         """Queues the oldest quarter that is due, and notes that in the same commit."""
         stored, due_s = get_state(db, "oscp/measured") or {}, quarter_start_s(now_s - SETTLE_S)
         from_s = max(stored.get("until_s", due_s - QUARTER_S), due_s - _CATCH_UP_S)
@@ -56,9 +58,8 @@ class Measurements:
                 values = [measured(f"group/{group_id}", *pair) for pair in zip(("IMPORT", "EXPORT"), kwh, strict=True)]
                 body = {"group_id": group_id, "measurements": values}
                 self._exchange.outbox.add(db, letter("update_group_measurements", body))
-        query = "SELECT import_kwh FROM energy WHERE device = ? AND start_s = ?"
-        booked = ((c.id, db.execute(query, (c.id, from_s)).fetchone()) for c in self._context.site.chargers)
-        assets = [(name, measured(name, "IMPORT", row[0])) for name, row in booked if row]
+        booked = ((c.id, quarter_import_kwh(db, c.id, from_s)) for c in self._context.site.chargers)
+        assets = [(name, measured(name, "IMPORT", import_kwh)) for name, import_kwh in booked if import_kwh is not None]
         if assets := assets + list(self._sessions(db, from_s, to_s, latest=to_s == due_s)):
             values = [{"asset_id": a, "asset_category": "CHARGING", "energy_measurement": e} for a, e in assets]
             body = {"group_id": self._own_group, "measurements": values}
@@ -66,12 +67,11 @@ class Measurements:
         put_state(db, "oscp/measured", {"until_s": to_s, "totals_kwh": totals_kwh})
         return True
 
-    def _sessions(self, db: Connection, from_s: float, to_s: float, *, latest: bool) -> Iterator[tuple[str, Json]]:
+    def _sessions(
+        self, db: LedgerConnection, from_s: float, to_s: float, *, latest: bool
+    ) -> Iterator[tuple[str, Json]]:
         """Each one's energy so far: those that ended in the quarter and, with the latest, those that run."""
-        query = """SELECT id, charger, connector, start_s, stop_s FROM sessions WHERE stop_s IS NULL AND ?3
-            UNION ALL SELECT * FROM (SELECT id, charger, connector, start_s, stop_s FROM sessions ORDER BY id DESC
-            LIMIT 20000) WHERE stop_s > ?1 AND (stop_s <= ?2 OR ?3)"""
-        for session, charger, connector, start_s, stop_s in db.execute(query, (from_s, to_s, latest)).fetchall():
+        for session, charger, connector, start_s, stop_s in sessions_ended(db, from_s, to_s, or_later=latest):
             if start_s < to_s and (counter := load_counter(db, charger, f"session {session}")):
                 so_far = energy(counter.total_kwh, "IMPORT", start_s, stop_s or counter.time_s)
                 yield f"{charger}/{connector}/session/{session}", so_far

@@ -1,9 +1,8 @@
 """What the ledger says of a group: for the operator's measurements, and for the record."""
 
-import json
-from sqlite3 import Connection
-
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import load_counter
+from gateway.ledger.energy_queries import group_totals
 from gateway.sitefile.schema import SiteFile
 from optimizer.timegrid import QUARTER_S
 from optimizer.wiring import CONNECTION
@@ -15,15 +14,15 @@ def devices_of(site: SiteFile, node: str) -> list[str]:
     return meters or [a.id for a in site.assets if node == CONNECTION or node in site.circuits_above(a.circuit)]
 
 
-def quarters_kwh(db: Connection, devices: list[str], from_s: float, to_s: float) -> dict[int, tuple[float, float]]:
+def quarters_kwh(
+    db: LedgerConnection, devices: list[str], from_s: float, to_s: float
+) -> dict[int, tuple[float, float]]:
     """Import and export in each booked quarter that overlaps a span. Several devices are netted."""
-    query = """SELECT start_s, total(import_kwh), total(export_kwh) FROM energy
-        WHERE device IN (SELECT value FROM json_each(?)) AND start_s > ? AND start_s < ? GROUP BY start_s"""
-    rows = db.execute(query, (json.dumps(devices), from_s - QUARTER_S, to_s))
-    return {start_s: (a, b) if len(devices) == 1 else (max(0, a - b), max(0, b - a)) for start_s, a, b in rows}
+    totals = group_totals(db, devices, from_s, to_s).items()
+    return {start_s: (a, b) if len(devices) == 1 else (max(0, a - b), max(0, b - a)) for start_s, (a, b) in totals}
 
 
-def meter_kw(db: Connection, site: SiteFile, start_s: float) -> float | None:
+def meter_kw(db: LedgerConnection, site: SiteFile, start_s: float) -> float | None:
     """The grid meter's mean in a quarter, once it has counted to that quarter's end."""
     meter = site.grid_meter
     counter = meter and (load_counter(db, meter.id, "import") or load_counter(db, meter.id, "export"))

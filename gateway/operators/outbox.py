@@ -5,8 +5,9 @@ import json
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from sqlite3 import Connection
 
+from gateway.ledger import oscp_queue
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
 from protocols.errors import DeviceError
@@ -14,7 +15,6 @@ from protocols.oscp.client import OutgoingMessage
 from protocols.oscp.messages import Json
 from protocols.retry import Backoff
 
-MAX_WAITING = 20_000
 _GREETINGS = ("register", "handshake", "handshake_acknowledge")  # nothing else gets through before these
 _TRY_AGAIN = (401, 403, 408, 425, 429)
 Send = Callable[[OutgoingMessage], Awaitable[int]]
@@ -31,19 +31,13 @@ class Outbox:
         self._hurries = {via: asyncio.Event() for via in transports}
 
     def add(
-        self, db: Connection, sent: OutgoingMessage, *, replaces: str | None = None, via: str | None = None
+        self, db: LedgerConnection, sent: OutgoingMessage, *, replaces: str | None = None, via: str | None = None
     ) -> None:
         """Within a change to the ledger; `wake` once that is committed. Of one `replaces`, only the newest waits."""
         for way in [via] if via else self._in_use():
-            db.execute("DELETE FROM outbox WHERE via = ? AND replaces = ?", (way, replaces))
-            row = way, -1 if sent.message in _GREETINGS else 0, replaces, *sent
-            newest = db.execute("INSERT INTO outbox VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid or 0
-            if newest % 100 == 0 and db.execute("SELECT count(*) FROM outbox").fetchone()[0] > MAX_WAITING:
-                db.execute(
-                    "DELETE FROM outbox WHERE id IN (SELECT id FROM outbox WHERE place >= 0 ORDER BY id LIMIT 100)"
-                )
+            if oscp_queue.enqueue(db, way, sent, urgent=sent.message in _GREETINGS, replaces=replaces):
                 self._context.event_log.fault(
-                    "oscp", "outbox", f"{MAX_WAITING} messages wait, so the oldest are dropped"
+                    "oscp", "outbox", f"{oscp_queue.MAX_WAITING} messages wait, so the oldest are dropped"
                 )
 
     async def put(self, sent: OutgoingMessage, *, replaces: str | None = None) -> None:
@@ -63,17 +57,14 @@ class Outbox:
 
     async def _deliver(self, via: str) -> None:
         context, backoff = self._context, Backoff(first_s=2, longest_s=300)
-        query = (
-            "SELECT id, message, body, request_id, correlation_id FROM outbox WHERE via = ? ORDER BY place, id LIMIT 1"
-        )
         while True:
             self._wakes[via].clear()
             self._hurries[via].clear()
-            if (row := context.store.reader.execute(query, (via,)).fetchone()) is None:
+            if (queued := oscp_queue.first(context.store.reader, via)) is None:
                 await self._wakes[via].wait()
                 continue
             with context.clock.busy():
-                problem = await self._try(via, row[0], OutgoingMessage(*row[1:]))
+                problem = await self._try(via, queued.id, OutgoingMessage(*queued[1:]))
             context.event_log.alarm(
                 "oscp",
                 "unsent_mqtt" if via == "mqtt" else "unsent_http",
@@ -90,8 +81,7 @@ class Outbox:
         try:
             status = await self._transports[via](sent)
             if status == 500:  # a message that the peer chokes on must not hold up the rest
-                query = "UPDATE outbox SET place = place + 1 WHERE id = ? AND place >= 0"
-                await store.commit(lambda db: db.execute(query, (row_id,)))
+                await store.commit(lambda db: oscp_queue.postpone(db, row_id))
             final = (400 <= status < 500 or status == 501) and status not in _TRY_AGAIN and sent.message != "register"
             if status >= 300 and not final:
                 return f"{sent.message} got status {status}{', and redirects are not followed' * (status < 400)}"
@@ -99,7 +89,7 @@ class Outbox:
                 self._context.event_log.fault(
                     "oscp", sent.message, f"the operator refused {sent.message} with {status}"
                 )
-            await store.commit(lambda db: db.execute("DELETE FROM outbox WHERE id = ?", (row_id,)))
+            await store.commit(lambda db: oscp_queue.remove(db, row_id))
         except (DeviceError, NotStored) as error:
             return str(error)
         return None

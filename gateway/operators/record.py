@@ -1,11 +1,11 @@
 """Every limit, request and order as rows: who sent it, the answer, and what was measured."""
 
 from collections.abc import Iterator
-from sqlite3 import Connection
 from typing import Any
 
 from gateway.base.times import seconds_of
 from gateway.ledger import operator_requests
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.operator_requests import OperatorRequest
 from gateway.operators.capacity import groups
 from gateway.operators.delivery import delivered
@@ -20,7 +20,7 @@ COLUMNS = (
 Row = dict[str, Any]
 
 
-def rows(db: Connection, site: SiteFile) -> Iterator[Row]:
+def rows(db: LedgerConnection, site: SiteFile) -> Iterator[Row]:
     """Times are seconds since 1970."""
     for dealing in operator_requests.all_of(db):
         if read := {"capacity": _limit, "request": _request, "order": _order}.get(dealing.kind):
@@ -28,7 +28,7 @@ def rows(db: Connection, site: SiteFile) -> Iterator[Row]:
             yield from (common | row for row in read(db, site, dealing))
 
 
-def _limit(db: Connection, site: SiteFile, dealing: OperatorRequest) -> Iterator[Row]:
+def _limit(db: LedgerConnection, site: SiteFile, dealing: OperatorRequest) -> Iterator[Row]:
     body = dealing.body
     node, way = groups(site).get(body["group_id"]), int(body["type"].endswith("GENERATION"))
     devices = [] if node is None else devices_of(site, node)
@@ -50,7 +50,7 @@ def _limit(db: Connection, site: SiteFile, dealing: OperatorRequest) -> Iterator
         }
 
 
-def _request(db: Connection, site: SiteFile, dealing: OperatorRequest) -> Iterator[Row]:
+def _request(db: LedgerConnection, site: SiteFile, dealing: OperatorRequest) -> Iterator[Row]:
     answer, promised_s = delivered(db, site, dealing, []), {row[0] for row in dealing.terms["claims"]}
     for place, period in enumerate(answer["periods"]):
         start_s = seconds_of(period["start"])
@@ -69,7 +69,7 @@ def _request(db: Connection, site: SiteFile, dealing: OperatorRequest) -> Iterat
         }
 
 
-def _order(db: Connection, site: SiteFile, dealing: OperatorRequest) -> Iterator[Row]:
+def _order(db: LedgerConnection, site: SiteFile, dealing: OperatorRequest) -> Iterator[Row]:
     answer, bound = dealing.answer, [row for rows in dealing.terms.values() for row in rows]
     size_kw = dealing.body.get("power_kw", answer.get("export_limit_kw"))
     yield {key: answer.get(key) for key in ("status", "baseline_kw", "measured_kw", "delivered_kwh")} | {

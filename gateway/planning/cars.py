@@ -9,6 +9,7 @@ from gateway.control.connectors import ConnectorMemory
 from gateway.control.state import ConnectorKey
 from gateway.devices.chargers.connector import Connector
 from gateway.forecast.stays import STRANGER_KWH, STRANGER_STAY_HOURS, SimilarSessions
+from gateway.ledger.past import record_missing_energy
 from gateway.ledger.records import Records
 from gateway.ledger.sessions import SessionRow
 from gateway.sitefile.schema import SiteFile
@@ -178,7 +179,7 @@ class ConnectedCars:
         else:
             missing_kwh = max(0.0, min(seen.max_kw * hours, seen.foreseen.energy_kwh) - seen.had_kwh)
         row = *seen.key, seen.start_s, missing_kwh
-        self._records.commit_later(lambda db: db.execute("REPLACE INTO endings VALUES (?, ?, ?, ?)", row))
+        self._records.commit_later(lambda db: record_missing_energy(db, *row))
 
     def waiting(self) -> dict[ConnectorKey, WaitingCar]:
         found = {}

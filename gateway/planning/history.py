@@ -1,12 +1,12 @@
 """What the past leaves for the next plan. All of it outlives a restart."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime
 from functools import partial
-from sqlite3 import Connection
 
 from gateway.base.series import Series
 from gateway.control.state import Commands, DeviceState
+from gateway.ledger import energy_queries, past
 from gateway.ledger.records import Records
 from gateway.planning.heater_record import HeaterRecord
 from gateway.sitefile.schema import SiteFile
@@ -15,10 +15,6 @@ from optimizer.timegrid import QUARTER_S, quarter_start_s, slot_start_s
 from protocols.readings import Switching
 
 _SAVE_S = 60
-
-
-def _replace(table: str, rows: Sequence[tuple[object, ...]], db: Connection) -> None:
-    db.executemany(f"REPLACE INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows)
 
 
 def curtailed(commands: Commands, devices: Mapping[str, DeviceState]) -> list[str]:
@@ -60,16 +56,16 @@ class History:
         for name in (*off, *curtailed(commands, self._devices)):
             if self._noted.get(name) != quarter_s:
                 self._noted[name] = quarter_s
-                self._store.commit_later(partial(_replace, "holds", [(name, quarter_s)]))
+                self._store.commit_later(partial(past.record_held_off, device=name, start_s=quarter_s))
 
     def _note_series(self, series: Series, quarter_s: int) -> None:
         """Files and feeds forget yesterday's prices and limits, which a replay needs."""
         if self._noted.get(None) != quarter_s:
             known = (layer for layer in (series, series.prices) if layer and layer.start_s <= quarter_s < layer.end_s)
             end_s = quarter_s + QUARTER_S
-            if rows := [(c, quarter_s, layer.mean(c, quarter_s, end_s)) for layer in known for c in layer.columns]:
+            if values := [(c, layer.mean(c, quarter_s, end_s)) for layer in known for c in layer.columns]:
                 self._noted[None] = quarter_s
-                self._store.commit_later(partial(_replace, "series", rows))
+                self._store.commit_later(partial(past.record_columns, start_s=quarter_s, values=values))
 
     def standing_commands(self, now_s: float) -> dict[str, Switching]:
         """The last command of each heater, where its lease has not run out."""
@@ -96,8 +92,7 @@ class History:
     def _imported_kwh(self, from_s: int) -> float:
         if (meter := self._site.grid_meter) is None:
             return 0.0
-        query = "SELECT total(import_kwh) FROM energy WHERE device = ? AND start_s >= ?"
-        return float(self._store.reader.execute(query, (meter.id, from_s)).fetchone()[0])
+        return energy_queries.import_since_kwh(self._store.reader, meter.id, from_s)
 
     def peak_kw(self, now_s: float) -> float:
         tariff, (period_s, _) = self._site.tariff, billing_period_s(self._site, now_s)
@@ -108,8 +103,6 @@ class History:
         peak_kw = tariff.peak_so_far_kw if self._peak_setting["time_s"] >= period_s else 0.0
         if meter := self._site.grid_meter:
             slot_s = 60 * tariff.peak_minutes
-            query = """SELECT max(kwh) FROM (SELECT total(import_kwh) AS kwh FROM energy
-                WHERE device = ?1 AND start_s >= ?2 GROUP BY (start_s - ?2) / ?3)"""
-            (kwh,) = self._store.reader.execute(query, (meter.id, int(period_s), slot_s)).fetchone()
-            peak_kw = max(peak_kw, (kwh or 0.0) * 3600 / slot_s)
+            kwh = energy_queries.peak_import_kwh(self._store.reader, meter.id, int(period_s), slot_s)
+            peak_kw = max(peak_kw, kwh * 3600 / slot_s)
         return peak_kw

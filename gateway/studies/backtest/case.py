@@ -6,7 +6,6 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from pathlib import Path
-from sqlite3 import Connection
 
 import numpy as np
 
@@ -16,8 +15,10 @@ from gateway.base.validation import dotted
 from gateway.forecast import measured
 from gateway.forecast.forecaster import PAST_S
 from gateway.ledger import past
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.past import PastSession
 from gateway.ledger.schema import opened
+from gateway.ledger.session_queries import running_sessions
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.offline import with_price_file
 from gateway.sitefile.past_sessions import Flaws, mended, read_past_sessions
@@ -108,12 +109,12 @@ def load_case(loaded: LoadedSite, sources: BacktestSources) -> Case:
     return Case(site, series, start_s, end_s, history, replayed, flaws, {n: c for n, c in filled.items() if c})
 
 
-def _booked_visits(db: Connection, site: SiteFile, flaws: Flaws) -> list[PastSession]:
+def _booked_visits(db: LedgerConnection, site: SiteFile, flaws: Flaws) -> list[PastSession]:
     def place(charger: str, time_s: float) -> str:
         return f"{charger} at {to_the_minute(time_s, site.zone)}"
 
-    for charger, start_s in db.execute("SELECT charger, start_s FROM sessions WHERE stop_s IS NULL"):
-        flaws.add("unfinished", place(charger, start_s))
+    for session in running_sessions(db):
+        flaws.add("unfinished", place(session.charger, session.start_s))
     return mended(((place(v.charger, v.arrival_s), v) for v in past.visits(db, -math.inf, math.inf)), site, flaws)
 
 
@@ -125,7 +126,9 @@ def _files(site: SiteFile, path: Path | None, *, must_have_all: bool) -> list[Se
     return files
 
 
-def _known_s(site: SiteFile, files: list[Series], visits: list[PastSession], db: Connection | None) -> list[float]:
+def _known_s(
+    site: SiteFile, files: list[Series], visits: list[PastSession], db: LedgerConnection | None
+) -> list[float]:
     """The first and the last moment of which there is something to replay; nothing if there is none."""
     moments: list[float] = []
     if visits:
@@ -161,7 +164,9 @@ def _period_s(site: SiteFile, sources: BacktestSources, first_s: float, last_s: 
     return start_s, end_s
 
 
-def _columns(site: SiteFile, files: list[Series], db: Connection | None, from_s: int, count: int) -> dict[str, Array]:
+def _columns(
+    site: SiteFile, files: list[Series], db: LedgerConnection | None, from_s: int, count: int
+) -> dict[str, Array]:
     columns = {}
     for name in {name for _, signal in site.signals for name in signal.columns}:
         values = columns[name] = past.column(db, name, from_s, count) if db else np.full(count, np.nan)
@@ -176,7 +181,7 @@ def _leave_to_learn(
     loaded: LoadedSite,
     site: SiteFile,
     columns: dict[str, Array],
-    db: Connection | None,
+    db: LedgerConnection | None,
     from_s: int,
     count: int,
 ) -> SiteFile:
