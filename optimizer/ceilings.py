@@ -9,7 +9,7 @@ from optimizer.wiring import CONNECTION
 
 def lowest_kw(problem: Problem, fuse_a: float | None, *signals: Signal | None) -> list[float]:
     """Fuses count as balanced here; the control step holds each phase."""
-    fuse_kw = math.inf if fuse_a is None else problem.site.balanced_kw(fuse_a)
+    fuse_kw = math.inf if fuse_a is None else problem.site.supply.power_kw(fuse_a)
     limits = [[fuse_kw] * problem.grid.periods, *(problem.values(s) for s in signals if s is not None)]
     return [min(values) for values in zip(*limits, strict=True)]
 

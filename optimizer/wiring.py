@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from optimizer.electrical import LINES, Wiring
 from optimizer.signal import Limit, Signal, Varying
 from optimizer.spec import Name, Positive, Spec, SpecError, Timezone
 
@@ -23,9 +24,14 @@ class Connection(Spec):
     voltage_v: Voltage = 230
     load_kw: Varying = Signal.of(0)
 
-    def balanced_kw(self, current_a: float) -> float:
-        """The power of the same current on every phase."""
-        return current_a * self.phases * self.voltage_v / 1000
+    @property
+    def supply(self) -> Wiring:
+        """The connection's phases and voltage, for converting between current and power."""
+        return Wiring(self.phases, self.voltage_v, LINES[: self.phases])
+
+    def wiring_of(self, phases: int) -> Wiring:
+        """Return the wiring of a device on this supply of which only the number of phases is known."""
+        return Wiring(phases, self.voltage_v)
 
 
 class Circuit(Spec):

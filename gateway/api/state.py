@@ -10,16 +10,17 @@ from gateway.base.event_log import EventLog
 from gateway.base.series import Series
 from gateway.base.times import iso
 from gateway.control.connectors import SAMPLE_STALE_S
-from gateway.control.layout import POWER, Layout, use
+from gateway.control.layout import Layout, use
 from gateway.control.memory import ControlMemory
 from gateway.control.site_limits import buy_price
-from gateway.control.state import EXPORT, Commands, DeviceState, Snapshot
+from gateway.control.state import Commands, DeviceState, Snapshot
 from gateway.devices.chargers.central_system import CentralSystem
 from gateway.devices.chargers.charger import ChargerDriver
 from gateway.devices.chargers.connector import Connector
 from gateway.planning.overrides import NO_CONNECTOR
 from gateway.planning.rolling import RollingPlan
 from gateway.sitefile.schema import SiteFile
+from optimizer.electrical import Channel
 from optimizer.plan import Plan
 from optimizer.wiring import CONNECTION
 
@@ -93,8 +94,8 @@ class SiteStatus:
             return None if (limit_kw := min([own_kw, *external_limits])) == math.inf else round(limit_kw, 3)
 
         grid_kw = total_kw([site.grid_meter.id] if site.grid_meter else [])
-        if grid_kw is None and (CONNECTION, POWER) in memory.metered:  # a meter that gives only currents
-            grid_kw = round(memory.metered[CONNECTION, POWER], 3)
+        if grid_kw is None and (CONNECTION, Channel.POWER) in memory.metered:  # a meter that gives only currents
+            grid_kw = round(memory.metered[CONNECTION, Channel.POWER], 3)
         cars_kw = round(sum(self._power_kw(connector) or 0.0 for connector in self._chargers.connectors.values()), 3)
         parts_kw = [total_kw([a.id for a in assets]) for assets in (site.batteries, site.generators, site.heaters)]
         return {
@@ -108,8 +109,8 @@ class SiteStatus:
             "batteries_kw": parts_kw[0],
             "generators_kw": parts_kw[1],
             "heaters_kw": parts_kw[2],
-            "import_limit_kw": lowest_kw(snapshot.limits_kw.get(CONNECTION, math.inf), POWER),
-            "export_limit_kw": lowest_kw(snapshot.export_limit_kw, EXPORT),
+            "import_limit_kw": lowest_kw(snapshot.limits_kw.get(CONNECTION, math.inf), Channel.POWER),
+            "export_limit_kw": lowest_kw(snapshot.export_limit_kw, Channel.EXPORT),
             "price": None
             if series.prices and not series.prices.rows
             else round(buy_price(site, series, snapshot.now_s), 5),
@@ -124,7 +125,7 @@ class SiteStatus:
         for key, car in memory.cars.items():
             connector, charger = self._chargers.connectors.get(key), layout.chargers.get(key[0])
             if connector and charger and (power_kw := self._power_kw(connector)):
-                amps = 1000 * power_kw / (len(car.phases) * charger.spec.voltage_v)
+                amps = charger.wiring_on(car.phases).current_a(power_kw)
                 use(cars_a, layout.coefficients(charger, car.phases), amps)
         fuses: list[documents.Fuse] = []
         for node, fuse_a in ((CONNECTION, site.site.fuse_a), *((c.id, c.fuse_a) for c in site.circuits)):
@@ -186,8 +187,8 @@ class SiteStatus:
             return 0.0
         if self.moment.snapshot.now_s - state.measured_s >= SAMPLE_STALE_S:
             return None
-        voltage_v = self._layout.chargers[state.key[0]].spec.voltage_v
-        return sum(filter(None, state.current_a)) * voltage_v / 1000 if state.power_kw is None else state.power_kw
+        wiring = self._layout.chargers[state.key[0]].wiring
+        return wiring.summed_power_kw(sum(filter(None, state.current_a))) if state.power_kw is None else state.power_kw
 
     def _connector(self, connector: Connector) -> documents.Connector:
         state, cars = connector.state, self._rolling.cars

@@ -108,7 +108,7 @@ def _warnings(site: SiteFile, series: Series, fallbacks: dict[str, int], now_s: 
     if stopped := [name for name, fallback_a in fallbacks.items() if not fallback_a]:
         yield f"without the gateway, cars do not charge at {', '.join(stopped[:8])}{' and more' * (len(stopped) > 8)}"
     for charger in site.chargers:
-        if connection.fuse_a and charger.max_kw > _MOST_TIMES_THE_FUSE * connection.fuse_a * charger.kw_per_a:
+        if connection.fuse_a and charger.max_kw > _MOST_TIMES_THE_FUSE * charger.supply.power_kw(connection.fuse_a):
             yield f"{charger.id} is rated {charger.max_kw:g} kW, many times the main fuse: is its max_kw in W?"
         if charger.allow_no_password:
             yield f"anyone who can reach the OCPP port can pose as {charger.id}"

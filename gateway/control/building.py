@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.control.connectors import FOLLOW_S, CarStatus
-from gateway.control.layout import POWER, Layout
+from gateway.control.layout import Layout
 from gateway.control.state import Timed
+from optimizer.electrical import LINES, Channel
 
 _FIRST_HOLD_S = 8
 _LONGEST_HOLD_S = 128
@@ -52,7 +53,7 @@ def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: S
         cutting = (car.following and not confirmed) or (car.memory.limit_a < car.ceiling_a and not car.fixed)
         high_a = max(car.held_a, state.previous_a * car.following) if cutting or not trusted else measured_a or 0.0
         least_limit_a = math.inf if car.memory.ignoring else min(car.ceiling_a, car.memory.limit_a)
-        low_a = _least_a(layout, car, least_limit_a)
+        low_a = _least_a(car, least_limit_a)
         likely_a = min(least_limit_a, car.ceiling_a if measured_a is None else measured_a)
         cut_s = state.granted_s if state.previous_a > car.ceiling_a else -math.inf
         for index, per_amp in car.coefficients:
@@ -67,9 +68,9 @@ def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: S
                     span.last_cut_s = cut_s
 
 
-def _least_a(layout: Layout, car: CarStatus, limit_a: float) -> list[float]:
+def _least_a(car: CarStatus, limit_a: float) -> list[float]:
     """What the car draws for certain on each of the site's phases, and in kW."""
-    least, spec, state = [0.0] * (POWER + 1), car.charger.spec, car.state
+    least, spec, state = [0.0] * (Channel.POWER + 1), car.charger.spec, car.state
     if not car.measured_a:
         return least
     own = state.current_a[: spec.phases]
@@ -79,12 +80,12 @@ def _least_a(layout: Layout, car: CarStatus, limit_a: float) -> list[float]:
     else:  # only the power is known: a phase carries what the others cannot
         sum_a = min(car.measured_a, limit_a) * spec.phases
         own_a = [max(0.0, sum_a - (spec.phases - 1) * min(limit_a, car.charger.max_a))] * spec.phases
-    if wiring := layout.site_phases(car.charger):
-        for phase, amps in zip(wiring, own_a, strict=True):
+    if lines := car.charger.wiring.lines:
+        for phase, amps in zip(lines, own_a, strict=True):
             least[phase] = amps
     elif spec.phases == 3:
-        least[:POWER] = [min(own_a)] * 3
-    least[POWER] = sum_a * spec.voltage_v / 1000
+        least[: len(LINES)] = [min(own_a)] * len(LINES)
+    least[Channel.POWER] = car.charger.wiring.summed_power_kw(sum_a)
     return least
 
 

@@ -7,14 +7,15 @@ from gateway.control.connectors import CarStatus
 from gateway.control.layout import fit, use
 from gateway.control.sharing import Share
 from gateway.control.situation import Situation
-from gateway.control.state import EXPORT, CarTarget, ConnectorKey
+from gateway.control.state import CarTarget, ConnectorKey
+from optimizer.electrical import Channel
 
 _WORTH_A_WRITE_A = 3  # the least part of a raise that is sent before the rest fits
 
 
 def targets(at: Situation) -> Mapping[ConnectorKey, CarTarget]:
     """While we have promised to draw more, cars do not wait for the plan. That promise brings its own upper bound."""
-    promise = next((limit for limit in at.external_limits if limit.channel == EXPORT and not limit.firm), None)
+    promise = next((limit for limit in at.external_limits if limit.channel == Channel.EXPORT and not limit.firm), None)
     if promise is None:
         return at.targets.cars
     return {

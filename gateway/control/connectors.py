@@ -108,7 +108,7 @@ def _measured(state: ConnectorState, charger: ChargerLayout, now_s: float) -> tu
         return max(known), state.measured_s, True
     if state.power_kw is None:
         return None, -math.inf, False
-    mean_a = state.power_kw / charger.spec.kw_per_a
+    mean_a = charger.wiring.current_a(state.power_kw)
     return mean_a, state.measured_s, charger.spec.phases == 1 or mean_a < 0.3
 
 

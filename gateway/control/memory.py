@@ -8,9 +8,10 @@ from typing import NamedTuple
 from gateway.control.battery_status import BatteryMemory
 from gateway.control.building import Estimate
 from gateway.control.connectors import ConnectorMemory
-from gateway.control.layout import POWER, Layout
+from gateway.control.layout import Layout
 from gateway.control.meters import Doubt, MeterMemory
 from gateway.control.state import ConnectorKey
+from optimizer.electrical import Channel
 from optimizer.wiring import CONNECTION
 
 
@@ -35,13 +36,13 @@ class ControlMemory:
     estimates: dict[int, Estimate] = field(default_factory=dict)
     doubts: dict[int, Doubt] = field(default_factory=dict)  # a reload ends them
     cars_kw: float = 0.0
-    metered: dict[tuple[str, int], float] = field(default_factory=dict)  # by node and channel
+    metered: dict[tuple[str, Channel], float] = field(default_factory=dict)  # by node and channel
     export: ExportMemory | None = None
 
     @property
     def grid_kw(self) -> float | None:
         """None unless the main meter is fresh and believed."""
-        return self.metered.get((CONNECTION, POWER))
+        return self.metered.get((CONNECTION, Channel.POWER))
 
     def carried(self, old: Layout, new: Layout, devices: Collection[str]) -> "ControlMemory":
         """What still holds under new settings, of which `devices` are unchanged."""

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from gateway.control.connectors import CarStatus
-from gateway.control.layout import POWER, Layout
+from gateway.control.layout import Layout
 from gateway.control.state import ConnectorKey, DeviceState, Timed
+from optimizer.electrical import LINES
 
 _LAG_S = 2  # by which a meter and a charger may see the same change apart
 TELLING_A = 3
@@ -67,17 +68,19 @@ def channels(layout: Layout, meter: DeviceState, now_s: float) -> list[Timed | N
     power = meter.fresh(meter.power_kw, now_s)
     phases = [meter.fresh(timed, now_s) for timed in meter.current_a]
     known = [timed for timed in phases[: connection.phases] if timed]
-    kw_per_a = connection.voltage_v / 1000
+    supply = connection.supply
     if len(known) == connection.phases:
         if power is None:
-            power = Timed(sum(timed.value for timed in known) * kw_per_a, max(timed.time_s for timed in known))
+            power = Timed(
+                supply.summed_power_kw(sum(timed.value for timed in known)), max(timed.time_s for timed in known)
+            )
         elif all(timed.value >= 0 for timed in known):
             # Many meters give current no sign. A phase exports for certain only if the power leaves no other way.
             sum_a = sum(timed.value for timed in known)
             phases = [
                 timed._replace(value=-timed.value)
-                if timed and power.value < (1.5 * timed.value - sum_a) * kw_per_a and power.value < 0
+                if timed and power.value < supply.summed_power_kw(1.5 * timed.value - sum_a) and power.value < 0
                 else timed
                 for timed in phases
             ]
-    return [*phases[:POWER], power]
+    return [*phases[: len(LINES)], power]

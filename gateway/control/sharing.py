@@ -25,7 +25,7 @@ def _amps(car: CarStatus, power_kw: float) -> int:
     charger = car.charger
     if power_kw <= 0.01:
         return 0
-    amps = power_kw * 1000 / (len(car.memory.phases) * charger.spec.voltage_v)
+    amps = charger.wiring_on(car.memory.phases).current_a(power_kw)
     wanted_a = charger.max_a if amps >= charger.max_a else max(charger.min_a, math.ceil(amps - 0.3))
     return min(wanted_a, car.state.fallback_a or 0) if car.state.fallback_only else wanted_a
 

@@ -6,9 +6,10 @@ from functools import cached_property
 from gateway.base.alarms import AlarmKind
 from gateway.control import battery_status, building, connectors, meters
 from gateway.control.building import Range
-from gateway.control.layout import POWER, Layout, use
+from gateway.control.layout import Layout, use
 from gateway.control.memory import ControlMemory, HeaterMemory
-from gateway.control.state import EXPORT, Commands, Snapshot, Targets, Timed
+from gateway.control.state import Commands, Snapshot, Targets, Timed
+from optimizer.electrical import LINES, Channel
 from optimizer.wiring import CONNECTION
 
 _RECENT_S = 10  # for the sun
@@ -22,14 +23,17 @@ class Situation:
         self.now_s, self.commands, self.after = snapshot.now_s, Commands(), ControlMemory()
         firm = [limit for limit in snapshot.external_limits if limit.firm]
         # A promise to draw less may ask for feed-in, but never for more than is allowed.
-        most_out_kw = min([snapshot.export_limit_kw, *(limit.value for limit in firm if limit.channel == EXPORT)])
+        most_out_kw = min(
+            [snapshot.export_limit_kw, *(limit.value for limit in firm if limit.channel == Channel.EXPORT)]
+        )
         self.external_limits = [
-            i._replace(value=max(i.value, -most_out_kw)) if i.channel == POWER else i for i in snapshot.external_limits
+            i._replace(value=max(i.value, -most_out_kw)) if i.channel == Channel.POWER else i
+            for i in snapshot.external_limits
         ]
         self.limits, self.firm_limits = (
             layout.limits(snapshot.limits_kw, some) for some in (self.external_limits, firm)
         )
-        outward = [(limit.value, limit.name) for limit in self.external_limits if limit.channel == EXPORT]
+        outward = [(limit.value, limit.name) for limit in self.external_limits if limit.channel == Channel.EXPORT]
         self.export_limit_kw, self.export_limit_name = min([(snapshot.export_limit_kw, "the export limit"), *outward])
         self.cars = [
             connectors.assess(layout, state, before.cars.get(state.key), self.now_s)
@@ -50,7 +54,7 @@ class Situation:
     def cars_kw(self) -> float:
         """What the cars draw now, as far as is known."""
         return sum(
-            min(car.measured_a or 0.0, car.held_a) * len(car.memory.phases) * car.charger.spec.voltage_v / 1000
+            car.charger.wiring_on(car.memory.phases).power_kw(min(car.measured_a or 0.0, car.held_a))
             for car in self.cars
         )
 
@@ -131,17 +135,20 @@ class Situation:
                     others[index] = peaks[index] = max(others[index], last.peak)
         if self.grid:  # a meter without currents still shows a load that is too large for any split
             for index in layout.constraints_of([CONNECTION]):
-                if index not in self.readings and layout.constraints[index].channel != POWER:
-                    mean_a = peaks[layout.grid_power] / layout.site.site.balanced_kw(1)
+                if index not in self.readings and layout.constraints[index].channel != Channel.POWER:
+                    mean_a = layout.supply.current_a(peaks[layout.grid_power])
                     others[index] = peaks[index] = max(others[index], mean_a)
         return others, peaks
 
     def _least_believed(self, index: int, metered: float, controlled: float, unseen: float) -> float:
         """Of the building. A meter that misses the chargers would free more room with each ampere that they take."""
         constraint = self.layout.constraints[index]
-        kw_per_a = self.layout.site.site.voltage_v / 1000
-        least = -self._most_generated_kw(constraint.node) / (1 if constraint.channel == POWER else kw_per_a)
-        margin = 0.1 * abs(controlled) + meters.TELLING_A * (3 * kw_per_a if constraint.channel == POWER else 1)
+        supply, least_kw = self.layout.supply, -self._most_generated_kw(constraint.node)
+        if constraint.channel == Channel.POWER:
+            least, noise = least_kw, supply.summed_power_kw(len(LINES) * meters.TELLING_A)
+        else:
+            least, noise = supply.summed_current_a(least_kw), meters.TELLING_A
+        margin = 0.1 * abs(controlled) + noise
         behind = (car for car in self.cars if constraint.node in car.charger.nodes)
         too_low = metered - controlled < least - margin
         doubt = self.after.doubts[index] = meters.doubt(self.before.doubts.get(index), too_low, behind, self.now_s)

@@ -7,10 +7,10 @@ from math import inf
 from typing import NamedTuple
 
 from gateway.base.alarms import Alarm
+from optimizer.electrical import Channel
 from protocols.readings import NO_CURRENTS, PhaseCurrents, Switching
 
 ConnectorKey = tuple[str, int]  # charger and connector
-EXPORT = 4  # as a channel
 
 
 class Timed(NamedTuple):
@@ -72,7 +72,7 @@ class ExternalLimit(NamedTuple):
     """A limit from outside the site file."""
 
     node: str
-    channel: int  # a phase, the power, or EXPORT
+    channel: Channel
     value: float  # negative, it asks for power the other way
     name: str
     firm: bool = True  # or a promise, for which no heater is shed or kept off

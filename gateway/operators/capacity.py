@@ -5,10 +5,10 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from gateway.control.layout import POWER
-from gateway.control.state import EXPORT, ExternalLimit
+from gateway.control.state import ExternalLimit
 from gateway.runtime.refusal import Refusal
 from gateway.sitefile.schema import SiteFile
+from optimizer.electrical import LINES, Channel
 from optimizer.obligations import Obligations
 from optimizer.spec import LARGEST
 from optimizer.timegrid import TimeGrid
@@ -26,7 +26,7 @@ class Cap(NamedTuple):
     start_s: float
     end_s: float
     node: str
-    channel: int  # a phase, in A; or POWER or EXPORT, in kW
+    channel: int  # the number of a `Channel`
     value: float
     fallback: bool
     request_id: str
@@ -68,17 +68,17 @@ def _limits(site: SiteFile, block: Block, generation: bool) -> Iterator[tuple[in
         amount /= 1000
     amount = min(amount, LARGEST)
     if block.unit != "A" and block.phase not in PHASES:
-        yield EXPORT if generation else POWER, amount
+        yield Channel.EXPORT if generation else Channel.POWER, amount
         return
-    amps = amount if block.unit == "A" else 1000 * amount / connection.voltage_v
+    amps = amount if block.unit == "A" else connection.supply.summed_current_a(amount)
     if generation:  # inverters feed all phases alike
-        yield EXPORT, min(LARGEST, connection.balanced_kw(amps))
+        yield Channel.EXPORT, min(LARGEST, connection.supply.power_kw(amps))
     else:
         yield from ((phase, amps) for phase in phases if phase < connection.phases)
 
 
 def _kind(cap: Cap) -> tuple[str, bool, bool]:
-    return cap.node, cap.channel == EXPORT, cap.fallback
+    return cap.node, cap.channel == Channel.EXPORT, cap.fallback
 
 
 def _spans(caps: Iterable[Cap]) -> list[tuple[float, float]]:
@@ -140,28 +140,33 @@ class Capacity:
         return caps
 
     def external_limits(self, now_s: float) -> list[ExternalLimit]:
-        return [_external_limits(cap) for cap in self.at(now_s)]
+        return [_external_limit(cap) for cap in self.at(now_s)]
 
     def to_come(self, now_s: float) -> list[ExternalLimit]:
         """Every limit that may yet hold. Without the gateway, nobody would hear the operator, so fallbacks count."""
-        return [_external_limits(cap) for cap in self._standing if cap.end_s > now_s]
+        return [_external_limit(cap) for cap in self._standing if cap.end_s > now_s]
 
     def kw(self, cap: Cap) -> float:
-        return cap.value if cap.channel in (POWER, EXPORT) else min(LARGEST, self._site.site.balanced_kw(cap.value))
+        return (
+            cap.value
+            if cap.channel in (Channel.POWER, Channel.EXPORT)
+            else min(LARGEST, self._site.site.supply.power_kw(cap.value))
+        )
 
     def on(self, grid: TimeGrid, more: Iterable[Cap] = ()) -> Obligations:
         """For the planner, which counts phases as balanced, and a period by its lowest limit."""
         limits_kw: dict[str | None, list[float]] = {}
         for cap in (*self.caps, *more):
             for t in grid.shares(cap.start_s, cap.end_s):
-                values = limits_kw.setdefault(None if cap.channel == EXPORT else cap.node, [LARGEST] * grid.periods)
+                values = limits_kw.setdefault(
+                    None if cap.channel == Channel.EXPORT else cap.node, [LARGEST] * grid.periods
+                )
                 values[t] = min(values[t], self.kw(cap))
         by_node = {node: values for node, values in limits_kw.items() if node is not None}
         return Obligations(capacity_kw=by_node, export_capacity_kw=limits_kw.get(None))
 
 
-def _external_limits(cap: Cap) -> ExternalLimit:
+def _external_limit(cap: Cap) -> ExternalLimit:
     name = f"the operator's {'fallback' if cap.fallback else 'limit'}{f' on {cap.node}' * bool(cap.node)}"
-    return ExternalLimit(
-        cap.node, cap.channel, cap.value, f"L{cap.channel + 1} of {name}" if cap.channel < POWER else name
-    )
+    channel = Channel(cap.channel)
+    return ExternalLimit(cap.node, channel, cap.value, f"{channel.name} of {name}" if channel in LINES else name)

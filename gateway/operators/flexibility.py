@@ -9,8 +9,7 @@ from typing import Any
 
 from gateway.base.logs import log
 from gateway.base.times import iso, seconds_of
-from gateway.control.layout import POWER
-from gateway.control.state import EXPORT, ExternalLimit
+from gateway.control.state import ExternalLimit
 from gateway.ledger import operator_requests
 from gateway.ledger.energy import SETTLE_S
 from gateway.ledger.operator_requests import OperatorRequest
@@ -23,6 +22,7 @@ from gateway.planning.solver import PlanningFailed
 from gateway.runtime.context import Context
 from gateway.runtime.refusal import Refusal, read
 from gateway.sitefile.operators import Role
+from optimizer.electrical import Channel
 from optimizer.wiring import CONNECTION
 
 MAX_OPEN = 200
@@ -55,17 +55,17 @@ class FlexibilityService:
 
     def external_limits(self, now_s: float) -> list[ExternalLimit]:
         found = [
-            ExternalLimit(CONNECTION, EXPORT, c.value, "an order to curtail")
+            ExternalLimit(CONNECTION, Channel.EXPORT, c.value, "an order to curtail")
             for c in self.curtailments
             if now_s < c.end_s
         ]
         if commitment := next((c for c in self.promises if c.start_s - LEAD_S <= now_s < c.end_s), None):
             name, most_kw, plan = f"a promise to {commitment.sender}", commitment.target_kw, self._planning.plan
             if commitment.direction == "down":
-                found.append(ExternalLimit(CONNECTION, EXPORT, -commitment.target_kw, name, False))
+                found.append(ExternalLimit(CONNECTION, Channel.EXPORT, -commitment.target_kw, name, False))
                 t = plan.grid.period_at(now_s) if plan else None
                 most_kw = max(most_kw, plan.grid_kw[t] if plan and t is not None else most_kw) + _AMPERE_KW
-            found.append(ExternalLimit(CONNECTION, POWER, most_kw, name, False))
+            found.append(ExternalLimit(CONNECTION, Channel.POWER, most_kw, name, False))
         return found
 
     def observe(self, grid_kw: float | None, now_s: float) -> None:
@@ -135,7 +135,7 @@ class FlexibilityService:
             if order.step and not all(generator.rated_kw for generator in site.generators):
                 raise Refusal("the site file gives no rated_kw for a generator, so only step 0 has a meaning", 409)
             limit_kw = order.step * sum(generator.rated_kw or 0 for generator in site.generators)
-            cap = Cap(now_s, end_s, CONNECTION, EXPORT, limit_kw, False, order.id)
+            cap = Cap(now_s, end_s, CONNECTION, Channel.EXPORT, limit_kw, False, order.id)
             return answer | {"export_limit_kw": limit_kw}, {"caps": [cap]}
         if self._grid_kw is not None:
             baseline_kw = self._grid_kw

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
 from gateway.base.logs import log
-from gateway.control.state import EXPORT
 from gateway.operators.capacity import Cap, Capacity, groups
 from gateway.operators.exchange import Exchange
 from gateway.operators.outbox import letter
@@ -13,6 +12,7 @@ from gateway.planning.service import PlanningService
 from gateway.planning.solver import PlanningFailed
 from gateway.runtime.context import Context
 from optimizer.ceilings import consumption_limits_kw
+from optimizer.electrical import Channel
 from optimizer.obligations import Obligations
 from optimizer.plan import Plan
 from optimizer.problem import Problem
@@ -47,11 +47,11 @@ class Reports:
         self._latest = problem, plan
         self._wake.set()
 
-    def observe(self, capacity: Capacity, loads: Mapping[tuple[str, int], float], now_s: float) -> None:
+    def observe(self, capacity: Capacity, loads: Mapping[tuple[str, Channel], float], now_s: float) -> None:
         """Called after each control step, with what the meters show."""
         before, self._over_since = self._over_since, {}
         for cap in capacity.at(now_s):
-            if (load := loads.get(key := (cap.node, cap.channel), 0.0)) > 1.02 * cap.value + 0.2:
+            if (load := loads.get(key := (cap.node, Channel(cap.channel)), 0.0)) > 1.02 * cap.value + 0.2:
                 since_s = self._over_since[key] = before.get(key, now_s)
                 if now_s - since_s >= _PATIENCE_S and (cap.request_id, cap.start_s) not in self._owned_up:
                     self._owned_up.add((cap.request_id, cap.start_s))
@@ -90,7 +90,7 @@ class Reports:
 
     def _foresee_breaches(self, capacity: Capacity, plan: Plan) -> None:
         for cap in capacity.caps if plan.shortfalls else ():
-            sign, limit_kw = -1 if cap.channel == EXPORT else 1, capacity.kw(cap)
+            sign, limit_kw = -1 if cap.channel == Channel.EXPORT else 1, capacity.kw(cap)
             powers_kw = [sign * _power_kw(plan, cap.node)[t] for t in plan.grid.shares(cap.start_s, cap.end_s)]
             if max(powers_kw, default=0) > limit_kw + _OVER_KW and (cap.request_id, cap.start_s) not in self._owned_up:
                 self._owned_up.add((cap.request_id, cap.start_s))
@@ -105,7 +105,7 @@ class Reports:
             () if self._context.site.advise_only else dict.fromkeys(cap.request_id for cap, _ in breaches)
         ):
             own = [(cap, why) for cap, why in breaches if cap.request_id == request_id]
-            spans = {(c.start_s, c.end_s, capacity.kw(c) * (-1 if c.channel == EXPORT else 1)) for c, _ in own}
+            spans = {(c.start_s, c.end_s, capacity.kw(c) * (-1 if c.channel == Channel.EXPORT else 1)) for c, _ in own}
             text = f"the limit cannot be met: {own[0][1]}"
             log.warning("oscp: %s", text)
             body = {"message": text, "forecasted_blocks": messages.blocks(sorted(spans))}

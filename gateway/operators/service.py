@@ -3,8 +3,7 @@
 import json
 from collections.abc import Awaitable, Callable, Mapping
 
-from gateway.control.layout import POWER
-from gateway.control.state import EXPORT, ConnectorKey, ExternalLimit
+from gateway.control.state import ConnectorKey, ExternalLimit
 from gateway.devices.chargers.connector import Connector
 from gateway.operators.backend import Backend
 from gateway.operators.capacity import Capacity
@@ -20,6 +19,7 @@ from gateway.planning.service import PlanningService
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.load import LoadedSite
+from optimizer.electrical import Channel
 from optimizer.obligations import Obligations
 from optimizer.plan import Plan
 from optimizer.problem import Problem
@@ -83,11 +83,13 @@ class Operators:
         )
         return lambda grid: capacity.on(grid, curtailments).model_copy(update={"targets": targets(promises, grid)})
 
-    def observe(self, metered: Mapping[tuple[str, int], float], now_s: float) -> None:
-        grid_kw = metered.get((CONNECTION, POWER))
+    def observe(self, metered: Mapping[tuple[str, Channel], float], now_s: float) -> None:
+        grid_kw = metered.get((CONNECTION, Channel.POWER))
         self._flexibility_service.observe(grid_kw, now_s)
         if self._reports:
-            self._reports.observe(self._capacity(now_s), {**metered, (CONNECTION, EXPORT): -(grid_kw or 0)}, now_s)
+            self._reports.observe(
+                self._capacity(now_s), {**metered, (CONNECTION, Channel.EXPORT): -(grid_kw or 0)}, now_s
+            )
 
     def planned(self, problem: Problem, plan: Plan) -> None:
         if self._reports:

@@ -159,7 +159,7 @@ class ConnectedCars:
             self._seen[memory.session] = seen
             seen.had_kwh, seen.max_kw = connector.energy_kwh, charger.max_kw * len(memory.phases) / charger.phases
             if memory.takes_a and memory.takes_a >= 1:
-                seen.max_kw = min(seen.max_kw, memory.takes_a * len(memory.phases) * charger.voltage_v / 1000)
+                seen.max_kw = min(seen.max_kw, charger.supply.using(memory.phases).power_kw(memory.takes_a))
             if memory.is_full:
                 seen.full_at_kwh = seen.had_kwh
             elif seen.full_at_kwh is not None and seen.had_kwh > seen.full_at_kwh + _WOKEN_KWH:

@@ -41,7 +41,7 @@ def car_targets(cars: ConnectedCars, period: "PlannedPeriod | None", now_s: floa
         elif period and session_id in period.sessions:
             target = period.car(session_id, expected)
         elif period and connector.session and now_s - connector.session.start_s < _PLAN_WAIT_S:
-            fallback_kw = (connector.state.fallback_a or 0) * cars.chargers[key[0]].kw_per_a
+            fallback_kw = cars.chargers[key[0]].supply.power_kw(connector.state.fallback_a or 0)
             target = CarTarget(fallback_kw, reason="it starts on its floor while the plan is made")
         else:
             target = LEFT_OUT if period else UNPLANNED

@@ -40,7 +40,7 @@ def obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
         if isinstance(entry, ChargerEntry):
             if not entry.password and not entry.allow_no_password:
                 yield keys, "needs a password, or `allow_no_password: true`"
-            if entry.max_kw < 0.97 * LEAST_CURRENT_A * entry.kw_per_a:
+            if entry.max_kw < 0.97 * entry.supply.power_kw(LEAST_CURRENT_A):
                 yield ((*keys, "max_kw"), f"is less than {LEAST_CURRENT_A} A on {entry.phases} phases; set `phases`")
             if entry.phases > site.site.phases:
                 yield ((*keys, "phases"), f"the charger has {entry.phases} phases, and the site {site.site.phases}")

@@ -57,7 +57,7 @@ class _Wired:
         if isinstance(entry, GeneratorEntry):
             return entry.rated_kw or _UNRATED_KW
         # A fuse carries up to twice its rating for a while.
-        return entry.max_kw or (2 * connection.balanced_kw(connection.fuse_a) if connection.fuse_a else _UNRATED_KW)
+        return entry.max_kw or (2 * connection.supply.power_kw(connection.fuse_a) if connection.fuse_a else _UNRATED_KW)
 
     @property
     def stale_s(self) -> float:

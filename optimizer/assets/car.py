@@ -7,6 +7,7 @@ from pydantic import AwareDatetime, Field, model_validator
 from optimizer.assets import uncertain_car
 from optimizer.assets.asset import Asset
 from optimizer.assets.uncertain_car import Uncertainty
+from optimizer.electrical import Wiring
 from optimizer.spec import Name, NonNegative, Positive, Spec, SpecError, require_order
 from optimizer.wiring import Phases, Voltage
 
@@ -50,15 +51,16 @@ class Charger(Asset):
         return self
 
     @property
-    def kw_per_a(self) -> float:
-        return self.phases * self.voltage_v / 1000
+    def supply(self) -> Wiring:
+        """The charger's phases and voltage, for converting between current and power."""
+        return Wiring(self.phases, self.voltage_v)
 
     @property
     def least_kw(self) -> float:
         """The lowest power above zero."""
         if self.control != "smooth":
             return self.max_kw
-        return min(self.max_kw, LEAST_CURRENT_A * self.kw_per_a) if self.min_kw is None else self.min_kw
+        return min(self.max_kw, self.supply.power_kw(LEAST_CURRENT_A)) if self.min_kw is None else self.min_kw
 
     def unmanaged(self) -> Self:
         return self.model_copy(update={"control": "none", "station_kw": None})

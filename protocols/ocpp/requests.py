@@ -31,18 +31,17 @@ def timestamp(time_s: float) -> str:
 
 @dataclass(frozen=True)
 class Dialect:
-    """How one charger wants its charging profiles."""
+    """How one charger wants its charging profiles. Every limit that it is given is already in its `unit`."""
 
     unit: Literal["A", "W"]
     relative: bool
     stack_level: int
     two_periods: bool
     phases: int
-    voltage_v: float
 
-    def fallback_profile(self, current_a: int) -> OcppRequest:
+    def fallback_profile(self, limit: int) -> OcppRequest:
         """The limit of any session that has no lease. It never expires."""
-        profile = self._profile(_FALLBACK_ID, "TxDefaultProfile", [(0, current_a)], _LONG_AGO_S)
+        profile = self._profile(_FALLBACK_ID, "TxDefaultProfile", [(0, limit)], _LONG_AGO_S)
         return OcppRequest("SetChargingProfile", {"connectorId": 0, "csChargingProfiles": profile})
 
     def expiring_profile(
@@ -51,11 +50,11 @@ class Dialect:
         transaction_id: int,
         started_s: float,
         now_s: float,
-        current_a: int,
+        limit: int,
         then: tuple[float, int] | None,
     ) -> OcppRequest:
         """A session's limit, and optionally after how many seconds it changes to what, inside the charger."""
-        periods = [(0, current_a)]
+        periods = [(0, limit)]
         # A relative schedule counts from the start of the transaction, however often it is sent.
         elapsed_s = max(0, int(now_s - started_s)) if self.relative else _BACKDATE_S
         if then and self.two_periods:
@@ -68,12 +67,10 @@ class Dialect:
         return OcppRequest("SetChargingProfile", {"connectorId": connector, "csChargingProfiles": profile})
 
     def _profile(self, profile_id: int, purpose: str, periods: list[tuple[int, int]], from_s: float) -> Payload:
-        per_amp = 1 if self.unit == "A" else self.phases * self.voltage_v
         schedule: Payload = {
             "chargingRateUnit": self.unit,
             "chargingSchedulePeriod": [
-                {"startPeriod": start_s, "limit": int(current_a * per_amp), "numberPhases": self.phases}
-                for start_s, current_a in periods
+                {"startPeriod": start_s, "limit": limit, "numberPhases": self.phases} for start_s, limit in periods
             ],
         }
         if not self.relative:

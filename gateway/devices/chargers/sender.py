@@ -164,11 +164,14 @@ class Sender:
             self._setup.asked and not self._fallback_due(self._context.clock.now())
         )
 
+    def _in_unit(self, dialect: requests.Dialect, limit_a: int) -> int:
+        """Convert a limit to the unit in which the charger takes its profiles."""
+        return limit_a if dialect.unit == "A" else int(limit_a * self._layout.wiring.watts_per_a)
+
     def _fallback_due(self, now_s: float) -> bool:
-        return now_s >= self._fallback_retry_s and self._fallback_sent != (
-            self.fallback_a,
-            self._setup.dialect(self._doubted),
-        )
+        dialect = self._setup.dialect(self._doubted)
+        wanted = self._in_unit(dialect, self.fallback_a), dialect
+        return now_s >= self._fallback_retry_s and self._fallback_sent != wanted
 
     def _limit_due(self, connector: Connector, now_s: float) -> bool:
         state, wanted_a = connector.state, connector.wanted_a
@@ -232,10 +235,11 @@ class Sender:
 
     async def _send_fallback(self) -> None:
         fallback_a, dialect = self.fallback_a, self._setup.dialect(self._doubted)
+        sent = self._in_unit(dialect, fallback_a), dialect
         if (installed_a := self.installed_fallback_a) is not None and fallback_a > installed_a:
             self._set_installed(fallback_a, remember=True)  # it may take effect even if no answer comes
         try:
-            await self._set_profile(dialect.fallback_profile(fallback_a))
+            await self._set_profile(dialect.fallback_profile(sent[0]))
         except DeviceError as error:
             self._fallback_retry_s = self._context.clock.now() + self._fallback_backoff.failed()
             if type(error) is not NoReply:  # it has answered, and it may have forgotten the floor that it had
@@ -245,7 +249,7 @@ class Sender:
                     self._name, "floor", f"has not taken its floor of {fallback_a} A: {error}"
                 )
             return
-        self._fallback_sent = fallback_a, dialect
+        self._fallback_sent = sent
         self._fallback_backoff.succeeded()
         self._context.event_log.alarm(self._name, "floor", None)
         if fallback_a != self.installed_fallback_a:
@@ -279,10 +283,10 @@ class Sender:
         state.maybe_until_s = max(state.maybe_until_s, now_s + self.longest_validity_s)
         renew_s, connector.renew_s = connector.renew_s, math.inf
         try:
+            started_s, limit = connector.began_s or session.start_s, self._in_unit(dialect, limit_a)
+            later = then and (then[0], self._in_unit(dialect, then[1]))
             await self._set_profile(
-                dialect.expiring_profile(
-                    connector.id, session.transaction_id, connector.began_s or session.start_s, now_s, limit_a, then
-                )
+                dialect.expiring_profile(connector.id, session.transaction_id, started_s, now_s, limit, later)
             )
         except DeviceError as error:
             if connector.session and connector.session.id == session.id:

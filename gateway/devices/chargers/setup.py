@@ -54,7 +54,6 @@ class Setup:
                 stack_level=quirks.stack_level,
                 two_periods=periods >= 2,
                 phases=spec.phases,
-                voltage_v=spec.voltage_v,
             )
         return self._dialects[clock_doubtful]
 

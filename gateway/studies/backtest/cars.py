@@ -65,7 +65,7 @@ class SimulatedCars:
     def _add(self, loads: list[float], car: ParkedCar, power_kw: float) -> None:
         if power_kw:
             charger = car.charger
-            use(loads, self._layout.coefficients(charger, charger.all_phases), power_kw / charger.spec.kw_per_a)
+            use(loads, self._layout.coefficients(charger, charger.all_phases), charger.wiring.current_a(power_kw))
 
     def departures(self, now_s: float) -> list[ParkedCar]:
         keys = [key for key, car in self.parked.items() if car.visit.departure_s <= now_s]
@@ -90,7 +90,7 @@ class SimulatedCars:
     def report(self, now_s: float) -> None:
         for key, car in self.parked.items():
             connector, spec = self.connectors[key], car.charger.spec
-            amps = car.power_kw / spec.kw_per_a
+            amps = car.charger.wiring.current_a(car.power_kw)
             currents_a = amps, amps * (spec.phases > 1), amps * (spec.phases > 2)
             connector.energy_kwh = self.delivered_kwh[car.index]
             connector.measure(Reading(power_kw=car.power_kw, current_a=currents_a), now_s)
@@ -102,5 +102,5 @@ class SimulatedCars:
             state, car = self.connectors[key].state, self.parked[key]
             if limit_a != state.granted_a and car.charger.spec.control != "none":
                 state.previous_a, state.granted_a, state.granted_s = state.granted_a or 0, limit_a, now_s
-                car.allowed_kw, changed = min(car.charger.spec.max_kw, limit_a * car.charger.spec.kw_per_a), True
+                car.allowed_kw, changed = min(car.charger.spec.max_kw, car.charger.wiring.power_kw(limit_a)), True
         return changed

@@ -6,13 +6,14 @@ from functools import cache
 import numpy as np
 
 from gateway.control import site_limits
-from gateway.control.layout import POWER, Layout, use
+from gateway.control.layout import Layout, use
 from gateway.control.state import DeviceState, Timed
 from gateway.studies.backtest.cars import SimulatedCars
 from gateway.studies.backtest.case import Case
 from gateway.studies.backtest.devices import devices
 from gateway.studies.backtest.outcome import StrategyRun
 from optimizer.assets.water_heater import WaterHeaterState
+from optimizer.electrical import Channel
 from optimizer.problem import State
 from optimizer.timegrid import QUARTER_S
 from optimizer.wiring import CONNECTION
@@ -69,7 +70,7 @@ class BacktestSite:
             self.cars.add_present(loads)
             self._add_others(loads)
             for index in self._layout.constraints_of([CONNECTION]):
-                if (channel := self._layout.constraints[index].channel) == POWER:
+                if (channel := self._layout.constraints[index].channel) == Channel.POWER:
                     self.meter.power_kw = Timed(loads[index], now_s)
                 else:
                     self.meter.current_a[channel] = Timed(loads[index], now_s)

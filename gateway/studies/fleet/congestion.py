@@ -1,6 +1,5 @@
 """`fleet relieve` and `fleet balance`: flexible load first, then the least curtailment, with InterFlex's KPIs."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -14,6 +13,7 @@ from gateway.studies.fleet.load import Fleet
 from gateway.studies.fleet.memory import keep, recall
 from gateway.studies.fleet.planning import members_of, profiles_kw
 from optimizer.aliases import Array, Figures, Progress
+from optimizer.electrical import Wiring
 from optimizer.fleet.areas import balancing, relieving, with_own_curtailment
 from optimizer.fleet.coupling import NOTICEABLE_KW
 from optimizer.fleet.curtailment import Unit, activations, curtail, own_limits, units_of
@@ -141,10 +141,9 @@ class Congestion:
             np.array([c.excess_kw(x.profiles_kw) for c in self._limits]).reshape(-1, self._grid.periods).clip(0)
             for x in (baseline, course)
         )
-        volts = [
-            z.voltage_v for z in self._fleet.file.zones for limit in (z.import_limit_kw, z.export_limit_kw) if limit
-        ]
-        relief_a = (before_kw - after_kw) * 1000 / (math.sqrt(3) * np.array(volts)[:, None])
+        zones = [z for z in self._fleet.file.zones for limit in (z.import_limit_kw, z.export_limit_kw) if limit]
+        amps_per_kw = [Wiring.three_phase(zone.voltage_v).current_a(1) for zone in zones]
+        relief_a = (before_kw - after_kw) * np.array(amps_per_kw)[:, None]
         moved_kw = np.array(
             [
                 np.subtract(series["power_kw"], baseline.plans[site].assets[name]["power_kw"])

@@ -1,0 +1,47 @@
+"""Conversions between current and power, against an electrician's figures."""
+
+import re
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from optimizer.electrical import Channel, Wiring
+
+ROOT = Path(__file__).parents[2]
+ROTATED = Wiring(3, 230, (Channel.L2, Channel.L3, Channel.L1))
+
+
+@pytest.mark.parametrize(
+    ("wiring", "current_a", "power_kw"),
+    [(Wiring(3, 230), 16, 11.04), (Wiring(1, 230), 32, 7.36), (Wiring.three_phase(400), 100, 69.282)],
+)
+def test_nameplate_figures(wiring, current_a, power_kw):
+    assert wiring.power_kw(current_a) == pytest.approx(power_kw, abs=1e-3)
+    assert wiring.current_a(power_kw) == pytest.approx(current_a, abs=1e-3)
+
+
+def test_a_single_phase_car_loads_only_the_line_on_the_chargers_first_phase():
+    assert ROTATED.using([0]).line_currents_a(3.68) == {Channel.L2: pytest.approx(16)}
+
+
+def test_a_load_whose_line_is_unknown_counts_in_full_on_every_line():
+    assert Wiring(1, 230).line_currents_a(2.3) == pytest.approx({Channel.L1: 10, Channel.L2: 10, Channel.L3: 10})
+
+
+@given(st.sampled_from([[0], [0, 1], [0, 1, 2]]), st.floats(-1000, 1000))
+def test_known_lines_together_carry_the_whole_power(phases, power_kw):
+    currents_a = ROTATED.using(phases).line_currents_a(power_kw)
+    assert ROTATED.summed_power_kw(sum(currents_a.values())) == pytest.approx(power_kw)
+    assert ROTATED.summed_current_a(power_kw) == pytest.approx(sum(currents_a.values()))
+
+
+def test_stored_channel_numbers_keep_their_meaning():
+    assert [Channel(number).name for number in range(5)] == ["L1", "L2", "L3", "POWER", "EXPORT"]
+
+
+def test_no_other_module_calculates_with_a_voltage():
+    calculation = re.compile(r"[*/] \(?[\w.]*voltage_v\b|voltage_v\)? [*/]")
+    sources = (path for package in ("gateway", "optimizer", "protocols") for path in (ROOT / package).rglob("*.py"))
+    assert [path.name for path in sources if calculation.search(path.read_text())] == ["electrical.py"]
