@@ -4,7 +4,7 @@ import math
 
 from gateway.control import battery_status
 from gateway.control.building import Range
-from gateway.control.layout import fit, use
+from gateway.control.layout import add_load, max_within
 from gateway.control.sharing import Share
 from gateway.control.situation import Situation
 from gateway.control.state import BatteryTarget
@@ -42,7 +42,7 @@ def _most_fed_back_kw(at: Situation, battery: battery_status.BatteryStatus) -> f
     loads = enumerate(zip(at.layout.limits(at.snapshot.limits_kw), at.others, strict=True))
     feed_back = [limit + max(0.0, other) * (index in at.readings) for index, (limit, other) in loads]
     feed_back[at.layout.grid_power] = math.inf
-    return -fit(feed_back, battery.coefficients)[0]
+    return -max_within(feed_back, battery.coefficients)[0]
 
 
 def headroom_for_cars(at: Situation, headroom: list[float], target_kw: dict[str, float]) -> list[float]:
@@ -54,11 +54,11 @@ def headroom_for_cars(at: Situation, headroom: list[float], target_kw: dict[str,
             if battery.trusted
             else max(battery.measured_kw, min(0.0, target_kw[battery.spec.id]))
         )
-        use(planned, battery.coefficients, -counted_kw)
-        use(utmost, battery.coefficients, -(battery.lowest_kw if battery.trusted and at.grid else counted_kw))
+        add_load(planned, battery.coefficients, -counted_kw)
+        add_load(utmost, battery.coefficients, -(battery.lowest_kw if battery.trusted and at.grid else counted_kw))
     if at.batteries:
         for car in at.movable:
-            use(present, car.coefficients, car.memory.limit_a)
+            add_load(present, car.coefficients, car.memory.limit_a)
     return [max(a, min(b, c)) for a, b, c in zip(planned, utmost, present, strict=True)]
 
 
@@ -67,7 +67,7 @@ def command(at: Situation, headroom: list[float], shares: list[Share], target_kw
     unused, drawn = _unused_by(at, shares), [0.0] * len(headroom)
     _set_points(at, [free + lent for free, lent in zip(headroom, unused, strict=True)], shares, target_kw)
     for battery in at.batteries:
-        use(drawn, battery.coefficients, max(battery.measured_kw, at.after.batteries[battery.spec.id].setpoint_kw))
+        add_load(drawn, battery.coefficients, max(battery.measured_kw, at.after.batteries[battery.spec.id].setpoint_kw))
     for spec in at.layout.site.batteries:
         if spec.id not in at.after.batteries and at.snapshot.devices[spec.id].controllable:
             at.commands.batteries[spec.id] = None, "its power or state of charge is unknown"
@@ -79,30 +79,32 @@ def _unused_by(at: Situation, shares: list[Share]) -> list[float]:
     """What cars steadily leave of their limits. A battery may borrow it: it gives way faster than they start."""
     unused = [0.0] * len(at.limits)
     for s in shares if at.batteries else ():
-        if s.car.memory.takes_a is not None:
-            use(unused, s.car.coefficients, max(0.0, s.car.held_a - (s.car.measured_a or s.car.memory.takes_a)))
+        if s.car.memory.steady_a is not None:
+            add_load(unused, s.car.coefficients, max(0.0, s.car.held_a - (s.car.measured_a or s.car.memory.steady_a)))
     return [amount if index in at.readings else 0.0 for index, amount in enumerate(unused)]
 
 
 def _set_points(at: Situation, headroom: list[float], shares: list[Share], target_kw: dict[str, float]) -> None:
     left = list(headroom)
     for s in shares if at.batteries else ():
-        use(left, s.car.coefficients, -max(s.amps, s.car.held_a))
+        add_load(left, s.car.coefficients, -max(s.amps, s.car.held_a))
     for battery in at.batteries:  # until its turn, each battery counts at what it would give anyway
-        use(left, battery.coefficients, -min(0.0, target_kw[battery.spec.id]))
+        add_load(left, battery.coefficients, -min(0.0, target_kw[battery.spec.id]))
     for battery in at.batteries:
         name, target = battery.spec.id, at.targets.batteries.get(battery.spec.id, BatteryTarget())
-        use(left, battery.coefficients, min(0.0, target_kw[name]))
-        fits_kw, constraint = fit(left, battery.coefficients)
+        add_load(left, battery.coefficients, min(0.0, target_kw[name]))
+        fits_kw, constraint = max_within(left, battery.coefficients)
         if fits_kw < 0:  # it discharges against the load that is there, not against a past peak
             now = [free + peak - other for free, peak, other in zip(left, at.peaks, at.others, strict=True)]
             fits_kw = (
-                max(_most_fed_back_kw(at, battery), min(0.0, fit(now, battery.coefficients)[0])) if at.grid else 0.0
+                max(_most_fed_back_kw(at, battery), min(0.0, max_within(now, battery.coefficients)[0]))
+                if at.grid
+                else 0.0
             )
         power_kw = battery.settle(max(battery.lowest_kw, min(target_kw[name], fits_kw)), fits_kw)
         reason = at.limited_by(constraint) if fits_kw < target_kw[name] else target.reason
         at.commands.batteries[name] = power_kw, reason
         at.after.batteries[name] = battery.memory._replace(setpoint_kw=power_kw)
-        use(left, battery.coefficients, -(power_kw if battery.trusted else max(power_kw, battery.measured_kw)))
+        add_load(left, battery.coefficients, -(power_kw if battery.trusted else max(power_kw, battery.measured_kw)))
         if not battery.trusted:
             at.commands.alarms[name, "lags"] = "does not reach its setpoint, so cars do not count on it"

@@ -47,7 +47,7 @@ def add_cars(layout: Layout, ranges: dict[int, Range], overloaded: bool, cars: S
     for car in cars:
         state, measured_a = car.state, car.measured_a
         # A car may be starting up unreported, unless it is steady. In an overload we do not count on that.
-        trusted = measured_a is not None and (car.memory.takes_a is not None or car.memory.ignoring or overloaded)
+        trusted = measured_a is not None and (car.memory.steady_a is not None or car.memory.ignoring or overloaded)
         meant_a = min(car.ceiling_a, measured_a or 0.0) if trusted else car.ceiling_a
         confirmed = overloaded and state.measured_s > state.granted_s and car.held_a <= car.ceiling_a
         cutting = (car.following and not confirmed) or (car.memory.limit_a < car.ceiling_a and not car.fixed)

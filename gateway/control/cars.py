@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from gateway.control.connectors import CarStatus
-from gateway.control.layout import fit, use
+from gateway.control.layout import add_load, max_within
 from gateway.control.sharing import Share
 from gateway.control.situation import Situation
 from gateway.control.state import CarTarget, ConnectorKey
@@ -19,8 +19,8 @@ def targets(at: Situation) -> Mapping[ConnectorKey, CarTarget]:
     if promise is None:
         return at.targets.cars
     return {
-        key: target._replace(most_kw=math.inf, reason=promise.name)
-        if target.by_plan and target.most_kw < math.inf
+        key: target._replace(max_kw=math.inf, reason=promise.name)
+        if target.by_plan and target.max_kw < math.inf
         else target
         for key, target in at.targets.cars.items()
     }
@@ -30,12 +30,12 @@ def command(at: Situation, free: list[float], shares: list[Share]) -> None:
     for s in sorted(shares, key=lambda s: (s.target.tier, s.car.memory.limit_a)):
         car, memory, limit_a = s.car, s.car.memory, s.amps
         if limit_a > memory.limit_a:
-            fits_a = car.held_a + fit(free, car.coefficients)[0]
+            fits_a = car.held_a + max_within(free, car.coefficients)[0]
             if fits_a < limit_a:
                 part_a = math.floor(fits_a)
                 worthwhile = part_a >= max(car.charger.min_a, memory.limit_a + _WORTH_A_WRITE_A)
                 limit_a = part_a if worthwhile else memory.limit_a
-            use(free, car.coefficients, -max(0.0, limit_a - car.held_a))
+            add_load(free, car.coefficients, -max(0.0, limit_a - car.held_a))
         if limit_a != memory.limit_a:
             since_s = memory.since_s if bool(limit_a) == bool(memory.limit_a) else at.now_s
             memory = memory._replace(limit_a=limit_a, since_s=since_s, has_run=memory.has_run or limit_a > 0)
@@ -73,5 +73,5 @@ def _reason(at: Situation, s: Share, limit_a: int) -> str:
     if limit_a >= s.wanted_a:
         return s.target.reason
     if s.stopped_by is None or limit_a >= s.car.appetite_a:
-        return f"the car takes only {s.car.memory.takes_a or 0:.0f} A"
+        return f"the car takes only {s.car.memory.steady_a or 0:.0f} A"
     return at.limited_by(s.stopped_by) + ("" if limit_a else "; waiting its turn")

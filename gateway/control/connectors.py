@@ -25,7 +25,7 @@ class ConnectorMemory(NamedTuple):
     has_run: bool
     phases: tuple[int, ...]  # of the charger, that this car uses
     low_since_s: float | None = None
-    takes_a: float | None = None  # set once the car steadily takes less than it may
+    steady_a: float | None = None  # set once the car steadily takes less than it may
     ignoring: bool = False
     is_full: bool = False
 
@@ -46,8 +46,8 @@ class CarStatus:
 
     @property
     def appetite_a(self) -> int:
-        takes_a = self.memory.takes_a
-        return self.charger.max_a if takes_a is None else max(self.charger.min_a, math.ceil(takes_a) + _SPARE_A)
+        steady_a = self.memory.steady_a
+        return self.charger.max_a if steady_a is None else max(self.charger.min_a, math.ceil(steady_a) + _SPARE_A)
 
 
 def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None, now_s: float) -> CarStatus:
@@ -62,7 +62,7 @@ def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None
         memory = _learn(memory, state, charger, allowed_a, measured_a, measured_s, exact)
     memory = _aged(memory, now_s)
 
-    unanswered = state.asked_s is not None and now_s - state.asked_s > _ANSWER_S
+    unanswered = state.reduction_pending_s is not None and now_s - state.reduction_pending_s > _ANSWER_S
     fixed = not state.reachable or state.refusing or unanswered or memory.ignoring or charger.spec.control == "none"
     # What it has not been granted is no longer set aside for it, so it must not be sent later.
     most_a = min(allowed_a, state.fallback_a or 0) if state.fallback_only else allowed_a
@@ -79,7 +79,7 @@ def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None
     held_a = ceiling_a
     if over:
         held_a = max(measured_a or 0.0, state.previous_a if measured_s <= state.granted_s else 0.0)
-    elif following and measured_s <= state.granted_s and memory.takes_a is None:
+    elif following and measured_s <= state.granted_s and memory.steady_a is None:
         held_a = state.previous_a
     coefficients = layout.coefficients(charger, charger.all_phases if fixed and not state.reachable else memory.phases)
     return CarStatus(state, charger, memory, coefficients, fixed, ceiling_a, held_a, measured_a, following)
@@ -89,11 +89,11 @@ def _aged(memory: ConnectorMemory, now_s: float) -> ConnectorMemory:
     age_s = now_s - memory.since_s
     if not memory.limit_a:
         if age_s > _FORGET_S and (memory.ignoring or memory.is_full):
-            return memory._replace(takes_a=None, low_since_s=None, ignoring=False, is_full=False)
+            return memory._replace(steady_a=None, low_since_s=None, ignoring=False, is_full=False)
         return (
-            memory if memory.is_full or memory.low_since_s is None else memory._replace(takes_a=None, low_since_s=None)
+            memory if memory.is_full or memory.low_since_s is None else memory._replace(steady_a=None, low_since_s=None)
         )
-    is_full = memory.takes_a is not None and memory.takes_a < 1 and (memory.is_full or age_s >= _WAKING_S)
+    is_full = memory.steady_a is not None and memory.steady_a < 1 and (memory.is_full or age_s >= _WAKING_S)
     return memory if is_full == memory.is_full else memory._replace(is_full=is_full)
 
 
@@ -121,7 +121,7 @@ def _learn(
     measured_s: float,
     exact: bool,
 ) -> ConnectorMemory:
-    _, _, _, _, phases, low_since_s, takes_a, ignoring, _ = memory
+    _, _, _, _, phases, low_since_s, steady_a, ignoring, _ = memory
     if measured_a > 3 and state.current_a[0] is not None and state.measured_s == measured_s:
         # A phase that is not reported is not known to be unused.
         amps = state.current_a
@@ -132,11 +132,11 @@ def _learn(
         ignoring = True
     if allowed_a and measured_s > state.granted_s:
         if not exact or measured_a > allowed_a - _TOLERANCE_A:
-            low_since_s = takes_a = None
-        elif takes_a is not None:
-            takes_a = measured_a if abs(measured_a - takes_a) >= 1 else takes_a
+            low_since_s = steady_a = None
+        elif steady_a is not None:
+            steady_a = measured_a if abs(measured_a - steady_a) >= 1 else steady_a
         elif measured_a <= allowed_a - _SPARE_A:
             low_since_s = measured_s if low_since_s is None else low_since_s
-            takes_a = measured_a if measured_s - low_since_s >= _STEADY_S else None
-    learned = phases, low_since_s, takes_a, ignoring
+            steady_a = measured_a if measured_s - low_since_s >= _STEADY_S else None
+    learned = phases, low_since_s, steady_a, ignoring
     return memory if learned == memory[4:8] else ConnectorMemory(*memory[:4], *learned, memory.is_full)

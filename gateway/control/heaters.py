@@ -1,6 +1,6 @@
 """Heaters follow their wish. They come on only into room that is free, and are shed as a last resort."""
 
-from gateway.control.layout import fit, use
+from gateway.control.layout import add_load, max_within
 from gateway.control.memory import HeaterMemory
 from gateway.control.situation import Situation
 from protocols.readings import Switching
@@ -18,7 +18,7 @@ def reserve(at: Situation, headroom: list[float]) -> set[str]:
         rested = not last.shed or at.now_s - last.since_s >= _SHED_S
         if not last.on and rested and at.targets.heaters.get(heater.id, _OWN_CONTROL)[0].on:
             starting.add(heater.id)
-            use(headroom, at.layout.per_kw[heater.id], -heater.max_kw)
+            add_load(headroom, at.layout.per_kw[heater.id], -heater.max_kw)
         elif last.on:
             for index, per_kw in at.layout.per_kw[heater.id]:
                 if index in at.readings and at.readings[index].time_s < last.since_s + _HEATER_START_S:
@@ -35,7 +35,7 @@ def command(at: Situation, free: list[float], starting: set[str]) -> None:
         for f, firm, limit in zip(free, at.firm_limits, at.limits, strict=True)
     ]
     for battery in at.batteries:
-        use(hopeless, battery.coefficients, -(battery.lowest_kw if battery.trusted else battery.measured_kw))
+        add_load(hopeless, battery.coefficients, -(battery.lowest_kw if battery.trusted else battery.measured_kw))
     for heater in at.layout.site.heaters:
         name, coefficients = heater.id, at.layout.per_kw[heater.id]
         command, last = (
@@ -45,11 +45,11 @@ def command(at: Situation, free: list[float], starting: set[str]) -> None:
         state = at.snapshot.devices[name]
         power = state.fresh(state.power_kw, at.now_s)
         over = [index for index, _ in coefficients if index in at.readings and hopeless[index] < 0]
-        fits, constraint = fit(free, coefficients)
+        fits, constraint = max_within(free, coefficients)
         shed = False
         if command[0].on and last.on and over and (power is None or power.value > 0.05):
             command, shed = (Switching(on=False), at.limited_by(over[0])), True
-            use(hopeless, coefficients, power.value if power else heater.max_kw)
+            add_load(hopeless, coefficients, power.value if power else heater.max_kw)
         elif command[0].on and not last.on and (name not in starting or fits < 0):
             command, shed = (Switching(on=False), at.limited_by(constraint)), last.shed
         at.commands.heaters[name] = command

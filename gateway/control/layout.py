@@ -134,24 +134,24 @@ class Layout:
                     limits[index] = min(limits[index], value)
         return limits
 
-    def unseen_loads(self, load_kw: float, heaters: Iterable[HeaterEntry]) -> list[float]:
+    def unmetered_loads(self, load_kw: float, heaters: Iterable[HeaterEntry]) -> list[float]:
         """What to keep free on each bound while no meter shows the other loads: the reserve, or else the forecast."""
         forecast = [0.0] * len(self.constraints)
         for index in self._by_node[CONNECTION]:
             per_kw = 1.0 if self.constraints[index].channel == Channel.POWER else self.supply.current_a(1)
             forecast[index] = max(0.0, load_kw) * per_kw
         for heater in heaters:
-            use(forecast, self.per_kw[heater.id], heater.max_kw)
+            add_load(forecast, self.per_kw[heater.id], heater.max_kw)
         return [
             max(load, constraint.reserve or 0.0) for load, constraint in zip(forecast, self.constraints, strict=True)
         ]
 
 
-def use(amounts: list[float], coefficients: Coefficients, size: float) -> None:
+def add_load(amounts: list[float], coefficients: Coefficients, size: float) -> None:
     for index, per_unit in coefficients:
         amounts[index] += per_unit * size
 
 
-def fit(headroom: list[float], coefficients: Coefficients) -> tuple[float, int]:
+def max_within(headroom: list[float], coefficients: Coefficients) -> tuple[float, int]:
     """How much fits, and the bound that allows no more."""
     return min(((headroom[index] + 1e-6) / per_unit, index) for index, per_unit in coefficients)

@@ -44,7 +44,7 @@ class ControlMemory:
         """None unless the main meter is fresh and believed."""
         return self.metered.get((CONNECTION, Channel.POWER))
 
-    def carried(self, old: Layout, new: Layout, devices: Collection[str]) -> "ControlMemory":
+    def carried_over(self, old: Layout, new: Layout, devices: Collection[str]) -> "ControlMemory":
         """What still holds under new settings, of which `devices` are unchanged."""
         places = {constraint[:2]: index for index, constraint in enumerate(new.constraints)}
         specs = {name: charger.spec for name, charger in new.chargers.items()}

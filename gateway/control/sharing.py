@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from gateway.control.connectors import CarStatus
-from gateway.control.layout import Coefficients, fit, use
+from gateway.control.layout import Coefficients, add_load, max_within
 from gateway.control.state import CarTarget, ConnectorKey, Tier
 
 _NO_TARGET = CarTarget()
@@ -38,7 +38,7 @@ def share(
     turn_s: float,
 ) -> list[Share]:
     """Takes what it hands out from `headroom`."""
-    shares = [Share(car, target := targets.get(car.state.key, _NO_TARGET), _amps(car, target.most_kw)) for car in cars]
+    shares = [Share(car, target := targets.get(car.state.key, _NO_TARGET), _amps(car, target.max_kw)) for car in cars]
     for s in shares:
         if s.car.state.refused_until_s > now_s:
             s.wanted_a = min(s.wanted_a, int(s.car.state.allowed_a(now_s, s.car.charger.max_a)))
@@ -50,9 +50,9 @@ def share(
     first = [s for s in queue if s.target.tier == Tier.PRIORITY and not s.car.memory.is_full]
     _admit(first, headroom)
     _fill(first, headroom, used_a)
-    claiming = [s for s in queue if s.target.claim_kw and not s.car.memory.is_full]
+    claiming = [s for s in queue if s.target.reserved_kw and not s.car.memory.is_full]
     _admit(claiming, headroom)
-    _fill(claiming, headroom, lambda s: min(used_a(s), _amps(s.car, s.target.claim_kw)))
+    _fill(claiming, headroom, lambda s: min(used_a(s), _amps(s.car, s.target.reserved_kw)))
     _admit([s for s in queue if not s.car.memory.is_full], headroom)
     _fill([s for s in queue if s.target.tier == Tier.URGENT], headroom, used_a)
     _fill(queue, headroom, used_a)
@@ -76,10 +76,10 @@ def _place(s: Share, now_s: float, turn_s: float) -> tuple[bool, int, int, float
 def _admit(queue: Sequence[Share], headroom: list[float]) -> None:
     for s in queue:
         if not s.amps:
-            fits_a, constraint = fit(headroom, s.car.coefficients)
+            fits_a, constraint = max_within(headroom, s.car.coefficients)
             if fits_a >= s.car.charger.min_a:
                 s.amps = s.car.charger.min_a
-                use(headroom, s.car.coefficients, -s.amps)
+                add_load(headroom, s.car.coefficients, -s.amps)
             else:
                 s.stopped_by = constraint
 
@@ -93,23 +93,23 @@ def _fill(shares: Sequence[Share], headroom: list[float], goal_a: Callable[[Shar
             groups.setdefault(s.car.coefficients, []).append((s, goal))
     left = list(headroom)
     for coefficients, members in groups.items():
-        use(left, coefficients, sum(s.amps - goal for s, goal in members))
+        add_load(left, coefficients, sum(s.amps - goal for s, goal in members))
     for coefficients in [
         coefficients for coefficients in groups if all(left[index] >= -1e-6 for index, _ in coefficients)
     ]:
         for s, goal in (members := groups.pop(coefficients)):
-            use(headroom, coefficients, s.amps - goal)
+            add_load(headroom, coefficients, s.amps - goal)
             s.amps = goal
     level_a = min((s.amps for members in groups.values() for s, _ in members), default=0)
     while groups:
         level_a += 1
         for coefficients, members in list(groups.items()):
             rising = [s for s, _ in members if s.amps < level_a]
-            fits, constraint = fit(headroom, coefficients)
+            fits, constraint = max_within(headroom, coefficients)
             count = int(max(0, min(len(rising), fits)))
             for s in rising[:count]:
                 s.amps += 1
-            use(headroom, coefficients, -count)
+            add_load(headroom, coefficients, -count)
             members = groups[coefficients] = [(s, goal) for s, goal in members if s.amps < goal]
             if count < len(rising) or not members:
                 for s, _ in groups.pop(coefficients):

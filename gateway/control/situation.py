@@ -6,7 +6,7 @@ from functools import cached_property
 from gateway.base.alarms import AlarmKind
 from gateway.control import battery_status, building, connectors, meters
 from gateway.control.building import Range
-from gateway.control.layout import Layout, use
+from gateway.control.layout import Layout, add_load
 from gateway.control.memory import ControlMemory, HeaterMemory
 from gateway.control.state import Commands, Snapshot, Targets, Timed
 from optimizer.electrical import LINES, Channel
@@ -107,7 +107,7 @@ class Situation:
         """The load that we do not control on each bound: now, and its recent peak."""
         layout, was = self.layout, self.before.heaters
         heaters = [h for h in layout.site.heaters if was.get(h.id, HeaterMemory()).on]
-        others = layout.unseen_loads(self.snapshot.load_kw, heaters)
+        others = layout.unmetered_loads(self.snapshot.load_kw, heaters)
         peaks, ranges = list(others), {index: Range() for index in self.readings}
         if ranges:
             overloaded = any(reading.value > self.firm_limits[index] for index, reading in self.readings.items())
@@ -180,13 +180,15 @@ class Situation:
                 charger = layout.chargers[state.key[0]]
                 worst_a = charger.max_a if state.fallback_a is None else state.fallback_a
                 never_reached = state.fallback_a is None and not state.plugged
-                use(no_fallback if never_reached else kept, layout.coefficients(charger, charger.all_phases), worst_a)
+                add_load(
+                    no_fallback if never_reached else kept, layout.coefficients(charger, charger.all_phases), worst_a
+                )
         absent = any(no_fallback)
         for car in self.cars:
             if car.fixed:
-                use(kept, car.coefficients, car.held_a)
+                add_load(kept, car.coefficients, car.held_a)
             elif absent:
-                use(fallbacks, car.coefficients, car.state.fallback_a or 0)
+                add_load(fallbacks, car.coefficients, car.state.fallback_a or 0)
         # A charger that we have never reached has no limit. A meter will show what it draws. Without one we keep
         # its full current free, but leave the others their floors, which they would have with no gateway too.
         for index, worst in enumerate(no_fallback):

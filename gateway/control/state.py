@@ -36,9 +36,9 @@ class ConnectorState:
     valid_until_s: float = inf
     previous_a: float = 0  # the most that it was allowed before that
     # A limit that it may or may not have.
-    maybe_a: float = 0
-    maybe_until_s: float = -inf
-    asked_s: float | None = None  # since when a cut has waited for its answer
+    unconfirmed_a: float = 0
+    unconfirmed_until_s: float = -inf
+    reduction_pending_s: float | None = None  # since when a cut has waited for its answer
     # The last live sample, by the charger's own phases.
     current_a: PhaseCurrents = NO_CURRENTS
     power_kw: float | None = None
@@ -49,7 +49,7 @@ class ConnectorState:
         """The most that its profiles may let it draw. With no profile there is no limit."""
         fallback_a = max_a if self.fallback_a is None else self.fallback_a
         limit_a = self.granted_a if self.granted_a is not None and now_s < self.valid_until_s else fallback_a
-        return max(limit_a, self.maybe_a) if now_s < self.maybe_until_s else limit_a
+        return max(limit_a, self.unconfirmed_a) if now_s < self.unconfirmed_until_s else limit_a
 
 
 @dataclass(slots=True)
@@ -97,8 +97,8 @@ class Tier(IntEnum):
 
 
 class CarTarget(NamedTuple):
-    most_kw: float = inf
-    claim_kw: float = 0  # served before the rest is shared
+    max_kw: float = inf
+    reserved_kw: float = 0  # served before the rest is shared
     tier: Tier = Tier.NORMAL
     reason: str = "no plan yet"
     by_plan: bool = False  # only the plan holds it back

@@ -1,7 +1,7 @@
 """One control step. The plan saves money; this keeps the site safe, and has the last word."""
 
 from gateway.control import batteries, cars, generators, heaters
-from gateway.control.layout import Layout, use
+from gateway.control.layout import Layout, add_load
 from gateway.control.memory import ControlMemory
 from gateway.control.sharing import share
 from gateway.control.situation import Situation
@@ -25,7 +25,7 @@ def control_step(
     # How far it can get now, while others may still draw what they had.
     free = [amount - taken for amount, taken in zip(headroom, by_batteries, strict=True)]
     for car in at.movable:
-        use(free, car.coefficients, -car.held_a)
+        add_load(free, car.coefficients, -car.held_a)
     heaters.command(at, free, starting)
     cars.command(at, free, shares)
     generators.command(at)

@@ -128,7 +128,7 @@ class Controller:
 
     def _take_over(self, earlier: "Controller") -> None:
         self.device_manager.take_over(earlier.device_manager, earlier._staying_devices)
-        self._memory = earlier._memory.carried(earlier._layout, self._layout, earlier._staying_devices)
+        self._memory = earlier._memory.carried_over(earlier._layout, self._layout, earlier._staying_devices)
         self._rolling.inherit(earlier._targets)
         if self._market and earlier._market:
             self._market.quarter = earlier._market.quarter

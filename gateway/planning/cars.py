@@ -158,8 +158,8 @@ class ConnectedCars:
             seen = before.pop(memory.session) if memory.session in before else _Seen(key, connector.session.start_s)
             self._seen[memory.session] = seen
             seen.had_kwh, seen.max_kw = connector.energy_kwh, charger.max_kw * len(memory.phases) / charger.phases
-            if memory.takes_a and memory.takes_a >= 1:
-                seen.max_kw = min(seen.max_kw, charger.supply.using(memory.phases).power_kw(memory.takes_a))
+            if memory.steady_a and memory.steady_a >= 1:
+                seen.max_kw = min(seen.max_kw, charger.supply.using(memory.phases).power_kw(memory.steady_a))
             if memory.is_full:
                 seen.full_at_kwh = seen.had_kwh
             elif seen.full_at_kwh is not None and seen.had_kwh > seen.full_at_kwh + _WOKEN_KWH:

@@ -96,7 +96,9 @@ class CentralSystem:
             charger.sender.command(connector, limit_a, now_s)
             if connector.fails_to_resume(now_s):
                 log.warning("%s: the car has not resumed after its pause; it may be asleep", connector.name)
-            self._reducing |= connector.announced and connector.state.reachable and connector.state.asked_s is not None
+            self._reducing |= (
+                connector.announced and connector.state.reachable and connector.state.reduction_pending_s is not None
+            )
         for charger in self.by_id.values():
             if charger.online:
                 charger.watch(now_s)

@@ -85,7 +85,7 @@ class Connector:
 
     def mark_limit_unknown(self, max_a: float, until_s: float) -> None:
         """After a restart on either side, the charger may hold any limit or none."""
-        self.state.granted_a, self.state.maybe_a, self.state.maybe_until_s = None, max_a, until_s
+        self.state.granted_a, self.state.unconfirmed_a, self.state.unconfirmed_until_s = None, max_a, until_s
 
     def _settle(self) -> None:
         # A later status ends a session whose stop is lost, or is still in the charger's queue.
@@ -102,8 +102,8 @@ class Connector:
 
     def _forget_limit(self) -> None:
         state = self.state
-        state.granted_a, state.asked_s, state.suspended_s, state.refusing = None, None, None, False
-        state.granted_s, state.maybe_until_s, state.previous_a = -math.inf, -math.inf, 0.0
+        state.granted_a, state.reduction_pending_s, state.suspended_s, state.refusing = None, None, None, False
+        state.granted_s, state.unconfirmed_until_s, state.previous_a = -math.inf, -math.inf, 0.0
         self.wanted_a, self.renew_s, self.retry_s, self.sample_s = None, math.inf, -math.inf, math.inf
         self._interrupted, state.refused_until_s = False, -math.inf
         self.backoff.succeeded()

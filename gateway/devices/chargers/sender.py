@@ -96,9 +96,9 @@ class Sender:
         limit_a = min(limit_a, self.fallback_a) if self._doubted else limit_a
         connector.wanted_a, state = limit_a, connector.state
         if limit_a >= state.allowed_a(now_s, self._layout.max_a):
-            state.asked_s = None
-        elif state.asked_s is None:
-            state.asked_s = now_s
+            state.reduction_pending_s = None
+        elif state.reduction_pending_s is None:
+            state.reduction_pending_s = now_s
 
     def poll(self, now_s: float) -> None:
         """Called after each control step."""
@@ -177,7 +177,7 @@ class Sender:
         state, wanted_a = connector.state, connector.wanted_a
         if wanted_a is None or state.session is None or not connector.announced or now_s < connector.retry_s:
             return False
-        unsure = now_s < state.maybe_until_s
+        unsure = now_s < state.unconfirmed_until_s
         if state.granted_a is None:
             return unsure or wanted_a != state.fallback_a
         return unsure or wanted_a != state.granted_a or now_s >= connector.renew_s
@@ -191,7 +191,9 @@ class Sender:
         if not self._setup.asked:
             return self._read_configuration
         if controlled and (due := [connector for connector in self._connectors if self._limit_due(connector, now_s)]):
-            return partial(self._send_limit, min(due, key=lambda connector: connector.state.asked_s is None))
+            return partial(
+                self._send_limit, min(due, key=lambda connector: connector.state.reduction_pending_s is None)
+            )
         if self.stopping:
             return None
         if self._needs_time:
@@ -278,9 +280,9 @@ class Sender:
             then = (_HAND_OVER_S if self.stopping else 2 * self._valid_for_s), fallback_a
         else:
             then = None
-        before_a, unsure = state.allowed_a(now_s, self._layout.max_a), (state.maybe_a, state.maybe_until_s)
-        state.maybe_a = max(limit_a, state.maybe_a if now_s < state.maybe_until_s else 0)
-        state.maybe_until_s = max(state.maybe_until_s, now_s + self.longest_validity_s)
+        before_a, unsure = state.allowed_a(now_s, self._layout.max_a), (state.unconfirmed_a, state.unconfirmed_until_s)
+        state.unconfirmed_a = max(limit_a, state.unconfirmed_a if now_s < state.unconfirmed_until_s else 0)
+        state.unconfirmed_until_s = max(state.unconfirmed_until_s, now_s + self.longest_validity_s)
         renew_s, connector.renew_s = connector.renew_s, math.inf
         try:
             started_s, limit = connector.began_s or session.start_s, self._in_unit(dialect, limit_a)
@@ -292,7 +294,7 @@ class Sender:
             if connector.session and connector.session.id == session.id:
                 retry_s = self._context.clock.now() + connector.backoff.failed()
                 if not isinstance(error, NoReply):
-                    state.maybe_a, state.maybe_until_s = unsure
+                    state.unconfirmed_a, state.unconfirmed_until_s = unsure
                 if limit_a > before_a and not isinstance(error, NoReply):  # it can still be cut
                     state.refused_until_s, connector.renew_s = retry_s, renew_s
                     connector.wanted_a = None if connector.wanted_a is None else min(connector.wanted_a, int(before_a))
@@ -312,14 +314,14 @@ class Sender:
             if limit_a < before_a:
                 connector.sample_s = now_s + _CONFIRM_S
                 self._context.control_soon()
-        state.granted_a, state.maybe_until_s, state.refusing = limit_a, -math.inf, False
+        state.granted_a, state.unconfirmed_until_s, state.refusing = limit_a, -math.inf, False
         state.valid_until_s = math.inf if valid_from_s is None else valid_from_s + self.longest_validity_s
         if valid_from_s is not None and connector.renew_s == math.inf:
             connector.renew_s = valid_from_s + RENEW_SHARE * self._valid_for_s
         if connector.wanted_a is not None:
             if self._doubted:
                 connector.wanted_a = min(connector.wanted_a, self.fallback_a)
-            state.asked_s = None if connector.wanted_a >= limit_a else now_s
+            state.reduction_pending_s = None if connector.wanted_a >= limit_a else now_s
         if now_s >= state.refused_until_s:
             connector.backoff.succeeded()
             self._context.event_log.alarm(connector.name, "limit", None)

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from gateway.control.layout import ChargerLayout, Layout, use
+from gateway.control.layout import ChargerLayout, Layout, add_load
 from gateway.control.state import ConnectorKey, ConnectorState
 from gateway.devices.chargers.connector import Connector
 from gateway.ledger.past import PastSession
@@ -65,7 +65,7 @@ class SimulatedCars:
     def _add(self, loads: list[float], car: ParkedCar, power_kw: float) -> None:
         if power_kw:
             charger = car.charger
-            use(loads, self._layout.coefficients(charger, charger.all_phases), charger.wiring.current_a(power_kw))
+            add_load(loads, self._layout.coefficients(charger, charger.all_phases), charger.wiring.current_a(power_kw))
 
     def departures(self, now_s: float) -> list[ParkedCar]:
         keys = [key for key, car in self.parked.items() if car.visit.departure_s <= now_s]

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from gateway.control import site_limits
-from gateway.control.layout import Layout, use
+from gateway.control.layout import Layout, add_load
 from gateway.control.state import DeviceState, Timed
 from gateway.studies.backtest.cars import SimulatedCars
 from gateway.studies.backtest.case import Case
@@ -56,9 +56,9 @@ class BacktestSite:
 
     def _add_others(self, loads: list[float]) -> float:
         load_kw = self._values(self._site.site.load_kw)
-        use(loads, self._building, load_kw)
+        add_load(loads, self._building, load_kw)
         for device in self.devices:
-            use(loads, self._per_kw[device.id], device.power_kw)
+            add_load(loads, self._per_kw[device.id], device.power_kw)
         return load_kw + sum(device.power_kw for device in self.devices)
 
     def report(self, now_s: float) -> None:
