@@ -33,10 +33,17 @@ class _AsWritten(GenerateJsonSchema):
         return super().default_schema(schema) if plain else self.generate_inner(schema["schema"])
 
 
+def key_descriptions() -> dict[str, dict[str, str]]:
+    """Return each key's description, by the name of its section in the schema."""
+    return dict(yaml.safe_load((files("gateway.sitefile") / "hints.yaml").read_text(encoding="utf-8")))
+
+
 def schema_text() -> str:
-    schema = SiteFile.model_json_schema(schema_generator=_AsWritten)
-    hints = yaml.safe_load((files("gateway.sitefile") / "hints.yaml").read_text(encoding="utf-8"))
-    for model in (schema, *schema["$defs"].values()):
-        for key, field in model.get("properties", {}).items():
-            field |= {"description": hints[key]} if key in hints else {}
+    """Return the schema as JSON, with a description on each key."""
+    schema, descriptions = SiteFile.model_json_schema(schema_generator=_AsWritten), key_descriptions()
+    for name, section in {SiteFile.__name__: schema, **schema["$defs"]}.items():
+        for form in section.get("anyOf", [section]):  # a secret is either text or a mapping
+            for key, field in form.get("properties", {}).items():
+                if description := descriptions.get(name, {}).get(key):
+                    field["description"] = description
     return json.dumps({"$schema": _AsWritten.schema_dialect} | schema | {"title": "sitegate site file"}, indent=1)
