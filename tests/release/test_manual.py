@@ -19,12 +19,18 @@ from protocols.files.yaml_tree import read_yaml
 from protocols.modbus.profile import ModbusProfile
 from protocols.mqtt.profile import MqttProfile
 from tests.support import history, markets, price_documents
-from tests.support.manual import PAGES, ROOT, blocks
+from tests.support.manual import PAGES, ROOT, blocks, prose_of
 from tests.support.rig import GRID_METER, make_certificate
 
+TUTORIAL = "docs/tutorial.md"  # test_tutorial.py runs its commands
+NETWORK_STUDY = "docs/how-to/network-study.md"
+PRICES = "docs/how-to/prices.md"
+TRADE = "docs/how-to/trade.md"
+NEED_A_LEDGER = ("README.md", "docs/explanation/planning.md", "docs/how-to/backtest.md", "docs/how-to/install.md")
 COMMANDS = [
     (block.page, shlex.split(command, comments=True))
     for block in blocks("sh")
+    if block.page != TUTORIAL
     for command in re.findall(r"(?:^|&& )sitegate (.*)", block.text, re.MULTILINE)
 ]
 # These wait for devices or write to the system, so they are only parsed here.
@@ -64,14 +70,14 @@ def write_users_files(folder):
 
 
 def write_users_site(folder, page):
-    if page in ("README", "backtest", "installing", "planner"):
+    if page in NEED_A_LEDGER:
         shutil.copytree(ROOT / "tests/fixtures/format-2", folder, dirs_exist_ok=True)
         with closing(sqlite3.connect(folder / "site.db")) as db, db:
             db.execute("INSERT INTO state (key, json) SELECT 'failed-problem', json FROM state WHERE key = 'problem'")
     keys = {"planning": {"step_minutes": 60}, "meters": [GRID_METER]}
     history.write_series(folder / "series.csv", range(-1, 3), price=history.cheap_at_noon)
-    keys |= {"series": "series.csv"} if page != "prices" else {}
-    history.write_site(folder / "site.yaml", 2, **keys, batteries=[markets.BATTERY] * (page == "markets"))
+    keys |= {"series": "series.csv"} if page != PRICES else {}
+    history.write_site(folder / "site.yaml", 2, **keys, batteries=[markets.BATTERY] * (page == TRADE))
 
 
 @pytest.mark.parametrize("page", sorted({page for page, _ in COMMANDS}))
@@ -90,7 +96,7 @@ def test_commands(page, tmp_path, monkeypatch, run):
         (tmp_path / output).write_text(run(*words))
 
 
-@pytest.mark.parametrize("block", [b for b in blocks("yaml") if b.page != "networks"], ids=lambda block: block.page)
+@pytest.mark.parametrize("block", [b for b in blocks("yaml") if b.page != NETWORK_STUDY], ids=lambda block: block.page)
 def test_files(block, tmp_path, monkeypatch, run):
     (path := tmp_path / "shown.yaml").write_text(block.text)
     tree = read_yaml(path)
@@ -108,7 +114,7 @@ def test_files(block, tmp_path, monkeypatch, run):
 
 
 def test_network_files(tmp_path, run):
-    grid, *studies = (block.text for block in blocks("yaml") if block.page == "networks")
+    grid, *studies = (block.text for block in blocks("yaml") if block.page == NETWORK_STUDY)
     history.write_series(tmp_path / "day.csv", [0])
     for study in studies:
         (tmp_path / "shown.yaml").write_text(f"{grid}{study}series: day.csv")
@@ -121,12 +127,17 @@ def test_python(capsys):
         assert capsys.readouterr().out.splitlines() == re.findall(r"print.*  # (.*)", block.text)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def anchors_of(path):
+    titles = re.findall(r"^#+ (.*)", prose_of(path), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("page", PAGES)
 def test_links(page):
-    for target in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text()):
+    broken = []
+    for target in re.findall(r"\]\((?!https?:)([^)]+)\)", prose_of(ROOT / page)):
         name, _, anchor = target.partition("#")
-        path = page.parent / name if name else page
-        assert path.exists(), target
-        if anchor:
-            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], target
+        path = (ROOT / page).parent / name if name else ROOT / page
+        if not path.exists() or (anchor and anchor not in anchors_of(path)):
+            broken.append(target)
+    assert not broken, " ".join(broken)

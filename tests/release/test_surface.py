@@ -70,7 +70,7 @@ def test_shipped_profiles():
 
 def test_kinds_of_alarm_are_promised_and_in_the_manual():
     keep_promises("alarms", kinds := get_args(AlarmKind))
-    assert [kind for kind in kinds if f"`{kind}`" not in (ROOT / "docs/monitoring.md").read_text()] == []
+    assert [kind for kind in kinds if f"`{kind}`" not in (ROOT / "docs/reference/alarms.md").read_text()] == []
 
 
 def test_python_names():
