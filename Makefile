@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install demo test soak fuzz limits installs format
+.PHONY: install demo test soak fuzz limits installs format docs
 
 install: $(READY)
 
@@ -19,6 +19,7 @@ test: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy docs/generate_reference.py config/tutorial/simulate.py
 	$(BIN)/lint-imports
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
@@ -34,6 +35,9 @@ limits: $(READY)
 
 installs: $(READY)
 	$(BIN)/python -m tests.release.installs
+
+docs: $(READY)
+	$(BIN)/python docs/generate_reference.py
 
 format: $(READY)
 	$(BIN)/ruff check --fix-only .

@@ -17,12 +17,12 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 from typer.main import get_command
 
-from gateway.cli import app
+from gateway.api.documents import Status
+from gateway.api.metrics import metrics
+from gateway.api.openapi import description
+from gateway.cli.commands import app
 from gateway.sitefile.json_schema import schema_text
 from gateway.sitefile.schema import SiteFile
-from gateway.views.documents import Status
-from gateway.views.metrics import metrics
-from gateway.views.openapi import description
 from optimizer.signal import Rule, Signal
 from optimizer.spec import LARGEST
 

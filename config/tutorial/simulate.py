@@ -14,10 +14,10 @@ from pathlib import Path
 import aiomqtt
 from websockets.exceptions import WebSocketException
 
-from gateway.clock import SystemClock
-from gateway.simulation.charge_point import ChargePoint
-from gateway.simulation.physics import VOLTAGE_V, Car, Counters
+from gateway.base.clock import SystemClock
 from gateway.sitefile.load import LoadedSite, load_site
+from gateway.studies.simulation.charge_point import ChargePoint
+from gateway.studies.simulation.physics import VOLTAGE_V, Car, Counters
 from protocols.errors import InputError
 
 BUILDING_A = 5

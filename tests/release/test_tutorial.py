@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from gateway.simulation.depot import free_ports
+from gateway.studies.simulation.depot import free_ports
 from tests.support.manual import ROOT, blocks_on
 
 BLOCKS = blocks_on("docs/tutorial.md")
