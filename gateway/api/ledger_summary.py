@@ -85,9 +85,10 @@ def _today(db: LedgerConnection, site: SiteFile, series: Series, midnight_s: flo
         moved_kwh[start_s] += kwh
     stored_kwh = 0.0
     for battery in site.batteries:
+        equations = battery.equations
         for start_s, (taken_kwh, given_kwh) in quarters([battery.id], midnight_s).items():
             moved_kwh[start_s] += given_kwh - taken_kwh
-            stored_kwh += taken_kwh * battery.charge_efficiency * battery.discharge_efficiency - given_kwh
+            stored_kwh += equations.delivered_from(equations.stored_by(taken_kwh)) - given_kwh
     from_s = min([midnight_s, *moved_kwh])
     grid = quarters([site.grid_meter.id] if site.grid_meter else [], from_s)
     for start_s, (taken_kwh, given_kwh) in quarters([asset.id for asset in site.assets], from_s).items():

@@ -27,7 +27,7 @@ def daily_peaks_kw(
     net_kw = mean_while(edges_s, visits.arrival_s, departure_s, visits.need_kwh / visits.stay_hours)
     for quantity in quantities(site):
         net_kw += quantity.sign * np.nan_to_num(past_kw[quantity.column])
-    stored_kwh = sum(b.capacity_kwh * (b.max_soc - b.min_soc) * b.discharge_efficiency for b in site.batteries)
+    stored_kwh = sum(b.equations.delivered_from(b.equations.usable_kwh) for b in site.batteries)
     per_slot, peaks_kw = site.tariff.peak_minutes // 15, []
     for day in np.unique(days)[1:-1]:
         quarters_kw = net_kw[days == day]

@@ -16,7 +16,7 @@ from gateway.ledger.state import put_state
 from gateway.planning.service import PlanningService
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import prefix
-from optimizer.assets.storage import Storage
+from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.market.day import TradingDay
 from optimizer.plan import Plan
 from optimizer.problem import Problem
@@ -66,11 +66,11 @@ class Schedules:
 
     def beyond_kwh(self, day: TradingDay, soc: float) -> float:
         """By how much the battery would end the day above its usual charge, if it kept to its schedule from here."""
-        storage = Storage(day.battery)
+        storage = BatteryStepper(day.battery)
         battery_kw = np.array([self.power_kw.get(int(start_s), (0.0, 0.0))[1] for start_s in day.grid.edges_s[:-1]])
         gains_kwh = storage.gain_kwh(battery_kw, 1.0) * day.grid.hours
         gains_kwh[0] *= max(0.0, day.grid.edges_s[1] - self._context.clock.now()) / QUARTER_S
-        return soc * day.battery.capacity_kwh + float(gains_kwh.sum()) - storage.home_kwh
+        return soc * day.battery.capacity_kwh + float(gains_kwh.sum()) - storage.initial_kwh
 
     async def fix_what_is_due(self, problem: Problem, plan: Plan, soc: float | None, *, goes_home: bool) -> None:
         """`goes_home` says that balancing will make up for any drift. Raises PlanningFailed or NotStored."""

@@ -1,11 +1,13 @@
 """A stationary battery (INVADE D5.4, chapter 3). Power is on the AC side."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
 from optimizer.assets.asset import Asset
+from optimizer.assets.battery_model import BatteryModel
 from optimizer.plan import Rank
 from optimizer.spec import Efficiency, NonNegative, Number, Positive, Share, Spec, SpecError, require_order
 
@@ -24,11 +26,6 @@ class Ageing(Spec):
     calendar_soc: NonNegative = 1.4  # with the base: an idle, half-full battery lasts calendar_years
     tuning_factor: NonNegative = 1
 
-    @property
-    def calendar_price_per_hour(self) -> float:
-        """Per kWh of capacity, before the weights."""
-        return self.tuning_factor * self.replacement_price / (self.calendar_years * 8760) if self.calendar_years else 0
-
 
 class EfficiencyPoint(Spec):
     load: float = Field(gt=0, le=1)  # share of the rated power
@@ -46,19 +43,16 @@ class Cells(Spec):
     throughput_price: NonNegative = 0
     ageing: Ageing | None = None
 
-    def segment_prices(self) -> list[float]:
-        """The wear of taking one stored kWh from each depth segment, cheapest first."""
-        if not (ageing := self.ageing):
-            return [0.0]
-        count = ageing.segments
-        stress = [ageing.stress_factor * (j / count) ** ageing.stress_exponent for j in range(count + 1)]
-        scale = ageing.tuning_factor * ageing.replacement_price * count
-        return [scale * (deep - shallow) for shallow, deep in pairwise(stress)]
-
-    def by_segment(self, soc: float) -> list[float]:
-        """A share of the capacity, split over the depth segments. The cheapest fills first."""
-        count = self.ageing.segments if self.ageing else 1
-        return [min(1 / count, max(0.0, soc - j / count)) for j in range(count)]
+    @property
+    def equations(self) -> BatteryModel:
+        return BatteryModel(
+            charge_efficiency=self.charge_efficiency,
+            discharge_efficiency=self.discharge_efficiency,
+            min_soc=self.min_soc,
+            max_soc=self.max_soc,
+            throughput_price=self.throughput_price,
+            ageing=self.ageing,
+        )
 
 
 class Battery(Cells, Asset):
@@ -88,12 +82,17 @@ class Battery(Cells, Asset):
             return min(self.initial_soc, self.max_soc)
         return self.final_soc
 
-    def working_points_kw(self) -> list[tuple[float, float]]:
-        """From full discharge to full charge: the power on the AC side, and how fast the stored energy then grows."""
-        curve = [(p.load, p.efficiency) for p in self.inverter_efficiency] or [(1.0, 1.0)]
-        outs = [(-load * self.discharge_kw, 1 / (self.discharge_efficiency * share)) for load, share in reversed(curve)]
-        ins = [(load * self.charge_kw, self.charge_efficiency * share) for load, share in curve]
-        return [(power_kw, power_kw * factor) for power_kw, factor in (*outs, (0.0, 1.0), *ins)]
+    @property
+    def equations(self) -> BatteryModel:
+        return replace(
+            super().equations,
+            capacity_kwh=self.capacity_kwh,
+            charge_kw=self.charge_kw,
+            discharge_kw=self.discharge_kw,
+            inverter_curve=tuple((point.load, point.efficiency) for point in self.inverter_efficiency),
+            charge_taper_soc=self.charge_taper_soc,
+            discharge_taper_soc=self.discharge_taper_soc,
+        )
 
     def unmanaged(self) -> Self:
         return self.model_copy(
@@ -101,29 +100,32 @@ class Battery(Cells, Asset):
         )
 
     def build(self, model: "SiteModel") -> None:
+        """Write the equations of `BatteryModel` as constraints and costs, period by period."""
         size_kwh, start_soc = self.capacity_kwh, model.problem.state.soc.get(self.id, self.initial_soc)
         # A battery found outside its range may stay there; it cannot make the plan impossible.
-        low_soc, high_soc = min(self.min_soc, start_soc), max(self.max_soc, start_soc)
+        equations = self.equations.widened_to(start_soc)
+        min_kwh, max_kwh = equations.min_kwh, equations.max_kwh
+        charge_taper, discharge_taper = equations.charge_taper, equations.discharge_taper
         stored_kwh: list[Any] = [start_soc * size_kwh]
         powers = []
         for t, hours in enumerate(model.hours):
-            charge, discharge = model.variable(0, self.charge_kw), model.variable(0, self.discharge_kw)
+            charge, discharge = model.variable(0, equations.charge_kw), model.variable(0, equations.discharge_kw)
             for sign, power in ((1.0, charge), (-1.0, discharge)):
                 model.draw(self.id, t, sign, power)
-                model.pay(f"{self.id}/throughput", t, self.throughput_price * hours, power)
+                model.pay(f"{self.id}/throughput", t, equations.throughput_price * hours, power)
                 model.prefer_early(t, power)
-            before, after = stored_kwh[-1], model.variable(low_soc * size_kwh, high_soc * size_kwh)
-            model.require(after == before + hours * self._stored_kw(model, charge, discharge))
-            if not self.inverter_efficiency:
+            before, after = stored_kwh[-1], model.variable(min_kwh, max_kwh)
+            model.require(after == before + hours * _stored_kw(model, equations, charge, discharge))
+            if not equations.inverter_curve:
                 # These follow from going one way at a time. They keep a relaxed plan from cycling a full battery.
-                model.require(before + hours * self.charge_efficiency * charge <= high_soc * size_kwh)
-                model.require(before - hours / self.discharge_efficiency * discharge >= low_soc * size_kwh)
-            if self.charge_taper_soc is not None:
-                span_kwh = (high_soc - self.charge_taper_soc) * size_kwh
-                model.require(span_kwh * charge + self.charge_kw * before <= self.charge_kw * high_soc * size_kwh)
-            if self.discharge_taper_soc is not None:
-                span_kwh = (self.discharge_taper_soc - low_soc) * size_kwh
-                model.require(span_kwh * discharge <= self.discharge_kw * (before - low_soc * size_kwh))
+                model.require(before + equations.stored_by(hours) * charge <= max_kwh)
+                model.require(before - equations.drained_by(hours) * discharge >= min_kwh)
+            if charge_taper:
+                rated_kw, span_kwh = charge_taper
+                model.require(span_kwh * charge + rated_kw * before <= rated_kw * max_kwh)
+            if discharge_taper:
+                rated_kw, span_kwh = discharge_taper
+                model.require(span_kwh * discharge <= rated_kw * (before - min_kwh))
             self._return_to_range(model, start_soc, charge, discharge, after)
             stored_kwh.append(after)
             powers.append((charge, discharge))
@@ -132,7 +134,7 @@ class Battery(Cells, Asset):
         model.outputs[self.id]["soc"] = [kwh / size_kwh for kwh in stored_kwh[1:]]
         self._end(model, start_soc, stored_kwh[-1])
         if self.ageing:
-            self._age(model, self.ageing, start_soc, stored_kwh)
+            self._add_ageing(model, equations, start_soc, stored_kwh)
 
     def _return_to_range(self, model: "SiteModel", start_soc: float, charge: Any, discharge: Any, after: Any) -> None:
         """From outside its range, a battery only ever moves towards it."""
@@ -141,22 +143,6 @@ class Battery(Cells, Asset):
                 outside_kwh = model.variable(0, outside_soc * self.capacity_kwh)
                 model.require(outside_kwh >= sign * (edge_soc * self.capacity_kwh - after))
                 model.one_of([away], [outside_kwh])
-
-    def _stored_kw(self, model: "SiteModel", charge: Any, discharge: Any) -> Any:
-        """How fast the stored energy grows. Also keeps charging and discharging apart."""
-        if not self.inverter_efficiency:
-            if self.charge_kw and self.discharge_kw:
-                model.require(charge / self.charge_kw + discharge / self.discharge_kw <= 1)
-                model.one_of([charge], [discharge])
-            return self.charge_efficiency * charge - discharge / self.discharge_efficiency
-        # The working point is a mix of two neighbours on the curve from full discharge to full charge.
-        points = [(*point, model.variable(0, 1)) for point in self.working_points_kw()]
-        mixes = [mix for *_, mix in points]
-        model.require(sum(mixes) == 1)
-        model.one_of(*pairwise(mixes))
-        model.require(charge == sum(max(0.0, power_kw) * mix for power_kw, _, mix in points))
-        model.require(discharge == sum(max(0.0, -power_kw) * mix for power_kw, _, mix in points))
-        return sum(stored_kw * mix for _, stored_kw, mix in points)
 
     def _end(self, model: "SiteModel", start_soc: float, end_kwh: Any) -> None:
         last, size_kwh, final_soc = model.grid.periods - 1, self.capacity_kwh, self.end_floor_soc
@@ -170,24 +156,41 @@ class Battery(Cells, Asset):
             if model.problem.trading:  # the next day's schedule counts on no more than this
                 model.require(end_kwh - model.shortfall("final_soc", self.id, last, Rank.WISH) <= final_soc * size_kwh)
 
-    def _age(self, model: "SiteModel", ageing: Ageing, start_soc: float, stored_kwh: list[Any]) -> None:
-        prices, room_kwh = self.segment_prices(), self.capacity_kwh / ageing.segments
-        before: list[Any] = [share * self.capacity_kwh for share in self.by_segment(start_soc)]
+    def _add_ageing(self, model: "SiteModel", equations: BatteryModel, start_soc: float, stored_kwh: list[Any]) -> None:
+        """Add the costs of cycle and calendar ageing. The initial energy fills the cheapest depth segments."""
+        prices = equations.segment_prices()
+        segment_kwh, calendar_item = self.capacity_kwh / len(prices), f"{self.id}/calendar_ageing"
+        before: list[Any] = [share * self.capacity_kwh for share in equations.segment_shares(start_soc)]
         for t, hours in enumerate(model.hours):
-            after = [model.variable(0, room_kwh) for _ in prices]
+            after = [model.variable(0, segment_kwh) for _ in prices]
             model.require(sum(after) == stored_kwh[t + 1])
-            for price, was, now in zip(prices, before, after, strict=True):
+            for price, held_before, held_after in zip(prices, before, after, strict=True):
                 taken_kwh = model.variable()
-                model.require(taken_kwh + now >= was)
+                model.require(taken_kwh + held_after >= held_before)
                 model.pay(f"{self.id}/cycle_ageing", t, price, taken_kwh)
             before = after
-            if ageing.calendar_years:
-                item = f"{self.id}/calendar_ageing"
-                price = ageing.calendar_price_per_hour * hours
-                model.pay(item, t, price * ageing.calendar_base * self.capacity_kwh)
-                half = price * ageing.calendar_soc / 2
-                model.pay(item, t, half, stored_kwh[t + 1])
-                if t:
-                    model.pay(item, t, half, stored_kwh[t])
-                else:
-                    model.pay(item, t, half * stored_kwh[0])
+            capacity_price, stored_price = equations.calendar_prices(hours)
+            model.pay(calendar_item, t, capacity_price * self.capacity_kwh)
+            # The mean stored energy is half that at the period's end plus half that at its start.
+            model.pay(calendar_item, t, stored_price / 2, stored_kwh[t + 1])
+            if t:
+                model.pay(calendar_item, t, stored_price / 2, stored_kwh[t])
+            else:
+                model.pay(calendar_item, t, stored_price / 2 * stored_kwh[0])
+
+
+def _stored_kw(model: "SiteModel", equations: BatteryModel, charge: Any, discharge: Any) -> Any:
+    """Return the rate at which the stored energy grows, and forbid charging and discharging at once."""
+    if not equations.inverter_curve:
+        if equations.charge_kw and equations.discharge_kw:
+            model.require(charge / equations.charge_kw + discharge / equations.discharge_kw <= 1)
+            model.one_of([charge], [discharge])
+        return equations.stored_by(charge) - equations.drained_by(discharge)
+    # The working point is a mix of two neighbours on the curve from full discharge to full charge.
+    points = [(*point, model.variable(0, 1)) for point in equations.working_points_kw()]
+    mixes = [mix for *_, mix in points]
+    model.require(sum(mixes) == 1)
+    model.one_of(*pairwise(mixes))
+    model.require(charge == sum(max(0.0, power_kw) * mix for power_kw, _, mix in points))
+    model.require(discharge == sum(max(0.0, -power_kw) * mix for power_kw, _, mix in points))
+    return sum(stored_kw * mix for _, stored_kw, mix in points)

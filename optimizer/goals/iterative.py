@@ -61,32 +61,30 @@ class _Filler:
     slice_kwh: float
 
     def __post_init__(self) -> None:
-        battery = self.battery
+        battery, self.equations = self.battery, self.battery.equations
         self.hours, self.power_kw = np.array(self.problem.grid.hours), np.zeros(len(self.net_kw))
         start_soc = self.problem.state.soc.get(battery.id, battery.initial_soc)
         self.stored_kwh = np.full(len(self.net_kw), start_soc * battery.capacity_kwh)
-        self.floor_kwh = np.full(len(self.net_kw), battery.min_soc * battery.capacity_kwh)
+        self.floor_kwh = np.full(len(self.net_kw), self.equations.min_kwh)
         self.floor_kwh[-1] = (battery.end_floor_soc or battery.min_soc) * battery.capacity_kwh
 
     def charge(self) -> float:
-        battery, moved_kwh = self.battery, 0.0
+        equations, moved_kwh = self.equations, 0.0
         while True:
-            room_kwh = battery.max_soc * battery.capacity_kwh - np.maximum.accumulate(self.stored_kwh[::-1])[::-1]
-            free_kw = (np.minimum(battery.charge_kw, self.generation_kw) - self.power_kw) * (self.power_kw >= 0)
-            kwh = self._move(
-                np.minimum(free_kw * self.hours, room_kwh / battery.charge_efficiency), 1, battery.charge_efficiency
-            )
-            if not kwh:
+            room_kwh = equations.max_kwh - np.maximum.accumulate(self.stored_kwh[::-1])[::-1]
+            free_kw = (np.minimum(equations.charge_kw, self.generation_kw) - self.power_kw) * (self.power_kw >= 0)
+            possible_kwh = np.minimum(free_kw * self.hours, equations.needed_to_store(room_kwh))
+            if not (kwh := self._move(possible_kwh, 1, equations.stored_by(1.0))):
                 return moved_kwh
             moved_kwh += kwh
 
     def discharge(self) -> float:
-        battery, moved_kwh = self.battery, 0.0
+        equations, moved_kwh = self.equations, 0.0
         while True:
             spare_kwh = np.minimum.accumulate((self.stored_kwh - self.floor_kwh)[::-1])[::-1]
-            free_kw = (np.minimum(battery.discharge_kw, self.net_kw) + self.power_kw) * (self.power_kw <= 0)
-            possible_kwh = np.minimum(free_kw * self.hours, spare_kwh * battery.discharge_efficiency)
-            if not (kwh := self._move(possible_kwh, -1, 1 / battery.discharge_efficiency)):
+            free_kw = (np.minimum(equations.discharge_kw, self.net_kw) + self.power_kw) * (self.power_kw <= 0)
+            possible_kwh = np.minimum(free_kw * self.hours, equations.delivered_from(spare_kwh))
+            if not (kwh := self._move(possible_kwh, -1, equations.drained_by(1.0))):
                 return moved_kwh
             moved_kwh += kwh
 

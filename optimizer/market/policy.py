@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optimizer.aliases import Array
-from optimizer.assets.storage import Storage
+from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.market.day import TradingDay
 from optimizer.market.settlement import imbalance_cost
 from optimizer.market.spreads import SpreadForecast
@@ -37,19 +37,19 @@ class Policy:
     ) -> None:
         """`stated` has prices that stand in for our own forecast, and NaN elsewhere."""
         self._day, self._scheduled_kw, self._outlook = day, scheduled_kw, outlook
-        storage = self.storage = Storage(day.battery)
+        storage = self.storage = BatteryStepper(day.battery)
         self._typical = float(np.abs(outlook.usual).mean() + np.abs(outlook.leans).mean()) or 0.1
         self._steps_kw = np.concatenate([[0], day.battery.charge_kw * _SHARES, -day.battery.discharge_kw * _SHARES])
         slowest_kwh = max(1e-6, QUARTER_HOURS * min(day.battery.charge_kw, day.battery.discharge_kw))
         # A slow battery needs fine levels, but only where it can get to in a day.
-        near_kwh = storage.home_kwh + slowest_kwh / 2 * np.arange(-60, 61)
-        coarse = (storage.high_kwh - storage.low_kwh) / 40 > slowest_kwh / 2
+        near_kwh = storage.initial_kwh + slowest_kwh / 2 * np.arange(-60, 61)
+        coarse = (storage.max_kwh - storage.min_kwh) / 40 > slowest_kwh / 2
         levels_kwh = np.concatenate(
-            [np.linspace(storage.low_kwh, storage.high_kwh, 41), near_kwh if coarse else [storage.home_kwh]]
+            [np.linspace(storage.min_kwh, storage.max_kwh, 41), near_kwh if coarse else [storage.initial_kwh]]
         )
-        levels_kwh = levels_kwh.clip(storage.low_kwh, storage.high_kwh)
+        levels_kwh = levels_kwh.clip(storage.min_kwh, storage.max_kwh)
         self._levels_kwh = np.unique(levels_kwh.round(9))
-        later = np.tile(away * self._typical * np.abs(self._levels_kwh - storage.home_kwh), (len(outlook.leans), 1))
+        later = np.tile(away * self._typical * np.abs(self._levels_kwh - storage.initial_kwh), (len(outlook.leans), 1))
         self._costs_after = [later]
         for t in range(len(scheduled_kw) - 1, 0, -1):
             given = stated is not None and not np.isnan(stated[t]).any()
@@ -81,7 +81,7 @@ class Policy:
         wanted_kw = np.empty((len(stored_kwh), len(steps_kw) + 3))
         # The schedule comes first, and so wins a tie.
         wanted_kw[:, :2], wanted_kw[:, 3:] = (due_kwh / hours - now.rest_kw, -now.rest_kw), steps_kw
-        wanted_kw[:, 2:3] = storage.power_kw(storage.home_kwh - stored_kwh, hours)
+        wanted_kw[:, 2:3] = storage.power_kw(storage.initial_kwh - stored_kwh, hours)
         allowed_kw = wanted_kw.clip(-day.export_kw[t] - now.rest_kw, day.import_kw[t] - now.rest_kw)
         power_kw = storage.possible_kw(allowed_kw, stored_kwh, hours)
         gain_kwh, net_kwh = storage.gain_kwh(power_kw, hours), (power_kw + now.rest_kw) * hours

@@ -9,7 +9,7 @@ import numpy as np
 from optimizer.network.consensus import BoundaryTerms, Solved
 from optimizer.network.grid import Array
 from optimizer.network.party import LocalMarket, Tightening
-from optimizer.network.storage import calendar_price, wear_prices
+from optimizer.network.storage import calendar_price, wear_cost
 
 Method = Callable[[LocalMarket, Array, Sequence[Tightening]], tuple[Solved, BoundaryTerms]]
 _MARGIN = 1e-4  # of a gauge
@@ -97,8 +97,8 @@ def _read(market: LocalMarket, solved: Solved, terms: BoundaryTerms, gaps_kva: l
             node, cells, (capacity_kwh, *_) = market.stores[i]
             stores_kw[i] = values[power[0]]
             change_kva[node] += stores_kw[i]
-            wear = wear_prices(cells) @ values[discharge[0]].sum(1) + calendar_price(cells) * capacity_kwh * periods
-            items["batteries"] += hours * float(wear + cells.throughput_price * values[[charge, discharge]].sum())
+            wear = wear_cost(cells, hours * values[charge[0]], hours * values[discharge[0]])
+            items["batteries"] += wear + calendar_price(cells) * capacity_kwh * periods * hours
         if party.area.gate is not None:
             import_kw = values[party.boundary[0, 0]]
             items["energy"] = hours * float(prices[party.area.gate] @ import_kw)

@@ -32,6 +32,6 @@ def representative(horizon: Horizon, count: int | None) -> dict[int, float]:
 
 def _spread(horizon: Horizon, periods: np.typing.NDArray[np.int64]) -> float:
     """What the dearest sixth of a day pays over the cheapest, after losses."""
-    count, cells = max(1, len(periods) // 6), horizon.cells
-    earned = np.sort(horizon.sell[periods])[-count:].mean() * cells.charge_efficiency * cells.discharge_efficiency
+    count, equations = max(1, len(periods) // 6), horizon.cells.equations
+    earned = equations.delivered_from(equations.stored_by(np.sort(horizon.sell[periods])[-count:].mean()))
     return max(0.0, float(earned - np.sort(horizon.buy[periods])[:count].mean()))

@@ -11,7 +11,7 @@ from optimizer.assets.battery import Cells
 from optimizer.network.arrays import Linear, Model
 from optimizer.network.grid import Array, Grid, Limits
 from optimizer.network.guard import Guard, Units
-from optimizer.network.storage import Stores, add_stores, calendar_price, wear_prices
+from optimizer.network.storage import Stores, add_stores, calendar_price, wear_cost
 
 _YEAR_H = 8760
 _EXCESS_WORTH = 100  # in what a kWh of battery costs
@@ -153,8 +153,7 @@ class Operation:
         self.guard.converge(tolerance, *self._bounds(), self.stop_burning)
         horizon, values, stores = self._horizon, self.guard.values, self._stores
         bought_kwh, sold_kwh = (horizon.hours * values[columns].sum(0) for columns in (stores.charge, stores.discharge))
-        wear = wear_prices(horizon.cells) @ sold_kwh.sum(1)
-        wear += horizon.cells.throughput_price * (bought_kwh.sum() + sold_kwh.sum())
+        wear = wear_cost(horizon.cells, bought_kwh, sold_kwh)
         money = [bought_kwh.sum(0) @ horizon.buy[self.periods], sold_kwh.sum(0) @ horizon.sell[self.periods], wear]
         voltages_pu, excess_kwh = (
             self.guard.readings()[:, : horizon.grid.nodes],

@@ -35,28 +35,36 @@ class Stores(NamedTuple):
 
 
 def wear_prices(cells: Cells) -> Array:
-    """Of a kWh delivered, from each depth segment."""
-    return np.array([price / cells.discharge_efficiency for price in cells.segment_prices()])
+    """Return the cycle ageing of one kWh that is delivered from each depth segment."""
+    equations = cells.equations
+    return equations.drained_by(np.array(equations.segment_prices()))
+
+
+def wear_cost(cells: Cells, charged_kwh: Array, discharged_kwh: Array) -> float:
+    """Return the cycle ageing and the throughput cost of energies that are given by depth segment and period."""
+    throughput_kwh = charged_kwh.sum() + discharged_kwh.sum()
+    return float(wear_prices(cells) @ discharged_kwh.sum(1) + cells.equations.throughput_price * throughput_kwh)
 
 
 def add_stores(model: Model, cells: Cells, sizes: Array, hours: float, buy: Array, sell: Array) -> Stores:
     """`sizes` has each unit's kWh, kW in and kW out. Every row is free of constants, so bounds alone set the size."""
+    equations = cells.equations
     wear, (capacity_kwh, in_kw, out_kw) = wear_prices(cells), sizes.T[:, :, None, None]
     shape = len(sizes), len(wear), len(buy)
-    shares = np.array(cells.by_segment(cells.max_soc - cells.min_soc))
+    shares = np.array(equations.usable_shares())
     after = model.columns(shape, 0, capacity_kwh * shares[:, None])
     # The day repeats, and which segments hold the charge at its end is free: a cycle then costs what its depth does.
-    before, home_kwh = np.roll(after, 1, -1), capacity_kwh[:, 0] * (cells.initial_soc - cells.min_soc)
+    before, home_kwh = np.roll(after, 1, -1), capacity_kwh[:, 0] * (cells.initial_soc - equations.min_soc)
     home, rows = model.columns(home_kwh.shape, home_kwh, home_kwh), model.rows(home_kwh.shape)
     model.put(rows, -1, home)
     model.put(rows, 1, after[..., -1])
-    charge = model.columns(shape, 0, in_kw, hours * (buy + cells.throughput_price))
-    discharge = model.columns(shape, 0, out_kw, hours * (wear[:, None] + cells.throughput_price - sell))
+    charge = model.columns(shape, 0, in_kw, hours * (buy + equations.throughput_price))
+    discharge = model.columns(shape, 0, out_kw, hours * (wear[:, None] + equations.throughput_price - sell))
     rows = model.rows(shape)
     model.put(rows, 1, after)
     model.put(rows, -1, before)
-    model.put(rows, -hours * cells.charge_efficiency, charge)
-    model.put(rows, hours / cells.discharge_efficiency, discharge)
+    model.put(rows, -equations.stored_by(hours), charge)
+    model.put(rows, equations.drained_by(hours), discharge)
     power, rows = model.columns(shape[::2], -out_kw[:, 0], in_kw[:, 0]), model.rows(shape[::2])
     model.put(rows, -1, power)
     model.put(rows[:, None], 1, charge)
@@ -65,8 +73,6 @@ def add_stores(model: Model, cells: Cells, sizes: Array, hours: float, buy: Arra
 
 
 def calendar_price(cells: Cells) -> float:
-    """Of a kWh of capacity for an hour, at the state of charge that it rests on."""
-    if not (ageing := cells.ageing):
-        return 0.0
-    share = ageing.calendar_base + ageing.calendar_soc * cells.initial_soc
-    return ageing.calendar_price_per_hour * share
+    """Return the calendar ageing of one kWh of capacity in one hour, with the battery resting at `initial_soc`."""
+    capacity_price, stored_price = cells.equations.calendar_prices(1.0)
+    return capacity_price + stored_price * cells.initial_soc

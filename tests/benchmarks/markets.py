@@ -16,7 +16,7 @@ import numpy as np
 from gateway.sitefile.load import load_site
 from gateway.studies.market.history import MarketSources, load_history
 from gateway.studies.market.replay import Errors, Replay
-from optimizer.assets.storage import Storage
+from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.market import spreads
 from optimizer.market.policy import Now, Policy
 from optimizer.planner import make_plan
@@ -38,7 +38,9 @@ def on_yesterdays_prices(history):
         power_kw = np.array(
             make_plan(guessed.schedule_problem(past.step_minutes)).assets[past.day.battery.id]["power_kw"]
         )
-        total -= QUARTER_HOURS * past.day.price @ power_kw + Storage(past.day.battery).wear(power_kw, QUARTER_HOURS)
+        total -= QUARTER_HOURS * past.day.price @ power_kw + BatteryStepper(past.day.battery).wear(
+            power_kw, QUARTER_HOURS
+        )
     print(f"{'Scheduled on the day before':36} {total:7.0f}")
 
 
@@ -50,7 +52,7 @@ def decisions(history):
         learned = spreads.Spreads.learned(quarters.part(start - 96 * spreads.LEARNED_DAYS, start))
         outlook = learned.outlook(quarters.part(start - 2 * 96, end), end - start)
         policy = Policy(day, day.rest_kw, outlook)
-        policy.battery_kw(Now(0, policy.storage.home_kwh, 0, outlook.expected[0]))
+        policy.battery_kw(Now(0, policy.storage.initial_kwh, 0, outlook.expected[0]))
         ours_s.append(time.perf_counter() - started_s)
         solved_s.append(make_plan(day.foresight_problem(day.rest_kw, *outlook.expected.T)).plan_seconds)
     for name, seconds in (("One decision", ours_s), ("One solve on expected prices", solved_s)):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from optimizer.assets.battery import Battery, Cells
-from optimizer.assets.storage import Storage
+from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.network.arrays import Linear, Model
 from optimizer.network.storage import add_stores
 from tests.support.problems import battery, plan
@@ -55,6 +55,6 @@ def test_wear_is_that_of_the_repeated_day_counted_from_its_fullest_moment(initia
     prices, pack = np.random.default_rng(seed).uniform(0.05, 0.8, 12), Battery(**keys)
     cost, power_kw = studied(prices, pack, [10, 5, 5])
     soc = initial_soc + np.cumsum(power_kw) / 10
-    from_fullest = Storage(pack.model_copy(update={"initial_soc": soc.max()}))
+    from_fullest = BatteryStepper(pack.model_copy(update={"initial_soc": soc.max()}))
     wear = from_fullest.wear(np.roll(power_kw, -1 - soc.argmax()), 1)
     assert cost == pytest.approx(prices @ power_kw + wear, abs=1e-6)

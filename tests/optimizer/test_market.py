@@ -67,11 +67,11 @@ def test_with_known_prices_the_policy_comes_near_the_planner_and_keeps_every_bou
     best = make_plan(day.foresight_problem(scheduled_kw, *prices.T))
     policy, powers_kw = Policy(day, scheduled_kw, SpreadForecast.flat(day.price), prices), []
     storage = policy.storage
-    stored_kwh = storage.home_kwh
+    stored_kwh = storage.initial_kwh
     for t in range(24):
         powers_kw.append(policy.battery_kw(Now(t, stored_kwh, day.rest_kw[t], prices[t])))
         stored_kwh += float(storage.gain_kwh(powers_kw[-1], QUARTER_HOURS))
-        assert storage.low_kwh - 1e-6 <= stored_kwh <= storage.high_kwh + 1e-6
+        assert storage.min_kwh - 1e-6 <= stored_kwh <= storage.max_kwh + 1e-6
 
     def cost(battery_kw):
         net_kw = day.rest_kw + battery_kw
@@ -79,7 +79,7 @@ def test_with_known_prices_the_policy_comes_near_the_planner_and_keeps_every_bou
         paid = imbalance_cost(net_kw - scheduled_kw, *prices.T) + day.fee * np.maximum(0, net_kw)
         return QUARTER_HOURS * paid.sum() + storage.wear(battery_kw, QUARTER_HOURS)
 
-    assert stored_kwh == pytest.approx(storage.home_kwh, abs=0.1) and best.assets["b"]["soc"][-1] == pytest.approx(
+    assert stored_kwh == pytest.approx(storage.initial_kwh, abs=0.1) and best.assets["b"]["soc"][-1] == pytest.approx(
         day.battery.initial_soc
     )
     assert cost(np.array(best.assets["b"]["power_kw"])) == pytest.approx(best.objective, abs=1e-3)

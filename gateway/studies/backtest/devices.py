@@ -8,10 +8,10 @@ from gateway.control.state import Commands, DeviceState, Timed
 from gateway.sitefile.schema import SiteFile
 from gateway.studies.simulation import physics
 from optimizer.assets.battery import Battery
+from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.assets.generator import Generator
 from optimizer.assets.heat_pump import HeatPump
 from optimizer.assets.space_heater import SpaceHeater
-from optimizer.assets.storage import Storage
 from optimizer.assets.storage_heater import StorageHeater
 from optimizer.assets.water_heater import WaterHeater
 from optimizer.signal import Signal
@@ -40,8 +40,8 @@ class SimulatedDevice(ABC):
 class SimulatedBattery(SimulatedDevice):
     def __init__(self, spec: Battery) -> None:
         super().__init__(spec.id)
-        self._storage, self._capacity_kwh = Storage(spec), spec.capacity_kwh
-        self._stored_kwh, self._setpoint_kw = self._storage.home_kwh, 0.0
+        self._storage, self._capacity_kwh = BatteryStepper(spec), spec.capacity_kwh
+        self._stored_kwh, self._setpoint_kw = self._storage.initial_kwh, 0.0
 
     def advance(self, values: Values, now_s: float, seconds: float) -> float:
         power_kw = float(self._storage.possible_kw(self._setpoint_kw, self._stored_kwh, seconds / 3600))

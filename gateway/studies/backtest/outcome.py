@@ -46,7 +46,7 @@ def _borrowed_kwh(case: Case, course: StrategyRun) -> float:
     """The electricity that it would take to put every store back to where it began."""
     site, end = case.site, course.end
     kwh = course.unmet_heat_kwh + sum(tank.owed_kwh for tank in end.water_heaters.values())
-    kwh += sum((b.initial_soc - end.soc[b.id]) * b.capacity_kwh * b.discharge_efficiency for b in site.batteries)
+    kwh += sum(b.equations.delivered_from((b.initial_soc - end.soc[b.id]) * b.capacity_kwh) for b in site.batteries)
     kwh += sum((h.initial_soc - end.soc[h.id]) * h.capacity_kwh for h in site.storage_heaters)
     kwh += sum((h.setpoint_c - end.temperature_c[h.id]) * h.kwh_per_degree for h in site.space_heaters)
     for pump in site.heat_pumps:

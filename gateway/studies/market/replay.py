@@ -9,7 +9,7 @@ import numpy as np
 from gateway.planning.history import billing_period_s
 from gateway.studies.market.history import MarketHistory, PastDay
 from optimizer.aliases import Array
-from optimizer.assets.storage import Storage
+from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.market.day import TradingDay
 from optimizer.market.policy import Now, Policy
 from optimizer.market.settlement import imbalance_cost
@@ -81,7 +81,7 @@ class Replay:
             if outlook := self._outlook(past):
                 policy = Policy(forecast, scheduled_kw, outlook)
                 for corrected in (True, False) if self.errors.load_kw else (True,):
-                    start_kwh = stored_kwh.get(corrected, policy.storage.home_kwh)
+                    start_kwh = stored_kwh.get(corrected, policy.storage.initial_kwh)
                     power_kw, stored_kwh[corrected] = self._balance(past, real, policy, outlook, start_kwh, corrected)
                     powers_kw |= {"balancing_without_correction": power_kw} | (
                         {"balancing": power_kw} if corrected else {}
@@ -125,7 +125,7 @@ class Replay:
     def _settle(
         self, past: PastDay, day: TradingDay, planned_kw: Array, scheduled_kw: Array, battery_kw: Array
     ) -> Traded:
-        prices, storage = self.history.quarters.part(past.part.start, past.part.stop), Storage(day.battery)
+        prices, storage = self.history.quarters.part(past.part.start, past.part.stop), BatteryStepper(day.battery)
 
         def cost(scheduled_kw: Array, net_kw: Array) -> float:
             settled = imbalance_cost(net_kw - scheduled_kw, prices.shortage, prices.surplus)

@@ -12,7 +12,7 @@ from gateway.studies.reports.report import Report
 from gateway.studies.reports.style import BEST_POSSIBLE, BLACK, OURS, PLAINEST, RED, SIMPLER, date_axis
 from gateway.studies.reports.text_table import text_table
 from optimizer.aliases import Figures
-from optimizer.assets.storage import Storage
+from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.timegrid import QUARTER_HOURS
 
 _BOUND = "balancing_perfect_foresight"
@@ -129,7 +129,7 @@ def _so_far(result: MarketStudy, real: Any, bound: Any) -> None:
 def _best_day(result: MarketStudy, prices: Any, power: Any, charge: Any) -> None:
     history = result.replay.history
     past, traded = max(zip(history.days, result.days, strict=True), key=lambda pair: pair[1]["balancing"].revenue)
-    edges, storage = QUARTER_HOURS * np.arange(len(past.day.price) + 1), Storage(past.day.battery)
+    edges, storage = QUARTER_HOURS * np.arange(len(past.day.price) + 1), BatteryStepper(past.day.battery)
     for label, values, colour in (
         ("Shortage", history.quarters.shortage[past.part], RED),
         ("Surplus", history.quarters.surplus[past.part], "#e6b000"),
@@ -138,7 +138,7 @@ def _best_day(result: MarketStudy, prices: Any, power: Any, charge: Any) -> None
         prices.stairs(values, edges, baseline=None, label=label, color=colour)
     for name in ("day_ahead", "balancing"):
         power.stairs(traded[name].battery_kw, edges, baseline=None, label=STRATEGIES[name], **_LINES[name])
-        stored_kwh = storage.home_kwh + np.cumsum([0, *storage.gain_kwh(traded[name].battery_kw, QUARTER_HOURS)])
+        stored_kwh = storage.initial_kwh + np.cumsum([0, *storage.gain_kwh(traded[name].battery_kw, QUARTER_HOURS)])
         charge.plot(edges, 100 * stored_kwh / past.day.battery.capacity_kwh, **_LINES[name])
     prices.set_ylabel("Per kWh")
     power.set_ylabel("kW into it")
