@@ -8,6 +8,7 @@ from collections import defaultdict
 import numpy as np
 
 from optimizer.aliases import Array
+from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.ceilings import export_limits_kw
 from optimizer.plan import Plan
 from optimizer.problem import Problem
@@ -18,7 +19,7 @@ def flexibility_kw(problem: Problem, plan: Plan) -> tuple[list[float], list[floa
     """Up, which is less consumption, and down."""
     up_kw = np.zeros(problem.grid.periods)
     down_kw: dict[str, Array] = defaultdict(lambda: np.zeros(problem.grid.periods))
-    moves = _cars(problem, plan) | _plant(problem, plan)
+    moves = _cars(problem, plan) | _batteries(problem, plan) | _plant(problem, plan)
     for asset in problem.assets:
         if asset.id in moves:
             up_kw += np.maximum(0, moves[asset.id][0])
@@ -54,6 +55,21 @@ def _cars(problem: Problem, plan: Plan) -> dict[str, Array]:
     return dict(moves)
 
 
+def _batteries(problem: Problem, plan: Plan) -> dict[str, Array]:
+    """Return how far each battery is from the lowest and the highest power that it could hold in each period.
+
+    A battery whose schedule a market has fixed offers nothing.
+    """
+    hours, moves = np.array(problem.grid.hours), {}
+    for battery in problem.batteries:
+        if battery.id not in problem.obligations.scheduled_kw:
+            planned = plan.assets[battery.id]
+            start_socs = np.array([problem.state.soc.get(battery.id, battery.initial_soc), *planned["soc"][:-1]])
+            lowest_kw, highest_kw = BatteryStepper(battery).power_range_kw(start_socs * battery.capacity_kwh, hours)
+            moves[battery.id] = np.array([planned["power_kw"] - lowest_kw, highest_kw - planned["power_kw"]])
+    return moves
+
+
 def _plant(problem: Problem, plan: Plan) -> dict[str, Array]:
     hours, moves = np.array(problem.grid.hours), {}
 
@@ -65,10 +81,6 @@ def _plant(problem: Problem, plan: Plan) -> dict[str, Array]:
         ranges_kw = np.subtract(of(name), np.array(least_kw)), np.subtract(np.array(most_kw), of(name))
         moves[name] = np.minimum(np.array(ranges_kw), np.array([above_kw, below_kw]))
 
-    for b in (b for b in problem.batteries if b.id not in problem.obligations.scheduled_kw):
-        stored_kw, soc = b.capacity_kwh / hours, of(b.id, "soc")
-        room_kw = (soc - b.min_soc) * stored_kw * b.discharge_efficiency, (b.max_soc - soc) * stored_kw
-        between(b.id, -b.discharge_kw, b.charge_kw, *room_kw)
     for generator in (g for g in problem.generators if g.curtail_price is not None):
         moves[generator.id] = np.array([of(generator.id, "curtailed_kw"), -of(generator.id)])
     for h in (h for h in problem.storage_heaters if h.control != "none"):

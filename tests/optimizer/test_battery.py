@@ -92,3 +92,34 @@ def test_from_outside_its_range_it_only_moves_towards_it():
         [0.5, 0.2],
         [0.5, 0.7],
     )
+
+
+def flexibility(**keys):
+    """Return the planned power of one hour, and the flexibility up and down."""
+    result = plan({"price": [1]}, tariff=TRADING, batteries=[battery(**keys)], wants_leeway=True)
+    (up_kw,), (down_kw,) = result.flexibility_kw
+    return power(result, "b")[0], up_kw, down_kw
+
+
+def test_the_available_flexibility_counts_charging_losses():
+    # 2 kWh are free, and filling them at 80% takes 2.5 kWh.
+    assert flexibility(initial_soc=0.8, charge_efficiency=0.8) == (0, 5, 2.5)
+
+
+def test_the_available_flexibility_of_a_running_battery_counts_the_losses_of_its_direction():
+    # Storing 2 kWh takes 2.5 kW, and an empty battery can give up exactly that.
+    assert flexibility(final_soc=0.2, charge_efficiency=0.8, discharge_efficiency=0.5) == (2.5, 2.5, 2.5)
+    # Giving 4 kWh at 50% delivers 2 kW, and a full battery can hold back exactly that.
+    assert flexibility(initial_soc=1, final_soc=0.6, discharge_efficiency=0.5) == (-2, 3, 2)
+
+
+def test_the_available_flexibility_follows_the_tapers():
+    # At 50%, it is halfway down a taper from full to empty either way: half of 4 kW, and half of 2 kW.
+    tapers = {"charge_taper_soc": 0, "discharge_taper_soc": 1}
+    assert flexibility(initial_soc=0.5, charge_kw=2, discharge_kw=4, **tapers) == (0, 2, 1)
+
+
+def test_the_available_flexibility_follows_the_inverter_curve():
+    # Giving 1 kW takes 2, and giving 5 kW takes 5. So the 3.5 kWh that are stored give 3 kW.
+    curve = [{"load": 0.2, "efficiency": 0.5}, {"load": 1, "efficiency": 1}]
+    assert flexibility(initial_soc=0.35, inverter_efficiency=curve) == (0, 3, 5)

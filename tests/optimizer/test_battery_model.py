@@ -158,6 +158,21 @@ def test_the_iterative_method_fills_the_battery_exactly_and_empties_it_exactly(s
 
 
 @settings(max_examples=30)
+@given(BATTERIES, SEEDS, MINUTES)
+def test_the_available_flexibility_reaches_the_models_bounds(spec, seed, minutes):
+    prices, hours = np.random.default_rng(seed).uniform(-0.2, 0.8, 4).tolist(), minutes / 60
+    keys = {"tariff": {"sell": "price"}, "batteries": [spec], "wants_leeway": True}
+    planned = plan({"price": prices}, step_minutes=minutes, **keys)
+    power_kw, (up_kw, down_kw) = np.array(planned.assets["b"]["power_kw"]), planned.flexibility_kw
+    socs = checked_socs(spec, power_kw, hours)[:-1]
+    for soc, lowest_kw, highest_kw in zip(socs, power_kw - up_kw, power_kw + down_kw, strict=True):
+        # The flexibility is rounded to 0.01 kW.
+        for sign, end_kw in ((-1, lowest_kw), (1, highest_kw)):
+            assert slack(spec, soc, sign * max(0, sign * end_kw - 0.006), hours) >= -NEAR
+            assert slack(spec, soc, end_kw + sign * 0.006, hours) < 0
+
+
+@settings(max_examples=30)
 @given(st.floats(0.7, 1), st.lists(st.floats(-8, 8), min_size=1, max_size=12))
 def test_the_independent_simulator_agrees_with_the_stepper(efficiency, setpoints_kw):
     spec = Battery(**battery(initial_soc=0.5, charge_efficiency=efficiency, discharge_efficiency=efficiency))
