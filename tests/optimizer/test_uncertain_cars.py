@@ -56,7 +56,8 @@ def test_room_is_kept_for_cars_that_have_yet_to_come():
 @given(st.data())
 def test_any_outlook_keeps_the_limit_and_offers_no_more_than_is_needed(data):
     periods, limit_kw = data.draw(st.integers(1, 14)), data.draw(st.floats(0, 25))
-    prices = data.draw(st.lists(st.floats(-0.2, 0.9), min_size=periods, max_size=periods))
+    price = st.floats(-0.2, 0.9).map(lambda number: round(number, 6))  # a mean of 1e-300 is out of the solver's range
+    prices = data.draw(st.lists(price, min_size=periods, max_size=periods))
     cars = []
     for name in "abc":
         hazard, spread_kwh = data.draw(st.floats(0, 1)), data.draw(st.floats(0, 60))
