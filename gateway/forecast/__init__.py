@@ -1,1 +1,1 @@
-"""What the site can expect, learned from its own ledger."""
+"""Forecasts of load, generation, heat demand and charging sessions, learned from the site's own ledger."""

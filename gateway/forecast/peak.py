@@ -1,6 +1,7 @@
-"""The peak that the rest of the billing period will bring however well it is planned.
+"""Estimates the peak import that the rest of the billing period will bring, however well it is planned.
 
-It is not taken from past peaks: those follow from earlier plans, and a high one would justify itself for ever.
+The estimate is not taken from measured peaks. Those follow from earlier plans, so a high one would justify itself for
+ever.
 """
 
 from collections.abc import Mapping
@@ -15,13 +16,18 @@ from gateway.sitefile.schema import SiteFile
 from optimizer.aliases import Array
 from optimizer.timegrid import QUARTER_S
 
-_ROUNDS = 12
+_BISECTIONS = 12
 
 
 def daily_peaks_kw(
     site: SiteFile, visits: PastSessions, past_kw: Mapping[str, Array], from_s: int, days: Days
 ) -> Array:
-    """For each past day: its peak with every car spread over its stay, and the batteries on its highest hours."""
+    """Return the peak that good planning would have left on each whole past day that has any import.
+
+    This is the day's highest hour or quarter-hour, had every car charged evenly over its stay and the batteries shaved
+    the top. The level to which they can shave it is found by bisection. `days` gives the local day of each quarter-hour
+    from `from_s`.
+    """
     edges_s = from_s + QUARTER_S * np.arange(len(days) + 1.0)
     departure_s = visits.arrival_s + 3600 * visits.stay_hours
     net_kw = mean_while(edges_s, visits.arrival_s, departure_s, visits.need_kwh / visits.stay_hours)
@@ -35,7 +41,7 @@ def daily_peaks_kw(
         if (high_kw := slots_kw.max()) <= 0:
             continue
         low_kw = max(slots_kw.mean(), high_kw - sum(battery.discharge_kw for battery in site.batteries))
-        for _ in range(_ROUNDS):
+        for _ in range(_BISECTIONS):
             level_kw = (low_kw + high_kw) / 2
             enough = np.maximum(0, slots_kw - level_kw).sum() * per_slot / 4 <= stored_kwh
             low_kw, high_kw = (low_kw, level_kw) if enough else (level_kw, high_kw)
@@ -44,5 +50,5 @@ def daily_peaks_kw(
 
 
 def expected_kw(peaks_kw: Array, days_left: float) -> float:
-    """The median of the highest of that many days."""
+    """Return the median of the highest daily peak among `days_left` days that are drawn from `peaks_kw`."""
     return float(np.quantile(peaks_kw, 0.5 ** (1 / max(1.0, days_left)))) if len(peaks_kw) else 0.0

@@ -1,4 +1,4 @@
-"""How long a connected car will stay and what it needs, from the past sessions that are most like its own."""
+"""Forecasts how long a connected car will stay and how much energy it needs, from similar past sessions."""
 
 import math
 from dataclasses import dataclass
@@ -12,22 +12,26 @@ from gateway.forecast.local_time import day_and_hour, likeness
 from gateway.forecast.visits import PastSessions
 from optimizer.aliases import Array
 
-_MOST_ALIKE = 400
-# One imagined car is always among them. It may leave at any moment, so with little history nothing waits.
-_STRANGER_SESSIONS = 0.5
-STRANGER_STAY_HOURS = 3.0
-STRANGER_KWH = 20.0
-_USUAL_LACK_KWH = 3.0
+_MAX_SIMILAR = 400
+# The prior is a car that may leave at any moment, so that a site with little history does not delay charging.
+_PRIOR_SESSIONS = 0.5
+PRIOR_STAY_HOURS = 3.0
+PRIOR_KWH = 20.0
+_PRIOR_MISSING_KWH = 3.0  # what an early leaver is assumed to lack when no similar session says more
 
 
 class StayForecast(NamedTuple):
-    mean_kwh: float  # still to come
-    spread_kwh: float
-    staying: Array  # at each of the moments asked for: the share of that need whose cars are still there
+    """Describes the energy that a connected car still needs, and how likely the car is to stay."""
+
+    mean_kwh: float  # the energy that is still needed
+    spread_kwh: float  # its standard deviation
+    staying: Array  # at each of the moments asked for, the share of that energy whose cars are still connected
 
 
 @dataclass(frozen=True)
 class SimilarSessions:
+    """Holds the past sessions that most resemble one running session, each with a weight."""
+
     weights: Array
     stay_hours: NDArray[np.float32]  # single precision is several times faster
     need_kwh: Array
@@ -36,49 +40,69 @@ class SimilarSessions:
     def find(
         cls, visits: PastSessions, connector: tuple[str, int], tag: str, arrival_s: float, zone: ZoneInfo
     ) -> "SimilarSessions":
+        """Weight every past session by its similarity to this one, and keep the 400 heaviest.
+
+        The time of arrival counts by a Gaussian of 0.8 h plus a tenth of one of 3 h. The same weekday counts 1, another
+        day of the same kind 0.4 and the rest 0.15, halved for each 45 days of age. The same connector multiplies the
+        weight by 4, or by up to 12 for the same time within about 20 minutes. The same RFID tag multiplies it by 40.
+        """
         (day,), (hour,) = day_and_hour([arrival_s], zone)
         later_hours = (visits.hour - hour + 12) % 24 - 12
-        weights = (_bell(later_hours, 0.8) + 0.1 * _bell(later_hours, 3)) * likeness(visits.day, day, 45, 0.15)
+        day_weights = likeness(visits.day, day, half_life_days=45, other_kind=0.15)
+        weights = (_bell(later_hours, 0.8) + 0.1 * _bell(later_hours, 3)) * day_weights
         # Without a tag, the same connector at the same minute is often the same driver.
-        same_place = visits.at_outlet.get(connector, [])
-        weights[same_place] *= 4 + 8 * _bell(later_hours[same_place], 0.3)
+        same_connector = visits.at_connector.get(connector, [])
+        weights[same_connector] *= 4 + 8 * _bell(later_hours[same_connector], 0.3)
         weights[visits.with_tag.get(tag.casefold(), [])] *= 40
-        best = np.argsort(-weights, kind="stable")[:_MOST_ALIKE]
-        # Whoever comes late for a long stay still leaves at about the usual time.
-        stay_hours = visits.stay_hours[best]
-        stay_hours = stay_hours + later_hours[best] * np.minimum(0.8, stay_hours / 3)
-        return cls(weights[best], np.maximum(0.05, stay_hours).astype(np.float32), visits.need_kwh[best])
+        heaviest = np.argsort(-weights, kind="stable")[:_MAX_SIMILAR]
+        # A driver who arrives late for a long stay still leaves at about the usual time.
+        stay_hours = visits.stay_hours[heaviest]
+        stay_hours = stay_hours + later_hours[heaviest] * np.minimum(0.8, stay_hours / 3)
+        return cls(weights[heaviest], np.maximum(0.05, stay_hours).astype(np.float32), visits.need_kwh[heaviest])
 
-    def prospect(self, stayed_hours: float, had_kwh: float, ahead_hours: Array) -> StayForecast:
-        """Given that it is still there and is not full."""
+    def forecast(self, stayed_hours: float, had_kwh: float, ahead_hours: Array) -> StayForecast:
+        """Forecast the rest of the session, given that the car is still connected and is not full.
+
+        Sessions that would have left or been full by now are dropped. The rest give the mean and standard deviation of
+        the energy still needed, and the share of it that will still be connected at each of `ahead_hours`. A prior,
+        weighted as half a session, stands for a driver who may leave at any time.
+        """
+        # Each past departure is smoothed into a gradual one, since no driver repeats it to the minute.
         blur_hours = 0.06 * np.sqrt(self.stay_hours)
         moments = stayed_hours + np.concatenate(([0.0], ahead_hours))
-        there = (moments.astype(np.float32) - self.stay_hours[:, None]) / (2 * blur_hours[:, None])
-        there = 0.5 - 0.5 * np.tanh(there)
-        rest_kwh = np.maximum(0.0, self.need_kwh - had_kwh)
-        weights = self.weights * (rest_kwh > 0)
-        now = weights * there[:, 0]
-        # A few heavy sessions, or many faint ones, are each little evidence.
-        total = now.sum()
-        sessions = min(total, total**2 / (now @ now)) if total > 1e-9 else 0.0
-        scale = sessions / total if sessions else 0.0
-        need_kwh = scale * float(now @ rest_kwh)
-        stranger_kwh = (need_kwh + STRANGER_KWH) / (sessions + 1)
-        count, strangers_kwh = sessions + _STRANGER_SESSIONS, _STRANGER_SESSIONS * stranger_kwh
-        mean_kwh = (need_kwh + strangers_kwh) / count
-        square = (scale * float(now @ rest_kwh**2) + 2 * strangers_kwh * stranger_kwh) / count
-        staying = scale * ((weights * rest_kwh).astype(np.float32) @ there[:, 1:]).astype(float)
-        staying += strangers_kwh * np.exp(-ahead_hours / STRANGER_STAY_HOURS)
-        return StayForecast(mean_kwh, math.sqrt(max(0.0, square - mean_kwh**2)), staying / (need_kwh + strangers_kwh))
+        present = (moments.astype(np.float32) - self.stay_hours[:, None]) / (2 * blur_hours[:, None])
+        present = 0.5 - 0.5 * np.tanh(present)
+        remaining_kwh = np.maximum(0.0, self.need_kwh - had_kwh)
+        weights = self.weights * (remaining_kwh > 0)
+        weights_now = weights * present[:, 0]
+        # The effective sample size is small both for a few heavy sessions and for many light ones.
+        total = weights_now.sum()
+        sample_size = min(total, total**2 / (weights_now @ weights_now)) if total > 1e-9 else 0.0
+        scale = sample_size / total if sample_size else 0.0
+        need_kwh = scale * float(weights_now @ remaining_kwh)
+        prior_kwh = (need_kwh + PRIOR_KWH) / (sample_size + 1)
+        count, weighted_prior_kwh = sample_size + _PRIOR_SESSIONS, _PRIOR_SESSIONS * prior_kwh
+        mean_kwh = (need_kwh + weighted_prior_kwh) / count
+        mean_square = (scale * float(weights_now @ remaining_kwh**2) + 2 * weighted_prior_kwh * prior_kwh) / count
+        staying = scale * ((weights * remaining_kwh).astype(np.float32) @ present[:, 1:]).astype(float)
+        staying += weighted_prior_kwh * np.exp(-ahead_hours / PRIOR_STAY_HOURS)
+        return StayForecast(
+            mean_kwh, math.sqrt(max(0.0, mean_square - mean_kwh**2)), staying / (need_kwh + weighted_prior_kwh)
+        )
 
     def missing_kwh(self, stayed_hours: float, had_kwh: float, possible_kwh: float) -> float:
-        """What a car lacked that left before it was full. Short stays tend to need less."""
-        longer = self.stay_hours.astype(float) / max(0.01, stayed_hours)
-        weights = self.weights * _bell(np.log(longer), 0.3)
-        rest_kwh = np.maximum(0.0, self.need_kwh / np.maximum(1, longer) - had_kwh)
-        mean_kwh = (weights @ rest_kwh + 0.05 * _USUAL_LACK_KWH) / (weights @ (rest_kwh > 0) + 0.05)
+        """Estimate the energy that a car still lacked when it left before it was full.
+
+        Sessions of about the same length count most, and the need of longer ones is scaled down, because short stays
+        tend to need less. `possible_kwh` is the most that the car could have taken during its stay.
+        """
+        stay_ratio = self.stay_hours.astype(float) / max(0.01, stayed_hours)
+        weights = self.weights * _bell(np.log(stay_ratio), 0.3)
+        remaining_kwh = np.maximum(0.0, self.need_kwh / np.maximum(1, stay_ratio) - had_kwh)
+        mean_kwh = (weights @ remaining_kwh + 0.05 * _PRIOR_MISSING_KWH) / (weights @ (remaining_kwh > 0) + 0.05)
         return max(0.0, min(float(mean_kwh), possible_kwh - had_kwh))
 
 
 def _bell(distance: Array, width: float) -> Array:
+    """Return a Gaussian with a peak of 1 and a standard deviation of `width`."""
     return np.exp(-0.5 * (distance / width) ** 2)

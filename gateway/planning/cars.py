@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gateway.control.connectors import ConnectorMemory
 from gateway.control.state import ConnectorKey
 from gateway.devices.chargers.connector import Connector
-from gateway.forecast.stays import STRANGER_KWH, STRANGER_STAY_HOURS, SimilarSessions
+from gateway.forecast.stays import PRIOR_KWH, PRIOR_STAY_HOURS, SimilarSessions
 from gateway.ledger.past import record_missing_energy
 from gateway.ledger.records import Records
 from gateway.ledger.sessions import SessionRow
@@ -129,7 +129,7 @@ class ConnectedCars:
         """The departure and the whole energy: as stated, or else the middle of their forecast."""
         assert connector.session
         expected, seen = self.expectation(connector), self._seen.get(connector.session.id)
-        unplanned = connector.session.start_s + 3600 * STRANGER_STAY_HOURS, STRANGER_KWH
+        unplanned = connector.session.start_s + 3600 * PRIOR_STAY_HOURS, PRIOR_KWH
         departure_s, energy_kwh = seen.foreseen[1:3] if seen and seen.foreseen else unplanned
         return (
             departure_s if expected.departure_learned else expected.departure_s,

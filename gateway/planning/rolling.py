@@ -100,7 +100,7 @@ class RollingPlan:
         site, forecaster, now_s = self._site, self.forecaster, facts.now_s
         grid = TimeGrid.ahead(now_s, HORIZON_HOURS, self.step_minutes, site.site.timezone)
         forecaster.update(facts.series, now_s)
-        alike = forecaster.alike({key: car.session for key, car in facts.cars.items()})
+        alike = forecaster.similar_sessions({key: car.session for key, car in facts.cars.items()})
         cars = {
             car.session.id: foresee(key, car, self.cars.chargers[key[0]].max_kw, alike[car.session.id], grid)
             for key, car in facts.cars.items()

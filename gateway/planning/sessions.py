@@ -26,13 +26,13 @@ def foresee(key: ConnectorKey, car: WaitingCar, rated_kw: float, alike: SimilarS
     elif expected.departure_learned or expected.energy_learned:
         edges_s, staying = np.array(grid.edges_s), None
         middles_hours = ((edges_s[:-1] + edges_s[1:]) / 2 - now_s) / 3600
-        prospect = alike.prospect(max(0.0, now_s - car.session.start_s) / 3600, car.had_kwh, middles_hours)
+        forecast = alike.forecast(max(0.0, now_s - car.session.start_s) / 3600, car.had_kwh, middles_hours)
         if expected.departure_learned:
-            shares = np.minimum(1.0, prospect.staying / prospect.staying[0])
+            shares = np.minimum(1.0, forecast.staying / forecast.staying[0])
             staying = shares[shares >= _UNLIKELY].round(4).tolist()
             last_s, departure_s = edges_s[len(staying)], edges_s[np.count_nonzero(shares >= 0.5)]
-        energy_kwh = round(prospect.mean_kwh, 3) if expected.energy_learned else energy_kwh
-        spread_kwh = round(prospect.spread_kwh, 3) * expected.energy_learned
+        energy_kwh = round(forecast.mean_kwh, 3) if expected.energy_learned else energy_kwh
+        spread_kwh = round(forecast.spread_kwh, 3) * expected.energy_learned
         uncertainty = Uncertainty(spread_kwh=spread_kwh, staying=staying, max_kw=car.max_kw)
     elif not (expected.departure_stated or expected.energy_stated):
         # Two guesses that do not fit each other are no shortfall.

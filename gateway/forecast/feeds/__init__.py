@@ -1,1 +1,1 @@
-"""Data from outside that the daemon follows: prices, forecasts and the series file."""
+"""External data that the daemon follows: prices, forecasts and the series file."""

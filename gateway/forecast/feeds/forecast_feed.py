@@ -1,4 +1,4 @@
-"""Forecasts that arrive over MQTT. They override ours for as far as they reach, and outlive a restart."""
+"""Receives external forecasts over MQTT."""
 
 from functools import partial
 from typing import Annotated, Any
@@ -18,22 +18,31 @@ from protocols.mqtt.payloads import read_object
 
 
 class _Message(Spec):
+    """The payload of a forecast topic. It is also stored in the ledger, as JSON."""
+
     start: AwareDatetime
     step_minutes: int = Field(default=15, ge=1, le=1440)
     power_kw: Annotated[list[Number], Field(min_length=1, max_length=5000)]
 
 
 class ForecastFeed:
+    """Subscribes to each quantity's forecast topic, and passes what arrives to the forecaster.
+
+    An external forecast overrides the learned one for the time that it covers, and survives a restart.
+    """
+
     def __init__(self, context: Context, link: MqttLink, forecaster: Forecaster) -> None:
         self._context, self._forecaster = context, forecaster
-        self._taken: dict[str, Any] = {}
+        self._applied: dict[str, Any] = {}
         for quantity in quantities(context.site):
             topic = "/".join([prefix(context.site), *map(level, quantity.column.split("/"))])
-            link.subscribe(topic, partial(self._take, quantity), retained=True)  # it carries its own times
+            # A retained message is safe to use, because a forecast carries its own times.
+            link.subscribe(topic, partial(self._on_message, quantity), retained=True)
             if stored := context.store.recall(quantity.column):
                 self._apply(quantity, _Message.model_validate(stored))
 
-    def _take(self, quantity: Quantity, payload: bytes) -> None:
+    def _on_message(self, quantity: Quantity, payload: bytes) -> None:
+        """Validate, apply and store a forecast, and ask for a new plan. An empty payload withdraws the forecast."""
         context, column = self._context, quantity.column
         try:
             message = _Message.model_validate(read_object(payload)) if payload else None
@@ -45,14 +54,14 @@ class ForecastFeed:
             cause = causes(error, _Message)
             context.event_log.fault("mqtt", column, f"ignored a message on {column}: {cause}")
             return
-        if message != self._taken.get(column):
+        if message != self._applied.get(column):
             self._apply(quantity, message)
             context.store.remember(column, message and message.model_dump(mode="json"))
             context.plan_soon("there is a new forecast")
 
     def _apply(self, quantity: Quantity, message: _Message | None) -> None:
-        self._taken[quantity.column], given = message, None
+        self._applied[quantity.column], forecast = message, None
         if message:
             start_s, step_s, values = message.start.timestamp(), 60 * message.step_minutes, message.power_kw
-            given = Series(self._context.site.zone, start_s, step_s, len(values), {quantity.column: values})
-        self._forecaster.override(quantity.column, given)
+            forecast = Series(self._context.site.zone, start_s, step_s, len(values), {quantity.column: values})
+        self._forecaster.override(quantity.column, forecast)

@@ -1,4 +1,4 @@
-"""Follows the site's price source, and remembers what it has had across restarts."""
+"""Follows the site's price source, which is a file, an MQTT topic or an API."""
 
 import asyncio
 from collections.abc import Callable
@@ -19,13 +19,19 @@ from protocols.prices.curve import Price, PriceError, gaps
 from protocols.prices.read import read_price_file, read_price_message
 from protocols.retry import Backoff
 
-_KEPT_S = 8 * DAY_S
+_KEPT_S = 8 * DAY_S  # prices are kept this far into the past and the future
 _DUE_S = 11.5 * 3600  # tomorrow's prices are out at about 13:00, when this much of today's is left
 _POLL_S = 900
 _MAX_MESSAGE_BYTES = 2**20
 
 
 class PriceFeed:
+    """Keeps the known prices up to date, and calls `changed` with them whenever they change.
+
+    Prices are stored in the ledger, so they survive a restart. Unreadable input raises an alarm and leaves the old
+    prices in use.
+    """
+
     def __init__(self, context: Context, loaded: LoadedSite, link: MqttLink, changed: Callable[[Series], None]) -> None:
         assert loaded.site.prices
         self._context, self._loaded, self._changed = context, loaded, changed
@@ -35,13 +41,14 @@ class PriceFeed:
         cached = context.store.recall("prices") or {}
         self._prices = [Price(*row) for row in cached["prices"]] if cached.get("origin") == self._origin else []
         if settings.topic:
-            link.subscribe(settings.topic, self._take_message, retained=True)  # prices carry their own times
+            link.subscribe(settings.topic, self._on_message, retained=True)  # prices carry their own times
 
     @property
     def series(self) -> Series:
         return price_series(self._prices, self._context.site)
 
     async def follow(self) -> None:
+        """Watch the price file or poll the API until cancelled. Return at once if the prices come from a topic."""
         settings, clock = self._settings, self._context.clock
         if settings.file:
             await watch(self._loaded.folder / settings.file, clock, self._read_file)
@@ -54,28 +61,29 @@ class PriceFeed:
         assert self._settings.file
         path, zone = self._loaded.folder / self._settings.file, self._context.site.zone
         try:
-            self._take(await asyncio.to_thread(read_price_file, path, self._settings.area, zone))
+            self._accept(await asyncio.to_thread(read_price_file, path, self._settings.area, zone))
         except (InputError, PriceError) as error:
             self._alarm(error)
 
-    def _take_message(self, payload: bytes) -> None:
+    def _on_message(self, payload: bytes) -> None:
         if not payload:  # someone cleared the retained message
             return
         try:
             if len(payload) > _MAX_MESSAGE_BYTES:
                 raise PriceError("the message is larger than 1 MB")
-            self._take(read_price_message(payload, self._settings.area, self._context.site.zone))
+            self._accept(read_price_message(payload, self._settings.area, self._context.site.zone))
         except (InputError, PriceError) as error:
             self._alarm(error)
 
     async def _poll(self, source: PriceSource) -> None:
+        """Fetch prices whenever the known ones are about to run out, with a backoff after failures."""
         clock, backoff = self._context.clock, Backoff(first_s=30, longest_s=3600)
         while True:
             now_s, wait_s = int(clock.now()), float(_POLL_S)
             if not self._prices or self._prices[-1].end_s - now_s <= _DUE_S:
                 try:
                     with clock.busy():
-                        self._take(await source.fetch(now_s - now_s % 3600 - DAY_S, now_s - now_s % 3600 + 2 * DAY_S))
+                        self._accept(await source.fetch(now_s - now_s % 3600 - DAY_S, now_s - now_s % 3600 + 2 * DAY_S))
                     backoff.succeeded()
                 except PriceError as error:
                     self._alarm(f"{source.api}: {error}")
@@ -85,9 +93,10 @@ class PriceFeed:
     def _alarm(self, error: object) -> None:
         self._context.event_log.alarm("prices", "unreadable", f"keeping the old prices: {error}")
 
-    def _take(self, new: list[Price]) -> None:
+    def _accept(self, new: list[Price]) -> None:
+        """Merge new prices into the known ones and, if that changes anything, store and announce the result."""
         context, now_s = self._context, self._context.clock.now()
-        # Only what can matter is kept; of an old file, that is its last day, for the estimate.
+        # The last day is kept even of an old file, because later prices are estimated from it.
         from_s = min(now_s - _KEPT_S, new[-1].end_s - DAY_S) if new else 0
         new = [price for price in new if price.end_s > from_s and price.start_s < now_s + _KEPT_S]
         merged = self._merged(new, from_s, now_s) if new else self._prices
@@ -100,7 +109,11 @@ class PriceFeed:
             self._changed(self.series)
 
     def _merged(self, new: list[Price], from_s: float, now_s: float) -> list[Price]:
-        """Plans use the last unbroken stretch, so a gap ahead would cost the prices before it."""
+        """Return the known prices with `new` in place of those that it covers.
+
+        Plans use the last unbroken stretch of prices, so a gap in the future would lose the prices before it. New
+        prices that leave such a gap raise `PriceError`, and known prices that would follow one are dropped.
+        """
         earlier = [price for price in self._prices if from_s < price.end_s <= new[0].start_s]
         for before, after in pairwise([*(price for price in earlier if price.end_s > now_s), *new]):
             if after.start_s > now_s and (missing := gaps([before, after])):

@@ -1,4 +1,4 @@
-"""The site's series: its file, read again whenever it changes, and the prices beside it."""
+"""Keeps the site's time series up to date with its series file and its price feed."""
 
 import asyncio
 from collections.abc import Callable
@@ -17,6 +17,8 @@ from protocols.errors import InputError
 
 
 class SeriesFile:
+    """Holds the current series, and calls `changed` with a reason whenever the file or the prices change."""
+
     def __init__(self, loaded: LoadedSite, first: Series, event_log: EventLog, changed: Callable[[str], None]) -> None:
         self._site, self._path, self._event_log, self._changed = loaded.site, loaded.series_path, event_log, changed
         self.current = first
@@ -26,6 +28,7 @@ class SeriesFile:
         self._changed("there are new prices")
 
     async def follow(self, clock: Clock) -> None:
+        """Read the file again whenever it changes, until cancelled. Return at once if the site has none."""
         if self._path:
             await watch(self._path, clock, self._read)
 
@@ -42,6 +45,7 @@ class SeriesFile:
             self._changed("the series has changed")
 
     def alarms(self, now_s: float) -> dict[Alarm, str]:
+        """Return an alarm for the series or the prices if they are empty or have ended, or the prices start later."""
         alarms: dict[Alarm, str] = {}
         for subject, series in (("series", self.current if self._path else None), ("prices", self.current.prices)):
             if series and not series.rows:

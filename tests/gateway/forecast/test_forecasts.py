@@ -1,4 +1,4 @@
-"""What is learned from a ledger."""
+"""The forecasts that are learned from a ledger."""
 
 from datetime import UTC, datetime
 
@@ -22,13 +22,13 @@ SITE = SiteFile.model_validate({"chargers": chargers(3)})
 WORKDAYS = [day for day in range(-28, 0) if day % 7 < 5]
 
 
-def prospect(visits, *, day=0, hour=7.5, charger="CP1", tag="", stayed=0.0, had_kwh=0.0, ahead=(4,)):
-    alike = SimilarSessions.find(PastSessions(SITE, visits), (charger, 1), tag, at_s(day, hour), SITE.zone)
-    return alike.prospect(stayed, had_kwh, np.array(ahead, dtype=float))
+def forecast(visits, *, day=0, hour=7.5, charger="CP1", tag="", stayed=0.0, had_kwh=0.0, ahead=(4,)):
+    similar = SimilarSessions.find(PastSessions(SITE, visits), (charger, 1), tag, at_s(day, hour), SITE.zone)
+    return similar.forecast(stayed, had_kwh, np.array(ahead, dtype=float))
 
 
-def test_trust_in_a_long_stay_grows_with_history():
-    staying = [prospect(commuters(WORKDAYS[20 - days :]), ahead=[6]).staying[0] for days in (0, 1, 5, 20)]
+def test_the_probability_of_a_long_stay_grows_with_history():
+    staying = [forecast(commuters(WORKDAYS[20 - days :]), ahead=[6]).staying[0] for days in (0, 1, 5, 20)]
     assert staying == sorted(staying) and staying[0] < 0.2 and staying[1] < 0.8 and staying[-1] > 0.97
 
 
@@ -43,21 +43,21 @@ def test_trust_in_a_long_stay_grows_with_history():
 def test_the_tag_the_connector_and_the_hour_each_tell_cars_apart(short, asked):
     visits = [visit(day, 7.5, 9, 20, tag="staff") for day in WORKDAYS]
     visits += [visit(day, **{"hour": 7.5} | short, stay_hours=1, energy_kwh=5) for day in WORKDAYS]
-    brief, usual = prospect(visits, **asked), prospect(visits, tag="staff")
+    brief, usual = forecast(visits, **asked), forecast(visits, tag="staff")
     assert brief.mean_kwh < 7 and brief.staying[0] < 0.3 and usual.mean_kwh > 19 and usual.staying[0] > 0.95
 
 
 def test_the_weekday_counts():
     visits = [visit(day, 7.5, *((9, 20) if day % 7 < 5 else (2, 20))) for day in range(-28, 0)]
-    assert prospect(visits, day=0).staying[0] > 0.8 > 0.5 > prospect(visits, day=5).staying[0]
+    assert forecast(visits, day=0).staying[0] > 0.8 > 0.5 > forecast(visits, day=5).staying[0]
 
 
-def test_what_a_car_has_had_and_how_long_it_has_stayed_rule_out_others():
+def test_the_energy_and_stay_so_far_rule_out_smaller_and_shorter_sessions():
     visits = [visit(day, 7.5, *kind) for day in WORKDAYS for kind in ((2, 5), (9, 40))]
-    assert prospect(visits).mean_kwh == pytest.approx(22.5, abs=0.5)
-    assert prospect(visits, had_kwh=10).mean_kwh == pytest.approx(30, abs=0.5)
-    assert prospect(visits, stayed=3).mean_kwh == pytest.approx(40, abs=0.5)
-    beyond = prospect(visits, stayed=30, had_kwh=90)
+    assert forecast(visits).mean_kwh == pytest.approx(22.5, abs=0.5)
+    assert forecast(visits, had_kwh=10).mean_kwh == pytest.approx(30, abs=0.5)
+    assert forecast(visits, stayed=3).mean_kwh == pytest.approx(40, abs=0.5)
+    beyond = forecast(visits, stayed=30, had_kwh=90)
     assert beyond.mean_kwh == pytest.approx(20) and 0 < beyond.staying[0] < 0.3
 
 
@@ -69,11 +69,11 @@ def test_caution_follows_what_has_been_missing():
 
 
 def test_a_car_that_left_short_is_learned_with_what_it_lacked():
-    assert prospect([visit(day, 7.5, 9, 4, missing_kwh=16) for day in WORKDAYS]).mean_kwh == pytest.approx(20)
+    assert forecast([visit(day, 7.5, 9, 4, missing_kwh=16) for day in WORKDAYS]).mean_kwh == pytest.approx(20)
 
 
 def forecaster(now_s, visits=(), holds=(), days=range(-14, 0), powers=None, **sections):
-    """`powers` has a function of the day and the hour for each device."""
+    """Return a forecaster that has learned from a ledger. `powers` maps each device to a function of day and hour."""
     site, records = SiteFile.model_validate({"meters": [GRID_METER]} | sections), MemoryRecords()
     past.add_visits(records.reader, visits)
     records.reader.executemany("INSERT INTO holds VALUES (?, ?)", holds)
@@ -136,7 +136,7 @@ def test_the_latest_readings_count_most_in_the_next_hour():
     assert ahead(learner, "devices/roof", 0, 24) == pytest.approx([sun(0, 11) / 3, sun(0, 11)], abs=0.5)
 
 
-def test_our_own_delays_are_not_learned_as_the_tanks_habit():
+def test_delays_by_the_gateway_are_not_learned_as_a_water_heaters_demand():
     holds = [("tank", at_s(day, 7 + quarter / 4)) for day in range(-14, 0) for quarter in range(8)]
     powers = {"tank": lambda day, hour: 3 * (9 <= hour < 10)}
     learner = forecaster(at_s(0), holds=holds, powers=powers, water_heaters=[{"id": "tank", "max_kw": 3}])

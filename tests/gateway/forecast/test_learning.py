@@ -45,7 +45,7 @@ async def test_a_new_site_charges_at_once_and_waits_once_history_is_imported(rig
     assert rig.amps() == [16]
 
 
-async def test_a_full_car_leaves_the_plan_and_only_another_is_thought_to_lack_energy(rig):
+async def test_a_full_car_leaves_the_plan_and_only_an_unfinished_one_has_missing_energy(rig):
     await rig.start(chargers=chargers(2), site={"import_limit_kw": 9})
     await rig.plug_in("CP1", needs_kwh=0.1)
     await rig.plug_in("CP2")
@@ -103,7 +103,7 @@ async def test_a_storage_heater_of_unknown_demand_waits_only_while_it_is_seen_to
     assert rig.last("test/store/set")["on"] == on
 
 
-async def test_a_forecast_on_a_topic_overrides_ours_and_outlives_a_restart(rig, caplog):
+async def test_a_forecast_on_a_topic_overrides_the_learned_one_and_survives_a_restart(rig, caplog):
     await rig.start(pv=[{"id": "roof"}, {"id": "shed", "forecast_kw": 1}])
     topic, message = "sitegate/test/forecast/devices/", {"start": iso(START_S + 3600), "step_minutes": 30}
     await rig.publish(f"{topic}roof", message | {"power_kw": [4, 6]})

@@ -188,7 +188,7 @@ async def test_too_many_requests_names_a_wait(api, retry_after, wait_s):
     assert raised.value.wait_s == wait_s
 
 
-async def test_prices_outlive_a_restart_but_not_a_change_of_area(rig, api):
+async def test_prices_survive_a_restart_but_not_a_change_of_area(rig, api):
     api.text = made.entsoe(MIDNIGHT_S, TODAY)
     await start(rig, api.keys)
     await rig.stop()
@@ -200,6 +200,6 @@ async def test_prices_outlive_a_restart_but_not_a_change_of_area(rig, api):
     assert (len(api.asked), planned_price(rig)) == (2, 0)
 
 
-async def test_a_token_that_cannot_be_had_is_refused_at_the_start(rig, api):
+async def test_an_unreadable_token_is_refused_at_the_start(rig, api):
     with pytest.raises(InputError, match=r"prices\.token"):
         await start(rig, api.keys | {"token": {"file": "absent"}})
