@@ -19,6 +19,10 @@ _INITIAL_CAUTION, _MAX_CAUTION = 1.9, 10.0
 _GAIN = 2.6  # the rise in log(caution) for each per cent of four weeks' energy that is missing beyond that share
 
 
+def _is_usable(visit: PastSession) -> bool:
+    return visit.departure_s > visit.arrival_s and visit.energy_kwh + (visit.missing_kwh or 0) >= _MIN_KWH
+
+
 class PastSessions:
     """Holds the usable past sessions, with one array element for each.
 
@@ -28,13 +32,7 @@ class PastSessions:
 
     def __init__(self, site: SiteFile, past: Sequence[PastSession]) -> None:
         ratings_kw: Mapping[str, float] = {charger.id: charger.max_kw for charger in site.chargers}
-        past = [
-            visit
-            for visit in past
-            if visit.charger in ratings_kw
-            and visit.departure_s > visit.arrival_s
-            and visit.energy_kwh + (visit.missing_kwh or 0) >= _MIN_KWH
-        ]
+        past = [visit for visit in past if visit.charger in ratings_kw and _is_usable(visit)]
         self.count = len(past)
         self.arrival_s = np.array([visit.arrival_s for visit in past])
         self.stay_hours = np.array([(visit.departure_s - visit.arrival_s) / 3600 for visit in past])
