@@ -1,3 +1,3 @@
-"""Wire and file formats: bytes to typed readings, commands to bytes. Callers supply the time."""
+"""Wire and file formats: turns bytes into typed readings, and commands into bytes. Callers supply the time."""
 
 __all__: list[str] = []

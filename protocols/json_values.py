@@ -1,4 +1,4 @@
-"""JSON from devices, which cannot be trusted to be shallow or to type their numbers."""
+"""Parses untrusted JSON, which may be deeply nested or have its numbers in quotes."""
 
 import json
 from typing import Any
@@ -8,7 +8,7 @@ _LARGEST = 1e13
 
 
 def parse_json(text: str) -> Any:
-    """Raises ValueError."""
+    """Parse JSON, allowing control characters in strings. Raises ValueError if it is invalid or nested too deeply."""
     try:
         parsed = json.loads(text, strict=False)
     except RecursionError:
@@ -30,7 +30,7 @@ def parse_json(text: str) -> Any:
 
 
 def number(value: Any) -> float | None:
-    """A finite number, quoted or not; None for anything else."""
+    """Return a number or numeric string as a float, or None if it is anything else or is implausibly large."""
     if isinstance(value, bool):
         return None
     try:

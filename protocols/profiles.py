@@ -1,4 +1,4 @@
-"""What device profiles have in common. They are YAML files, shipped or the user's own."""
+"""What Modbus and MQTT device profiles have in common. A profile is a YAML file, shipped or written by the user."""
 
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -13,8 +13,11 @@ Terms = Annotated[
 
 
 class ProfilePart(BaseModel):
+    """The base of every section of a profile. It is immutable and rejects unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 def shipped(protocol: str) -> dict[str, Path]:
+    """Return the paths of the profiles that ship for "modbus" or "mqtt", by name."""
     return {path.stem: path for path in sorted((Path(__file__).parent / protocol / "profiles").glob("*.yaml"))}

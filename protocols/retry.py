@@ -1,10 +1,12 @@
-"""The one retry policy: wait twice as long after each failure, up to a cap."""
+"""The retry policy that all connections share."""
 
 from dataclasses import dataclass
 
 
 @dataclass
 class Backoff:
+    """Exponential backoff: the wait doubles after each consecutive failure, up to `longest_s`."""
+
     first_s: float = 1.0
     longest_s: float = 30.0
     failures: int = 0

@@ -1,3 +1,5 @@
+"""Runs the command line as `python -m sitegate`."""
+
 from gateway.cli import main
 
 main()

@@ -1,4 +1,4 @@
-"""`sitegate plan` as a function. Its types are apart from the planner's own, which stay free to change."""
+"""`sitegate plan` as a function. It has its own public types, so that the planner's stay free to change."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
@@ -24,7 +24,10 @@ class Session:
 
 @dataclass(frozen=True, kw_only=True)
 class AssetPlan:
-    """By period. `soc` and `temperature_c` are those at its end. What does not apply to the asset is None."""
+    """One asset's plan, with a value for each period.
+
+    `soc` and `temperature_c` are those at the end of the period. A field that does not apply to the asset is None.
+    """
 
     power_kw: list[float]
     soc: list[float] | None = None
@@ -34,7 +37,7 @@ class AssetPlan:
 
 @dataclass(frozen=True, kw_only=True)
 class Shortfall:
-    """A wish or limit that the plan misses."""
+    """A target or limit that the plan does not meet."""
 
     kind: str
     subject: str
@@ -45,7 +48,7 @@ class Shortfall:
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """The fields of `sitegate plan --json`. Positive power is consumed."""
+    """A site's plan, with the fields of `sitegate plan --json`. Positive power is consumption."""
 
     objective: float
     costs: dict[str, float]
@@ -68,12 +71,13 @@ def plan(
     prices: File | None = None,
     area: str | None = None,
 ) -> Plan:
-    """The cheapest plan over all rows of the series.
+    """Compute the cheapest plan over all rows of the series.
 
     `site` is a site file or its keys, `series` a table or its columns (one is `time`), and `sessions` a table or the
     cars. `prices` is a price download, and `area` picks one of several in it.
 
-    Raises InputError for bad input, and SolverError if the solver fails. What cannot be met is a shortfall, no error.
+    Raises InputError for bad input, and SolverError if the solver fails. A target that cannot be met is not an error:
+    it is listed in the plan's shortfalls.
     """
     from pydantic import TypeAdapter
 

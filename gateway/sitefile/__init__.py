@@ -1,1 +1,1 @@
-"""The site file, and the tables that go with it."""
+"""Reads and validates the site file, and the series, price and session tables that go with it."""

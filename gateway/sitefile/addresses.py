@@ -26,11 +26,15 @@ Port = Annotated[int, Field(ge=1, le=65535)]
 
 
 class Tls(Spec):
+    """A TLS certificate and its private key, as PEM files."""
+
     certificate: Path
     key: Path
 
 
 class ModbusAddress(Spec):
+    """How to reach a device over Modbus: a `host` or a `serial` port, and the profile of its registers."""
+
     profile: str = "sunspec"  # a shipped one, or a .yaml file
     host: Host | None = None
     port: Port = 502
@@ -56,8 +60,10 @@ class ModbusAddress(Spec):
 
 
 class MqttAddress(Spec):
+    """How to reach a device over MQTT: its topic, and the profile of its messages."""
+
     profile: str = "json"
     topic: Topic
     channel: int = Field(default=0, ge=0, le=31)
-    values: dict[Value, Terms[Term]] = Field(default_factory=dict)  # beside or instead of the profile's
+    values: dict[Value, Terms[Term]] = Field(default_factory=dict)  # add to or replace the profile's
     invert: bool = False

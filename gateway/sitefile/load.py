@@ -12,18 +12,20 @@ from optimizer.spec import KeyPath
 from protocols.errors import InputError
 from protocols.files.yaml_tree import Tree, read_yaml
 
-Part = Mapping[str, "Part"]  # keys, each with those wanted below it; none means all
+Part = Mapping[str, "Part"]  # a selection of keys, each with those wanted below it; empty means all
 
 
 @dataclass(frozen=True)
 class LoadedSite:
+    """A validated site file, with its YAML tree for error messages and the secrets that have been read so far."""
+
     site: SiteFile
     tree: Tree
     revealed: dict[Secret, str] = field(default_factory=dict, repr=False)
 
     @property
     def folder(self) -> Path:
-        """Paths in the site file start here."""
+        """The folder that relative paths in the site file start from."""
         return self.tree.path.parent
 
     @property
@@ -39,17 +41,17 @@ class LoadedSite:
         return self.folder / self.site.prices.file if self.site.prices and self.site.prices.file else None
 
     def reveal(self, secret: Secret | None) -> str | None:
-        """Read once: a file that changes later must not fail settings that have been accepted."""
+        """Return a secret's value. It is read once, so that a later change of its file cannot break a running site."""
         if secret and secret not in self.revealed:
             self.revealed[secret] = secret.reveal(self.folder)
         return self.revealed[secret] if secret else None
 
     def refuse(self, issues: Iterable[ValidationIssue]) -> None:
-        """Raise, if there are any."""
+        """Raise InputError if there are any issues, naming their lines in the site file."""
         refuse(self.tree, issues)
 
     def require_file(self, keys: KeyPath, path: Path | None) -> None:
-        """Its reader would not say where it is named."""
+        """Raise InputError if a file is missing. Unlike the file's reader, this names the key that refers to it."""
         try:
             if path:
                 path.stat()
@@ -58,7 +60,10 @@ class LoadedSite:
 
 
 def load_site(path: Path, only: Part | None = None) -> LoadedSite:
-    """With `only`, the other keys have their defaults, and a mistake in them does no harm."""
+    """Read and validate a site file. Raises InputError.
+
+    With `only`, just those keys are read. The others get their defaults, so a mistake in them does no harm.
+    """
     tree = read_yaml(path)
     if not isinstance(tree.data, dict) or not tree.data:
         raise InputError.at(path, 1, "a site file is a set of keys, such as `site:` and `chargers:`")
@@ -67,7 +72,10 @@ def load_site(path: Path, only: Part | None = None) -> LoadedSite:
 
 
 def _picked(data: object, only: Part | None) -> object:
-    """A wanted key that is misspelt stays, to be refused: its default would name another ledger or port."""
+    """Keep the wanted keys and near misses of them.
+
+    A misspelt key must fail validation, because its default could name another ledger or port.
+    """
     if not only or not isinstance(data, dict):
         return data
     near = (key for key in data if get_close_matches(key.lower()[:100], only, cutoff=0.75))
@@ -75,6 +83,6 @@ def _picked(data: object, only: Part | None) -> object:
 
 
 def site_of(keys: Mapping[str, object]) -> LoadedSite:
-    """From a program. Paths in it start at the working directory."""
+    """Validate a site that is given as Python data. Relative paths in it start from the working directory."""
     tree = Tree(Path("site"), dict(keys))
     return LoadedSite(validated(tree, SiteFile), tree)

@@ -1,4 +1,4 @@
-"""A site file as the commands see it that work from files alone."""
+"""Builds a planning problem from files alone, for the commands that work without a running gateway."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,6 +16,8 @@ from protocols.prices.curve import utc
 
 @dataclass(frozen=True)
 class Inputs:
+    """The tables and the price area given for one plan. Series, prices and area default to the site file's."""
+
     series: Source | None
     sessions: Source | None
     prices: Path | None = None
@@ -23,7 +25,7 @@ class Inputs:
 
 
 def with_price_file(loaded: LoadedSite, given: Path | None, area: str | None) -> SiteFile:
-    """Prices come from a file, or else from the series: no API is asked."""
+    """Return the site with its prices from the given file, from its own, or else from the series. No API is used."""
     site, stated = loaded.site, loaded.site.prices
     file = given or loaded.prices_path
     if not given:
@@ -36,11 +38,12 @@ def with_price_file(loaded: LoadedSite, given: Path | None, area: str | None) ->
 
 
 def require_forecasts(loaded: LoadedSite, used: SiteFile) -> None:
+    """Raise InputError if a device has no forecast, since only a running gateway can learn one."""
     loaded.refuse((q.keys, "is missing; only a running site can learn it") for q in learned(used) if q.device)
 
 
 def site_problem(loaded: LoadedSite, inputs: Inputs) -> Problem:
-    """Over all rows of the series."""
+    """Build the planning problem that covers all rows of the series. Raises InputError."""
     path = loaded.tree.path
     require_forecasts(loaded, loaded.site)
     site, table = with_price_file(loaded, inputs.prices, inputs.area), inputs.series or loaded.series_path
@@ -54,7 +57,8 @@ def site_problem(loaded: LoadedSite, inputs: Inputs) -> Problem:
     grid = series.whole_grid(path_of(table or path), site.planning.step_minutes)
     if prices and site.prices and not prices.start_s <= grid.edges_s[0] < grid.edges_s[-1] <= prices.end_s:
         has, needs = (
-            f"{utc(a)} to {utc(b)}" for a, b in ((prices.start_s, prices.end_s), grid.edges_s[:: grid.periods])
+            f"{utc(from_s)} to {utc(to_s)}"
+            for from_s, to_s in ((prices.start_s, prices.end_s), grid.edges_s[:: grid.periods])
         )
         raise InputError.at(site.prices.file, None, f"covers {has}, but the series covers {needs}")
     sessions = read_sessions(inputs.sessions, site) if inputs.sessions else ()

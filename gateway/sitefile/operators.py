@@ -11,10 +11,12 @@ from optimizer.spec import Name, Spec, SpecError
 from protocols.oscp.client import URL_PATTERN
 
 Role = Literal["grid_operator", "balance_party"]
-OSCP_SENDER = "oscp"
+OSCP_SENDER = "oscp"  # the name of the OSCP grid operator among the buyers
 
 
 class Oscp(Spec):
+    """The OSCP 2.0 connection to a grid operator, which sends capacity limits for the site."""
+
     group_id: Name | None = None  # unset: the site's name
     token: Secret | None = None
     registration_token: Secret | None = None
@@ -31,7 +33,7 @@ class Oscp(Spec):
     advise_only: bool = False
 
     @model_validator(mode="after")
-    def _is_whole(self) -> Self:
+    def _is_complete(self) -> Self:
         if not (self.token or self.registration_token or self.register_with_operator or self.mqtt):
             raise SpecError((), "needs token, registration_token, register_with_operator or mqtt")
         if (self.operator_url is None) != (self.operator_token is None):
@@ -46,10 +48,13 @@ class Oscp(Spec):
 
     @property
     def path(self) -> str:
+        """The base path of the gateway's endpoints, as Capacity Optimizer (co) or Flexibility Provider (fp)."""
         return f"/oscp/{'co' if self.advise_only else 'fp'}/2.0"
 
 
 class Buyer(Spec):
+    """A grid operator or balance responsible party that may request flexibility, over HTTP or MQTT."""
+
     name: Name
     role: Role
     token: Secret | None = None

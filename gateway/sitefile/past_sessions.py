@@ -1,4 +1,4 @@
-"""Past sessions as other systems export them. What cannot be true is mended or left out, and always counted."""
+"""Reads past charging sessions as other systems export them. Impossible ones are repaired or dropped, and counted."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from gateway.sitefile.sessions import known_ids
 from optimizer.spec import LARGEST
 from protocols.files.table import Table, read_table
 
-_WORDS = {
+_DESCRIPTIONS = {
     "zero_energy": "took no energy; kept as a car that is full",
     "overlapping": "had not ended when the next began on the same connector; ended there",
     "too_much_energy": "had more energy than the charger could have given; cut to that",
@@ -23,13 +23,15 @@ _WORDS = {
     "cut_off": "stayed beyond the replay's end; ended there",
     "after_end": "began after the series ends; left out",
 }
-_ROUNDING_KWH = 0.002
+_ROUNDING_KWH = 0.002  # an excess up to this is rounding, and is not reported
 _YEAR_S = 365 * 86400
-_Placed = tuple[str, PastSession]  # with where it came from
+_Placed = tuple[str, PastSession]  # a session and its place in the input, such as "line 7"
 
 
 @dataclass
 class Flaws:
+    """The sessions that were repaired or dropped: for each kind of flaw, where in the input they are."""
+
     places: dict[str, list[str]] = field(default_factory=dict)
 
     def add(self, kind: str, place: str) -> None:
@@ -37,56 +39,63 @@ class Flaws:
 
     @property
     def counts(self) -> dict[str, int]:
-        return {kind: len(self.places.get(kind, ())) for kind in _WORDS}
+        return {kind: len(self.places.get(kind, ())) for kind in _DESCRIPTIONS}
 
     def lines(self) -> Iterator[str]:
-        for kind, words in _WORDS.items():
+        """Yield one line of the report for each kind of flaw that occurred."""
+        for kind, description in _DESCRIPTIONS.items():
             if places := self.places.get(kind):
                 count = "1 session" if len(places) == 1 else f"{len(places)} sessions"
-                yield f"{count} {words} ({', '.join(places[:3])}{', ...' * (len(places) > 3)})"
+                yield f"{count} {description} ({', '.join(places[:3])}{', ...' * (len(places) > 3)})"
 
 
 def read_past_sessions(path: Path, site: SiteFile, flaws: Flaws) -> list[PastSession]:
-    whole = read_table(path, required=["charger", "arrival", "departure", "energy_kwh"])
-    ended = [all(cells) for cells in zip(whole.texts("departure"), whole.texts("energy_kwh"), strict=True)]
-    for line, complete in zip(whole.lines, ended, strict=True):
+    """Read and repair a table of past sessions, recording each repair in `flaws`. Raises InputError."""
+    all_rows = read_table(path, required=["charger", "arrival", "departure", "energy_kwh"])
+    ended = [all(cells) for cells in zip(all_rows.texts("departure"), all_rows.texts("energy_kwh"), strict=True)]
+    for line, complete in zip(all_rows.lines, ended, strict=True):
         if not complete:
             flaws.add("unfinished", f"line {line}")
-    table = whole.only([row for row, complete in enumerate(ended) if complete])
+    table = all_rows.only([row for row, complete in enumerate(ended) if complete])
     arrivals, departures = table.moments("arrival", "departure", zone=site.zone)
     connectors = {charger.id: charger.connectors for charger in site.chargers}
     chargers = known_ids(table, "charger", list(connectors))
     numbered = _optional(table, "connector")
     stated_connectors = dict(zip(numbered.lines, numbered.numbers("connector", 0, 1000), strict=True))
     tags = table.texts("tag") if table.has("tag") else [""] * len(table.rows)
-    leaving, asking = _optional(table, "stated_departure"), _optional(table, "stated_energy_kwh")
-    stated_times = dict(zip(leaving.lines, leaving.moments("stated_departure", zone=site.zone)[0], strict=True))
-    stated_kwh = dict(zip(asking.lines, asking.numbers("stated_energy_kwh", 0, LARGEST), strict=True))
+    with_departure, with_energy = _optional(table, "stated_departure"), _optional(table, "stated_energy_kwh")
+    stated_times = dict(
+        zip(with_departure.lines, with_departure.moments("stated_departure", zone=site.zone)[0], strict=True)
+    )
+    stated_kwh = dict(zip(with_energy.lines, with_energy.numbers("stated_energy_kwh", 0, LARGEST), strict=True))
     placed = []
     for row, (line, energy_kwh) in enumerate(
         zip(table.lines, table.numbers("energy_kwh", -LARGEST, LARGEST), strict=True)
     ):
-        connector, most = int(stated_connectors.get(line, 0)), connectors[chargers[row]]
-        if connector > most:
-            raise table.error(row, f"connector: {chargers[row]} has {most}, not {connector}; set its `connectors`")
+        connector, available = int(stated_connectors.get(line, 0)), connectors[chargers[row]]
+        if connector > available:
+            raise table.error(row, f"connector: {chargers[row]} has {available}, not {connector}; set its `connectors`")
         stated_s = stated_times[line].timestamp() if line in stated_times else None
         stay_s = arrivals[row].timestamp(), departures[row].timestamp()
-        visit = PastSession(
+        session = PastSession(
             chargers[row], connector, tags[row], *stay_s, energy_kwh, None, stated_s, stated_kwh.get(line)
         )
-        placed.append((f"line {line}", visit))
+        placed.append((f"line {line}", session))
     return mended(placed, site, flaws)
 
 
 def _optional(table: Table, column: str) -> Table:
-    """The rows that have a value in a column which may be absent."""
+    """Return the rows that have a value in an optional column."""
     if not table.has(column):
         return Table(table.path, table.header_line, [column], [], [], table.separator)
     return table.only([row for row, text in enumerate(table.texts(column)) if text])
 
 
 def mended(placed: Iterable[_Placed], site: SiteFile, flaws: Flaws) -> list[PastSession]:
-    """In order of arrival, each on a free connector. Connector 0 stands for any."""
+    """Return the sessions in order of arrival, repaired and each on a connector, recording repairs in `flaws`.
+
+    Each session comes with a label that says where it is in the input. Connector 0 means any connector.
+    """
     chargers, seen = {charger.id: charger for charger in site.chargers}, set()
     kept: list[_Placed] = []
     latest: dict[tuple[str, int], int] = {}
@@ -95,34 +104,34 @@ def mended(placed: Iterable[_Placed], site: SiteFile, flaws: Flaws) -> list[Past
         return kept[latest[key]][1].departure_s if key in latest else -1e18
 
     ordered = sorted(placed, key=lambda pair: (pair[1].arrival_s, pair[1].departure_s))
-    for index, (place, visit) in enumerate(ordered):
+    for index, (place, session) in enumerate(ordered):
         around = ordered[max(0, index - 1) : index] + ordered[index + 1 : index + 2]
-        alone = len(ordered) > 2 and all(abs(other.arrival_s - visit.arrival_s) > _YEAR_S for _, other in around)
-        if (charger := chargers.get(visit.charger)) is None or visit.connector > charger.connectors:
+        alone = len(ordered) > 2 and all(abs(other.arrival_s - session.arrival_s) > _YEAR_S for _, other in around)
+        if (charger := chargers.get(session.charger)) is None or session.connector > charger.connectors:
             flaws.add("unknown_charger", place)
-        elif visit.departure_s <= visit.arrival_s:
+        elif session.departure_s <= session.arrival_s:
             flaws.add("no_stay", place)
-        elif alone or visit.energy_kwh < 0 or visit.departure_s - visit.arrival_s > _YEAR_S / 4:
+        elif alone or session.energy_kwh < 0 or session.departure_s - session.arrival_s > _YEAR_S / 4:
             flaws.add("implausible", place)
-        elif visit in seen:
+        elif session in seen:
             flaws.add("duplicate", place)
         else:
-            seen.add(visit)
-            numbers = [visit.connector] if visit.connector else range(1, charger.connectors + 1)
-            key = min(((charger.id, n) for n in numbers), key=lambda key: max(visit.arrival_s, free_from_s(key)))
-            if free_from_s(key) > visit.arrival_s:
+            seen.add(session)
+            numbers = [session.connector] if session.connector else range(1, charger.connectors + 1)
+            key = min(((charger.id, n) for n in numbers), key=lambda key: max(session.arrival_s, free_from_s(key)))
+            if free_from_s(key) > session.arrival_s:
                 earlier_place, earlier = kept[latest[key]]
                 flaws.add("overlapping", earlier_place)
-                kept[latest[key]] = earlier_place, earlier._replace(departure_s=visit.arrival_s)
+                kept[latest[key]] = earlier_place, earlier._replace(departure_s=session.arrival_s)
             latest[key] = len(kept)
-            kept.append((place, visit._replace(connector=key[1])))
-    visits = []
-    for place, visit in kept:
-        possible_kwh = chargers[visit.charger].max_kw * (visit.departure_s - visit.arrival_s) / 3600
-        if not visit.energy_kwh:
+            kept.append((place, session._replace(connector=key[1])))
+    sessions = []
+    for place, session in kept:
+        possible_kwh = chargers[session.charger].max_kw * (session.departure_s - session.arrival_s) / 3600
+        if not session.energy_kwh:
             flaws.add("zero_energy", place)
-        elif visit.energy_kwh > possible_kwh + _ROUNDING_KWH:
+        elif session.energy_kwh > possible_kwh + _ROUNDING_KWH:
             flaws.add("too_much_energy", place)
         if possible_kwh:
-            visits.append(visit._replace(energy_kwh=min(visit.energy_kwh, possible_kwh)))
-    return visits
+            sessions.append(session._replace(energy_kwh=min(session.energy_kwh, possible_kwh)))
+    return sessions

@@ -1,4 +1,4 @@
-"""A planning problem saved as JSON."""
+"""Reads a planning problem that was saved as JSON."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ MAX_MEGABYTES = 64
 
 
 def is_saved_problem(path: Path) -> bool:
-    """JSON is YAML too, so a site file may also end in .json."""
+    """Tell a saved problem from a site file by its content. JSON is valid YAML, so both may end in .json."""
     return path.suffix.lower() == ".json" and '"grid":' in read_text(path, MAX_MEGABYTES)
 
 

@@ -1,4 +1,4 @@
-"""The powers that can be learned: the building's load, each generator's output and each heater's demand."""
+"""Lists the powers whose forecasts can be learned: building load, generator output and heater demand."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from optimizer.signal import Signal
 from optimizer.spec import KeyPath
 
 Kind = Literal["load", "sun", "output", "hot water", "heat", "stored heat"]
+# By section of the site file: the key that holds the forecast, and its kind.
 _KEYS: dict[str, tuple[str, Kind]] = {
     "pv": ("forecast_kw", "sun"),
     "chp": ("forecast_kw", "output"),
@@ -20,20 +21,22 @@ _KEYS: dict[str, tuple[str, Kind]] = {
 
 @dataclass(frozen=True)
 class Quantity:
+    """One power to forecast, with the signal that the site file gives for it."""
+
     keys: KeyPath  # in the site file
     kind: Kind
     device: str | None  # None for the building
     signal: Signal
-    most_kw: float | None = None
+    most_kw: float | None = None  # the device's rated power, if known
 
     @property
     def column(self) -> str:
-        """Its name among the series, and its topic below the prefix."""
+        """The name of its series column, which is also its MQTT topic below the prefix."""
         return "forecast/load" if self.device is None else f"forecast/devices/{self.device}"
 
     @property
     def sign(self) -> int:
-        """Times this, it is a consumption."""
+        """The factor that makes it a consumption: -1 for generation, and otherwise 1."""
         return -1 if self.kind in ("sun", "output") else 1
 
 
@@ -47,20 +50,23 @@ def quantities(site: SiteFile) -> list[Quantity]:
 
 
 def learned(site: SiteFile) -> list[Quantity]:
-    """Those that the site file leaves to us."""
+    """Return the quantities that the site file gives no value for, so that they must be learned."""
     return [quantity for quantity in quantities(site) if not quantity.signal.stated]
 
 
 def with_signals(site: SiteFile, signals: Mapping[KeyPath, Signal]) -> SiteFile:
+    """Return a copy of the site with the signals at these key paths replaced."""
     parts: dict[str, Any] = {}
-    for (section, *place, key), signal in signals.items():
+    for (section, *index, key), signal in signals.items():
         assert isinstance(section, str) and isinstance(key, str)
         entries = parts.get(section, getattr(site, section))
-        changed = (entries[place[0]] if place else entries).model_copy(update={key: signal})
-        parts[section] = tuple(changed if [i] == place else e for i, e in enumerate(entries)) if place else changed
+        changed = (entries[index[0]] if index else entries).model_copy(update={key: signal})
+        parts[section] = (
+            tuple(changed if [i] == index else entry for i, entry in enumerate(entries)) if index else changed
+        )
     return site.replaced(**parts)
 
 
 def with_columns(site: SiteFile) -> SiteFile:
-    """The site with each learned quantity read from its column."""
+    """Return a copy of the site in which each learned quantity is read from its series column."""
     return with_signals(site, {quantity.keys: Signal.of(quantity.column) for quantity in learned(site)})

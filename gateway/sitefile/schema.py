@@ -1,4 +1,7 @@
-"""The site file's keys: the planner's, plus how each device is reached."""
+"""The site file's schema: the planner's keys, plus those for reaching devices and running the gateway.
+
+The docstrings of these classes are published as descriptions in the JSON Schema, so they are written for the user.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -29,17 +32,19 @@ from protocols.ocpp.quirks import Quirks
 from protocols.oscp.client import URL_PATTERN
 
 Phase = Literal["L1", "L2", "L3"]
-LEARNED = replace(Signal.of(0), stated=False)
+LEARNED = replace(Signal.of(0), stated=False)  # the default of a forecast that the gateway learns
 
 
 class Cars(Spec):
-    """What to assume of a car when its driver has said nothing. What is unset is learned."""
+    """What to assume about a car when its driver has entered nothing. Values that are not set are learned."""
 
     stay_hours: float | None = Field(default=None, gt=0, le=48)
     energy_kwh: Positive | None = None
 
 
 class Driver(Spec):
+    """A driver's usual departure time, energy need and priority, recognised by RFID tag."""
+
     tag: str = Field(min_length=1, repr=False)
     departure: MinuteOfDay | None = None
     energy_kwh: NonNegative | None = None
@@ -47,6 +52,8 @@ class Driver(Spec):
 
 
 class ConnectionEntry(Connection):
+    """The site and its grid connection: the main fuse, the power limits and the building's load."""
+
     load_kw: Varying = LEARNED
     reserve_a: NonNegative | None = None
 
@@ -57,14 +64,18 @@ class ConnectionEntry(Connection):
 
 
 class CircuitEntry(Circuit):
+    """A circuit below the main fuse, with its own fuse or power limit. `reserve_a` is for its other loads."""
+
     reserve_a: NonNegative = 0
 
 
 class ChargerEntry(Charger):
+    """A charging station that connects over OCPP 1.6J."""
+
     password: Secret | None = None
     allow_no_password: bool = False
     wiring: tuple[Phase, ...] | None = None  # the site's phase on each of the charger's
-    floor_a: int | None = Field(default=None, ge=0, le=1000)
+    floor_a: int | None = Field(default=None, ge=0, le=1000)  # the fallback limit
     cars: Cars | None = None
     ocpp: Quirks = Quirks()
 
@@ -80,45 +91,56 @@ class ChargerEntry(Charger):
 
     @property
     def identity(self) -> str:
+        """The charge point identity: the last part of the URL that the charger connects to."""
         return self.id if self.ocpp.identity is None else self.ocpp.identity
 
 
 class BatteryEntry(Battery):
+    """A stationary battery. The gateway needs `modbus` to control it."""
+
     modbus: ModbusAddress | None = None
 
 
 class GeneratorEntry(Generator):
+    """A PV system or CHP unit. The gateway needs `modbus` or `mqtt` to read or curtail it."""
+
     forecast_kw: Amount = LEARNED
     modbus: ModbusAddress | None = None
     mqtt: MqttAddress | None = None
 
     @model_validator(mode="after")
-    def _one_way(self) -> Self:
+    def _one_protocol(self) -> Self:
         if self.modbus and self.mqtt:
             raise SpecError(("mqtt",), "set modbus or mqtt, not both")
         return self
 
 
 class Switched(Spec):
-    """The keys that every heater has for running."""
+    """The keys that the gateway needs to control any kind of heater."""
 
     mqtt: MqttAddress | None = None
     phases: Phases = 1
 
 
 class WaterHeaterEntry(WaterHeater, Switched):
+    """An electric water heater, switched over MQTT."""
+
     baseline_kw: Amount = LEARNED
 
 
 class SpaceHeaterEntry(SpaceHeater, Switched):
+    """An electric room heater with a thermostat, controlled over MQTT."""
+
     heat_loss_kw: Varying = LEARNED
 
 
 class HeatPumpEntry(HeatPump, Switched):
-    pass
+    """A heat pump, controlled over MQTT."""
 
 
 class StorageHeaterEntry(StorageHeater, Switched):
+    """An electric storage heater, controlled over MQTT."""
+
     heat_demand_kw: Amount = LEARNED
 
 
@@ -126,6 +148,8 @@ HeaterEntry = WaterHeaterEntry | SpaceHeaterEntry | HeatPumpEntry | StorageHeate
 
 
 class Meter(Spec):
+    """An electricity meter. By its `role`, it measures the whole site, one circuit, or something only recorded."""
+
     id: Name
     role: Literal["grid", "circuit", "other"] = "other"
     circuit: Name | None = None
@@ -144,16 +168,22 @@ class Meter(Spec):
 
 
 class Storage(Spec):
+    """Where the ledger (the gateway's database) is, and how long it keeps raw readings."""
+
     path: Path | None = None  # unset: beside the site file, under its name
     raw_days: int = Field(default=14, ge=8, le=3650)  # a wrong clock is corrected for up to a week back
 
 
 class Log(Spec):
+    """The format and level of the log."""
+
     format: Form = "text"
     level: Level = "info"
 
 
 class Ocpp(Spec):
+    """The OCPP server that chargers connect to. If `rfid_tags` is set, only those tags may charge."""
+
     host: Host = "0.0.0.0"
     port: Port = 9000
     tls: Tls | None = None
@@ -161,6 +191,8 @@ class Ocpp(Spec):
 
 
 class Http(Spec):
+    """The HTTP server for the status page, the API and the metrics."""
+
     host: Host = "127.0.0.1"
     port: Port = 8080
     token: Secret | None = None
@@ -168,6 +200,8 @@ class Http(Spec):
 
 
 class Mqtt(Spec):
+    """The MQTT broker, embedded or external, and the topics that the gateway publishes under."""
+
     host: Host = "127.0.0.1"
     port: Port = 1883
     embedded: bool = False
@@ -180,7 +214,7 @@ class Mqtt(Spec):
     discovery_prefix: Topic = "homeassistant"
 
     @model_validator(mode="after")
-    def _account_is_whole(self) -> Self:
+    def _account_is_complete(self) -> Self:
         if self.password and not self.username:
             raise SpecError(("password",), "needs a username")
         if self.tls and self.embedded:
@@ -191,7 +225,7 @@ class Mqtt(Spec):
 
 
 class Prices(Spec):
-    """Where the column of that name comes from, instead of the series file."""
+    """The source of day-ahead prices: a file, an MQTT topic or an API. The tariff refers to them by `column`."""
 
     column: Name = "price"
     file: Path | None = None
@@ -215,6 +249,8 @@ class Prices(Spec):
 
 
 class Market(Spec):
+    """Trading with one battery on the day-ahead market and, given imbalance prices, on the imbalance market."""
+
     battery: Name | None = None  # unset: the only one
     gate_closure: MinuteOfDay = 12 * 60
     imbalance_topic: Topic | None = None
@@ -224,16 +260,21 @@ class Market(Spec):
 
     @property
     def balances(self) -> bool:
+        """Whether the site has a source of imbalance prices."""
         return bool(self.imbalance_topic or self.imbalance_file)
 
 
 class Control(Spec):
-    lease_seconds: int = Field(default=300, ge=20, le=3600)
+    """How long commands stay valid, how long a car's turn lasts, and whether commands are sent at all."""
+
+    lease_seconds: int = Field(default=300, ge=20, le=3600)  # the validity of expiring limits and setpoints
     turn_minutes: Positive = 15
     read_only: bool = False
 
 
 class SiteFile(Site):
+    """A site: its grid connection, tariff and devices, and the settings of its gateway."""
+
     site: ConnectionEntry = Field(default_factory=ConnectionEntry)
     circuits: tuple[CircuitEntry, ...] = ()
     chargers: tuple[ChargerEntry, ...] = ()
@@ -284,12 +325,12 @@ class SiteFile(Site):
         return self
 
     def replaced(self, **parts: Any) -> "SiteFile":
-        """Unlike `model_copy`, this leaves what is cached behind."""
+        """Return an unvalidated copy with some sections replaced. Unlike `model_copy`, it drops cached properties."""
         return SiteFile.model_construct(**{key: getattr(self, key) for key in SiteFile.model_fields} | parts)
 
     @cached_property
     def series_signals(self) -> list[tuple[KeyPath, Signal, str]]:
-        """Each use of a column that the series file must have."""
+        """Each use of a column that the series file must have, as its key path, signal and column name."""
         uses = ((keys, signal, name) for keys, signal in self.signals for name in signal.columns)
         return [use for use in uses if not self.prices or use[2] != self.prices.column]
 
@@ -303,6 +344,7 @@ class SiteFile(Site):
 
     @property
     def traded_battery(self) -> BatteryEntry | None:
+        """The battery that `market.battery` names, or else the only one. None if there is no single match."""
         name = self.market and self.market.battery
         found = [battery for battery in self.batteries if name in (None, battery.id)]
         return found[0] if len(found) == 1 else None

@@ -1,4 +1,4 @@
-"""A password, written in the site file or named there."""
+"""Passwords and tokens, which the site file holds directly or refers to."""
 
 import os
 from pathlib import Path
@@ -12,6 +12,8 @@ from protocols.files.text import read_text
 
 
 class Secret(Spec):
+    """A password or token: the text itself, `{env: NAME}` for an environment variable, or `{file: PATH}`."""
+
     text: str | None = Field(default=None, repr=False)
     env: str | None = None
     file: Path | None = None
@@ -28,7 +30,7 @@ class Secret(Spec):
         return self
 
     def reveal(self, folder: Path) -> str:
-        """Raises ValueError."""
+        """Read the value, with a relative path starting from `folder`. Raises ValueError if it is missing or empty."""
         if self.file:
             try:
                 secret = read_text(folder / self.file, max_megabytes=1).strip("\n")

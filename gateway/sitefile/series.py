@@ -1,4 +1,4 @@
-"""Reads a series from a table, or from prices."""
+"""Builds evenly spaced time series from tables and from prices."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from protocols.prices.read import read_price_file
 
 
 def read_series(source: Source | None, site: SiteFile, *, only_present: bool = False) -> Series:
-    """Only the columns that the site file names are read."""
+    """Read the columns that the site file names. With `only_present`, missing columns are not an error."""
     if source is None:
         return Series(site.zone)
     uses = [(keys, signal) for keys, signal in site.signals if signal.columns]
@@ -37,7 +37,10 @@ def read_columns(
     elsewhere: str | None = None,
     only_present: bool = False,
 ) -> Series:
-    """Those that some signals name. `step_minutes` is for a table of one row."""
+    """Read the columns that the signals in `uses` name, sorted by time. Raises InputError.
+
+    `step_minutes` is the step of a table with only one row. The column `elsewhere` has another source and is skipped.
+    """
     try:
         table, column = read_table(source, required=["time"]), "time"
     except NoSuchColumn as no_time:
@@ -64,7 +67,7 @@ def read_columns(
 
 
 def price_series(prices: list[Price], site: SiteFile) -> Series:
-    """Of the last unbroken stretch. With no prices at all, every moment costs the same."""
+    """Build a series from the last run of prices that has no gap. Without any prices, the price is always 0."""
     assert site.prices
     first = max((i for i in range(1, len(prices)) if prices[i - 1].end_s != prices[i].start_s), default=0)
     if not (prices := prices[first:]):
@@ -75,6 +78,7 @@ def price_series(prices: list[Price], site: SiteFile) -> Series:
 
 
 def read_prices(path: Path, site: SiteFile) -> Series:
+    """Read a price file as a series. Raises InputError, also if it has a gap."""
     assert site.prices
     prices = read_price_file(path, site.prices.area, site.zone)
     if missing := gaps(prices):
@@ -90,6 +94,7 @@ def _require_column(table: Table, name: str, key: str) -> None:
 
 
 def _step_s(table: Table, times_s: list[int], order: list[int], step_minutes: int | None) -> int:
+    """Return the time between rows. Raises InputError at the first duplicate, gap or uneven step."""
     steps = [(times_s[after] - times_s[before], before, after) for before, after in pairwise(order)]
     sizes = sorted(size for size, _, _ in steps if size)
     usual_s = sizes[(len(sizes) - 1) // 2] if sizes else 60 * (step_minutes or 15)

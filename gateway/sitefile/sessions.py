@@ -1,4 +1,4 @@
-"""Charging sessions from a table."""
+"""Reads the charging sessions to plan for from a table."""
 
 from collections.abc import Sequence
 
@@ -12,6 +12,7 @@ _YES, _NO = ("1", "true", "yes", "y", "x"), ("", "0", "false", "no", "n")
 
 
 def read_sessions(source: Source, site: SiteFile) -> tuple[Session, ...]:
+    """Read and validate a table of sessions. Raises InputError, naming the line."""
     table = read_table(source, required=["charger", "arrival", "departure", "energy_kwh"])
     arrivals, departures = table.moments("arrival", "departure", zone=site.zone)
     energies_kwh = table.numbers("energy_kwh", 0, LARGEST)
@@ -36,7 +37,10 @@ def read_sessions(source: Source, site: SiteFile) -> tuple[Session, ...]:
 
 
 def known_ids(table: Table, column: str, known: Sequence[str]) -> list[str]:
-    """The column's names as the site file spells them."""
+    """Return a column's ids as the site file spells them. Raises InputError for an unknown one.
+
+    A leading apostrophe, which marks a cell as text in a spreadsheet, is ignored.
+    """
     ids, found = {name_key(name): name for name in known} | {name: name for name in known}, []
     for row, name in enumerate(table.texts(column)):
         if (spelt := ids.get(name) or ids.get(name_key(name.removeprefix("'")))) is None:
@@ -46,6 +50,7 @@ def known_ids(table: Table, column: str, known: Sequence[str]) -> list[str]:
 
 
 def _refuse_overlaps(table: Table, sessions: list[Session], connectors: dict[str, int]) -> None:
+    """Raise InputError if a charger has more sessions at one time than it has connectors."""
     present: dict[str, list[int]] = {}
     for row in sorted(range(len(sessions)), key=lambda row: sessions[row].arrival.timestamp()):
         charger, arrival_s = sessions[row].charger, sessions[row].arrival.timestamp()

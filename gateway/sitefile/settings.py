@@ -1,4 +1,4 @@
-"""A site file with all that it names, read and checked. Nothing in it can fail once the gateway runs on it."""
+"""Reads and checks everything that a site file refers to, so that none of it can fail once the gateway runs."""
 
 import ssl
 from dataclasses import dataclass, replace
@@ -13,13 +13,15 @@ from protocols.mqtt.link import Account
 from protocols.prices.curve import Price
 from protocols.prices.read import read_price_file
 
-# What outlives a reload: the ledger, the chargers' port and the embedded broker.
+# Keys that a reload cannot change, because the ledger, the OCPP server and the embedded broker keep running.
 _FIXED = {"storage": ("path",), "ocpp": ("host", "port")}
 _BROKER = ("embedded", "host", "port", "username", "password", "tls", "ca_file")
 
 
 @dataclass(frozen=True)
 class Settings:
+    """What the gateway runs on: the site file, its series, device profiles, broker account and TLS contexts."""
+
     loaded: LoadedSite
     series: Series
     devices: list[ModbusDevice | MqttDevice]
@@ -28,20 +30,21 @@ class Settings:
 
     @property
     def http_addresses(self) -> dict[str, tuple[str, int]]:
+        """The host and port of each HTTP server. OSCP has an entry only if it has its own port."""
         http, oscp = self.loaded.site.http, self.loaded.site.oscp
-        own = {"oscp": (oscp.host or http.host, oscp.port)} if oscp and oscp.port else {}
-        return own | {"http": (http.host, http.port)}
+        separate = {"oscp": (oscp.host or http.host, oscp.port)} if oscp and oscp.port else {}
+        return separate | {"http": (http.host, http.port)}
 
 
 def filed_prices(loaded: LoadedSite) -> list[Price]:
-    """Those of `prices.file`, if it is set."""
+    """Read the prices in `prices.file`, or return an empty list if it is not set."""
     site, path = loaded.site, loaded.prices_path
     loaded.require_file(("prices", "file"), path)
     return read_price_file(path, site.prices.area, site.zone) if site.prices and path else []
 
 
 def settings_of(loaded: LoadedSite) -> Settings:
-    """Raises InputError."""
+    """Check that a site can run, and load all that its file refers to. Raises InputError."""
     loaded.refuse(obstacles(loaded))
     loaded.require_file(("series",), loaded.series_path)
     site, series = loaded.site, read_series(loaded.series_path, loaded.site)
@@ -52,21 +55,26 @@ def settings_of(loaded: LoadedSite) -> Settings:
 
 
 def read_again(running: LoadedSite) -> tuple[Settings, list[str]]:
-    """Returns the settings to go on with, and the keys whose change has to wait for a restart. Raises InputError."""
+    """Reload the site file, and return the new settings and the changed keys that need a restart.
+
+    Those keys keep their running values in the settings. Raises InputError.
+    """
     new, old = load_site(running.tree.path), running.site
     new.refuse(obstacles(new))
     if old.advise_only != new.site.advise_only:
         new.refuse([(("oscp", "advise_only"), "can be changed only by a restart")])
     fixed: dict[str, tuple[str, ...]] = {**_FIXED, "mqtt": _BROKER * (old.mqtt.embedded or new.site.mqtt.embedded)}
     fixed["ocpp"] += ("tls",) * (bool(old.ocpp.tls) != bool(new.site.ocpp.tls))
-    sections, waiting = {}, []
+    sections, need_restart = {}, []
     for section, keys in fixed.items():
-        was, now = getattr(old, section), getattr(new.site, section)
-        kept = {key: getattr(was, key) for key in keys if getattr(was, key) != getattr(now, key)}
-        sections[section] = now.model_copy(update=kept)
-        waiting += [f"{section}.{key}" for key in kept]
+        old_section, new_section = getattr(old, section), getattr(new.site, section)
+        kept = {
+            key: getattr(old_section, key) for key in keys if getattr(old_section, key) != getattr(new_section, key)
+        }
+        sections[section] = new_section.model_copy(update=kept)
+        need_restart += [f"{section}.{key}" for key in kept]
     password = old.mqtt.password if old.mqtt.embedded else None
     if password and password == new.site.mqtt.password and running.reveal(password) != new.reveal(password):
-        waiting.append("mqtt.password")  # its file has changed
+        need_restart.append("mqtt.password")  # its file has changed
     revealed = new.revealed | ({password: running.revealed[password]} if password else {})
-    return settings_of(replace(new, site=new.site.replaced(**sections), revealed=revealed)), waiting
+    return settings_of(replace(new, site=new.site.replaced(**sections), revealed=revealed)), need_restart

@@ -2,7 +2,7 @@
 #
 # A sitegate site. Power is in kW, and positive means consuming. After each edit:
 #   sitegate check <this file>
-# A running gateway takes the change on SIGHUP (systemctl reload sitegate).
+# A running gateway reloads this file on SIGHUP (systemctl reload sitegate).
 
 site:
   name: site                # used in MQTT topics
@@ -28,7 +28,7 @@ chargers:
     password: "$first"
   # - {id: CP2, max_kw: 7.4, phases: 1, wiring: [L2], password: "$second"}
 
-# The main meter lets cars have whatever the building leaves. `sitegate probe` shows what it reads.
+# With a grid meter, cars can use all the headroom that the building leaves. `sitegate probe` shows what it reads.
 meters:
   - id: main
     role: grid
@@ -44,7 +44,7 @@ meters:
 
 ocpp: {host: 0.0.0.0, port: 9000}
 
-# The status page. Changes on it need the token; so does reading, with any other host.
+# The status page. Changes need the token, and so does reading if the host is not a loopback address.
 http: {host: 127.0.0.1, port: 8080, token: "$token"}
 
 mqtt:

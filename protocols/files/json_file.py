@@ -1,4 +1,4 @@
-"""A JSON file."""
+"""Reads a JSON file, with errors that name the file and the line."""
 
 import json
 from pathlib import Path

@@ -1,7 +1,7 @@
 """Reads a pandapower JSON file as plain data.
 
-pandapower's own reader imports the modules and builds the objects that a file names. This one takes numbers, flags
-and names from known columns, and nothing else.
+pandapower's own reader imports the modules and builds the objects that a file names. This one copies numbers, flags and
+names from known columns, and imports nothing.
 """
 
 import json
@@ -16,16 +16,16 @@ from protocols.json_values import number, parse_json
 
 MAX_MEGABYTES = 64
 Row = dict[str, Any]
-NONE = math.nan
+NONE = math.nan  # pandapower's value for a number that is not set
 
 
-class _Needed(NamedTuple):
-    """A number with no default."""
+class _Required(NamedTuple):
+    """Marks a numeric column that has no default."""
 
     lowest: float = -math.inf
 
 
-_BUS, _ANY, _POSITIVE, _NOT_NEGATIVE = object(), _Needed(), _Needed(1e-9), _Needed(0)
+_BUS, _ANY, _POSITIVE, _NOT_NEGATIVE = object(), _Required(), _Required(1e-9), _Required(0)
 _POWER = {"bus": _BUS, "p_mw": _ANY, "q_mvar": 0.0, "scaling": 1.0}
 # By table: each column's default, or what it must hold. A list has the words allowed, the default first.
 COLUMNS: dict[str, dict[str, Any]] = {
@@ -43,7 +43,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
     "shunt": {"bus": _BUS, "p_mw": 0.0, "q_mvar": _ANY, "vn_kv": _POSITIVE, "step": 1.0},
     **dict.fromkeys(("load", "sgen", "storage"), _POWER),
 }
-SWITCHED = {"b": "bus", "l": "line", "t": "trafo"}
+SWITCHED = {"b": "bus", "l": "line", "t": "trafo"}  # by a switch's `et`: the table that its `element` is in
 _UNSUPPORTED = (
     *("trafo3w", "impedance", "ward", "xward", "dcline", "motor", "asymmetric_load", "asymmetric_sgen", "svc", "ssc"),
     *("tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bus_dc", "line_dc", "load_dc", "source_dc"),
@@ -52,13 +52,17 @@ _UNSUPPORTED_COLUMNS = ("const_", "tap2_pos", "tap_dependency_table", "tap_depen
 
 
 class GridTables(NamedTuple):
-    """Rows refer to each other by their place. Each has `name` and `in_service`; a bus may have `xy`."""
+    """A grid's elements, as rows by table name.
+
+    Rows refer to each other by list position. Each has `name` and `in_service`, and a bus may have coordinates in `xy`.
+    """
 
     rows: dict[str, list[Row]]
     frequency_hz: float = 50.0
 
 
 def bus_columns(table: str) -> list[str]:
+    """Return the columns of a table that refer to a bus."""
     return [column for column, kind in COLUMNS[table].items() if kind is _BUS]
 
 
@@ -72,6 +76,7 @@ def is_pandapower(path: Path) -> bool:
 
 
 def read_pandapower(path: Path) -> GridTables:
+    """Read a grid saved by `pandapower.to_json`. Raises InputError if it is damaged or has unsupported elements."""
     try:
         return _read(parse_json(read_text(path, MAX_MEGABYTES)))
     except json.JSONDecodeError as error:
@@ -83,6 +88,7 @@ def read_pandapower(path: Path) -> GridTables:
 
 
 def _content(wrapped: Any) -> Any:
+    """Unwrap pandapower's `{"_object": ...}` envelope, whose content may itself be a JSON string."""
     inner = wrapped.get("_object") if isinstance(wrapped, dict) else None
     return parse_json(inner) if isinstance(inner, str) else inner
 
@@ -100,15 +106,17 @@ def _read(data: Any) -> GridTables:
     if not frames["bus"]:
         raise ValueError("has no buses")
     frames["switch"] = {index: row for index, row in frames["switch"].items() if row.get("et") != "t3"}
-    places = {table: {index: place for place, index in enumerate(frame)} for table, frame in frames.items()}
-    rows = {table: [_row(table, *item, places) for item in frame.items()] for table, frame in frames.items()}
-    _name_apart(rows["bus"], list(map(str, frames["bus"])))
-    _name_apart(rows["line"] + rows["trafo"], [f"{table} {i}" for table in ("line", "trafo") for i in frames[table]])
+    positions = {table: {index: position for position, index in enumerate(frame)} for table, frame in frames.items()}
+    rows = {table: [_row(table, *item, positions) for item in frame.items()] for table, frame in frames.items()}
+    _make_names_unique(rows["bus"], list(map(str, frames["bus"])))
+    _make_names_unique(
+        rows["line"] + rows["trafo"], [f"{table} {i}" for table in ("line", "trafo") for i in frames[table]]
+    )
     return GridTables(rows, _frequency_hz(net.get("f_hz")))
 
 
-def _name_apart(rows: list[Row], indices: list[str]) -> None:
-    """A name that is empty or shared gets the row's index. Results are keyed by name, so a twin would be lost."""
+def _make_names_unique(rows: list[Row], indices: list[str]) -> None:
+    """Append the row's index to each name that is empty or shared, because results are keyed by name."""
     counts = Counter(row["name"] for row in rows)
     taken = {"", *counts}
     for row, index in zip(rows, indices, strict=True):
@@ -123,13 +131,14 @@ def _name_apart(rows: list[Row], indices: list[str]) -> None:
 def _frequency_hz(written: Any) -> float:
     if written is None:
         return 50.0
-    written = _content(written) if isinstance(written, dict) else written  # as numpy's numbers are saved
+    written = _content(written) if isinstance(written, dict) else written  # a numpy number is saved wrapped
     if (frequency_hz := number(written)) is None or frequency_hz <= 0:
         raise ValueError(f"f_hz must be a number above 0, not {excerpt(written)}")
     return frequency_hz
 
 
 def _frame(net: Row, table: str) -> dict[int, Row]:
+    """Return the rows of a serialised DataFrame by their pandapower index. A missing table is empty."""
     if table not in net:
         return {}
     try:
@@ -147,7 +156,11 @@ def _label(table: str, index: int, row: Row) -> str:
     return f"{table} {index}" + (f" ({excerpt(row['name'], 40)})" if row.get("name") else "")
 
 
-def _row(table: str, index: int, written: Row, places: dict[str, dict[int, int]]) -> Row:
+def _row(table: str, index: int, written: Row, positions: dict[str, dict[int, int]]) -> Row:
+    """Validate one row, fill in its defaults, and turn its references into list positions.
+
+    `positions` maps each table's pandapower indices to those positions.
+    """
     label = _label(table, index, written)
     if table == "trafo" and "tap_changer_type" not in written:  # before pandapower 3
         written = written | {"tap_changer_type": "Ideal" if written.get("tap_phase_shifter") else "Ratio"}
@@ -156,22 +169,23 @@ def _row(table: str, index: int, written: Row, places: dict[str, dict[int, int]]
     row: Row = {"name": name}
     for column, kind in ({"in_service": True} | COLUMNS[table]).items():
         try:
-            row[column] = _cell(written.get(column), kind, places["bus"])
+            row[column] = _cell(written.get(column), kind, positions["bus"])
         except ValueError as error:
             raise ValueError(f"{label}: {column} {error}") from None
     for column, value in written.items() if row["in_service"] else ():
         if value is not None and (value or column == "tap2_pos") and column.startswith(_UNSUPPORTED_COLUMNS):
             raise ValueError(f"{label}: {excerpt(column)} is not supported")
     if table == "switch":
-        if row["element"] not in (switched := places[SWITCHED[row["et"]]]):
+        if row["element"] not in (switched := positions[SWITCHED[row["et"]]]):
             raise ValueError(f"{label}: there is no {SWITCHED[row['et']]} {row['element']:g}")
         row["element"] = switched[row["element"]]
     if fault := row["in_service"] and _fault(table, row):
         raise ValueError(f"{label}: {fault}")
-    return row | ({"xy": _position(written.get("geo"))} if table == "bus" else {})
+    return row | ({"xy": _coordinates(written.get("geo"))} if table == "bus" else {})
 
 
 def _cell(value: Any, kind: Any, buses: dict[int, int]) -> Any:
+    """Validate one cell against its entry in COLUMNS, and return its value or default. Raises ValueError."""
     if isinstance(kind, list):
         if value not in (None, "", "nan", "None", *kind):
             raise ValueError(f"must be one of {', '.join(filter(None, kind))}, not {excerpt(value)}")
@@ -188,12 +202,13 @@ def _cell(value: Any, kind: Any, buses: dict[int, int]) -> Any:
         if found not in buses:
             raise ValueError(f"is {found:g}, but there is no such bus")
         return buses[int(found)]
-    if isinstance(kind, _Needed) and found < kind.lowest:
+    if isinstance(kind, _Required) and found < kind.lowest:
         raise ValueError(f"must be above 0, not {found:g}")
     return found
 
 
 def _fault(table: str, row: Row) -> str | None:
+    """Return why an element's parameters are physically impossible, or None."""
     if table == "line" and not (row["r_ohm_per_km"] or row["x_ohm_per_km"]):
         return "has no impedance; use a switch"
     if table == "line" and row["max_i_ka"] < 0:
@@ -205,7 +220,8 @@ def _fault(table: str, row: Row) -> str | None:
     return None
 
 
-def _position(geo: Any) -> tuple[float, float] | None:
+def _coordinates(geo: Any) -> tuple[float, float] | None:
+    """Return the coordinates of a GeoJSON point, or None if there are no usable ones."""
     try:
         x, y = map(number, (parse_json(geo) if isinstance(geo, str) else geo)["coordinates"][:2])
     except (TypeError, KeyError, ValueError):

@@ -1,4 +1,4 @@
-"""The one reader of tables, CSV or xlsx: finds the header, the separator and the decimal mark by itself."""
+"""Reads tables from CSV or xlsx files, detecting the header row, the separator and the decimal mark."""
 
 import csv
 import io
@@ -21,30 +21,33 @@ MAX_MEGABYTES = 64
 _MAX_TITLE_ROWS = 30
 _FLAGS = {"true": 1.0, "false": 0.0}
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d*|\d{1,3}([. ]\d{3})+),\d+(e[+-]?\d+)?", re.IGNORECASE)
+# By mark: a whole number that uses it as a thousands separator.
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 
 
 class NoSuchColumn(InputError):
-    pass
+    """A table lacks a column that was asked for."""
 
 
 def name_key(name: str) -> str:
-    """What is compared when a name in a table is matched: not its case, spaces or Unicode form."""
+    """Normalise a name for matching, so that case, Unicode form and spaces versus underscores do not matter."""
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table of text cells. Its methods parse a column, and raise InputError with the line of a bad cell."""
+
     path: Path
     header_line: int
     header: list[str]
-    lines: list[int]
+    lines: list[int]  # the line number of each row
     rows: list[list[str]]
-    separator: str
+    separator: str  # empty unless the table is from a CSV file
 
     @classmethod
     def of_columns(cls, name: str, columns: Mapping[str, Iterable[object]]) -> "Table":
-        """Values from a program get the same checks as a file's. Lines count rows, from 1."""
+        """Build a table from Python values, so that they get the same checks as a file. Lines count rows from 1."""
         cells = {str(column): list(map(str, values)) for column, values in columns.items()}
         if len(lengths := set(map(len, cells.values()))) > 1:
             counts = ", ".join(f"{column} has {len(values)}" for column, values in cells.items())
@@ -56,26 +59,28 @@ class Table:
         return InputError.at(self.path, self.lines[row], cause)
 
     def has(self, column: str) -> bool:
-        return name_key(column) in self._places
+        return name_key(column) in self._column_indices
 
     def only(self, rows: list[int]) -> "Table":
+        """Return a table of only the rows with these indices."""
         return replace(self, lines=[self.lines[row] for row in rows], rows=[self.rows[row] for row in rows])
 
     def rewritten(self, column: str, change: Callable[[str], str]) -> "Table":
-        """That column alone, with each cell changed."""
+        """Return a table of only this column, with `change` applied to each cell."""
         return replace(self, header=[column], rows=[[change(text)] for text in self.texts(column)])
 
     def texts(self, column: str) -> list[str]:
-        places = self._places.get(name_key(column), [])
-        if len(places) != 1:
+        """Return a column's cells. Raises InputError unless exactly one column has that name."""
+        indices = self._column_indices.get(name_key(column), [])
+        if len(indices) != 1:
             cause = f"no column is called {column!r}{suggestion(column, self.header)}"
-            raise (InputError if places else NoSuchColumn).at(
-                self.path, self.header_line, f"{column!r} heads two columns" if places else cause
+            raise (InputError if indices else NoSuchColumn).at(
+                self.path, self.header_line, f"{column!r} heads two columns" if indices else cause
             )
-        return [row[places[0]] if places[0] < len(row) else "" for row in self.rows]
+        return [row[indices[0]] if indices[0] < len(row) else "" for row in self.rows]
 
     def numbers(self, column: str, lowest: float = -math.inf, highest: float = math.inf) -> list[float]:
-        """A column that has nothing but flags may have them as true and false."""
+        """Parse a column as numbers within a range. A column of only 0 and 1 may also use true and false."""
         numbers, texts = [], self.texts(column)
         flags = all(text.lower() in _FLAGS or re.fullmatch(r"[01]([.,]0+)?", text) for text in texts)
         for row, text in enumerate(texts):
@@ -88,7 +93,7 @@ class Table:
         return numbers
 
     def moments(self, *columns: str, zone: tzinfo, rising: bool = False) -> list[list[datetime]]:
-        """Times without an offset are local to `zone`."""
+        """Parse columns as times, with one list for each column. Times without an offset are local to `zone`."""
         count = len(self.rows)
         try:
             moments = read_moments([text for c in columns for text in self.texts(c)], zone, rising=rising)
@@ -97,15 +102,15 @@ class Table:
         return [moments[i * count : (i + 1) * count] for i in range(len(columns))]
 
     @cached_property
-    def _places(self) -> dict[str, list[int]]:
-        places: dict[str, list[int]] = {}
-        for place, name in enumerate(self.header):
-            places.setdefault(name_key(name), []).append(place)
-        return places
+    def _column_indices(self) -> dict[str, list[int]]:
+        indices: dict[str, list[int]] = {}
+        for index, name in enumerate(self.header):
+            indices.setdefault(name_key(name), []).append(index)
+        return indices
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        """The marks that some cell uses in a way that cannot be a thousands separator."""
+        """The decimal marks in use, judged by the cells in which the mark cannot be a thousands separator."""
         cells = {cell for row in self.rows for cell in row}
         marks = {"," for c in cells if _DECIMAL_COMMA.fullmatch(c) and not _GROUPED[","].fullmatch(c)}
         marks |= {"." for c in cells if re.fullmatch(r"[+-]?[\d,]*\.\d+", c) and not _GROUPED["."].fullmatch(c)}
@@ -114,6 +119,7 @@ class Table:
         return marks
 
     def _number(self, written: str) -> float:
+        """Parse a number with either decimal mark and optional digit grouping. Raises ValueError if it is ambiguous."""
         text = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3})", "", written).replace("\u2212", "-")
         if "," in text and "." in text:
             thousands, decimals = sorted(",.", key=text.index)
@@ -142,7 +148,7 @@ def path_of(source: Source) -> Path:
 
 
 def read_table(path: Source, required: Sequence[str]) -> Table:
-    """The header is the first row that has every required column."""
+    """Read a table whose header is the first row that has every required column. Raises InputError."""
     if isinstance(path, Table):
         for name in required:
             path.texts(name)
@@ -164,9 +170,9 @@ def read_table(path: Source, required: Sequence[str]) -> Table:
 
 
 def find_table(path: Path, is_header: Callable[[list[str]], bool], text: str | None = None) -> Table | None:
-    """In CSV with any separator, or on any sheet of a workbook. Titles, remarks and empty rows do not count.
+    """Find the first table whose header satisfies `is_header`, trying each CSV separator or each sheet.
 
-    Given `text`, no file is opened.
+    Title rows above the header, comments and empty rows are skipped. If `text` is given, no file is opened.
     """
     if text is None and is_workbook(path):
         candidates = (("", rows) for rows in sheets(path))
@@ -174,7 +180,7 @@ def find_table(path: Path, is_header: Callable[[list[str]], bool], text: str | N
         text = read_text(path, MAX_MEGABYTES) if text is None else text
         candidates = ((separator, _csv_rows(path, text, separator)) for separator in ",;\t|")
     for separator, every_row in candidates:
-        rows = ((line, cells) for line, cells in every_row if any(cells) and not _is_remark(cells))
+        rows = ((line, cells) for line, cells in every_row if any(cells) and not _is_comment(cells))
         for line, header in islice(rows, _MAX_TITLE_ROWS):
             if is_header(header):
                 body = list(rows)
@@ -186,7 +192,7 @@ def find_table(path: Path, is_header: Callable[[list[str]], bool], text: str | N
     return None
 
 
-def _is_remark(cells: list[str]) -> bool:
+def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("#") and (cells[0].startswith("# ") or not any(cells[1:]))
 
 

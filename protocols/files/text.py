@@ -5,7 +5,7 @@ from pathlib import Path
 
 from protocols.errors import InputError, excerpt
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -14,7 +14,7 @@ _MARKS = (
 
 
 def read_text(path: Path, max_megabytes: int) -> str:
-    """The text, with every line ending as a newline."""
+    """Read a text file, converting every line ending to a newline. Raises InputError."""
     try:
         with path.open("rb") as file:
             data = file.read(max_megabytes * 2**20 + 1)
@@ -28,7 +28,7 @@ def read_text(path: Path, max_megabytes: int) -> str:
 
 
 def decoded(path: Path, data: bytes) -> str:
-    """`path` only names the source in an error."""
+    """Detect the encoding of `data`, decode it and normalise its line endings. `path` is used only in errors."""
     if data.startswith(b"SQLite format 3\0"):
         raise InputError.at(path, None, "is a ledger or another database, not a text file; the site file comes first")
     for encoding in _encodings(data):
@@ -42,7 +42,8 @@ def decoded(path: Path, data: bytes) -> str:
 
 
 def _encodings(data: bytes) -> list[str]:
-    if marked := [encoding for mark, encoding in _MARKS if data.startswith(mark)]:
+    """Return the encodings to try, in order. Without a byte order mark, many zero bytes indicate UTF-16."""
+    if marked := [encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)]:
         return marked[:1]
     head = data[:200]
     if head.count(0) > len(head) / 4:

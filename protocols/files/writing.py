@@ -1,4 +1,4 @@
-"""The one way to write a file: whole, or not at all."""
+"""Writes files atomically, so that a crash or power cut leaves either the old file or the new one."""
 
 import os
 import shutil
@@ -10,8 +10,8 @@ from typing import BinaryIO
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """What was there stays until the new file is on disk."""
-    path = path.resolve()  # a link stays a link
+    """Open a temporary file that replaces `path`, keeping its permissions, once it is complete and on disk."""
+    path = path.resolve()  # replace the target of a symbolic link, not the link
     draft = path.with_name(f".{path.name[:100]}.{os.getpid()}")
     try:
         with draft.open("wb") as file:
@@ -32,7 +32,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def sync_folder(path: Path) -> None:
-    """A new name outlives a power cut only after this."""
+    """Flush a folder's entries to disk. Until then, a power cut can undo a new or renamed file."""
     folder = os.open(path, os.O_RDONLY)
     try:
         os.fsync(folder)

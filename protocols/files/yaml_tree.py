@@ -16,7 +16,7 @@ from protocols.files.text import read_text
 
 MAX_MEGABYTES = 4
 MAX_DEPTH = 32
-MAX_VALUES = 1_000_000  # both with aliases written out
+MAX_VALUES = 1_000_000  # this and the depth are counted with aliases expanded
 _VALUE_CHARACTERS = 64  # a longer text counts as several values
 
 KeyPath = tuple[str | int, ...]
@@ -24,18 +24,21 @@ KeyPath = tuple[str | int, ...]
 
 @dataclass
 class Tree:
+    """The data of a YAML file, with the line of each key for error messages."""
+
     path: Path
     data: Any = None
     lines: dict[KeyPath, int] = field(default_factory=dict)
 
     def line(self, keys: KeyPath) -> int:
-        """The line of a key, or of the nearest one above it that the file has."""
+        """Return the line of a key or, if the file lacks it, of its nearest ancestor."""
         while keys and keys not in self.lines:
             keys = keys[:-1]
         return self.lines.get(keys, 1)
 
 
 def read_yaml(path: Path) -> Tree:
+    """Read a YAML file. Raises InputError, with a hint for common syntax mistakes."""
     text, tree = read_text(path, MAX_MEGABYTES).replace("\xa0", " "), Tree(path)
     events = yaml.parse(text, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     try:
@@ -57,9 +60,11 @@ def read_yaml(path: Path) -> Tree:
 
 
 class _Builder:
+    """Builds a tree from parser events, limiting its size and depth as if every alias were expanded."""
+
     def __init__(self, tree: Tree, events: Iterator[Any]) -> None:
         self.tree, self.events = tree, events
-        self.anchors: dict[str, tuple[Any, int, int]] = {}  # each with its count and depth
+        self.anchors: dict[str, tuple[Any, int, int]] = {}  # by name: the value, its size in values and its depth
         self.count = self.deepest = 0
 
     def build(self) -> None:
@@ -74,8 +79,9 @@ class _Builder:
         return InputError.at(self.tree.path, event.start_mark.line + 1, cause)
 
     def _value(self, event: Any, keys: KeyPath) -> Any:
+        """Build the value that starts at `event`, and remember it if it has an anchor."""
         self.tree.lines.setdefault(keys, event.start_mark.line + 1)
-        before, deepest_before = self.count, self.deepest
+        count_before, deepest_before = self.count, self.deepest
         self.deepest = 0
         self._add(event, 1, len(keys))
         if isinstance(event, yaml.AliasEvent):
@@ -93,11 +99,12 @@ class _Builder:
         else:
             value = self._mapping(keys, braced=event.flow_style)
         if event.anchor and not isinstance(event, yaml.AliasEvent):
-            self.anchors[event.anchor] = value, self.count - before, self.deepest - len(keys)
+            self.anchors[event.anchor] = value, self.count - count_before, self.deepest - len(keys)
         self.deepest = max(self.deepest, deepest_before)
         return value
 
     def _add(self, event: Any, count: int, depth: int) -> None:
+        """Count values found at a depth, and enforce the limits."""
         self.count, self.deepest = self.count + count, max(self.deepest, depth)
         if depth > MAX_DEPTH:
             raise self._error(event, f"nested deeper than {MAX_DEPTH} levels")
@@ -106,32 +113,33 @@ class _Builder:
 
     def _text(self, event: Any) -> str:
         self._add(event, len(event.value) // _VALUE_CHARACTERS, 0)
-        if "\0" in event.value:  # the system takes it in no path or name
+        if "\0" in event.value:  # the operating system rejects it in paths and names
             raise self._error(event, "'\\0' cannot stand in a text; put one with backslashes in single quotes")
         return str(event.value)
 
     def _mapping(self, keys: KeyPath, *, braced: bool) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+        """Build a mapping, applying `<<` merges. `braced` says that it is written in flow style."""
+        explicit: dict[str, Any] = {}
         while not isinstance(event := next(self.events), yaml.MappingEndEvent):
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._error(event, "a key must be a word")
-            here = (*keys, self._text(event))
-            if event.value in own:
-                raise self._error(event, f"{excerpt(event.value)} is already set on line {self.tree.lines[here]}")
-            self.tree.lines[here] = self._line(event)
+            key_path = (*keys, self._text(event))
+            if event.value in explicit:
+                raise self._error(event, f"{excerpt(event.value)} is already set on line {self.tree.lines[key_path]}")
+            self.tree.lines[key_path] = self._line(event)
             value = next(self.events)
             # Inside braces, `a:1` and the 5 of `a: 0,5` are keys without values. They may be part of a password.
             if keys and isinstance(value, yaml.ScalarEvent) and not value.style and not value.value:
                 hint = "put a space after ':', write decimals with a point, and quote text that has a comma"
                 raise self._error(event, f"a key has no value; {hint if braced else 'give it one, or remove it'}")
-            own[event.value] = self._value(value, here)
-        merged, every = own.pop("<<", []), dict[str, Any]()
+            explicit[event.value] = self._value(value, key_path)
+        merged, defaults = explicit.pop("<<", []), dict[str, Any]()
         for inherited in reversed(merged) if isinstance(merged, list) else [merged]:
             if not isinstance(inherited, dict):
                 raise self._error(event, "'<<' takes an alias of a set of keys")
-            every |= inherited
-        # An empty section is as good as absent.
-        return {key: value for key, value in (every | own).items() if value is not None}
+            defaults |= inherited
+        # An empty section counts as absent.
+        return {key: value for key, value in (defaults | explicit).items() if value is not None}
 
     @staticmethod
     def _line(event: Any) -> int:

@@ -1,1 +1,1 @@
-"""Modbus TCP and SunSpec."""
+"""Modbus over TCP or a serial line: SunSpec devices, and devices whose registers a profile lists."""

@@ -1,4 +1,4 @@
-"""Whatever its profile, a Modbus device looks the same to the gateway."""
+"""Chooses the driver for a Modbus device from its profile. All drivers have the same `read` and `command` methods."""
 
 from collections.abc import Awaitable, Callable
 
@@ -21,7 +21,10 @@ async def connect(
     originals: dict[str, float],
     save: Callable[[dict[str, float]], Awaitable[None]] | None = None,
 ) -> Unit:
-    """Writes nothing. `originals` holds the settings that we have changed, and `save` keeps them across restarts."""
+    """Return the driver for a unit, discovering its models if it speaks SunSpec. Nothing is written to the device.
+
+    `originals` holds the original values of settings that the gateway has changed, and `save` persists them.
+    """
     kept = Originals(originals, save)
     if profile.sunspec is None:
         return MappedDevice(link, unit, profile, role, kept)

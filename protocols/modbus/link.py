@@ -1,4 +1,4 @@
-"""One Modbus connection, shared by every unit behind it: many devices accept only one."""
+"""A Modbus connection over TCP or a serial line, and its errors."""
 
 import asyncio
 import termios
@@ -14,29 +14,32 @@ from pymodbus.pdu import ModbusPDU
 from protocols.errors import DeviceError
 
 _TIMEOUT_S = 2
-MAX_REGISTERS = 125
-_CHARACTER_BITS, _EXCHANGE_CHARACTERS = 11, 264  # of the longest request with its answer
-_MEANINGS = {1: "no such function", 2: "no such address", 3: "a bad value"}
-_PASSING = {5: "busy", 6: "busy", 10: "no such unit", 11: "no such unit"}
+MAX_REGISTERS = 125  # the most that Modbus allows in one read
+_CHARACTER_BITS, _EXCHANGE_CHARACTERS = 11, 264  # an exchange is the longest request with its answer
+# The meanings of Modbus exception codes.
+_PERMANENT_EXCEPTIONS = {1: "no such function", 2: "no such address", 3: "a bad value"}
+_TRANSIENT_EXCEPTIONS = {5: "busy", 6: "busy", 10: "no such unit", 11: "no such unit"}
 
 
 class Refused(DeviceError):
-    """The device is there, but cannot or will not do what is asked."""
+    """The device is reachable, but cannot or will not do what is asked."""
 
 
 class Unavailable(Refused):
-    """The unit is busy, or a gateway cannot reach it. That says nothing about its registers."""
+    """The unit is busy, or a Modbus gateway cannot reach it. That says nothing about its registers."""
 
 
 class NoSuchAddress(Refused):
-    pass
+    """The device answered with Modbus exception 2, illegal data address."""
 
 
 class NoConnection(DeviceError):
-    pass
+    """The TCP connection or the serial port could not be opened."""
 
 
 class ModbusLine(NamedTuple):
+    """The settings of a connection: either a TCP address or a serial port."""
+
     host: str | None = None
     port: int = 502
     rtu_over_tcp: bool = False
@@ -52,12 +55,15 @@ class ModbusLine(NamedTuple):
 
     @property
     def timeout_s(self) -> float:
-        """pymodbus counts the time on the wire too, which on a slow line is seconds."""
+        """The timeout of one request. It includes the transmission time, which is seconds on a slow serial line."""
         return _TIMEOUT_S + (_EXCHANGE_CHARACTERS * _CHARACTER_BITS / self.baudrate if self.serial else 0)
 
     @property
     def gap_s(self) -> float:
-        """On a serial line only silence ends a frame, and pymodbus's asyncio client leaves none."""
+        """The pause before each request.
+
+        On a serial line only 3.5 characters of silence end a frame, and pymodbus's asyncio client leaves none.
+        """
         return max(self.pause_seconds, max(3.5 * _CHARACTER_BITS / self.baudrate, 0.00175) if self.serial else 0)
 
 
@@ -79,23 +85,35 @@ def _client(line: ModbusLine) -> AsyncModbusSerialClient | AsyncModbusTcpClient:
 
 
 class ModbusLink:
+    """One connection, shared by every unit behind it because many devices accept only one.
+
+    Requests go out one at a time and are never repeated. A missing answer, or one that does not fit its request, closes
+    the connection, and the next request opens it again.
+    """
+
     def __init__(self, line: ModbusLine) -> None:
         self.address, self._pause_s = line.name, line.gap_s
         self._client = _client(line)
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
+        # For tracing: called with the unit, "in" or "out", and a description of each request and reply.
         self.tap: Callable[[int, str, str], None] = lambda unit, direction, text: None
 
     async def read(self, unit: int, address: int, count: int, *, from_input: bool = False) -> list[int]:
-        first = min(count, MAX_REGISTERS)
+        """Read holding or input registers, in several requests if there are more than MAX_REGISTERS."""
+        first_count = min(count, MAX_REGISTERS)
         read = self._client.read_input_registers if from_input else self._client.read_holding_registers
-        self.tap(unit, "out", f"read {first} {'input' if from_input else 'holding'} registers at {address}")
-        send = partial(read, address, count=first, device_id=unit)
-        reply = await self._request(unit, f"reading {address}", send, lambda reply: len(reply.registers) == first)
-        rest = await self.read(unit, address + first, count - first, from_input=from_input) if count > first else []
+        self.tap(unit, "out", f"read {first_count} {'input' if from_input else 'holding'} registers at {address}")
+        send = partial(read, address, count=first_count, device_id=unit)
+        reply = await self._request(unit, f"reading {address}", send, lambda reply: len(reply.registers) == first_count)
+        rest = (
+            await self.read(unit, address + first_count, count - first_count, from_input=from_input)
+            if count > first_count
+            else []
+        )
         return [*reply.registers, *rest]
 
     async def write(self, unit: int, address: int, values: list[int], *, single: bool = False) -> None:
-        """With function 16, or with function 6 if `single` and the value fills one register."""
+        """Write registers with function 16, or with function 6 if `single` is set and there is one value."""
         self.tap(unit, "out", f"write {values} at {address}")
         if single and len(values) == 1:
             send = partial(self._client.write_register, address, values[0], device_id=unit)
@@ -104,12 +122,13 @@ class ModbusLink:
         await self._request(unit, f"writing {address}", send, lambda reply: reply.address == address)
 
     async def _request(
-        self, unit: int, what: str, send: Callable[[], Awaitable[ModbusPDU]], fits: Callable[[ModbusPDU], bool]
+        self, unit: int, action: str, send: Callable[[], Awaitable[ModbusPDU]], fits: Callable[[ModbusPDU], bool]
     ) -> ModbusPDU:
-        what, task = f"{what} of unit {unit}", asyncio.current_task()
+        """Send a request and return its reply, which must satisfy `fits`. `action` describes it in errors."""
+        action, task = f"{action} of unit {unit}", asyncio.current_task()
         assert task
         cancels = task.cancelling()
-        async with self._turn:
+        async with self._lock:
             try:
                 if not self._client.connected and not await self._client.connect():
                     raise NoConnection(f"no connection to {self.address}")
@@ -118,7 +137,7 @@ class ModbusLink:
                 reply = await send()
             except (ModbusException, OSError, ValueError):
                 self.close()  # a late answer must not be taken for the next one
-                raise DeviceError(f"no usable answer from {self.address} when {what}") from None
+                raise DeviceError(f"no usable answer from {self.address} when {action}") from None
             except termios.error:  # pyserial lets it through, and it is no OSError
                 raise DeviceError(f"{self.address} refuses its settings for speed, parity or stop bits") from None
             finally:
@@ -128,12 +147,12 @@ class ModbusLink:
         self.tap(unit, "in", f"exception {reply.exception_code}" if reply.isError() else str(reply.registers or "done"))
         if reply.isError():
             code = reply.exception_code
-            meaning = (_MEANINGS | _PASSING).get(code, "a fault in the device")
-            kind = Unavailable if code in _PASSING else NoSuchAddress if code == 2 else Refused
-            raise kind(f"Modbus exception {code} ({meaning}) when {what}")
-        if not fits(reply):  # pymodbus compares only the unit and the function, and RTU numbers no requests
+            meaning = (_PERMANENT_EXCEPTIONS | _TRANSIENT_EXCEPTIONS).get(code, "a fault in the device")
+            kind = Unavailable if code in _TRANSIENT_EXCEPTIONS else NoSuchAddress if code == 2 else Refused
+            raise kind(f"Modbus exception {code} ({meaning}) when {action}")
+        if not fits(reply):  # pymodbus compares only the unit and the function, and RTU has no transaction ids
             self.close()
-            raise DeviceError(f"the answer from {self.address} does not fit the request when {what}")
+            raise DeviceError(f"the answer from {self.address} does not fit the request when {action}")
         return reply
 
     def close(self) -> None:

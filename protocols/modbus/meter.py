@@ -1,4 +1,4 @@
-"""A SunSpec meter."""
+"""Reads a SunSpec meter."""
 
 from protocols.errors import DeviceError
 from protocols.modbus.link import Refused
@@ -10,6 +10,8 @@ _SINGLE_PHASE = (201, 211)
 
 
 class SunSpecMeter:
+    """A meter with one of the SunSpec models 201 to 204 (integers) or 211 to 214 (floats)."""
+
     expires = True
 
     def __init__(self, device: SunSpecDevice) -> None:

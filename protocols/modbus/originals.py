@@ -1,4 +1,4 @@
-"""What a device's settings were before we changed them."""
+"""Remembers a device's settings from before the gateway changed them."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Originals:
+    """The original values of changed settings, to be restored on release. `save` persists them across restarts."""
+
     values: dict[str, float] = field(default_factory=dict)
     save: Callable[[dict[str, float]], Awaitable[None]] | None = None
 
     async def keep(self, key: str, value: float) -> None:
-        """Call before the change, so that no crash can lose the way back."""
+        """Save a setting's value, unless one is saved already. Call this before the change, in case of a crash."""
         if key not in self.values:
             if self.save:
                 await self.save(self.values | {key: value})

@@ -1,4 +1,4 @@
-"""SunSpec's self-describing register map: finds the models, and reads and writes their points."""
+"""Discovers a device's SunSpec models, and reads and writes their points."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -9,15 +9,17 @@ from protocols.errors import DeviceError
 from protocols.modbus import words
 from protocols.modbus.link import ModbusLink, Refused, Unavailable
 
-MARKER = [0x5375, 0x6E53]
-END = 0xFFFF
-_BASES = (40000, 0, 50000)
+MARKER = [0x5375, 0x6E53]  # "SunS"
+END = 0xFFFF  # the model id that ends the chain
+_BASES = (40000, 0, 50000)  # the addresses at which the marker may be
 _MAX_MODELS = 64
-_FIRST_MODULE, _MODULE_SIZE = 10, 20
+_FIRST_MODULE, _MODULE_SIZE = 10, 20  # the offset and length of the DC inputs in model 160, in registers
 
 
 @dataclass(frozen=True)
 class SunSpecPoint:
+    """The position and type of one value in a model, and the name of its scale factor."""
+
     offset: int  # from the model's ID register
     size: int
     type: str
@@ -30,6 +32,7 @@ class SunSpecPoint:
 
 @cache
 def points(model_id: int) -> dict[str, SunSpecPoint]:
+    """Return a model's points by name, without its repeating groups, from the definitions in pysunspec2."""
     found, offset = {}, 0
     for point in get_model_def(model_id)["group"]["points"]:
         found[point["name"]] = SunSpecPoint(offset, point["size"], point["type"], point.get("sf"))
@@ -38,19 +41,21 @@ def points(model_id: int) -> dict[str, SunSpecPoint]:
 
 
 def _module_points(number: int) -> tuple[SunSpecPoint, SunSpecPoint]:
+    """Return the power and energy points of one DC input of model 160, counted from 1."""
     start = _FIRST_MODULE + _MODULE_SIZE * (number - 1)
     return SunSpecPoint(start + 11, 1, "uint16", "DCW_SF"), SunSpecPoint(start + 12, 2, "acc32", "DCWH_SF")
 
 
 @dataclass(frozen=True)
 class SunSpecBlock:
-    """The registers of one model, read in one go with their scale factors."""
+    """The registers of one model, read together with their scale factors."""
 
     model_id: int
     address: int
     registers: list[int]
 
     def value(self, name: str) -> float | None:
+        """Return a point's scaled value, or None if the model lacks it or the device does not implement it."""
         point = points(self.model_id).get(name)
         return None if point is None else self._read(point)
 
@@ -58,7 +63,7 @@ class SunSpecBlock:
         return None if (value := self.value(name)) is None else value / 1000
 
     def module(self, number: int) -> tuple[float | None, float | None]:
-        """The power in W and the energy in Wh of one DC input of model 160, counted from 1."""
+        """Return the power in W and the energy in Wh of one DC input of model 160, counted from 1."""
         power, energy = _module_points(number)
         return self._read(power), self._read(energy)
 
@@ -69,6 +74,7 @@ class SunSpecBlock:
         return None if raw is None or scale is None else raw * scale
 
     def encode(self, name: str, value: float) -> list[int]:
+        """Convert a value to the registers of a point, using this block's scale factor."""
         point = points(self.model_id)[name]
         if point.end > len(self.registers):  # the register there is the next model's
             raise Refused(f"model {self.model_id} ends before {name}")
@@ -85,19 +91,22 @@ class SunSpecBlock:
 
 @dataclass(frozen=True)
 class SunSpecDevice:
+    """A Modbus unit and the SunSpec models that it has."""
+
     link: ModbusLink
     unit: int
     models: dict[int, tuple[int, int]]  # address and length, by id
 
     @classmethod
     async def discover(cls, link: ModbusLink, unit: int) -> "SunSpecDevice":
+        """Find the SunSpec marker, and follow the chain of models after it."""
         address = await _find_base(link, unit) + len(MARKER)
         models: dict[int, tuple[int, int]] = {}
         for _ in range(_MAX_MODELS + 1):
             try:
                 model_id, length = await link.read(unit, address, 2)
             except Unavailable:
-                raise  # or the models that follow would be missed for good
+                raise  # stopping here would lose the remaining models
             except Refused:
                 break  # some devices have no end marker
             if model_id in (END, 0) or address + length + 4 > 0xFFFF:
@@ -116,7 +125,10 @@ class SunSpecDevice:
         return next((model_id for model_id in model_ids if model_id in self.models), None)
 
     async def read(self, model_id: int, last_module: int | None = None) -> SunSpecBlock:
-        """No further than is needed, since a value and its scale factor should come in one request."""
+        """Read a model up to its last usable point, or model 160 up to the DC input `last_module`.
+
+        Reading no further keeps a value and its scale factor in one request where possible.
+        """
         address, length = self.models[model_id]
         wanted = _module_points(last_module) if last_module else points(model_id).values()
         needed = max(point.end for point in wanted if point.type in words.TYPES)

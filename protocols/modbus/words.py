@@ -1,4 +1,4 @@
-"""Numbers as 16-bit registers, the high word first."""
+"""Converts between numbers and 16-bit registers, with the high word first."""
 
 import math
 import struct
@@ -21,17 +21,19 @@ TYPES = {
 
 
 def size(kind: str) -> int:
+    """Return the number of registers that a type takes."""
     return struct.calcsize(f">{TYPES[kind][0]}") // 2
 
 
 def decode(kind: str, words: list[int]) -> float | None:
+    """Convert registers to a number, or to None if they hold the type's code for "not implemented"."""
     form, missing = TYPES[kind]
     (raw,) = struct.unpack(f">{form}", struct.pack(f">{len(words)}H", *words))
     return None if raw == missing or not math.isfinite(raw) else float(raw)
 
 
 def encode(kind: str, raw: float) -> list[int]:
-    """Towards zero, so that a limit is never rounded up."""
+    """Convert a number to registers. Integers are truncated towards zero, so that a limit is never rounded up."""
     try:
         if not math.isfinite(raw):
             raise OverflowError

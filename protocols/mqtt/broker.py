@@ -1,4 +1,4 @@
-"""The embedded broker, for sites that have none: amqtt, behind a door of our own."""
+"""The embedded MQTT broker, for sites that have none: amqtt, with authentication and resource limits added."""
 
 import asyncio
 import hmac
@@ -16,14 +16,16 @@ from protocols.errors import excerpt
 from protocols.mqtt.link import Account
 from protocols.mqtt.peer import MALFORMED, MAX_CONNECT_BYTES, BrokerClient, is_topic
 
-MAX_HANDSHAKES = 200  # unfinished ones; the oldest makes way
-_VERSION = b"\x00\x04MQTT\x04"
-_GRACE = 1.5  # times the keep-alive, as MQTT has it
+MAX_HANDSHAKES = 200  # unfinished at one time; beyond this, the oldest is dropped
+_PROTOCOL_HEADER = b"\x00\x04MQTT\x04"  # the protocol name and level of MQTT 3.1.1
+_GRACE = 1.5  # MQTT drops a client that is silent for this many keep-alive intervals
 
 
 class _Broker(Broker):  # type: ignore[misc]
+    """An amqtt broker that is handed each connection only after its CONNECT packet has been checked."""
+
     def __init__(self, account: Account, refused: Callable[[str], None]) -> None:
-        # Passwords are checked in `serve`: amqtt ends the session of the same name before it looks at one.
+        # Passwords are checked in `_handshake`: amqtt ends the session of the same id before it checks one.
         plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
         super().__init__({"listeners": {"default": {"type": "external"}}, "plugins": plugins})
         self._account, self._refused = account, refused
@@ -41,6 +43,7 @@ class _Broker(Broker):  # type: ignore[misc]
             peer.ended.set()
 
     async def _handshake(self, peer: BrokerClient) -> ConnectPacket | None:
+        """Read and authenticate a client's CONNECT packet. Return None if the client is refused or has left."""
         self._handshakes[peer] = None
         if len(self._handshakes) > MAX_HANDSHAKES:
             del self._handshakes[oldest := next(iter(self._handshakes))]
@@ -49,7 +52,7 @@ class _Broker(Broker):  # type: ignore[misc]
         self._handshakes.pop(peer, None)
         if not packet:
             return None
-        if _VERSION not in packet[:11]:
+        if _PROTOCOL_HEADER not in packet[:11]:
             peer.write(ConnackPacket.build(0, UNACCEPTABLE_PROTOCOL_VERSION).to_bytes())
             peer.drop("it does not speak MQTT 3.1.1")
             return None
@@ -59,7 +62,7 @@ class _Broker(Broker):  # type: ignore[misc]
             connect = None
         if connect is None or (connect.will_flag and not is_topic(connect.will_topic)):
             peer.drop(MALFORMED)
-        elif not self._knows_password(connect):
+        elif not self._is_authenticated(connect):
             peer.write(ConnackPacket.build(0, NOT_AUTHORIZED).to_bytes())
             user = connect.username
             peer.drop(f"wrong or missing password for {excerpt(user)}" if user else "it gave no user name")
@@ -67,19 +70,20 @@ class _Broker(Broker):  # type: ignore[misc]
             return connect
         return None
 
-    def _knows_password(self, connect: ConnectPacket) -> bool:
+    def _is_authenticated(self, connect: ConnectPacket) -> bool:
         given, account = f"{connect.username or ''}\0{connect.password or ''}", self._account
         wanted = f"{account.username or ''}\0{account.password}"
         return not account.password or hmac.compare_digest(given.encode(), wanted.encode())
 
     async def _session(self, peer: BrokerClient, connect: ConnectPacket) -> None:
-        name, patience_s = connect.client_id, _GRACE * connect.keep_alive
+        """Hand an authenticated client to amqtt until it leaves, after ending any connection with the same id."""
+        name, idle_timeout_s = connect.client_id, _GRACE * connect.keep_alive
         if not connect.clean_session_flag:
             self._refused(f"{excerpt(name)} gets no stored session, so it has to subscribe each time that it connects")
-        # The peer keeps the time. No session is stored: what waits for an absent client would have no bound.
+        # BrokerClient enforces the keep-alive. No session is stored, as an absent client's queue would have no limit.
         connect.keep_alive, connect.clean_session_flag = 0, True
-        peer.admit(connect.to_bytes(), patience_s, lambda: self._backlog(name))
-        while old := self._peers.get(name):  # its will must not follow what the new connection says
+        peer.admit(connect.to_bytes(), idle_timeout_s, lambda: self._backlog(name))
+        while old := self._peers.get(name):  # its will must be published before the new connection's messages
             old.drop()
             await old.ended.wait()
         self._peers[name] = peer
@@ -93,13 +97,17 @@ class _Broker(Broker):  # type: ignore[misc]
                 del self._peers[name]
 
     def _backlog(self, name: str) -> int:
-        own = self.sessions[name][0].delivered_message_queue.qsize() if name in self.sessions else 0
-        return int(own + self._broadcast_queue.qsize())
+        """Count the messages, from this client or already being broadcast, that amqtt has yet to pass on."""
+        from_client = self.sessions[name][0].delivered_message_queue.qsize() if name in self.sessions else 0
+        return int(from_client + self._broadcast_queue.qsize())
 
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session
     ) -> None:
-        """amqtt calls this for everybody's subscriptions whenever a client connects."""
+        """Send retained messages only to a session that holds the subscription.
+
+        amqtt calls this with every client's subscriptions whenever any client connects.
+        """
         if any(holder is session for holder, _ in self.subscriptions.get(subscription[0], ())):
             # At QoS 0, or amqtt would wait for an acknowledgement that lies behind the client's own backlog.
             await super()._publish_retained_messages_for_subscription((subscription[0], 0), session)
@@ -111,7 +119,10 @@ class _Broker(Broker):  # type: ignore[misc]
 
 @asynccontextmanager
 async def embedded_broker(account: Account, refused: Callable[[str], None] = lambda why: None) -> AsyncIterator[None]:
-    """Raises OSError if the port cannot be had."""
+    """Run the broker for the duration of the context. Raises OSError if the port cannot be bound.
+
+    `refused` is called with the reason whenever a client is refused or dropped, or is denied a stored session.
+    """
     broker = _Broker(account, refused)
     await broker.start()
     try:

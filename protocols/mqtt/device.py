@@ -1,4 +1,4 @@
-"""One MQTT device by its profile: payloads to readings, and commands to payloads."""
+"""Translates for one MQTT device by its profile: payloads to readings, and commands to payloads."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -13,13 +13,16 @@ from protocols.mqtt.payloads import check_size, not_an_object
 from protocols.mqtt.profile import CommandName, MqttProfile, Term
 from protocols.readings import Reading, Switching, reading_of
 
+# The words that mean true for each state, false for any state, and a tripped protection.
 _STATES = {"on": ("true", "on", "1", "heat", "auto"), "online": ("true", "online", "1")}
 _NEGATIVES = ("false", "off", "0", "offline")
 _TRIPS = ("overpower", "overcurrent", "overtemp", "true")
-_MERGE_S = 120  # parts of a sum that are older than this no longer count, unless they are counters at rest
+_MERGE_S = 120  # terms of a sum that are older than this no longer count, unless they are idle counters
 
 
 class Update(NamedTuple):
+    """What one message says about a device. Values that it does not mention are None."""
+
     reading: Reading
     online: bool | None
     setpoint_c: float | None
@@ -28,7 +31,9 @@ class Update(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Place:
+class _Source:
+    """Where one term of a profile's value is found in the messages on a topic."""
+
     name: str
     index: int
     term: Term
@@ -36,58 +41,67 @@ class _Place:
 
     @property
     def takes_bare(self) -> bool:
-        """Some versions send a state as the bare word instead of an object."""
+        """Whether the payload may be a bare value. Some firmware sends a state as a word instead of an object."""
         return () in self.paths or (self.name in _STATES and self.term.topic is not None)
 
 
 class ProfiledDevice:
+    """Decodes and encodes one device's messages. It does no I/O, but remembers the terms of summed values."""
+
     def __init__(self, profile: MqttProfile, topic: str, channel: int) -> None:
         self.profile = profile
         self._variables = {"topic": topic, "channel": str(channel), "relay": str(channel + 1)}
-        self._parts: dict[tuple[str, int], tuple[float, float]] = {}
-        self._ahead: dict[str, set[int]] = {}  # parts of a counter that have come without the others
-        self._places: dict[str, list[_Place]] = {}
+        self._terms: dict[tuple[str, int], tuple[float, float]] = {}  # by name and term: the latest value and its time
+        self._ahead: dict[str, set[int]] = {}  # by counter: terms that have arrived while the others are stale
+        self._sources: dict[str, list[_Source]] = {}
         for name, terms in profile.values.items():
             for index, term in enumerate(terms):
-                for source, root in [(term.topic, "")] if term.topic else [(m.topic, m.root) for m in profile.messages]:
+                for template, root in (
+                    [(term.topic, "")] if term.topic else [(m.topic, m.root) for m in profile.messages]
+                ):
                     paths = (self._fill(f"{root}.{path}").split(".") for path in term.path.split("|"))
-                    place = _Place(name, index, term, tuple(tuple(filter(None, keys)) for keys in paths))
-                    self._places.setdefault(self._fill(source), []).append(place)
+                    source = _Source(name, index, term, tuple(tuple(filter(None, keys)) for keys in paths))
+                    self._sources.setdefault(self._fill(template), []).append(source)
 
     @property
     def topics(self) -> list[str]:
-        return list(self._places)
+        return list(self._sources)
 
     def paths(self, topic: str) -> list[str]:
-        """Where in its messages values are looked for."""
-        return list(dict.fromkeys(".".join(place.paths[0]) for place in self._places[topic] if place.paths[0]))
+        """Return the JSON paths at which values are looked for in messages on this topic."""
+        return list(dict.fromkeys(".".join(source.paths[0]) for source in self._sources[topic] if source.paths[0]))
 
     def _fill(self, text: str, more: Mapping[str, object] | None = None) -> str:
         return Template(text).safe_substitute(self._variables, **(more or {}))
 
     def read(self, topic: str, payload: bytes, now_s: float) -> Update:
-        """What this message changes. A value that is a sum uses the latest of its other parts."""
-        places, changed, unusable = self._places[topic], dict[str, set[int]](), dict[str, object]()
-        document = _document(payload, bare=any(place.takes_bare for place in places))
-        for place in places:
-            for written in _found(document, place):
-                if (value := _value(place, written)) is None:
-                    unusable[place.name] = written
-                elif value or not place.term.zero_is_unknown:
-                    self._parts[place.name, place.index] = value, now_s
-                    changed.setdefault(place.name, set()).add(place.index)
+        """Decode a message. A value that is a sum uses the latest of its other terms. Raises DeviceError."""
+        sources, changed, unusable = self._sources[topic], dict[str, set[int]](), dict[str, object]()
+        document = _document(payload, bare=any(source.takes_bare for source in sources))
+        for source in sources:
+            for written in _found(document, source):
+                if (value := _value(source, written)) is None:
+                    unusable[source.name] = written
+                elif value or not source.term.zero_is_unknown:
+                    self._terms[source.name, source.index] = value, now_s
+                    changed.setdefault(source.name, set()).add(source.index)
         values = {name: self._sum(name, indices, now_s) for name, indices in changed.items()}
         if tripped := bool(values.get("tripped")):
             unusable.pop("on", None)  # the trip may stand in place of the state
-        reading, unreal = reading_of(values)
+        reading, implausible = reading_of(values)
         on, online = (None if (state := values.get(name)) is None else bool(state) for name in _STATES)
-        unusable |= {name: values[name] for name in unreal}
+        unusable |= {name: values[name] for name in implausible}
         skipped = [f"{name}: {_shown(value)}" for name, value in unusable.items()]
         return Update(reading._replace(on=on), online, values.get("setpoint_c"), skipped, tripped)
 
     def _sum(self, name: str, changed: set[int], now_s: float) -> float | None:
+        """Add up the terms of a value, or return None if one is missing or stale.
+
+        A stale term of an energy counter still counts once it is known to be idle, such as a tariff register not in
+        use.
+        """
         count = next(len(terms) for key, terms in self.profile.values.items() if key == name)
-        parts = [self._parts.get((name, index)) for index in range(count)]
+        parts = [self._terms.get((name, index)) for index in range(count)]
         known = [part for part in parts if part]
         if len(known) < count:
             return None
@@ -96,7 +110,7 @@ class ProfiledDevice:
         elif not name.endswith("_kwh"):
             return None
         elif not changed & (ahead := self._ahead.setdefault(name, set())):
-            # After a gap, the later parts would look like a jump. They are at rest only if this one comes again first.
+            # After an outage, terms that arrive later would look like a jump. They are idle only if this one repeats.
             ahead |= changed
             return None
         return sum(value for value, _ in known)
@@ -104,6 +118,7 @@ class ProfiledDevice:
     def encode(
         self, name: CommandName, switching: Switching, valid_for_s: int, own_setpoint_c: float | None
     ) -> tuple[str, str]:
+        """Return the topic and payload of a command. `own_setpoint_c` is the device's normal setpoint."""
         command = self.profile.commands[name]
         variables = vars(switching) | {
             "seconds": valid_for_s,
@@ -117,6 +132,7 @@ class ProfiledDevice:
         return self._fill(command.topic), self._fill(command.payload, variables)
 
     def command_for(self, switching: Switching) -> CommandName:
+        """Choose the profile's command that expresses `switching`."""
         if not switching.on:
             return "off"
         if switching.setpoint_c is None:
@@ -130,6 +146,7 @@ def _shown(value: object) -> str:
 
 
 def _document(payload: bytes, *, bare: bool) -> Any:
+    """Parse a payload as a JSON object or, if `bare` is set, also as a short bare value. Raises DeviceError."""
     check_size(payload)
     text = payload.decode("utf-8-sig", errors="replace").strip()
     try:
@@ -141,12 +158,12 @@ def _document(payload: bytes, *, bare: bool) -> Any:
     return document
 
 
-def _found(document: Any, place: _Place) -> Iterator[Any]:
-    """The first of its paths that the document has, if any."""
-    if not isinstance(document, dict) and place.takes_bare:
+def _found(document: Any, source: _Source) -> Iterator[Any]:
+    """Yield the value at the first of the source's paths that the document has, if any."""
+    if not isinstance(document, dict) and source.takes_bare:
         yield document
         return
-    for path in place.paths:
+    for path in source.paths:
         value = document
         for key in path:
             if isinstance(value, dict):
@@ -160,11 +177,12 @@ def _found(document: Any, place: _Place) -> Iterator[Any]:
             return
 
 
-def _value(place: _Place, written: Any) -> float | None:
-    if place.name == "tripped":
+def _value(source: _Source, written: Any) -> float | None:
+    """Convert a JSON value to a scaled number, or a state to 0 or 1. Return None if it is unusable."""
+    if source.name == "tripped":
         return float(any(str(word).lower() in _TRIPS for word in (written if isinstance(written, list) else [written])))
-    if place.name in _STATES:
+    if source.name in _STATES:
         word = str(written).lower()
-        return 1.0 if word in _STATES[place.name] else 0.0 if word in _NEGATIVES else None
-    parts = [number(part) for part in (written if isinstance(written, list) else [written])]  # a list is by phase
-    return None if None in parts or not parts else sum(part or 0.0 for part in parts) * place.term.scale
+        return 1.0 if word in _STATES[source.name] else 0.0 if word in _NEGATIVES else None
+    parts = [number(part) for part in (written if isinstance(written, list) else [written])]  # one for each phase
+    return None if None in parts or not parts else sum(part or 0.0 for part in parts) * source.term.scale

@@ -1,4 +1,4 @@
-"""A connection to the broker that comes back by itself, with its subscriptions and retained state."""
+"""The MQTT client, which reconnects by itself and then restores its subscriptions and retained state."""
 
 import asyncio
 import logging
@@ -21,12 +21,14 @@ _TIMEOUT_S = 5
 _MAX_EVENTS = 2000
 _RETAINED_PER_SECOND = 100  # a large site's state must not crowd out readings and commands
 _QUIET = logging.Logger("mqtt", logging.CRITICAL)
-_REFUSED = 0x80
+_REFUSED = 0x80  # the SUBACK code for a refused subscription
 _BAD_ACCOUNT = (0x86, 0x87)  # a bad name or password; not authorised
 
 
 @dataclass(frozen=True)
 class Account:
+    """The address of a broker, and the credentials for it."""
+
     host: str
     port: int
     username: str | None = None
@@ -35,14 +37,22 @@ class Account:
 
 
 def _stop_if_cancelled() -> None:
-    """aiomqtt can lose a cancellation: to an answer that arrives with it, or to an error in disconnecting."""
+    """Raise a cancellation that aiomqtt has swallowed.
+
+    It loses one that arrives together with an answer, or with an error in disconnecting.
+    """
     if (task := asyncio.current_task()) and task.cancelling():
         raise asyncio.CancelledError
 
 
 class MqttLink:
+    """A connection to the broker that is kept up while `run` runs.
+
+    `status_topic` is kept at "online", with "offline" as the will. `changed` is called with None on connecting, and
+    with the reason when there is no connection.
+    """
+
     def __init__(self, account: Account, status_topic: str | None, changed: Callable[[str | None], None]) -> None:
-        """`changed` gets None on connecting, or else the reason why there is no connection."""
         self._account, self._status_topic, self._changed = account, status_topic, changed
         self._client: aiomqtt.Client | None = None
         self._handlers: dict[str, list[tuple[Callable[[bytes], None], bool]]] = {}
@@ -52,39 +62,43 @@ class MqttLink:
         self._unsent: dict[str, None] = {}
         self._events: deque[tuple[str, str]] = deque(maxlen=_MAX_EVENTS)
         self._wake = asyncio.Event()
-        self.has_successor = False  # then the status stays online when this link ends
-        self.faulted: Callable[[str, str], None] = lambda topic, text: None
+        self.has_successor = False  # set when another link takes over, so that the status stays online
+        self.faulted: Callable[[str, str], None] = lambda topic, text: None  # reports a refused subscription
         if status_topic:
-            self.subscribe(status_topic, partial(self._heard_status, status_topic))
+            self.subscribe(status_topic, partial(self._correct_status, status_topic))
 
     @property
     def connected(self) -> bool:
         return self._client is not None
 
     def subscribe(self, topic: str, handler: Callable[[bytes], None], *, retained: bool = False) -> None:
-        """Call before `run`. Retained messages are dropped unless asked for: nobody knows how old they are."""
+        """Register a handler for a topic, before `run`.
+
+        Retained messages are dropped by default: their age is unknown.
+        """
         self._handlers.setdefault(topic, []).append((handler, retained))
 
     def subscribe_below(self, parent: str, handler: Callable[[str, bytes], None]) -> None:
-        """As `subscribe`, for each topic one level down. The handler gets that level's name too."""
+        """Register a handler for every topic one level below `parent`. It is also given the name of that level."""
         self._parents[parent] = handler
 
     def overhear(self, handler: Callable[[str, bool], None]) -> None:
-        """Call before `run`. The handler gets the topic of every message on the broker, and whether it is retained."""
+        """Register a handler, before `run`, that gets the topic and retain flag of every message on the broker."""
         self._overhear = handler
 
     def retain(self, topic: str, payload: str) -> None:
-        """Keep a topic at a value. Only the newest is sent, and only if it changed."""
+        """Queue a retained message. Only a topic's newest payload is sent, and only if it has changed."""
         if self._retained.get(topic) != payload:
             self._retained[topic], self._unsent[topic] = payload, None
             self._wake.set()
 
     def announce(self, topic: str, payload: str) -> None:
-        """Not retained. It waits for a connection, so it should carry its own time."""
+        """Queue a message that is not retained. It may wait for a connection, so it should carry a timestamp."""
         self._events.append((topic, payload))
         self._wake.set()
 
     def is_up_to_date(self, topics: Iterable[str]) -> bool:
+        """Tell whether the link is connected and has no retained message waiting for any of these topics."""
         return self.connected and not any(topic in self._unsent for topic in topics)
 
     def publish_again(self) -> None:
@@ -92,7 +106,7 @@ class MqttLink:
         self._wake.set()
 
     async def send(self, topic: str, payload: str) -> None:
-        """Never retained, and never queued: a late command is worse than none."""
+        """Publish a command at QoS 1, or raise DeviceError. It is not retained or queued: late is worse than never."""
         if self._client is None:
             raise DeviceError("no connection to the broker")
         try:
@@ -101,6 +115,7 @@ class MqttLink:
             raise DeviceError(f"the broker did not take the message: {error}") from None
 
     async def run(self) -> None:
+        """Stay connected until cancelled, reconnecting with backoff."""
         backoff = Backoff(first_s=0.5, longest_s=5)
         while True:
             try:
@@ -117,7 +132,7 @@ class MqttLink:
         account, status, deliver = self._account, self._status_topic, self._deliver
 
         class NoQueue(asyncio.Queue[aiomqtt.Message]):
-            """aiomqtt fills a queue faster than it can be emptied, and old readings would then pass for new."""
+            """Delivers each message at once. aiomqtt's queue can back up, and old readings would pass for new."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
                 deliver(item)
@@ -125,7 +140,7 @@ class MqttLink:
         client = aiomqtt.Client(
             account.host,
             account.port,
-            identifier=f"sitegate{uuid.uuid4().hex[:15]}",  # a broker need take no empty one, and none longer than 23
+            identifier=f"sitegate{uuid.uuid4().hex[:15]}",  # brokers need only accept 1 to 23 characters
             username=account.username,
             password=account.password,
             tls_context=account.tls,
@@ -142,11 +157,12 @@ class MqttLink:
             except aiomqtt.MqttError:
                 client._client.disconnect()  # aiomqtt leaves the socket open, and a late answer would keep it so
                 raise
-            # Or asyncio logs an error for a connection that ends before we listen for messages.
+            # Retrieve the exception, or asyncio logs it if the connection ends before messages are awaited.
             client._disconnected.add_done_callback(asyncio.Future.exception)
             yield client
 
     async def _session(self, backoff: Backoff) -> None:
+        """Connect, subscribe, and publish what is queued until the connection ends."""
         status = self._status_topic
         async with self._connection() as client:
             await self._subscribe_all(client)
@@ -176,8 +192,8 @@ class MqttLink:
                 if code == _REFUSED:
                     self.faulted(topic, f"the broker refuses the subscription to {topic}; check its access rules")
 
-    def _heard_status(self, topic: str, payload: bytes) -> None:
-        """The will of a connection that died unnoticed can come after the next has been made."""
+    def _correct_status(self, topic: str, payload: bytes) -> None:
+        """Publish "online" again if the will of an earlier connection arrives after this one was made."""
         if payload == b"offline":
             self._retained[topic], self._unsent[topic] = "online", None
             self._wake.set()
@@ -187,7 +203,9 @@ class MqttLink:
         parent, _, name = topic.rpartition("/")
         if self._overhear:
             self._overhear(topic, message.retain)
-        handlers = [handler for handler, takes_old in self._handlers.get(topic, ()) if takes_old or not message.retain]
+        handlers = [
+            handler for handler, takes_retained in self._handlers.get(topic, ()) if takes_retained or not message.retain
+        ]
         if parent in self._parents and not message.retain:
             handlers.append(partial(self._parents[parent], name))
         for handler in handlers:
@@ -197,6 +215,7 @@ class MqttLink:
                 logging.getLogger("sitegate").exception("mqtt: failed on a message on %s", excerpt(topic))
 
     async def _publish_waiting(self, client: aiomqtt.Client) -> None:
+        """Publish queued events and retained messages in turn, at a limited rate."""
         while True:
             self._wake.clear()
             while self._unsent or self._events:

@@ -1,4 +1,4 @@
-"""What MQTT payloads have in common."""
+"""Checks the size of MQTT payloads, and parses those that are JSON objects."""
 
 from textwrap import shorten
 from typing import Any
@@ -16,12 +16,14 @@ def check_size(payload: bytes) -> None:
 
 
 def not_an_object(payload: bytes, cause: ValueError | None = None) -> DeviceError:
+    """Build the error for a payload that is not a JSON object, quoting its start with secrets masked."""
     shown = masked(payload[:200].decode(errors="replace"))
     detail = f" ({shorten(str(cause), 100, placeholder='...')})" if cause else ""
     return DeviceError(f"the payload is not a JSON object: {excerpt(shown)}{detail}")
 
 
 def read_object(payload: bytes) -> dict[str, Any]:
+    """Parse a payload as a JSON object. Raises DeviceError."""
     check_size(payload)
     try:
         fields = parse_json(payload.decode("utf-8-sig"))

@@ -1,4 +1,4 @@
-"""One client's socket at the embedded broker. amqtt sets no limit on size, silence or backlog, so they are set here."""
+"""Enforces limits on each client of the embedded broker. amqtt has none for packet size, silence or backlog."""
 
 import asyncio
 import time
@@ -12,16 +12,22 @@ from amqtt.mqtt.packet import DISCONNECT, PUBLISH, MQTTFixedHeader
 MAX_PACKET_BYTES = 4 * 2**20
 MAX_CONNECT_BYTES = 2**16
 MAX_UNREAD_BYTES = 16 * 2**20
-CONNECT_S = 10
+CONNECT_S = 10  # how long a new client may take to send CONNECT
 _MAX_BACKLOG = 20  # messages that the broker has yet to pass on
 MALFORMED = "it sent a malformed packet"
 
 
 def is_topic(text: str | None) -> bool:
+    """Tell whether a client may publish to this topic: it is not empty or reserved, and has no wildcard."""
     return bool(text and text[0] != "$" and not set(text) & set("+#\0"))
 
 
 class BrokerClient(StreamWriterAdapter):  # type: ignore[misc]
+    """One client's socket, which amqtt uses as both its reader and its writer.
+
+    `dropped` is called with the reason if the client is disconnected for breaking a rule.
+    """
+
     def __init__(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, dropped: Callable[[str], None]
     ) -> None:
@@ -30,36 +36,38 @@ class BrokerClient(StreamWriterAdapter):  # type: ignore[misc]
         self._packet, self._heard_s = BytesIO(), time.monotonic()
         self._backlog: Callable[[], int] = lambda: 0
         self._timer: asyncio.TimerHandle | None = None
-        self._cut, self.ended = False, asyncio.Event()
-        self._watch(CONNECT_S)
+        self._aborted, self.ended = False, asyncio.Event()
+        self._check_idle(CONNECT_S)
 
-    def admit(self, connect: bytes, patience_s: float, backlog: Callable[[], int]) -> None:
-        """`connect` is read first. A patience of 0 never runs out."""
+    def admit(self, connect: bytes, idle_timeout_s: float, backlog: Callable[[], int]) -> None:
+        """Prepare the socket for amqtt, which will read the packet `connect` first. A timeout of 0 means none."""
         self._packet, self._backlog = BytesIO(connect), backlog
-        self._watch(patience_s)
+        self._check_idle(idle_timeout_s)
 
-    def _watch(self, patience_s: float) -> None:
+    def _check_idle(self, idle_timeout_s: float) -> None:
+        """Drop the client if it has been silent for the timeout, or else schedule the next check."""
         if self._timer:
             self._timer.cancel()
-        if (left_s := self._heard_s + patience_s - time.monotonic()) > 0:
-            self._timer = asyncio.get_running_loop().call_later(left_s, self._watch, patience_s)
-        elif patience_s:
-            self.drop(f"it has said nothing for {patience_s:g} s")
+        if (left_s := self._heard_s + idle_timeout_s - time.monotonic()) > 0:
+            self._timer = asyncio.get_running_loop().call_later(left_s, self._check_idle, idle_timeout_s)
+        elif idle_timeout_s:
+            self.drop(f"it has said nothing for {idle_timeout_s:g} s")
 
     def drop(self, cause: str | None = None) -> None:
-        if cause and not self._cut:
+        """Abort the connection, and report the cause if it was not aborted before."""
+        if cause and not self._aborted:
             self._dropped(cause)
         if self._timer:
             self._timer.cancel()
-        self._cut = True
+        self._aborted = True
         self._transport.abort()
 
-    async def next_packet(self, most_bytes: int) -> bytes:
-        """Empty once the connection has ended."""
+    async def next_packet(self, max_bytes: int) -> bytes:
+        """Read and check one whole packet. Return empty bytes once the connection has ended."""
         try:
-            header = None if self._cut else await MQTTFixedHeader.from_stream(self._stream)
-            if header and header.remaining_length > most_bytes:
-                self.drop(f"it sent a packet of more than {most_bytes} bytes")
+            header = None if self._aborted else await MQTTFixedHeader.from_stream(self._stream)
+            if header and header.remaining_length > max_bytes:
+                self.drop(f"it sent a packet of more than {max_bytes} bytes")
             elif header:
                 body = await self._stream.read(header.remaining_length)
                 self._heard_s = time.monotonic()
@@ -73,12 +81,13 @@ class BrokerClient(StreamWriterAdapter):  # type: ignore[misc]
         return b""
 
     async def read(self, n: int = -1) -> bytes:
+        """Give amqtt bytes of the current packet, fetching the next only when the broker's backlog is small."""
         data = self._packet.read(n)
         if n == 1 and not data:  # amqtt begins each packet with its first byte
-            await self._let_through(_MAX_BACKLOG)
+            await self._wait_for_backlog(_MAX_BACKLOG)
             packet = await self.next_packet(MAX_PACKET_BYTES)
             if not packet or packet[0] >> 4 == DISCONNECT:
-                await self._let_through(0)  # amqtt discards what a client that has left still had waiting
+                await self._wait_for_backlog(0)  # amqtt discards what a client that has left still had waiting
             self._packet = BytesIO(packet)
             return self._packet.read(1)
         if len(data) < n:
@@ -86,9 +95,9 @@ class BrokerClient(StreamWriterAdapter):  # type: ignore[misc]
             raise NoDataError
         return data
 
-    async def _let_through(self, most_waiting: int) -> None:
+    async def _wait_for_backlog(self, max_waiting: int) -> None:
         await asyncio.sleep(0)
-        while self._backlog() > most_waiting and not self._cut:  # noqa: ASYNC110
+        while self._backlog() > max_waiting and not self._aborted:  # noqa: ASYNC110
             await asyncio.sleep(0.001)
 
     def write(self, data: bytes) -> None:
@@ -100,7 +109,7 @@ class BrokerClient(StreamWriterAdapter):  # type: ignore[misc]
             self._transport.write(data)
 
     async def drain(self) -> None:
-        """Never waits: amqtt would keep a task for each message meanwhile."""
+        """Return at once. While this waited, amqtt would keep a task for each outgoing message."""
 
     async def close(self) -> None:
         self._transport.close()

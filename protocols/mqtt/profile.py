@@ -21,6 +21,8 @@ def _topic(text: str) -> str:
 
 
 def _using(*variables: str) -> AfterValidator:
+    """Return a validator that allows only these $variables in a template."""
+
     def check(text: str) -> str:
         template = Template(text)
         if not template.is_valid() or not set(template.get_identifiers()) <= set(variables):
@@ -36,11 +38,15 @@ _Path = Annotated[str, _using(*ADDRESS_VARIABLES)]
 
 
 class Message(ProfilePart):
+    """A topic on which the device publishes JSON."""
+
     topic: _Topic
     root: _Path = ""  # where in its JSON the paths start
 
 
 class Term(ProfilePart):
+    """Where to find a value, or one term of a sum, and the factor that converts it to the unit of its quantity."""
+
     topic: _Topic | None = None  # unset: any of the profile's messages
     path: _Path = ""  # keys and list positions between dots, with | between alternatives; empty for a bare value
     scale: float = 1
@@ -48,13 +54,17 @@ class Term(ProfilePart):
 
 
 class MqttCommand(ProfilePart):
+    """The topic and payload to publish for a command."""
+
     topic: _Topic
     payload: Annotated[str, _using(*ADDRESS_VARIABLES, *_COMMAND_VARIABLES)]
 
 
 class MqttProfile(ProfilePart):
+    """An MQTT device model: the messages that it publishes, the values in them, and the commands that it takes."""
+
     messages: tuple[Message, ...] = Field(default_factory=lambda: (Message(topic="$topic"),), max_length=32)
     values: dict[Value, Terms[Term]]
     commands: dict[CommandName, MqttCommand] = Field(default_factory=dict)
     expires: bool = False  # the device goes back to its own control after $seconds
-    hourly_counters: bool = False  # they arrive just after the hour that they belong to
+    hourly_counters: bool = False  # energy counters arrive just after the hour that they belong to

@@ -1,4 +1,4 @@
-"""The OCPP-J envelope."""
+"""Reads and writes the OCPP-J frames CALL, CALLRESULT and CALLERROR."""
 
 import json
 import re
@@ -15,6 +15,8 @@ _encode = json.JSONEncoder(separators=(",", ":")).encode
 
 @dataclass(slots=True)
 class Call:
+    """A CALL frame: a request from the charger."""
+
     id: str | int
     action: str
     payload: Payload
@@ -22,13 +24,15 @@ class Call:
 
 @dataclass(slots=True)
 class Reply:
+    """A CALLRESULT frame or, if `error` is set, a CALLERROR frame."""
+
     id: str
     payload: Payload
     error: str | None = None
 
 
 class CallError(Exception):
-    """A frame that gets a CALLERROR, where its id can be read."""
+    """A frame cannot be handled. It is answered with a CALLERROR if its id is known."""
 
     def __init__(self, code: str, cause: str, call_id: str | int | None = None) -> None:
         super().__init__(cause)
@@ -36,6 +40,7 @@ class CallError(Exception):
 
 
 def read_frame(text: str) -> Call | Reply:
+    """Parse a frame, taking a missing payload as empty. Raises CallError."""
     try:
         frame = parse_json(text)
     except ValueError as error:
@@ -53,6 +58,7 @@ def read_frame(text: str) -> Call | Reply:
 
 
 def _malformed(text: str, cause: str) -> CallError:
+    """Build the error for an unreadable frame, with its id if it starts like a CALL."""
     # A payload can carry an RFID tag, so the excerpt stops before it.
     start = _CALL_START.match(text)
     return CallError(

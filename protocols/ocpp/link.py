@@ -1,4 +1,4 @@
-"""One charger's socket: answers its calls, and sends ours one at a time."""
+"""Exchanges OCPP calls and replies with one charger over its WebSocket."""
 
 import asyncio
 import time
@@ -16,44 +16,53 @@ from protocols.ocpp.requests import OcppRequest
 
 # A charger that sends more is slowed down, not refused. A frame counts once, plus once for each KiB.
 FRAMES_PER_SECOND = 500
-_BURST = 100
-_MAX_UNANSWERED = 8
+_BURST_FRAMES = 100  # frames that may come at once before the rate applies
+_MAX_UNANSWERED = 8  # calls in progress; with more, reading waits
 
 
 class NoReply(DeviceError):
-    """The request may or may not have taken effect."""
+    """The charger did not answer, so the request may or may not have taken effect."""
 
 
 class Handler(Protocol):
-    async def answer(self, call: Call) -> Payload: ...
+    """The callbacks through which a link delivers what the charger sends."""
+
+    async def answer(self, call: Call) -> Payload:
+        """Return the payload of the reply to a call, or raise CallError."""
 
     def answered(self, call: Call) -> None:
-        """The reply is on the wire."""
+        """Note that the reply to a call has been sent."""
 
-    def unreadable(self, error: CallError) -> None: ...
+    def unreadable(self, error: CallError) -> None:
+        """Note a frame that is malformed or too large."""
 
     def passed(self, direction: str, frame: str) -> None:
-        """A frame has come "in" or gone "out"."""
+        """Note a raw frame, whose direction is "in" or "out"."""
 
 
 class OcppLink:
+    """One charger's connection. It answers the charger's calls, and sends the central system's one at a time."""
+
     def __init__(self, socket: ServerConnection) -> None:
         self._socket = socket
-        self._turn = asyncio.Lock()
+        self._call_lock = asyncio.Lock()
         self._waiting: tuple[str, asyncio.Future[Reply | None]] | None = None
         self._answers: set[asyncio.Task[None]] = set()
         self._handler: Handler | None = None
 
     async def serve(self, handler: Handler) -> None:
-        """Until the socket closes. Calls are answered aside, so that replies to ours are never held up."""
-        free_s, self._handler = time.monotonic(), handler
+        """Receive frames until the socket closes.
+
+        Each call is answered in its own task, so that it does not hold up the replies to the central system's calls.
+        """
+        budget_used_until_s, self._handler = time.monotonic(), handler
         try:
             while True:
-                data = await self._socket.recv(decode=False)  # or one letter in Latin-1 would close the socket
-                await self._take(data.decode(errors="replace"), handler)
+                data = await self._socket.recv(decode=False)  # or invalid UTF-8 would close the socket
+                await self._dispatch(data.decode(errors="replace"), handler)
                 now_s = time.monotonic()
-                free_s = max(free_s, now_s) + (1 + len(data) // 1024) / FRAMES_PER_SECOND
-                if (wait_s := free_s - now_s - _BURST / FRAMES_PER_SECOND) > 0:
+                budget_used_until_s = max(budget_used_until_s, now_s) + (1 + len(data) // 1024) / FRAMES_PER_SECOND
+                if (wait_s := budget_used_until_s - now_s - _BURST_FRAMES / FRAMES_PER_SECOND) > 0:
                     await asyncio.sleep(wait_s)
         except ConnectionClosed as closed:
             if closed.sent and closed.sent.code == CloseCode.MESSAGE_TOO_BIG:
@@ -67,7 +76,8 @@ class OcppLink:
             self._handler.passed("out", frame)
         await self._socket.send(frame)
 
-    async def _take(self, text: str, handler: Handler) -> None:
+    async def _dispatch(self, text: str, handler: Handler) -> None:
+        """Start answering a call, or hand a reply to the request that waits for it. Other replies are ignored."""
         handler.passed("in", text)
         try:
             frame = read_frame(text)
@@ -96,8 +106,8 @@ class OcppLink:
                 handler.answered(call)
 
     async def call(self, request: OcppRequest, timeout_s: float) -> Payload:
-        """Raises NoReply, or DeviceError if the charger answers with an error."""
-        async with self._turn:
+        """Send a request and return its reply. Raises NoReply, or DeviceError if the charger answers with an error."""
+        async with self._call_lock:
             self._waiting = uuid.uuid4().hex, asyncio.get_running_loop().create_future()
             try:
                 async with asyncio.timeout(timeout_s):
@@ -116,5 +126,5 @@ class OcppLink:
         return reply.payload
 
     def drop(self) -> None:
-        """Close at once: a half-open socket would never finish a closing handshake."""
+        """Abort the connection. A half-open socket would never finish a closing handshake."""
         self._socket.transport.abort()

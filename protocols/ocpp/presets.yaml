@@ -4,5 +4,5 @@ easee: {sample_seconds: 30}
 go-e: {rate_unit: A}
 grizzl-e: {require_subprotocol: false}
 huawei-scharger: {rate_unit: W, needs_floor: true}
-openevse-4.2: {energy_scale: 1000}  # counts kWh and calls them Wh
+openevse-4.2: {energy_scale: 1000}  # reports kWh labelled as Wh
 wallbox: {profile_kind: relative}

@@ -13,10 +13,13 @@ from protocols.errors import suggestion
 
 @cache
 def presets() -> dict[str, dict[str, Any]]:
+    """Return the shipped settings for known charger models, by preset name."""
     return dict(yaml.safe_load((files("protocols.ocpp") / "presets.yaml").read_text(encoding="utf-8")))
 
 
 class Quirks(BaseModel):
+    """How to speak OCPP with this charger model. Keys that are set here override those of the `preset`."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     preset: str | None = None
@@ -24,13 +27,13 @@ class Quirks(BaseModel):
     rate_unit: Literal["auto", "A", "W"] = "auto"
     profile_kind: Literal["absolute", "relative"] = "absolute"
     stack_level: int = Field(default=0, ge=0, le=100)
-    max_periods: int | None = Field(default=None, ge=1)
+    max_periods: int | None = Field(default=None, ge=1)  # in a charging schedule; unset: what the charger reports
     timezone: ZoneInfo = ZoneInfo("UTC")  # of timestamps that name none
-    energy_scale: float = Field(default=1, gt=0, le=1e6)
+    energy_scale: float = Field(default=1, gt=0, le=1e6)  # multiplies its energy register
     sample_seconds: int = Field(default=10, ge=1, le=900)
     configure: bool = True  # whether we may change the charger's metering settings
     require_subprotocol: bool = True
-    needs_floor: bool = False  # a stored limit of 0 A ends its sessions
+    needs_floor: bool = False  # a fallback limit of 0 A ends its sessions
 
     @model_validator(mode="before")
     @classmethod

@@ -1,4 +1,4 @@
-"""The WebSocket door: who gets in, and on what terms."""
+"""The WebSocket server for chargers: identifies and authenticates them, and limits what a connection may use."""
 
 import asyncio
 import base64
@@ -22,13 +22,15 @@ from protocols.ocpp.link import OcppLink
 
 MAX_FRAME_BYTES = 2**20
 MAX_FRAGMENTS = 2**14  # of one frame; websockets counts only their bytes, and keeps the empty ones too
-SPARE_HANDSHAKES = 200  # unfinished ones, on top of one for each charger; the oldest makes way
+SPARE_HANDSHAKES = 200  # unfinished ones, on top of one for each charger; beyond this, the oldest is dropped
 _SUBPROTOCOL = Subprotocol("ocpp1.6")
 _QUIET = logging.Logger("websockets", logging.CRITICAL)  # its debug output would show passwords
 
 
 @dataclass(frozen=True)
 class Admission:
+    """What one charger must present in order to connect, and the coroutine that then serves it."""
+
     password: str | None = field(repr=False)
     require_subprotocol: bool
     serve: Callable[[OcppLink], Awaitable[None]]
@@ -39,7 +41,7 @@ def _identity(path: str) -> str:
 
 
 def _authorised(request: Request, identity: str, password: str) -> bool:
-    """Chargers disagree on whether a hexadecimal key is sent as text or as its bytes, so both count."""
+    """Check HTTP Basic credentials. Chargers send a hexadecimal key as text or as bytes, so both are accepted."""
     accepted = [password.encode()]
     with suppress(ValueError):
         accepted.append(bytes.fromhex(password))
@@ -59,7 +61,11 @@ async def listen(
     admissions: Mapping[str, Admission],
     refused: Callable[[str], None],
 ) -> Server:
-    """`admissions` is keyed by the last part of the URL path, and may change while the server runs."""
+    """Start the server. `refused` is called with the reason whenever a charger is turned away.
+
+    `admissions` is keyed by the charge point identity, the last part of the URL path. It may change while the server
+    runs.
+    """
     handshakes: dict[ServerConnection, None] = {}
 
     class Counted(ServerConnection):
@@ -90,7 +96,7 @@ async def listen(
         identity, peer = _identity(request.path), (socket.remote_address or ("?",))[0]
         if (admission := admissions.get(identity)) is None:
             path = excerpt(request.path.partition("?")[0])
-            # Only its case is forgiven: a stranger must not set off a fuzzy search over every charger.
+            # Suggest only ids that differ in case: an unknown client must not trigger a costly fuzzy search.
             alike = [name for name in admissions if name.lower() == identity.lower()]
             refused(f"unknown charger {excerpt(identity)} from {peer}, path {path}{suggestion(identity, alike)}")
             return socket.respond(HTTPStatus.NOT_FOUND, "Unknown charge point\n")

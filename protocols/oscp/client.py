@@ -1,4 +1,4 @@
-"""Posts one message to a peer."""
+"""Posts OSCP messages to a peer over HTTP."""
 
 import ssl
 from typing import NamedTuple
@@ -12,22 +12,28 @@ URL_PATTERN = r"^https?://[^\s?#@/\\]+(/[^\s?#]*)?$"
 
 
 class OutgoingMessage(NamedTuple):
+    """A message ready to post. `correlation_id` is the request id of the message that it answers."""
+
     message: str  # the last part of the path
     body: str
     request_id: str
     correlation_id: str | None = None
 
 
-async def post(base_url: str, token: str, letter: OutgoingMessage, tls: ssl.SSLContext | None) -> int:
-    """Returns the status. Raises DeviceError, whose text never holds the token."""
-    headers = {"Authorization": f"Token {token}", "Content-Type": "application/json", "X-Request-ID": letter.request_id}
-    if letter.correlation_id:
-        headers["X-Correlation-ID"] = letter.correlation_id
-    url, timeout = f"{base_url.rstrip('/')}/{letter.message}", aiohttp.ClientTimeout(total=TIMEOUT_S)
+async def post(base_url: str, token: str, outgoing: OutgoingMessage, tls: ssl.SSLContext | None) -> int:
+    """Post a message and return the HTTP status. Raises DeviceError, whose text never contains the token."""
+    headers = {
+        "Authorization": f"Token {token}",
+        "Content-Type": "application/json",
+        "X-Request-ID": outgoing.request_id,
+    }
+    if outgoing.correlation_id:
+        headers["X-Correlation-ID"] = outgoing.correlation_id
+    url, timeout = f"{base_url.rstrip('/')}/{outgoing.message}", aiohttp.ClientTimeout(total=TIMEOUT_S)
     try:
-        # A redirect could take the token, and us, anywhere.
+        # Following a redirect could send the token to another host.
         async with aiohttp.request(
-            "POST", url, data=letter.body, headers=headers, timeout=timeout, allow_redirects=False, ssl=tls or True
+            "POST", url, data=outgoing.body, headers=headers, timeout=timeout, allow_redirects=False, ssl=tls or True
         ) as reply:
             return reply.status
     except TimeoutError:

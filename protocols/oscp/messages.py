@@ -1,4 +1,4 @@
-"""The bodies that we take, read leniently, and those that we send."""
+"""The bodies of OSCP messages: lenient models for those received, and builders for those sent."""
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 VERSION = "2.0"
-MAX_BLOCKS = 3000  # a week of quarters on three phases
+MAX_BLOCKS = 3000  # a week of quarter-hours on three phases
 _LARGEST = 1e12
 PHASES = ("ONE", "TWO", "THREE")
 
@@ -18,34 +18,38 @@ def _plausible(moment: datetime) -> datetime:
     return moment
 
 
-def _no_number(written: object) -> object:
-    """Pydantic would take 20270105 for seconds since 1970."""
+def _reject_number(written: object) -> object:
+    """Reject a time that is written as a number. Pydantic would take 20270105 for seconds since 1970."""
     if not isinstance(written, datetime) and not (isinstance(written, str) and ":" in written):
         raise ValueError("must be a date and time like 2027-01-05T16:00:00Z")
     return written
 
 
-def _no_flag(written: object) -> object:
+def _reject_boolean(written: object) -> object:
     if isinstance(written, bool):
         raise ValueError("must be a number, not true or false")
     return written
 
 
 _upper = BeforeValidator(lambda text: text.upper() if isinstance(text, str) else text)
-Moment = Annotated[AwareDatetime, BeforeValidator(_no_number), AfterValidator(_plausible)]
+Moment = Annotated[AwareDatetime, BeforeValidator(_reject_number), AfterValidator(_plausible)]
 Phase = Annotated[Literal["UNKNOWN", "ONE", "TWO", "THREE", "ALL"], _upper]
 Unit = Annotated[Literal["A", "W", "KW", "WH", "KWH"], _upper]
-Value = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST), BeforeValidator(_no_flag)]
+Value = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST), BeforeValidator(_reject_boolean)]
 Text = Annotated[str, Field(min_length=1, max_length=256)]
 ForecastType = Literal["CONSUMPTION", "GENERATION", "FALLBACK_CONSUMPTION", "FALLBACK_GENERATION", "OPTIMUM"]
 Json = dict[str, Any]
 
 
 class Body(BaseModel):
+    """The base of every received body. Unknown fields are ignored."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 class Block(Body):
+    """A ForecastedBlock: the capacity during one period."""
+
     capacity: Value
     phase: Phase = "ALL"
     unit: Unit
@@ -53,13 +57,15 @@ class Block(Body):
     end_time: Moment
 
     @model_validator(mode="after")
-    def _lasts(self) -> Self:
+    def _ends_after_start(self) -> Self:
         if (self.end_time - self.start_time).total_seconds() < 1:
             raise ValueError("end_time is not after start_time")
         return self
 
 
 class Forecast(Body):
+    """The body of UpdateGroupCapacityForecast: a group's capacity of one type over time."""
+
     group_id: Text
     type: Annotated[ForecastType, _upper]
     forecasted_blocks: list[Block] = Field(min_length=1, max_length=MAX_BLOCKS)
@@ -72,36 +78,48 @@ class Forecast(Body):
 
 
 class VersionUrl(Body):
+    """The base URL at which a peer serves one version of OSCP."""
+
     version: Text
     base_url: str = Field(max_length=1000)
 
 
 class OscpRegister(Body):
+    """The body of Register: the token and the URLs with which to call the sender."""
+
     token: str = Field(pattern=r"^[!-~]{1,512}$", repr=False)
     version_url: list[VersionUrl] = Field(min_length=1, max_length=20)
 
 
 class Behaviour(Body):
-    heartbeat_interval: Annotated[float, Field(ge=0, le=86400), BeforeValidator(_no_flag)] | None = None
+    """What a peer requires in a handshake: a heartbeat interval in seconds, and kinds of measurement."""
+
+    heartbeat_interval: Annotated[float, Field(ge=0, le=86400), BeforeValidator(_reject_boolean)] | None = None
     measurement_configuration: list[Annotated[Literal["CONTINUOUS", "INTERMITTENT"], _upper]] = Field(
         default=[], max_length=10
     )
 
 
 class Handshake(Body):
+    """The body of Handshake and of HandshakeAcknowledge."""
+
     required_behaviour: Behaviour | None = None
 
 
 class OscpHeartbeat(Body):
-    offline_mode_at: Annotated[datetime, BeforeValidator(_no_number), AfterValidator(_plausible)]
+    """The body of Heartbeat: when to consider the sender offline, unless another one arrives."""
+
+    offline_mode_at: Annotated[datetime, BeforeValidator(_reject_number), AfterValidator(_plausible)]
 
     @property
     def offline_s(self) -> float:
-        """Some peers leave the zone out."""
+        """`offline_mode_at` as Unix time. Some peers leave the zone out, and UTC is then assumed."""
         return self.offline_mode_at.replace(tzinfo=self.offline_mode_at.tzinfo or UTC).timestamp()
 
 
 class Energy(Body):
+    """An EnergyMeasurement: the energy since `initial_measure_time`, or a counter if that is not set."""
+
     value: Value
     phase: Phase = "ALL"
     unit: Annotated[Literal["WH", "KWH"], _upper]
@@ -115,11 +133,15 @@ class Energy(Body):
 
 
 class AssetMeasurement(Body):
+    """The energy measurement of one asset, if it has one."""
+
     asset_id: Text
     energy_measurement: Energy | None = None
 
 
 class AssetMeasurements(Body):
+    """The body of UpdateAssetMeasurements."""
+
     group_id: Text
     measurements: list[AssetMeasurement] = Field(max_length=MAX_BLOCKS)
 
@@ -129,7 +151,7 @@ def stamp(time_s: float) -> str:
 
 
 def blocks(spans_kw: Iterable[tuple[float, float, float]]) -> list[Json]:
-    """Each is a start, an end and a power; generation is negative."""
+    """Build ForecastedBlocks from tuples of start, end and power. Generation is negative."""
     return [
         {"capacity": kw, "phase": "ALL", "unit": "KW", "start_time": stamp(start_s), "end_time": stamp(end_s)}
         for start_s, end_s, kw in spans_kw
@@ -141,7 +163,7 @@ def forecast(group_id: str, kind: ForecastType, spans_kw: Iterable[tuple[float, 
 
 
 def energy(kwh: float, direction: str, from_s: float | None, to_s: float) -> Json:
-    """With no start, it is a counter that never resets."""
+    """Build an EnergyMeasurement. Without `from_s`, it is a counter that never resets."""
     since = {} if from_s is None else {"initial_measure_time": stamp(from_s)}
     return {
         "value": round(kwh, 4),

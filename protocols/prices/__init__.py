@@ -1,1 +1,1 @@
-"""Price downloads and price APIs."""
+"""Reads day-ahead and imbalance prices from downloaded files, messages and APIs."""

@@ -1,4 +1,4 @@
-"""Fetches day-ahead prices."""
+"""Fetches day-ahead prices from ENTSO-E, Energy-Charts or aWATTar."""
 
 import asyncio
 from dataclasses import dataclass, field
@@ -19,6 +19,8 @@ _BAN_S, _LONGEST_BAN_S = 600, 86400  # ENTSO-E bans for ten minutes, and does no
 
 
 class AskedTooOften(PriceError):
+    """The API answered with HTTP status 429. `wait_s` is how long to wait before the next request."""
+
     def __init__(self, retry_after: str | None) -> None:
         self.wait_s = min(max(_BAN_S, number(retry_after) or 0), _LONGEST_BAN_S)
         super().__init__(f"HTTP status 429: too many requests, so the next is in {self.wait_s / 60:.0f} minutes")
@@ -26,12 +28,19 @@ class AskedTooOften(PriceError):
 
 @dataclass(frozen=True)
 class PriceSource:
+    """A price API and the bidding zone to ask it for.
+
+    `base_url` replaces the API's own address. The path `/api` (ENTSO-E), `/price` (Energy-Charts) or `/v1/marketdata`
+    (aWATTar) is appended to it.
+    """
+
     api: Api
     area: str
     base_url: str | None = None
     token: str | None = field(default=None, repr=False)
 
     def request(self, from_s: int, to_s: int) -> tuple[str, dict[str, str]]:
+        """Return the URL and the query parameters for a time range."""
         start, end = (datetime.fromtimestamp(time_s, UTC) for time_s in (from_s, to_s))
         if self.api == "entsoe":
             base, path = "https://web-api.tp.entsoe.eu", "/api"
@@ -47,7 +56,10 @@ class PriceSource:
         return (self.base_url or base).rstrip("/") + path, query
 
     async def fetch(self, from_s: int, to_s: int) -> list[Price]:
-        """Raises PriceError, whose text never holds the token."""
+        """Fetch the prices of a time range, or an empty list if they are not published yet.
+
+        Raises PriceError, whose text never contains the token.
+        """
         try:
             status, text = await self._get(*self.request(from_s, to_s))
             if status == 404 and "no content available" in text:  # Energy-Charts, for days that it lacks

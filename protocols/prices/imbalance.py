@@ -1,4 +1,4 @@
-"""Our own message with a quarter's system state and imbalance prices."""
+"""sitegate's own MQTT message format for the regulation state and imbalance prices."""
 
 from typing import Annotated, Literal
 
@@ -8,11 +8,11 @@ _Price = Annotated[float, Field(ge=-1000, le=1000)]  # per kWh
 
 
 class ImbalanceQuarter(BaseModel):
-    """Either the shortage and surplus prices, or the state with the regulation prices that it needs."""
+    """One quarter-hour: either its shortage and surplus prices, or its regulation state and regulation prices."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
-    start: AwareDatetime | None = None  # unset: the quarter that runs
+    start: AwareDatetime | None = None  # unset: the current quarter-hour
     regulation_state: Literal[-1, 0, 1, 2] | None = None
     shortage_price: _Price | None = None
     surplus_price: _Price | None = None
@@ -22,6 +22,8 @@ class ImbalanceQuarter(BaseModel):
 
 
 class ImbalanceMessage(BaseModel):
+    """Several quarter-hours in one message."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     quarters: Annotated[list[ImbalanceQuarter], Field(min_length=1, max_length=500)]

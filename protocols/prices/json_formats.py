@@ -1,4 +1,4 @@
-"""aWATTar, Energy-Charts and Nord Pool."""
+"""Reads prices in the JSON formats of aWATTar, Energy-Charts and Nord Pool."""
 
 from datetime import datetime
 from typing import Any
@@ -9,6 +9,7 @@ from protocols.prices.curve import MAX_PARTS, MAX_PRICES, Curve, Price, PriceErr
 
 
 def read_json(text: str) -> list[Curve]:
+    """Recognise the format by its top-level keys, and read its curves. Raises PriceError."""
     check_count(sum(map(text.count, ",[{")), MAX_PARTS, "values")
     try:
         document = parse_json(text)
@@ -47,7 +48,7 @@ def _energy_charts(document: dict[str, Any]) -> list[Curve]:
     unit = "MWh" if document["unit"] == "No Unit" else document["unit"]  # it has sent that for its usual unit
     starts_s = [int(start_s) for start_s in document["unix_seconds"]]
     periods = zip(starts_s, ends_s(starts_s), document["price"], strict=True)
-    return [Curve([Price(a, b, _per_kwh(value, unit)) for a, b, value in periods if value is not None])]
+    return [Curve([Price(from_s, to_s, _per_kwh(value, unit)) for from_s, to_s, value in periods if value is not None])]
 
 
 def _nord_pool(document: dict[str, Any]) -> list[Curve]:

@@ -1,4 +1,4 @@
-"""Any price file or document, told apart by what is in it rather than by its name."""
+"""Reads prices in any supported format, which is recognised by content and not by file name."""
 
 from datetime import tzinfo
 from pathlib import Path
@@ -14,7 +14,7 @@ from protocols.prices.xml_formats import read_xml
 
 
 def read_price_file(path: Path, area: str | None, zone: tzinfo | None) -> list[Price]:
-    """`zone` is for plain tables whose times have no offset."""
+    """Read a price file. `zone` is for plain tables whose times have no offset. Raises InputError."""
     try:
         return _read(path, None if is_workbook(path) else read_text(path, MAX_MEGABYTES), area, zone, MAX_PRICES)
     except PriceError as error:
@@ -22,18 +22,18 @@ def read_price_file(path: Path, area: str | None, zone: tzinfo | None) -> list[P
 
 
 def read_price_message(payload: bytes, area: str | None, zone: tzinfo) -> list[Price]:
-    """Whatever a price file may hold, except a workbook. Raises InputError or PriceError."""
+    """Read a payload in any format of a price file except xlsx. Raises InputError or PriceError."""
     name = Path("the message")
     return _read(name, decoded(name, payload), area, zone, MAX_LIVE_PRICES)
 
 
-def _read(path: Path, text: str | None, area: str | None, zone: tzinfo | None, most_periods: int) -> list[Price]:
+def _read(path: Path, text: str | None, area: str | None, zone: tzinfo | None, max_periods: int) -> list[Price]:
     if text and text.lstrip().startswith(("<", "{")):
-        return read_price_document(text, area, most_periods)
+        return read_price_document(text, area, max_periods)
     return choose(read_price_table(path, text, area, zone), area)
 
 
-def read_price_document(text: str, area: str | None, most_periods: int = MAX_LIVE_PRICES) -> list[Price]:
-    """XML or JSON. Raises PriceError."""
+def read_price_document(text: str, area: str | None, max_periods: int = MAX_LIVE_PRICES) -> list[Price]:
+    """Read prices from XML or JSON. Raises PriceError."""
     text = text.lstrip("\ufeff \t\r\n")
-    return choose(read_xml(text, most_periods) if text.startswith("<") else read_json(text), area)
+    return choose(read_xml(text, max_periods) if text.startswith("<") else read_json(text), area)

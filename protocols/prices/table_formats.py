@@ -1,4 +1,4 @@
-"""ENTSO-E's two CSV layouts, SMARD, TenneT's settlement prices, and a plain table of times and prices."""
+"""Reads price tables: ENTSO-E's two CSV layouts, SMARD, TenneT's settlement prices, and plain times and prices."""
 
 import re
 from collections.abc import Callable
@@ -20,23 +20,25 @@ from protocols.prices.curve import (
     regulation_state,
 )
 
-_CENTRAL = ZoneInfo("Europe/Brussels")
+_CENTRAL_EUROPE = ZoneInfo("Europe/Brussels")
 _ZONES = {"utc": "UTC", "wet": "Europe/Lisbon", "cet": "Europe/Brussels", "eet": "Europe/Helsinki"}
-_OFFSETS = {"utc": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
+_OFFSET_HOURS = {"utc": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _HAS_OFFSET = r":\d\d.*(z|utc|gmt|[+-]\d\d(:?\d\d)?)$"
 _NO_PRICE = ("", "-", "n/e", "n/a")
 
 
 def _column(header: list[str], pattern: str) -> str | None:
+    """Return the first column whose normalised name matches the pattern."""
     return next((name for name in header if re.fullmatch(pattern, name_key(name))), None)
 
 
 def _with_prices(table: Table, column: str) -> Table:
-    """Downloads leave the price empty for hours that are not out yet, or that the clocks skip."""
+    """Drop the rows without a price. Downloads have them for hours not yet published or skipped by a clock change."""
     return table.only([row for row, text in enumerate(table.texts(column)) if text.lower() not in _NO_PRICE])
 
 
 def _per_kwh(table: Table, column: str, unit: str | None = None) -> list[float]:
+    """Read a column as prices per kWh. Without `unit`, the column's name must state it."""
     if (divisor := kwh_per_unit(unit or column)) is None:
         raise InputError.at(table.path, table.header_line, f"{excerpt(unit or column)} does not say per MWh or per kWh")
     return [amount / divisor for amount in table.numbers(column)]
@@ -54,6 +56,7 @@ def _areas(table: Table) -> list[str]:
 
 
 def _entsoe(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
+    """Read one area's first auction from a download of ENTSO-E's Transparency Platform."""
     period, price = _column(table.header, r"mtu.*"), _column(table.header, r"day.ahead_price.*")
     assert period and price
     named = re.search(r"utc|wet|cet|eet", period.lower())
@@ -72,10 +75,12 @@ def _entsoe(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
     table = table.only([row for row, keep in enumerate(wanted) if keep])
 
     def with_offset(text: str) -> str:
-        """The day comes first, and around a clock change the zone's name follows."""
+        """Rewrite a period as its start, with the day first. Around a clock change, a zone name gives the offset."""
         start = re.split(r" [-\u2013\u2014] ", text)[0].replace("/", ".")
         return re.sub(
-            r" ?\((\w+)\)$", lambda m: f"+0{_OFFSETS[m[1].lower()]}:00" if m[1].lower() in _OFFSETS else m[0], start
+            r" ?\((\w+)\)$",
+            lambda m: f"+0{_OFFSET_HOURS[m[1].lower()]}:00" if m[1].lower() in _OFFSET_HOURS else m[0],
+            start,
         )
 
     starts_s = _starts_s(table.rewritten(period, with_offset), period, ZoneInfo(_ZONES[named[0]]))
@@ -90,6 +95,7 @@ def _entsoe(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
 
 
 def _smard(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
+    """Read a download from SMARD, which has one column for each area."""
     start = _column(table.header, r"datum_von|start_date")
     assert start
     columns = {name.partition("[")[0].strip(): name for name in table.header if kwh_per_unit(name)}
@@ -97,10 +103,11 @@ def _smard(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
         raise PriceError("has no column of prices per MWh")
     area = pick_area(columns, area)
     # Its end times are wrong around clock changes, so only the starts are used.
-    return [Curve(_until_the_next(table, start, columns[area], columns[area], _CENTRAL), area)]
+    return [Curve(_until_the_next(table, start, columns[area], columns[area], _CENTRAL_EUROPE), area)]
 
 
 def _until_the_next(table: Table, start: str, price: str, unit: str, zone: tzinfo) -> list[Price]:
+    """Read prices whose periods have only a start, inferring their ends."""
     table = _with_prices(table, price)
     periods = sorted(zip(_starts_s(table, start, zone), _per_kwh(table, price, unit), strict=True))
     ends = dict(zip(starts_s := sorted({start_s for start_s, _ in periods}), ends_s(starts_s), strict=True))
@@ -108,6 +115,7 @@ def _until_the_next(table: Table, start: str, price: str, unit: str, zone: tzinf
 
 
 def _imbalance(table: Table, _area: str | None, _zone: tzinfo | None) -> list[Curve]:
+    """Read shortage and surplus prices by quarter-hour, with the regulation state if it is given."""
     start = _column(table.header, r"timeinterval_start_loc|start|time")
     shortage, surplus = (_column(table.header, rf"price_{side}|{side}_price.*") for side in ("shortage", "surplus"))
     if not (start and shortage and surplus):
@@ -116,7 +124,10 @@ def _imbalance(table: Table, _area: str | None, _zone: tzinfo | None) -> list[Cu
     unit = table.texts(unit_column)[0] if table.has(unit_column) and table.rows else None
     states = table.numbers("regulation state", -1, 2) if table.has("regulation state") else None
     rows = zip(
-        _starts_s(table, start, _CENTRAL), _per_kwh(table, shortage, unit), _per_kwh(table, surplus, unit), strict=True
+        _starts_s(table, start, _CENTRAL_EUROPE),
+        _per_kwh(table, shortage, unit),
+        _per_kwh(table, surplus, unit),
+        strict=True,
     )
     return [
         Curve(
@@ -129,6 +140,7 @@ def _imbalance(table: Table, _area: str | None, _zone: tzinfo | None) -> list[Cu
 
 
 def _plain(table: Table, area: str | None, zone: tzinfo | None) -> list[Curve]:
+    """Read a table with a start and a price, and optionally an end and an area."""
     start, price = _column(table.header, r"start|time"), _column(table.header, r"price.*")
     assert start and price
     found = [name for name in table.header if re.fullmatch(r"price(.*[km]wh.*)?", name_key(name))]
@@ -145,7 +157,7 @@ def _plain(table: Table, area: str | None, zone: tzinfo | None) -> list[Curve]:
         rows := [r for r, t in enumerate(table.texts(start)) if not re.search(_HAS_OFFSET, t.lower())]
     ):
         raise table.error(rows[0], f"{start}: it has no UTC offset; name its zone with --timezone")
-    unit, zone = "kWh" if name_key(price) == "price" else price, zone or _CENTRAL  # bare, it is as in a series
+    unit, zone = "kWh" if name_key(price) == "price" else price, zone or _CENTRAL_EUROPE  # per kWh by default
     # A local end time is too often wrong around a clock change to be believed.
     if table.has("end") and all(re.search(_HAS_OFFSET, text.lower()) for text in table.texts("end")):
         columns = _starts_s(table, start, zone), _starts_s(table, "end", zone), _per_kwh(table, price, unit)
@@ -154,6 +166,7 @@ def _plain(table: Table, area: str | None, zone: tzinfo | None) -> list[Curve]:
 
 
 _Reader = Callable[[Table, str | None, tzinfo | None], list[Curve]]
+# The columns that identify each layout, and its reader. The first match is used.
 _LAYOUTS: tuple[tuple[tuple[str, ...], _Reader], ...] = (
     ((r"mtu.*", r"day.ahead_price.*"), _entsoe),
     ((r"datum_von|start_date", r"datum_bis|end_date"), _smard),
@@ -167,6 +180,7 @@ def _reader(header: list[str]) -> _Reader | None:
 
 
 def read_price_table(path: Path, text: str | None, area: str | None, zone: tzinfo | None) -> list[Curve]:
+    """Recognise a table's layout by its header, and read its curves. If `text` is given, no file is opened."""
     check_count(text.count("\n") if text else 0, MAX_PRICES, "lines")
     table = find_table(path, lambda header: _reader(header) is not None, text)
     if table is None or (reader := _reader(table.header)) is None:

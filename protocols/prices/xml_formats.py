@@ -1,4 +1,4 @@
-"""ENTSO-E's publication document, and TenneT's older imbalance export."""
+"""Reads prices from ENTSO-E's publication document and from TenneT's older imbalance export."""
 
 import re
 from datetime import UTC, datetime
@@ -22,7 +22,10 @@ Element = ElementTree.Element
 
 
 class _BoundedTree(ElementTree.TreeBuilder):
-    """Without namespaces, which differ by version and make each search several times slower."""
+    """Builds a tree of limited depth, without attributes or namespaces.
+
+    Namespaces differ between versions of a document, and make each search several times slower.
+    """
 
     _depth = 0
 
@@ -42,7 +45,7 @@ def _parse(text: str) -> Element:
     check_count(text.count("<") - text.count("</") + text.count("="), MAX_PARTS, "elements and attributes")
     parser = ElementTree.XMLParser(target=_BoundedTree())
     try:
-        for start in range(0, len(text), 2**20):  # the parser goes on to the end of what it was given, refused or not
+        for start in range(0, len(text), 2**20):  # in chunks: after an error, the parser still finishes its input
             parser.feed(text[start : start + 2**20])
         root: Element = parser.close()
     except ElementTree.ParseError as error:
@@ -50,7 +53,8 @@ def _parse(text: str) -> Element:
     return root
 
 
-def read_xml(text: str, most_periods: int) -> list[Curve]:
+def read_xml(text: str, max_periods: int) -> list[Curve]:
+    """Recognise the document and read its curves. Raises PriceError, also for an error document from ENTSO-E."""
     root = _parse(text)
     if root.tag.endswith("Acknowledgement_MarketDocument"):
         reason = root.findtext("Reason/text", "")
@@ -61,7 +65,7 @@ def read_xml(text: str, most_periods: int) -> list[Curve]:
         contract = "contract_MarketAgreement.type"
         wanted = [each for each in root.iterfind("TimeSeries") if each.findtext(contract, "A01").strip() == "A01"]
         spans = (_starts_s(period) for series in wanted for period in series.iterfind("Period"))
-        check_count(sum(map(len, spans)), most_periods, "periods")
+        check_count(sum(map(len, spans)), max_periods, "periods")
         return [_entsoe(series) for series in wanted]
     if records := root.findall(".//Record"):
         return [Curve([_tennet(record) for record in records if record.findtext("TAKE_FROM_SYSTEM")])]
@@ -98,6 +102,7 @@ def _starts_s(period: Element) -> range:
 
 
 def _points(period: Element, count: int) -> dict[float, float]:
+    """Return the prices of a Period by position. It has `count` positions, starting at 1."""
     points: dict[float, float] = {}
     for point in period.iterfind("Point"):
         position, amount = _number(point, "position"), _number(point, "price.amount")
@@ -127,13 +132,14 @@ def _entsoe(series: Element) -> Curve:
 
 
 def _tennet(record: Element) -> Price:
+    """Read one quarter-hour of imbalance prices. Its PTU is its number within the day, from 1."""
     written = _text(record, "DATE")
     date = re.sub(r"(\d\d)/(\d\d)/(\d{4})", r"\3-\1-\2", written)[:10]  # it writes the month first
     try:
         midnight = datetime.fromisoformat(date).replace(tzinfo=ZoneInfo("Europe/Amsterdam"))
     except ValueError:
         raise PriceError(f"DATE: {excerpt(written)} is not a date") from None
-    # Counting quarters from midnight is right on the days that the clocks change, too.
+    # Counting quarter-hours from midnight is right on the days that the clocks change, too.
     if not 1 <= (quarter := _number(record, "PTU")) <= 100:
         raise PriceError(f"PTU: {quarter:g} is no quarter of a day")
     start_s = int(midnight.timestamp() + 900 * (quarter - 1))

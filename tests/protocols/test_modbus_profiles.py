@@ -22,6 +22,8 @@ from tests.support.modbus import Server, f32, i16, i32, model, sunspec, u64
 
 
 class Case(NamedTuple):
+    """A device's raw registers, the reading that they give, and the writes that each command should cause."""
+
     units: dict
     reading: Reading
     charge_3_kw: list | None = None  # None for a meter
@@ -228,7 +230,7 @@ async def test_a_setpoint_that_is_no_number_is_never_written(kind):
 
 @asynccontextmanager
 async def answering(pdu):
-    """A link to a device that gives every request the same answer."""
+    """Yield a link to a device that gives every request the same answer."""
 
     async def answer(reader, writer):
         with closing(writer):
@@ -256,7 +258,7 @@ async def test_the_answer_to_another_request_ends_the_connection(pdu, ask):
         assert not link._client.connected
 
 
-async def test_a_stop_that_comes_with_the_answer_is_not_lost():
+async def test_a_cancellation_that_comes_with_the_answer_is_not_lost():
     def stop(sending, pdu):
         if not sending:
             task.cancel()

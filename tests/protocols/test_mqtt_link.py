@@ -1,4 +1,4 @@
-"""Our client, against a broker that says what the test tells it to."""
+"""The MQTT client, against a scripted broker."""
 
 import asyncio
 from contextlib import asynccontextmanager
@@ -11,7 +11,7 @@ from tests.support.raw_mqtt import packet, publication, read_packet, sized
 
 @asynccontextmanager
 async def dialled(prepare=lambda link: None):
-    """The broker's end of the first connection, and the body of its CONNECT."""
+    """Start a link, and yield the broker's end of its first connection with the body of its CONNECT."""
     calls = asyncio.Queue()
     server = await asyncio.start_server(lambda *streams: calls.put_nowait(streams), "127.0.0.1", 0)
     link = MqttLink(Account(*server.sockets[0].getsockname()), "status", lambda problem: None)
@@ -32,7 +32,7 @@ async def accept(reader, writer, codes):
     writer.write(packet(0x40, (await read_packet(reader))[1][8:10]))
 
 
-async def test_it_has_a_name_that_every_broker_must_take_and_reports_a_refused_subscription():
+async def test_it_has_a_client_id_that_every_broker_must_accept_and_reports_a_refused_subscription():
     faults = []
 
     def prepare(link):
@@ -66,7 +66,7 @@ async def test_a_handler_that_fails_stops_neither_the_link_nor_the_next_handler(
     assert caplog.messages == ["mqtt: failed on a message on 'meter'"]
 
 
-async def test_a_broker_that_does_not_answer_in_time_is_hung_up_on(monkeypatch):
+async def test_a_broker_that_does_not_answer_in_time_is_disconnected(monkeypatch):
     monkeypatch.setattr(link_module, "_TIMEOUT_S", 0.02)
     async with dialled() as (reader, _, _):
         await reader.read()

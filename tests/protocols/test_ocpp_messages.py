@@ -1,4 +1,4 @@
-"""Our reader against the OCPP 1.6 schemas."""
+"""The parser of chargers' calls, checked against the OCPP 1.6 schemas."""
 
 import pytest
 from ocpp.messages import MessageType, get_validator

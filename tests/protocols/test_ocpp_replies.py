@@ -1,4 +1,4 @@
-"""What a charger says is taken for no more than it means."""
+"""How the gateway treats a charger's negative, unclear or incomplete messages."""
 
 import pytest
 
@@ -23,7 +23,7 @@ async def test_only_a_clear_refusal_shows_that_a_higher_limit_was_not_taken(site
 
 
 @pytest.mark.parametrize("reply", [{"status": "Rejected"}, {"status": "Failed"}, {}])
-async def test_a_floor_that_is_not_accepted_is_not_counted_on(site, reply):
+async def test_a_fallback_limit_that_is_not_accepted_is_not_counted_on(site, reply):
     sender = site.charger.sender
     sender.fallback_a = 6
     await sender._send_fallback()
@@ -45,7 +45,7 @@ async def test_a_notification_with_no_status_leaves_the_last_one(site):
     assert site.charger.connectors[1].status == "Charging"
 
 
-async def test_strangers_cannot_fill_the_log(site, caplog):
+async def test_unknown_chargers_cannot_fill_the_log(site, caplog):
     for number in range(300):
         site.charger._context.event_log.refusal("ocpp", f"refused: unknown charger {number}")
     assert caplog.text.count("refused: unknown") == 101

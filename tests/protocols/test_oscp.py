@@ -1,4 +1,4 @@
-"""What operators and buyers send, as it is read at the door."""
+"""Validation of the message bodies that grid operators and buyers send."""
 
 import pytest
 

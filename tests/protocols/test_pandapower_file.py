@@ -1,3 +1,5 @@
+"""Reading pandapower JSON files as plain data."""
+
 import pytest
 
 from protocols.errors import InputError

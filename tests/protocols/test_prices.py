@@ -116,7 +116,7 @@ def test_smard_in_german_and_english(read):
     assert read(german, "Belgien", encoding="cp1252") == read(english) == periods(WINTER_S, [1234.5, -0.25])
 
 
-def test_hours_may_turn_into_quarters(read):
+def test_hours_may_turn_into_quarter_hours(read):
     starts_s = [WINTER_S + 900 * quarter for quarter in (0, 4, 8, 9, 10)]
     document = json.dumps({"unix_seconds": starts_s, "price": [1, 2, 3, 4, 5], "unit": "EUR/MWh"})
     assert read(document) == periods(WINTER_S, [1, 2]) + periods(WINTER_S + 7200, [3, 4, 5], 900)

@@ -1,4 +1,4 @@
-"""Against a real Modbus server. Offsets and raw values are from the SunSpec tables, not from our own map."""
+"""SunSpec devices on a real Modbus server. Offsets and raw values come from the SunSpec tables, not from the code."""
 
 from contextlib import asynccontextmanager
 

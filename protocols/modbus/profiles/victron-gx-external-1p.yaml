@@ -5,7 +5,7 @@ readings:
   power_kw: {unit: 100, address: 842, type: int16, scale: 0.001}
   soc: {unit: 100, address: 843, type: uint16, scale: 0.01}
 battery:
-  expires: true  # after 60 s by its manual, and after 10 s by its users
+  expires: true  # after 60 s according to the manual; users report 10 s
   renew_seconds: 4
   set:
     - {unit: 100, address: 2902, type: uint16, value: 3, stored: true}

@@ -1,4 +1,4 @@
-# The grid meter on a Victron GX. Set `unit` to the meter's own.
+# The grid meter on a Victron GX. Set `unit` to the meter's unit id.
 unit: 30
 readings:
   power_kw:

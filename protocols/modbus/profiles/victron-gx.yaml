@@ -1,5 +1,5 @@
 # Victron GX with ESS in mode 2, Venus OS 3.50 or later, without Dynamic ESS.
-# It takes a target for the grid. 2716 is held in RAM; 2700 is the stored target, which would wear the flash.
+# It takes a grid setpoint. Register 2716 holds one in RAM; writing the stored one, 2700, would wear out the flash.
 unit: 100
 readings:
   power_kw: {address: 842, type: int16, scale: 0.001}

@@ -1,4 +1,4 @@
-# Our own JSON, for devices and scripts that can send anything.
+# sitegate's own JSON format, for devices and scripts whose payloads can be chosen freely.
 values:
   power_kw: {path: power_kw}
   current_l1_a: {path: current_a.0|current_l1_a}

@@ -15,5 +15,5 @@ values:
   online: {topic: tele/$topic/LWT}
 expires: true
 commands:
-  on: {topic: cmnd/$topic/Backlog0, payload: TimedPower$relay; Power$relay ON}  # the first clears the timer
+  on: {topic: cmnd/$topic/Backlog0, payload: TimedPower$relay; Power$relay ON}  # TimedPower clears the timer
   off: {topic: cmnd/$topic/TimedPower$relay, payload: "$milliseconds,OFF"}

@@ -1,4 +1,4 @@
-# A Zigbee2MQTT thermostat. `topic` is like zigbee2mqtt/hall. It is handed back at the site file's setpoint.
+# A Zigbee2MQTT thermostat. `topic` is like zigbee2mqtt/hall. On release it returns to the site file's setpoint.
 values:
   power_kw: {path: power, scale: 0.001}
   import_kwh: {path: energy}

@@ -1,3 +1,5 @@
+"""Reading and validating the site file, and what `sitegate check` says about it."""
+
 from pathlib import Path
 
 import pytest
@@ -125,7 +127,7 @@ def test_secrets_come_from_the_environment_or_a_file(tmp_path, monkeypatch):
     assert [loaded.reveal(c.password) for c in loaded.site.chargers] == ["from-env", "from-file"]
 
 
-def test_check_prints_floors_that_fit_and_warns_of_what_cannot(tmp_path, capsys):
+def test_check_prints_fallback_limits_that_fit_and_warns_of_an_overload(tmp_path, capsys):
     more = "  - {id: B, max_kw: 11, password: x}\n  - {id: C, max_kw: 11, password: x}\n"
     checked(tmp_path, GOOD + more)
     assert "  007   6 A\n  B     6 A\n  C     0 A\n" in capsys.readouterr().out

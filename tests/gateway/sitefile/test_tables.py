@@ -172,7 +172,7 @@ def test_a_bad_session_is_named_with_its_row(tmp_path, row, message):
 
 
 def as_workbook(path, folder):
-    """With dates and numbers as a spreadsheet stores them: typed, and without an offset."""
+    """Convert a CSV file to xlsx, with dates and numbers as a spreadsheet stores them: typed, and without an offset."""
 
     def typed(text):
         for kind in (float, lambda text: datetime.fromisoformat(text).replace(tzinfo=None)):
@@ -204,7 +204,7 @@ def test_plan_prints_a_table_or_json():
     assert "2027-05-11 23:45+02:00" in table and f"{plan['objective']:.2f}  (optimal" in table
 
 
-def test_formatting_far_beyond_the_values_is_no_size(tmp_path, monkeypatch):
+def test_formatting_far_beyond_the_values_does_not_count_towards_the_size_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("protocols.files.workbook.MAX_ROWS", 100)
     monkeypatch.setattr("protocols.files.workbook.MAX_CELLS", 100)
     (book := openpyxl.Workbook()).active.append(["flag"])
