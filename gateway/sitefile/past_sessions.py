@@ -1,11 +1,11 @@
 """Reads past charging sessions as other systems export them. Impossible ones are repaired or dropped, and counted."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from gateway.ledger.past import PastSession
-from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.schema import ChargerEntry, SiteFile
 from gateway.sitefile.sessions import known_ids
 from optimizer.spec import LARGEST
 from protocols.files.table import Table, read_table
@@ -96,14 +96,15 @@ def mended(placed: Iterable[_Placed], site: SiteFile, flaws: Flaws) -> list[Past
 
     Each session comes with a label that says where it is in the input. Connector 0 means any connector.
     """
-    chargers, seen = {charger.id: charger for charger in site.chargers}, set()
-    kept: list[_Placed] = []
-    latest: dict[tuple[str, int], int] = {}
-
-    def free_from_s(key: tuple[str, int]) -> float:
-        return kept[latest[key]][1].departure_s if key in latest else -1e18
-
+    chargers = {charger.id: charger for charger in site.chargers}
     ordered = sorted(placed, key=lambda pair: (pair[1].arrival_s, pair[1].departure_s))
+    usable = _drop_unusable(ordered, chargers, flaws)
+    return _cap_energy(_assign_connectors(usable, chargers, flaws), chargers, flaws)
+
+
+def _drop_unusable(ordered: list[_Placed], chargers: Mapping[str, ChargerEntry], flaws: Flaws) -> Iterator[_Placed]:
+    """Yield the sessions that can be kept, leaving out those that are impossible or repeated."""
+    seen = set()
     for index, (place, session) in enumerate(ordered):
         around = ordered[max(0, index - 1) : index] + ordered[index + 1 : index + 2]
         alone = len(ordered) > 2 and all(abs(other.arrival_s - session.arrival_s) > _YEAR_S for _, other in around)
@@ -117,14 +118,32 @@ def mended(placed: Iterable[_Placed], site: SiteFile, flaws: Flaws) -> list[Past
             flaws.add("duplicate", place)
         else:
             seen.add(session)
-            numbers = [session.connector] if session.connector else range(1, charger.connectors + 1)
-            key = min(((charger.id, n) for n in numbers), key=lambda key: max(session.arrival_s, free_from_s(key)))
-            if free_from_s(key) > session.arrival_s:
-                earlier_place, earlier = kept[latest[key]]
-                flaws.add("overlapping", earlier_place)
-                kept[latest[key]] = earlier_place, earlier._replace(departure_s=session.arrival_s)
-            latest[key] = len(kept)
-            kept.append((place, session._replace(connector=key[1])))
+            yield place, session
+
+
+def _assign_connectors(ordered: Iterable[_Placed], chargers: Mapping[str, ChargerEntry], flaws: Flaws) -> list[_Placed]:
+    """Put each session on its own connector or on the first to be free, ending any session that is still there."""
+    kept: list[_Placed] = []
+    latest: dict[tuple[str, int], int] = {}  # by charger and connector: the index in `kept` of its last session
+
+    def free_from_s(key: tuple[str, int]) -> float:
+        return kept[latest[key]][1].departure_s if key in latest else -1e18
+
+    for place, session in ordered:
+        charger = chargers[session.charger]
+        numbers = [session.connector] if session.connector else range(1, charger.connectors + 1)
+        key = min(((charger.id, n) for n in numbers), key=lambda key: max(session.arrival_s, free_from_s(key)))
+        if free_from_s(key) > session.arrival_s:
+            earlier_place, earlier = kept[latest[key]]
+            flaws.add("overlapping", earlier_place)
+            kept[latest[key]] = earlier_place, earlier._replace(departure_s=session.arrival_s)
+        latest[key] = len(kept)
+        kept.append((place, session._replace(connector=key[1])))
+    return kept
+
+
+def _cap_energy(kept: list[_Placed], chargers: Mapping[str, ChargerEntry], flaws: Flaws) -> list[PastSession]:
+    """Limit each session's energy to what its charger could deliver, and drop sessions that have no time left."""
     sessions = []
     for place, session in kept:
         possible_kwh = chargers[session.charger].max_kw * (session.departure_s - session.arrival_s) / 3600

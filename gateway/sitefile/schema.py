@@ -301,7 +301,16 @@ class SiteFile(Site):
     buyers: tuple[Buyer, ...] = ()
 
     @model_validator(mode="after")
-    def _no_twins(self) -> Self:
+    def _sections_agree(self) -> Self:
+        """Check the rules that span several entries or sections. Only the first mistake is reported."""
+        self._check_unique_entries()
+        self._check_oscp_group()
+        self._check_traded_battery()
+        self._check_prices_are_used()
+        return self
+
+    def _check_unique_entries(self) -> None:
+        """Refuse a second meter for the site or a circuit, and a repeated charger identity, buyer or RFID tag."""
         for key, field, values in (
             ("meters", "role", [None if m.role == "other" else m.circuit or "" for m in self.meters]),
             ("chargers", "id", [charger.identity for charger in self.chargers]),
@@ -312,17 +321,23 @@ class SiteFile(Site):
             for index, value in enumerate(values):
                 if value is not None and (first := seen.setdefault(value, index)) != index:
                     raise SpecError((key, index, field), f"the same as in entry {first + 1} of {key}")
+
+    def _check_oscp_group(self) -> None:
         if self.oscp and (self.oscp.group_id or self.site.name) in [circuit.id for circuit in self.circuits]:
             raise SpecError(("oscp", "group_id"), "must differ from every circuit's id, which names a group too")
+
+    def _check_traded_battery(self) -> None:
         if self.market and self.traded_battery is None:
             known = ", ".join(battery.id for battery in self.batteries[:10]) or "none"
             raise SpecError(("market", "battery"), f"must name one of the batteries (known: {known})")
+
+    def _check_prices_are_used(self) -> None:
+        """Refuse prices that no key refers to, pointing at a misspelt column name if there is one."""
         if self.prices and not any(self.prices.column in signal.columns for _, signal in self.signals):
             for keys, _, column in self.series_signals:
                 if hint := suggestion(column, [self.prices.column]):
                     raise SpecError(keys, f"names the column {excerpt(column)}, and nothing uses the prices{hint}")
             raise SpecError(("prices",), f"nothing uses them: write `buy: {self.prices.column}` under tariff")
-        return self
 
     def replaced(self, **parts: Any) -> "SiteFile":
         """Return an unvalidated copy with some sections replaced. Unlike `model_copy`, it drops cached properties."""

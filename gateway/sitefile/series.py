@@ -41,25 +41,13 @@ def read_columns(
 
     `step_minutes` is the step of a table with only one row. The column `elsewhere` has another source and is skipped.
     """
-    try:
-        table, column = read_table(source, required=["time"]), "time"
-    except NoSuchColumn as no_time:
-        try:
-            table, column = read_table(source, required=["start"]), "start"  # as in price files and exports
-        except NoSuchColumn:
-            raise no_time from None
+    table, column = _read_timed_table(source)
     if not table.rows:
         raise InputError.at(table.path, table.header_line, "there are no rows below the header")
     times_s = [round(moment.timestamp()) for moment in table.moments(column, zone=zone, rising=True)[0]]
     order = sorted(range(len(times_s)), key=times_s.__getitem__)
     step_s = _step_s(table, times_s, order, step_minutes)
-    lowest: dict[str, float] = {}
-    for keys, signal, name in ((*use, name) for use in uses for name in use[1].columns):
-        if name == elsewhere or (only_present and not table.has(name)):
-            continue
-        if name not in lowest:
-            _require_column(table, name, dotted(keys))
-        lowest[name] = max(lowest.get(name, -LARGEST), signal.lowest_allowed)
+    lowest = _lowest_allowed(table, uses, elsewhere, only_present)
     numbers = {name: table.numbers(name, low, LARGEST) for name, low in lowest.items()}
     columns = {name: [values[row] for row in order] for name, values in numbers.items()}
     limits = frozenset(name for _, signal in uses if signal.is_limit for name in signal.columns)
@@ -84,6 +72,31 @@ def read_prices(path: Path, site: SiteFile) -> Series:
     if missing := gaps(prices):
         raise InputError.at(path, None, f"there are no prices from {missing[0]}")
     return price_series(prices, site)
+
+
+def _read_timed_table(source: Source) -> tuple[Table, str]:
+    """Read a table, and return it with the name of its time column: `time`, or `start` as in prices and exports."""
+    try:
+        return read_table(source, required=["time"]), "time"
+    except NoSuchColumn as no_time:
+        try:
+            return read_table(source, required=["start"]), "start"
+        except NoSuchColumn:
+            raise no_time from None
+
+
+def _lowest_allowed(
+    table: Table, uses: Sequence[tuple[KeyPath, Signal]], elsewhere: str | None, only_present: bool
+) -> dict[str, float]:
+    """Return the columns to read, each with the lowest value that all of its uses allow."""
+    lowest: dict[str, float] = {}
+    for keys, signal, name in ((*use, name) for use in uses for name in use[1].columns):
+        if name == elsewhere or (only_present and not table.has(name)):
+            continue
+        if name not in lowest:
+            _require_column(table, name, dotted(keys))
+        lowest[name] = max(lowest.get(name, -LARGEST), signal.lowest_allowed)
+    return lowest
 
 
 def _require_column(table: Table, name: str, key: str) -> None:

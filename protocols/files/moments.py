@@ -69,7 +69,7 @@ def _interpretations(text: str) -> tuple[datetime | None, datetime | None]:
 
 
 def _build(year: str, month: str, day: str, clock: list[str]) -> datetime | None:
-    """Build a datetime from the groups of `_WRITTEN`, or return None if they are invalid. 24:00 is allowed."""
+    """Build a datetime from the groups of `_WRITTEN`, or return None if they are invalid."""
     hour, minute, second, am_pm, utc, offset = clock
     try:
         month_number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
@@ -77,11 +77,18 @@ def _build(year: str, month: str, day: str, clock: list[str]) -> datetime | None
         midnight = datetime.fromisoformat(f"{date}T00:00{offset or ('Z' if utc else '')}")
     except ValueError:
         return None
+    since_midnight = _time_of_day(hour, minute, second, am_pm)
+    return midnight + since_midnight if since_midnight is not None and 1970 < midnight.year < 2200 else None
+
+
+def _time_of_day(hour: str, minute: str, second: str, am_pm: str) -> timedelta | None:
+    """Return the time since midnight, or None if it is invalid. Missing parts count as 0, and 24:00 is allowed."""
     hours = int(hour) % 12 + 12 * (am_pm == "pm") if am_pm else int(hour or 0)
-    since_midnight = timedelta(hours=hours, minutes=int(minute or 0), seconds=int(second or 0))
-    valid_clock = max(int(minute or 0), int(second or 0)) < 60 and (not am_pm or int(hour) in (hours, *range(13)))
-    valid = valid_clock and since_midnight <= timedelta(days=1) and 1970 < midnight.year < 2200
-    return midnight + since_midnight if valid else None
+    minutes, seconds = int(minute or 0), int(second or 0)
+    if max(minutes, seconds) >= 60 or (am_pm and int(hour) not in (hours, *range(13))):
+        return None
+    since_midnight = timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    return since_midnight if since_midnight <= timedelta(days=1) else None
 
 
 def _choose_order(

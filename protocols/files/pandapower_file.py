@@ -98,10 +98,7 @@ def _read(data: Any) -> GridTables:
         isinstance(data, dict) and data.get("_class") == "pandapowerNet" and isinstance(net := _content(data), dict)
     ):
         raise ValueError("is no pandapower grid; save one with pandapower.to_json")
-    for table in _UNSUPPORTED:
-        for index, row in _frame(net, table).items():
-            if row.get("in_service") != 0:
-                raise ValueError(f"{_label(table, index, row)}: the element {table!r} is not supported")
+    _refuse_unsupported_elements(net)
     frames = {table: _frame(net, table) for table in COLUMNS}
     if not frames["bus"]:
         raise ValueError("has no buses")
@@ -113,6 +110,14 @@ def _read(data: Any) -> GridTables:
         rows["line"] + rows["trafo"], [f"{table} {i}" for table in ("line", "trafo") for i in frames[table]]
     )
     return GridTables(rows, _frequency_hz(net.get("f_hz")))
+
+
+def _refuse_unsupported_elements(net: Row) -> None:
+    """Raise ValueError if an element of an unsupported kind is in service."""
+    for table in _UNSUPPORTED:
+        for index, row in _frame(net, table).items():
+            if row.get("in_service") != 0:
+                raise ValueError(f"{_label(table, index, row)}: the element {table!r} is not supported")
 
 
 def _make_names_unique(rows: list[Row], indices: list[str]) -> None:
@@ -164,17 +169,14 @@ def _row(table: str, index: int, written: Row, positions: dict[str, dict[int, in
     label = _label(table, index, written)
     if table == "trafo" and "tap_changer_type" not in written:  # before pandapower 3
         written = written | {"tap_changer_type": "Ideal" if written.get("tap_phase_shifter") else "Ratio"}
-    name = written.get("name")
-    name = "".join(c if c.isprintable() and c != "/" else "-" for c in ("" if name is None else str(name))[:50]).strip()
-    row: Row = {"name": name}
+    row: Row = {"name": _clean_name(written.get("name"))}
     for column, kind in ({"in_service": True} | COLUMNS[table]).items():
         try:
             row[column] = _cell(written.get(column), kind, positions["bus"])
         except ValueError as error:
             raise ValueError(f"{label}: {column} {error}") from None
-    for column, value in written.items() if row["in_service"] else ():
-        if value is not None and (value or column == "tap2_pos") and column.startswith(_UNSUPPORTED_COLUMNS):
-            raise ValueError(f"{label}: {excerpt(column)} is not supported")
+    if row["in_service"]:
+        _refuse_unsupported_columns(label, written)
     if table == "switch":
         if row["element"] not in (switched := positions[SWITCHED[row["et"]]]):
             raise ValueError(f"{label}: there is no {SWITCHED[row['et']]} {row['element']:g}")
@@ -182,6 +184,19 @@ def _row(table: str, index: int, written: Row, positions: dict[str, dict[int, in
     if fault := row["in_service"] and _fault(table, row):
         raise ValueError(f"{label}: {fault}")
     return row | ({"xy": _coordinates(written.get("geo"))} if table == "bus" else {})
+
+
+def _clean_name(written: Any) -> str:
+    """Shorten a name to 50 characters, and replace slashes and unprintable characters."""
+    name = "" if written is None else str(written)
+    return "".join(c if c.isprintable() and c != "/" else "-" for c in name[:50]).strip()
+
+
+def _refuse_unsupported_columns(label: str, written: Row) -> None:
+    """Raise ValueError if a row uses an unsupported feature. Zero means unused, except as a tap position."""
+    for column, value in written.items():
+        if value is not None and (value or column == "tap2_pos") and column.startswith(_UNSUPPORTED_COLUMNS):
+            raise ValueError(f"{label}: {excerpt(column)} is not supported")
 
 
 def _cell(value: Any, kind: Any, buses: dict[int, int]) -> Any:
@@ -194,6 +209,11 @@ def _cell(value: Any, kind: Any, buses: dict[int, int]) -> Any:
         if value not in (None, True, False):
             raise ValueError(f"must be true or false, not {excerpt(value)}")
         return kind if value is None else bool(value)
+    return _numeric_cell(value, kind, buses)
+
+
+def _numeric_cell(value: Any, kind: Any, buses: dict[int, int]) -> float:
+    """Validate a cell that holds a number, or a bus index, which is returned as the bus's list position."""
     if isinstance(kind, float) and (value is None or (isinstance(value, float) and not math.isfinite(value))):
         return kind
     if (found := number(value)) is None:

@@ -184,12 +184,18 @@ def find_table(path: Path, is_header: Callable[[list[str]], bool], text: str | N
         for line, header in islice(rows, _MAX_TITLE_ROWS):
             if is_header(header):
                 body = list(rows)
-                for row_line, row in body if separator else ():
-                    if any(row[len(header) :]):
-                        cause = f"has {len(row)} cells for {len(header)} columns; is a decimal comma unquoted?"
-                        raise InputError.at(path, row_line, cause)
+                if separator:
+                    _refuse_extra_cells(path, header, body)
                 return Table(path, line, header, [n for n, _ in body], [row for _, row in body], separator)
     return None
+
+
+def _refuse_extra_cells(path: Path, header: list[str], body: list[tuple[int, list[str]]]) -> None:
+    """Raise InputError for a CSV row with values beyond the last column, since its cells may have shifted."""
+    for line, row in body:
+        if any(row[len(header) :]):
+            cause = f"has {len(row)} cells for {len(header)} columns; is a decimal comma unquoted?"
+            raise InputError.at(path, line, cause)
 
 
 def _is_comment(cells: list[str]) -> bool:

@@ -8,6 +8,7 @@ import ssl
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from http import HTTPStatus
 from urllib.parse import unquote
 
@@ -54,6 +55,45 @@ def _authorised(request: Request, identity: str, password: str) -> bool:
     return scheme.lower() == "basic" and any(matches)
 
 
+def _check_request(
+    admissions: Mapping[str, Admission], refused: Callable[[str], None], socket: ServerConnection, request: Request
+) -> Response | None:
+    """Return the HTTP response that refuses an unknown charger or a wrong password, or None to let it connect."""
+    identity, peer = _identity(request.path), (socket.remote_address or ("?",))[0]
+    if (admission := admissions.get(identity)) is None:
+        path = excerpt(request.path.partition("?")[0])
+        # Suggest only ids that differ in case: an unknown client must not trigger a costly fuzzy search.
+        alike = [name for name in admissions if name.lower() == identity.lower()]
+        refused(f"unknown charger {excerpt(identity)} from {peer}, path {path}{suggestion(identity, alike)}")
+        return socket.respond(HTTPStatus.NOT_FOUND, "Unknown charge point\n")
+    if admission.password is not None and not _authorised(request, identity, admission.password):
+        refused(f"wrong or missing password for {excerpt(identity)} from {peer}")
+        response = socket.respond(HTTPStatus.UNAUTHORIZED, "Wrong password\n")
+        response.headers["WWW-Authenticate"] = 'Basic realm="ocpp"'
+        return response
+    return None
+
+
+def _choose_subprotocol(_: ServerConnection, offered: Sequence[Subprotocol]) -> Subprotocol | None:
+    """Choose ocpp1.6 if it is offered. The handshake succeeds without it, since some chargers offer none."""
+    return _SUBPROTOCOL if _SUBPROTOCOL in offered else None
+
+
+class _FragmentLimitedConnection(ServerConnection):
+    """A connection that closes when a frame has more than MAX_FRAGMENTS fragments."""
+
+    fragments = 1
+
+    def process_event(self, event: Event) -> None:
+        if isinstance(event, Frame) and event.opcode in DATA_OPCODES:
+            self.fragments = self.fragments + 1 if event.opcode is Opcode.CONT else 1
+            if self.fragments > MAX_FRAGMENTS:
+                self.protocol.fail(CloseCode.MESSAGE_TOO_BIG, f"frame has more than {MAX_FRAGMENTS} fragments")
+                self.send_data()
+                return
+        super().process_event(event)
+
+
 async def listen(
     host: str,
     port: int,
@@ -66,19 +106,10 @@ async def listen(
     `admissions` is keyed by the charge point identity, the last part of the URL path. It may change while the server
     runs.
     """
-    handshakes: dict[ServerConnection, None] = {}
+    handshakes: dict[ServerConnection, None] = {}  # oldest first
 
-    class Counted(ServerConnection):
-        fragments = 1
-
-        def process_event(self, event: Event) -> None:
-            if isinstance(event, Frame) and event.opcode in DATA_OPCODES:
-                self.fragments = self.fragments + 1 if event.opcode is Opcode.CONT else 1
-                if self.fragments > MAX_FRAGMENTS:
-                    self.protocol.fail(CloseCode.MESSAGE_TOO_BIG, f"frame has more than {MAX_FRAGMENTS} fragments")
-                    self.send_data()
-                    return
-            super().process_event(event)
+    class TrackedConnection(_FragmentLimitedConnection):
+        """Stays in `handshakes` until it is established, so that idle sockets cannot lock chargers out."""
 
         def connection_made(self, transport: asyncio.BaseTransport) -> None:
             super().connection_made(transport)
@@ -91,24 +122,6 @@ async def listen(
         def connection_lost(self, exc: Exception | None) -> None:
             handshakes.pop(self, None)
             super().connection_lost(exc)
-
-    def check(socket: ServerConnection, request: Request) -> Response | None:
-        identity, peer = _identity(request.path), (socket.remote_address or ("?",))[0]
-        if (admission := admissions.get(identity)) is None:
-            path = excerpt(request.path.partition("?")[0])
-            # Suggest only ids that differ in case: an unknown client must not trigger a costly fuzzy search.
-            alike = [name for name in admissions if name.lower() == identity.lower()]
-            refused(f"unknown charger {excerpt(identity)} from {peer}, path {path}{suggestion(identity, alike)}")
-            return socket.respond(HTTPStatus.NOT_FOUND, "Unknown charge point\n")
-        if admission.password is not None and not _authorised(request, identity, admission.password):
-            refused(f"wrong or missing password for {excerpt(identity)} from {peer}")
-            response = socket.respond(HTTPStatus.UNAUTHORIZED, "Wrong password\n")
-            response.headers["WWW-Authenticate"] = 'Basic realm="ocpp"'
-            return response
-        return None
-
-    def choose(_: ServerConnection, offered: Sequence[Subprotocol]) -> Subprotocol | None:
-        return _SUBPROTOCOL if _SUBPROTOCOL in offered else None
 
     async def handle(socket: ServerConnection) -> None:
         handshakes.pop(socket, None)
@@ -128,9 +141,9 @@ async def listen(
         host,
         port,
         ssl=tls,
-        process_request=check,
-        select_subprotocol=choose,
-        create_connection=Counted,
+        process_request=partial(_check_request, admissions, refused),
+        select_subprotocol=_choose_subprotocol,
+        create_connection=TrackedConnection,
         compression=None,
         ping_interval=None,  # some chargers never answer a ping
         max_size=MAX_FRAME_BYTES,

@@ -68,22 +68,8 @@ def _entsoe(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
     if not table.rows:
         return []
     area = pick_area(areas, area)
-    for row, sequence in enumerate(sequences):
-        if not re.fullmatch(r"(without_sequence|(sequence_)*\d+)?", name_key(sequence)):
-            raise table.error(row, f"Sequence: {excerpt(sequence)} names no auction")
-    wanted = [a == area and re.sub(r"\D", "", s) in ("", "1") for a, s in zip(areas, sequences, strict=True)]
-    table = table.only([row for row, keep in enumerate(wanted) if keep])
-
-    def with_offset(text: str) -> str:
-        """Rewrite a period as its start, with the day first. Around a clock change, a zone name gives the offset."""
-        start = re.split(r" [-\u2013\u2014] ", text)[0].replace("/", ".")
-        return re.sub(
-            r" ?\((\w+)\)$",
-            lambda m: f"+0{_OFFSET_HOURS[m[1].lower()]}:00" if m[1].lower() in _OFFSET_HOURS else m[0],
-            start,
-        )
-
-    starts_s = _starts_s(table.rewritten(period, with_offset), period, ZoneInfo(_ZONES[named[0]]))
+    table = table.only(_first_auction_rows(table, areas, sequences, area))
+    starts_s = _starts_s(table.rewritten(period, _period_start), period, ZoneInfo(_ZONES[named[0]]))
     prices = []
     for row, (start_s, text, per_kwh) in enumerate(
         zip(starts_s, table.texts(period), _per_kwh(table, price), strict=True)
@@ -92,6 +78,32 @@ def _entsoe(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
             raise table.error(row, f"{period}: {excerpt(text)} is not a start and an end")
         prices.append(Price(start_s, start_s + 60 * ((int(minutes[1]) - int(minutes[0])) % 60 or 60), per_kwh))
     return [Curve(prices, area)]
+
+
+def _first_auction_rows(table: Table, areas: list[str], sequences: list[str], area: str) -> list[int]:
+    """Return the rows of an area whose auction is the first, or is not numbered."""
+    for row, sequence in enumerate(sequences):
+        if not re.fullmatch(r"(without_sequence|(sequence_)*\d+)?", name_key(sequence)):
+            raise table.error(row, f"Sequence: {excerpt(sequence)} names no auction")
+    return [
+        row
+        for row, (name, sequence) in enumerate(zip(areas, sequences, strict=True))
+        if name == area and re.sub(r"\D", "", sequence) in ("", "1")
+    ]
+
+
+def _period_start(text: str) -> str:
+    """Return the start of one of ENTSO-E's periods, with dots in the date to show that the day comes first.
+
+    Around a clock change a zone name follows the time, and is replaced by its UTC offset.
+    """
+
+    def offset(match: re.Match[str]) -> str:
+        zone = match[1].lower()
+        return f"+0{_OFFSET_HOURS[zone]}:00" if zone in _OFFSET_HOURS else match[0]
+
+    start = re.split(r" [-\u2013\u2014] ", text)[0].replace("/", ".")
+    return re.sub(r" ?\((\w+)\)$", offset, start)
 
 
 def _smard(table: Table, area: str | None, _: tzinfo | None) -> list[Curve]:
@@ -129,40 +141,45 @@ def _imbalance(table: Table, _area: str | None, _zone: tzinfo | None) -> list[Cu
         _per_kwh(table, surplus, unit),
         strict=True,
     )
-    return [
-        Curve(
-            [
-                Price(s, s + 900, a, b, regulation_state(states[row] if states else None))
-                for row, (s, a, b) in enumerate(rows)
-            ]
-        )
+    prices = [
+        Price(start_s, start_s + 900, per_kwh, surplus_per_kwh, regulation_state(states[row] if states else None))
+        for row, (start_s, per_kwh, surplus_per_kwh) in enumerate(rows)
     ]
+    return [Curve(prices)]
 
 
 def _plain(table: Table, area: str | None, zone: tzinfo | None) -> list[Curve]:
     """Read a table with a start and a price, and optionally an end and an area."""
-    start, price = _column(table.header, r"start|time"), _column(table.header, r"price.*")
+    start, price = _column(table.header, r"start|time"), _price_column(table)
     assert start and price
-    found = [name for name in table.header if re.fullmatch(r"price(.*[km]wh.*)?", name_key(name))]
-    price = found[0] if found else price
-    if len(found) > 1:
-        raise InputError.at(
-            table.path, table.header_line, f"has several columns of prices: {excerpt(', '.join(found))}"
-        )
     table = _with_prices(table, price)
     if table.has("area") and table.rows:
         area = pick_area(areas := _areas(table), area)
         table = table.only([row for row, name in enumerate(areas) if name == area])
-    if zone is None and (
-        rows := [r for r, t in enumerate(table.texts(start)) if not re.search(_HAS_OFFSET, t.lower())]
-    ):
-        raise table.error(rows[0], f"{start}: it has no UTC offset; name its zone with --timezone")
+    if zone is None:
+        _require_offsets(table, start)
     unit, zone = "kWh" if name_key(price) == "price" else price, zone or _CENTRAL_EUROPE  # per kWh by default
     # A local end time is too often wrong around a clock change to be believed.
     if table.has("end") and all(re.search(_HAS_OFFSET, text.lower()) for text in table.texts("end")):
         columns = _starts_s(table, start, zone), _starts_s(table, "end", zone), _per_kwh(table, price, unit)
-        return [Curve([Price(a, b, per_kwh) for a, b, per_kwh in zip(*columns, strict=True)])]
+        return [Curve([Price(from_s, to_s, per_kwh) for from_s, to_s, per_kwh in zip(*columns, strict=True)])]
     return [Curve(_until_the_next(table, start, price, unit, zone))]
+
+
+def _price_column(table: Table) -> str | None:
+    """Return the one column that is called `price` or names a unit, or else the first that starts with `price`."""
+    found = [name for name in table.header if re.fullmatch(r"price(.*[km]wh.*)?", name_key(name))]
+    if len(found) > 1:
+        raise InputError.at(
+            table.path, table.header_line, f"has several columns of prices: {excerpt(', '.join(found))}"
+        )
+    return found[0] if found else _column(table.header, r"price.*")
+
+
+def _require_offsets(table: Table, column: str) -> None:
+    for row, text in enumerate(table.texts(column)):
+        if not re.search(_HAS_OFFSET, text.lower()):
+            raise table.error(row, f"{column}: it has no UTC offset; name its zone with --timezone")
 
 
 _Reader = Callable[[Table, str | None, tzinfo | None], list[Curve]]
