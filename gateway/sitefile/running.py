@@ -1,4 +1,4 @@
-"""What a site file needs for running, beyond what planning needs."""
+"""Checks what a site file needs in order to run the gateway, beyond what planning needs."""
 
 import re
 from collections.abc import Iterator
@@ -28,13 +28,17 @@ _RUNNING_KEYS = {"meters", "storage", "control", "ocpp", "http", "mqtt", "oscp",
 
 
 def is_for_running(site: SiteFile) -> bool:
-    """False for a file that is written only for `sitegate plan`."""
+    """Tell whether a site file has any key for running, as opposed to being only for `sitegate plan`."""
     return bool(site.model_fields_set & _RUNNING_KEYS) or any(
         getattr(asset, key, None) for asset in site.assets for key in ("password", "modbus", "mqtt")
     )
 
 
 def obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
+    """Yield every issue that keeps the gateway from running on this site file.
+
+    Raises InputError for a device profile that is unknown or invalid.
+    """
     site = loaded.site
     for keys, entry in () if site.advise_only else site.listed():  # another backend reaches the devices
         if isinstance(entry, ChargerEntry):
@@ -70,7 +74,7 @@ def obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
         yield ("mqtt", "host"), "the embedded broker listens on IPv4 only"
     devices = wired_devices(loaded)
     yield from _shared_addresses(site, devices)
-    yield from _mixed_lines(devices)
+    yield from _conflicting_line_settings(devices)
     for device in devices:
         yield from ((device.keys, lack) for lack in device.lacks())
     yield from ledger_obstacles(loaded)
@@ -95,6 +99,7 @@ def obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
 
 
 def ledger_obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
+    """Yield an issue if the ledger's path cannot hold a file."""
     try:
         if loaded.ledger_path.is_dir():
             yield ("storage", "path"), "is a folder; name a file"
@@ -105,7 +110,7 @@ def ledger_obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
 
 
 def _shared_tokens(loaded: LoadedSite) -> Iterator[ValidationIssue]:
-    """A token says who is speaking."""
+    """Yield an issue for each incoming token that is used twice, since a token identifies its sender."""
     firsts: dict[str | None, KeyPath] = {}
     for keys, secret in loaded.site.walk():
         if isinstance(secret, Secret) and keys[0] in ("oscp", "buyers", "http") and keys[-1] != "operator_token":
@@ -114,23 +119,25 @@ def _shared_tokens(loaded: LoadedSite) -> Iterator[ValidationIssue]:
                     yield keys, f"is the same as {dotted(first)}"
 
 
-def _mixed_lines(devices: list[ModbusDevice | MqttDevice]) -> Iterator[ValidationIssue]:
+def _conflicting_line_settings(devices: list[ModbusDevice | MqttDevice]) -> Iterator[ValidationIssue]:
+    """Yield an issue for each setting that differs between devices on the same Modbus connection."""
     firsts: dict[str, ModbusDevice] = {}
     for device in devices:
         if isinstance(device, ModbusDevice):
             line = device.address.line
             first = firsts.setdefault(line.name, device)
-            for key, own, other in zip(line._fields, line, first.address.line, strict=True):
-                if own != other:
+            for key, value, other in zip(line._fields, line, first.address.line, strict=True):
+                if value != other:
                     yield (*device.keys, key), f"must be {other}, as for {first.id}, which shares the connection"
 
 
 def _shared_addresses(site: SiteFile, devices: list[ModbusDevice | MqttDevice]) -> Iterator[ValidationIssue]:
+    """Yield an issue for each server port or device address that is used twice."""
     ports = {"ocpp": site.ocpp.port, "http": site.http.port} | ({"mqtt": site.mqtt.port} if site.mqtt.embedded else {})
     ports |= {"oscp": site.oscp.port} if site.oscp and site.oscp.port else {}
-    claims: list[tuple[KeyPath, object]] = [((key, "port"), port) for key, port in ports.items()]
-    claims += [(device.keys, device.claim) for device in devices]
+    addresses: list[tuple[KeyPath, object]] = [((key, "port"), port) for key, port in ports.items()]
+    addresses += [(device.keys, device.claim) for device in devices]
     taken: dict[object, KeyPath] = {}
-    for keys, address in claims:
+    for keys, address in addresses:
         if (first := taken.setdefault(address, keys)) != keys:
             yield keys, f"is the same as {dotted(first)}"

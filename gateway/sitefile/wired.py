@@ -1,4 +1,4 @@
-"""The site's Modbus and MQTT devices, each with its profile loaded."""
+"""Pairs each Modbus or MQTT device in the site file with its loaded profile."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,13 +18,15 @@ from protocols.mqtt.profile import CommandName, MqttProfile
 from protocols.profiles import shipped
 from protocols.readings import Reading
 
-_UNRATED_KW = 1000
-_QUIET_S = 900  # heaters may report only every five minutes
+_UNRATED_KW = 1000  # assumed for a device whose power is not stated
+_MQTT_STALE_S = 900  # heaters may report only every five minutes
 _Profile = TypeVar("_Profile", ModbusProfile, MqttProfile)
 
 
 @dataclass(frozen=True)
-class _Wired:
+class _Device:
+    """A device's entry in the site file and its address. `keys` is the path of its `modbus` or `mqtt` section."""
+
     site: SiteFile
     entry: Meter | BatteryEntry | GeneratorEntry | HeaterEntry
     keys: KeyPath
@@ -36,21 +38,23 @@ class _Wired:
 
     @property
     def guards(self) -> bool:
-        """Its readings are what a limit is held by."""
+        """Whether this is a grid or circuit meter, whose readings are used to enforce a limit."""
         return isinstance(self.entry, Meter) and self.entry.role != "other"
 
     @property
     def commanded(self) -> bool:
+        """Whether the device is controllable: a battery, a heater, or a generator that may be curtailed."""
         entry = self.entry
         return entry.curtail_price is not None if isinstance(entry, GeneratorEntry) else not isinstance(entry, Meter)
 
     @property
     def handling(self) -> object:
-        """Where this changes, the device starts afresh."""
+        """The settings to compare on a reload. If they change, the device does not keep its state."""
         return type(self.entry), self.address, self.commanded, self.commanded and not self.site.read_only
 
     @property
     def rated_kw(self) -> float:
+        """The highest power to expect, for plausibility checks. It is a generous guess if none is stated."""
         entry, connection = self.entry, self.site.site
         if isinstance(entry, BatteryEntry):
             return max(entry.charge_kw, entry.discharge_kw)
@@ -61,19 +65,22 @@ class _Wired:
 
     @property
     def stale_s(self) -> float:
+        """The age after which a reading no longer counts."""
         if isinstance(self.entry, Meter):
             return self.entry.stale_seconds
-        return max(10, 3 * self.address.poll_seconds) if isinstance(self.address, ModbusAddress) else _QUIET_S
+        return max(10, 3 * self.address.poll_seconds) if isinstance(self.address, ModbusAddress) else _MQTT_STALE_S
 
     def oriented(self, reading: Reading) -> Reading:
-        """`invert` is for power alone: vendors differ in its sign, and much less in their counters and currents."""
+        """Apply `invert` to a reading's power. Vendors differ in its sign, but seldom in counters and currents."""
         if not self.address.invert or reading.power_kw is None:
             return reading
         return reading._replace(power_kw=0.0 - reading.power_kw)  # never -0.0
 
 
 @dataclass(frozen=True)
-class ModbusDevice(_Wired):
+class ModbusDevice(_Device):
+    """A meter, battery or generator that is reached over Modbus."""
+
     address: ModbusAddress
     profile: ModbusProfile
 
@@ -89,28 +96,35 @@ class ModbusDevice(_Wired):
 
     @property
     def claim(self) -> object:
-        """What no two devices may share. A plain SunSpec inverter has one power, so it is PV or battery, not both."""
+        """A key that no two devices may share.
+
+        A plain SunSpec inverter has one power, so it cannot be PV and battery.
+        """
         plain = self.role != "meter" and self.profile.sunspec and not self.profile.sunspec.charge_module
         return self.address.line.name, self.unit, "inverter" if plain else (self.role, self.address.profile)
 
     @property
     def expires(self) -> bool:
-        """SunSpec's timers are optional, so the daemon raises an alarm if one turns out to be missing."""
+        """Whether setpoints expire in the device. For SunSpec this is assumed, and a missing timer raises an alarm."""
         commanding = self.profile.commanding(self.role)
         return commanding is None or commanding.expires
 
     def lacks(self) -> Iterator[str]:
+        """Yield a message if the profile cannot control the device in its role."""
         if self.commanded and not self.profile.sunspec and not self.profile.commanding(self.role):
             yield f"the profile {self.address.profile} cannot control a {self.role}"
 
 
 @dataclass(frozen=True)
-class MqttDevice(_Wired):
+class MqttDevice(_Device):
+    """A meter, heater or generator that is reached over MQTT."""
+
     address: MqttAddress
     profile: MqttProfile
 
     @property
     def claim(self) -> object:
+        """A key that no two devices may share."""
         return self.address.topic, self.address.channel, self.address.profile, repr(self.address.values)
 
     @property
@@ -119,11 +133,13 @@ class MqttDevice(_Wired):
 
     @property
     def own_setpoint_c(self) -> float | None:
+        """The normal temperature setpoint of a space heater or heat pump, to which it returns on release."""
         if isinstance(self.entry, HeatPump):
             return self.entry.reference_c
         return self.entry.setpoint_c if isinstance(self.entry, SpaceHeater) else None
 
     def lacks(self) -> Iterator[str]:
+        """Yield a message for each way in which the profile does not suit the device."""
         needed: list[CommandName] = ["on", "off"] if self.commanded else []
         if self.own_setpoint_c is not None:
             needed.append("setpoint")
@@ -138,7 +154,7 @@ class MqttDevice(_Wired):
 
 
 def wired_devices(loaded: LoadedSite) -> list[ModbusDevice | MqttDevice]:
-    """Raises InputError for a profile that is unknown or wrong."""
+    """List the site's Modbus and MQTT devices. Raises InputError for a profile that is unknown or invalid."""
     site, devices = loaded.site, list[ModbusDevice | MqttDevice]()
     modbus_profiles: dict[str, ModbusProfile] = {}
     mqtt_profiles: dict[str, MqttProfile] = {}
@@ -156,12 +172,13 @@ def wired_devices(loaded: LoadedSite) -> list[ModbusDevice | MqttDevice]:
 
 
 def _profile(
-    loaded: LoadedSite, keys: KeyPath, name: str, model: type[_Profile], known: dict[str, _Profile]
+    loaded: LoadedSite, keys: KeyPath, name: str, model: type[_Profile], cache: dict[str, _Profile]
 ) -> _Profile:
-    if name not in known:
-        paths, own = shipped(str(keys[-1])), name.lower().endswith((".yaml", ".yml"))
-        if not own and name.lower() not in paths:
+    """Load a shipped profile by name, or the user's own from a YAML file, and cache it in `cache`."""
+    if name not in cache:
+        paths, is_file = shipped(str(keys[-1])), name.lower().endswith((".yaml", ".yml"))
+        if not is_file and name.lower() not in paths:
             hint = suggestion(name, paths) or f" (there are: {', '.join(paths)})"
             loaded.refuse([((*keys, "profile"), f"no profile is called {name[:60]!r}{hint}")])
-        known[name] = validated(read_yaml(loaded.folder / name if own else paths[name.lower()]), model)
-    return known[name]
+        cache[name] = validated(read_yaml(loaded.folder / name if is_file else paths[name.lower()]), model)
+    return cache[name]

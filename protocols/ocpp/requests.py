@@ -1,4 +1,4 @@
-"""What we ask of a charger. Every request is checked against the OCPP 1.6 schema."""
+"""Builds the requests that the central system sends to a charger."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -8,15 +8,17 @@ from ocpp.messages import MessageType, get_validator
 
 from protocols.ocpp.frames import Payload
 
-_FALLBACK_ID = 1
-_EXPIRING_ID = 100  # plus the connector
+_FALLBACK_ID = 1  # a chargingProfileId; a new profile replaces the one with the same id
+_EXPIRING_ID = 100  # plus the connector's number
 Triggered = Literal["MeterValues", "StatusNotification", "Heartbeat"]
-_LONG_AGO_S = 1_577_836_800  # 2020: a floor that began later than a wrong clock says would be no floor
+_LONG_AGO_S = 1_577_836_800  # 2020, so that the fallback limit applies even if the charger's clock is far behind
 _BACKDATE_S = 60  # so that a charger whose clock is a little slow applies a profile at once
 
 
 @dataclass(frozen=True)
 class OcppRequest:
+    """A call to a charger. Creating one raises ValueError if its payload breaks the OCPP 1.6 schema."""
+
     action: str
     payload: Payload
 
@@ -31,16 +33,16 @@ def timestamp(time_s: float) -> str:
 
 @dataclass(frozen=True)
 class Dialect:
-    """How one charger wants its charging profiles. Every limit that it is given is already in its `unit`."""
+    """Builds charging profiles in the form that one charger accepts. Limits must already be in its `unit`."""
 
     unit: Literal["A", "W"]
-    relative: bool
+    relative: bool  # whether profiles are of the kind Relative, not Absolute
     stack_level: int
-    two_periods: bool
+    two_periods: bool  # whether a schedule may have a second period
     phases: int
 
     def fallback_profile(self, limit: int) -> OcppRequest:
-        """The limit of any session that has no lease. It never expires."""
+        """Build the TxDefaultProfile, which applies to any session without an expiring limit and never expires."""
         profile = self._profile(_FALLBACK_ID, "TxDefaultProfile", [(0, limit)], _LONG_AGO_S)
         return OcppRequest("SetChargingProfile", {"connectorId": 0, "csChargingProfiles": profile})
 
@@ -53,7 +55,12 @@ class Dialect:
         limit: int,
         then: tuple[float, int] | None,
     ) -> OcppRequest:
-        """A session's limit, and optionally after how many seconds it changes to what, inside the charger."""
+        """Build the TxProfile that limits one transaction.
+
+        `then` gives the limit's validity in seconds and the limit that follows, so that it expires inside the charger.
+        A charger that takes only one period gets a profile that ends instead, and so returns to its fallback limit.
+        Without `then`, the limit lasts for the whole transaction.
+        """
         periods = [(0, limit)]
         # A relative schedule counts from the start of the transaction, however often it is sent.
         elapsed_s = max(0, int(now_s - started_s)) if self.relative else _BACKDATE_S
@@ -85,7 +92,7 @@ class Dialect:
 
 
 def get_configuration() -> OcppRequest:
-    # Asking for every key works where a list may be longer than GetConfigurationMaxKeys.
+    # Ask for all keys, because a list of them could exceed the charger's GetConfigurationMaxKeys.
     return OcppRequest("GetConfiguration", {})
 
 
