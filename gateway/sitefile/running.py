@@ -40,38 +40,11 @@ def obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
     Raises InputError for a device profile that is unknown or invalid.
     """
     site = loaded.site
-    for keys, entry in () if site.advise_only else site.listed():  # another backend reaches the devices
-        if isinstance(entry, ChargerEntry):
-            if not entry.password and not entry.allow_no_password:
-                yield keys, "needs a password, or `allow_no_password: true`"
-            if entry.max_kw < 0.97 * entry.supply.power_kw(LEAST_CURRENT_A):
-                yield ((*keys, "max_kw"), f"is less than {LEAST_CURRENT_A} A on {entry.phases} phases; set `phases`")
-            if entry.phases > site.site.phases:
-                yield ((*keys, "phases"), f"the charger has {entry.phases} phases, and the site {site.site.phases}")
-            elif any(int(phase[1]) > site.site.phases for phase in entry.wiring or ()):
-                yield (*keys, "wiring"), f"the site has only {site.site.phases} phases"
-        elif isinstance(entry, BatteryEntry) and not entry.modbus:
-            yield keys, "needs `modbus` to be reached"
-        elif isinstance(entry, Switched) and not entry.mqtt:
-            yield keys, "needs `mqtt` to be reached"
-        elif isinstance(entry, GeneratorEntry) and entry.curtail_price is not None and not (entry.modbus or entry.mqtt):
-            yield (*keys, "curtail_price"), "curtailing needs `modbus` or `mqtt`"
-    for keys, value in site.walk():
-        if isinstance(value, Secret):
-            try:
-                loaded.reveal(value)
-            except ValueError as error:
-                yield keys, str(error)
-    if site.market and site.grid_meter is None:
-        yield ("market",), "needs a meter with `role: grid`, to hold each quarter's energy by"
-    if site.market and site.planning.step_minutes not in (None, 15):
-        yield ("planning", "step_minutes"), "must be 15 on a site that trades"
-    if site.market and site.advise_only:
-        yield ("market",), "an advise-only gateway runs no battery"
-    if site.mqtt.embedded and not site.mqtt.password and not is_loopback(site.mqtt.host):
-        yield ("mqtt", "host"), "an embedded broker beyond loopback needs a username and password"
-    if site.mqtt.embedded and ":" in site.mqtt.host:
-        yield ("mqtt", "host"), "the embedded broker listens on IPv4 only"
+    if not site.advise_only:  # in that mode, another backend reaches the devices
+        yield from _asset_issues(site)
+    yield from _unreadable_secrets(loaded)
+    yield from _market_issues(site)
+    yield from _embedded_broker_issues(site)
     devices = wired_devices(loaded)
     yield from _shared_addresses(site, devices)
     yield from _conflicting_line_settings(devices)
@@ -81,21 +54,9 @@ def obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
     if site.series is None:
         for keys, _, column in site.series_signals:
             yield keys, f"names the column {column!r}, but `series` is not set"
-    oscp = site.oscp
-    for key, tls in (("ocpp", site.ocpp.tls), ("http", site.http.tls), ("oscp", oscp.tls if oscp else None)):
-        try:
-            server_tls(loaded, tls)
-        except OSError as error:
-            yield (key, "tls"), f"the certificate and key cannot be loaded: {error.strerror}"
-    for key, client_tls in (("mqtt", broker_tls), ("oscp", operator_tls)):
-        try:
-            client_tls(loaded)
-        except OSError as error:
-            yield (key, "ca_file"), f"cannot be loaded: {error.strerror}"
+    yield from _tls_issues(loaded)
     yield from _shared_tokens(loaded)
-    with suppress(ValueError):
-        if (token := loaded.reveal(site.http.token)) and not re.fullmatch(r"[!-~]{16,512}", token):
-            yield ("http", "token"), "needs at least 16 characters of ASCII, and no space"
+    yield from _weak_http_token(loaded)
 
 
 def ledger_obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
@@ -107,6 +68,77 @@ def ledger_obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
             yield ("storage", "path"), f"the folder {loaded.ledger_path.parent} does not exist"
     except OSError as error:
         yield ("storage", "path"), f"cannot be used: {error.strerror}"
+
+
+def _asset_issues(site: SiteFile) -> Iterator[ValidationIssue]:
+    """Yield the issues of each charger, and one for each other asset that must be controlled but has no address."""
+    for keys, entry in site.listed():
+        if isinstance(entry, ChargerEntry):
+            yield from _charger_issues(site, keys, entry)
+        elif isinstance(entry, BatteryEntry) and not entry.modbus:
+            yield keys, "needs `modbus` to be reached"
+        elif isinstance(entry, Switched) and not entry.mqtt:
+            yield keys, "needs `mqtt` to be reached"
+        elif isinstance(entry, GeneratorEntry) and entry.curtail_price is not None and not (entry.modbus or entry.mqtt):
+            yield (*keys, "curtail_price"), "curtailing needs `modbus` or `mqtt`"
+
+
+def _charger_issues(site: SiteFile, keys: KeyPath, charger: ChargerEntry) -> Iterator[ValidationIssue]:
+    """Yield an issue if a charger has no password, is rated below the minimum current, or uses a missing phase."""
+    if not charger.password and not charger.allow_no_password:
+        yield keys, "needs a password, or `allow_no_password: true`"
+    if charger.max_kw < 0.97 * charger.supply.power_kw(LEAST_CURRENT_A):
+        yield (*keys, "max_kw"), f"is less than {LEAST_CURRENT_A} A on {charger.phases} phases; set `phases`"
+    if charger.phases > site.site.phases:
+        yield (*keys, "phases"), f"the charger has {charger.phases} phases, and the site {site.site.phases}"
+    elif any(int(phase[1]) > site.site.phases for phase in charger.wiring or ()):
+        yield (*keys, "wiring"), f"the site has only {site.site.phases} phases"
+
+
+def _unreadable_secrets(loaded: LoadedSite) -> Iterator[ValidationIssue]:
+    for keys, value in loaded.site.walk():
+        if isinstance(value, Secret):
+            try:
+                loaded.reveal(value)
+            except ValueError as error:
+                yield keys, str(error)
+
+
+def _market_issues(site: SiteFile) -> Iterator[ValidationIssue]:
+    if site.market and site.grid_meter is None:
+        yield ("market",), "needs a meter with `role: grid`, to hold each quarter's energy by"
+    if site.market and site.planning.step_minutes not in (None, 15):
+        yield ("planning", "step_minutes"), "must be 15 on a site that trades"
+    if site.market and site.advise_only:
+        yield ("market",), "an advise-only gateway runs no battery"
+
+
+def _embedded_broker_issues(site: SiteFile) -> Iterator[ValidationIssue]:
+    if site.mqtt.embedded and not site.mqtt.password and not is_loopback(site.mqtt.host):
+        yield ("mqtt", "host"), "an embedded broker beyond loopback needs a username and password"
+    if site.mqtt.embedded and ":" in site.mqtt.host:
+        yield ("mqtt", "host"), "the embedded broker listens on IPv4 only"
+
+
+def _tls_issues(loaded: LoadedSite) -> Iterator[ValidationIssue]:
+    """Yield an issue for each certificate, key or CA file that cannot be loaded."""
+    site, oscp = loaded.site, loaded.site.oscp
+    for key, tls in (("ocpp", site.ocpp.tls), ("http", site.http.tls), ("oscp", oscp.tls if oscp else None)):
+        try:
+            server_tls(loaded, tls)
+        except OSError as error:
+            yield (key, "tls"), f"the certificate and key cannot be loaded: {error.strerror}"
+    for key, client_tls in (("mqtt", broker_tls), ("oscp", operator_tls)):
+        try:
+            client_tls(loaded)
+        except OSError as error:
+            yield (key, "ca_file"), f"cannot be loaded: {error.strerror}"
+
+
+def _weak_http_token(loaded: LoadedSite) -> Iterator[ValidationIssue]:
+    with suppress(ValueError):  # an unreadable secret is reported separately
+        if (token := loaded.reveal(loaded.site.http.token)) and not re.fullmatch(r"[!-~]{16,512}", token):
+            yield ("http", "token"), "needs at least 16 characters of ASCII, and no space"
 
 
 def _shared_tokens(loaded: LoadedSite) -> Iterator[ValidationIssue]:
