@@ -1,18 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNTIME := .venv/.runtime
 READY := .venv/.installed
+# Python compiles a module when it is first imported, and most of these are never imported.
+INSTALL := $(BIN)/pip install --disable-pip-version-check --no-compile --constraint deploy/constraints.txt
 
 .PHONY: install demo test soak fuzz limits installs format docs
 
 install: $(READY)
 
-$(READY): pyproject.toml deploy/constraints.txt
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "sitegate needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --constraint deploy/constraints.txt --editable '.[dev]'
+
+$(RUNTIME): pyproject.toml deploy/constraints.txt | $(BIN)/pip
+	@echo "==== Installing sitegate into .venv, without extras or development tools"
+	$(INSTALL) --editable .
 	@touch $@
 
-demo: $(READY)
+$(READY): pyproject.toml deploy/constraints.txt | $(BIN)/pip
+	@echo "==== Installing sitegate into .venv, with every extra and the development tools"
+	$(INSTALL) --editable '.[dev]'
+	@touch $(RUNTIME) $@
+
+demo: $(RUNTIME)
+	@echo "==== Simulating one day; each line that starts like this one is an hour"
 	$(BIN)/sitegate demo --once
 
 test: $(READY)
