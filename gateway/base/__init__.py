@@ -1,1 +1,1 @@
-"""What every other package may use: the clock, the log, alarms, validation and time series."""
+"""Provides what every other gateway package may use: the clock, the log, alarms, validation and time series."""

@@ -1,4 +1,4 @@
-"""The kinds of alarm. Programs act on these words, so none may change."""
+"""Lists the kinds of alarm. They are published, and other programs act on them, so none may change."""
 
 from typing import Literal
 
@@ -37,4 +37,4 @@ AlarmKind = Literal[
     "restart_needed",
     "doubted",
 ]
-Alarm = tuple[str, AlarmKind]  # with its subject: a device, or a part of the gateway
+Alarm = tuple[str, AlarmKind]  # the subject (a device, or a part of the gateway) and the kind

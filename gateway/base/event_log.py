@@ -1,4 +1,4 @@
-"""What goes wrong, told once: the alarms that stand, and faults that repeat. And the frames of a traced device."""
+"""Keeps the active alarms, and logs alarms, faults and events without flooding the log. It also traces devices."""
 
 import logging
 import math
@@ -10,29 +10,36 @@ from gateway.base.clock import Clock
 from gateway.base.logs import log
 from protocols.masking import masked
 
-_FIRST_WINDOW_S = 600
+_FIRST_WINDOW_S = 600  # repeats are first counted for this long; each further window is twice as long
 _LONGEST_WINDOW_S = 86400
-_MAX_KINDS = 20_000
-_FLAPS = 3  # what comes and goes is told this often before it is only counted
-_FRAME_LENGTH = 4000
-_STANDING_S = 120  # an alarm that lasts this long is told, however often it has come and gone
-_REFUSALS_AN_HOUR = 100
-_FORGET_S = 3600
+_MAX_KINDS = 20_000  # bounds the memory for counting repeats
+_FLAPS = 3  # an alarm or event that comes and goes is logged this often before it is only counted
+_FRAME_LENGTH = 4000  # a traced frame is cut off after this many characters
+_STANDING_S = 120  # an alarm that lasts this long is logged, however often it has come and gone
+_REFUSALS_AN_HOUR = 100  # different texts; further ones share one count
+_FORGET_S = 3600  # a message that has not occurred for this long counts as new again
 _Key = tuple[str, str]  # subject and kind
 
 
 @dataclass
 class _Repeats:
+    """How often one kind of message has been logged, and how often it has only been counted in this window."""
+
     since_s: float
     last_s: float = 0.0
     window_s: float = _FIRST_WINDOW_S
-    told: int = 0
-    untold: int = 0
+    logged_count: int = 0
+    unlogged_count: int = 0
     level: int = logging.WARNING
     text: str = ""
 
 
 class EventLog:
+    """Holds the active alarms, and logs the first occurrences of a message and then only how often it repeats.
+
+    An alarm is a condition that lasts until it is cleared. A fault is a single failure, and an event is good news.
+    """
+
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self.alarms: dict[Alarm, str] = {}
@@ -40,7 +47,7 @@ class EventLog:
         self.alarm_changed: Callable[[str, str, str, bool], None] = lambda subject, kind, text, raised: None
         self.fault_count = 0
         self._repeats: dict[_Key, _Repeats] = {}
-        self._told: set[_Key] = set()  # the alarms that stand, as far as the log has said
+        self._logged_alarms: set[_Key] = set()  # the active alarms that have appeared in the log
         self._refusals, self._refusals_hour = set[str](), 0.0
         self._summed_s = -math.inf
         self._traced_until_s: dict[str, float] = {}
@@ -49,27 +56,31 @@ class EventLog:
         """Raise an alarm, or clear it with None. Only the change is logged, unless the caller has `logged` it."""
         key = subject, kind
         if text is None:
-            if (was := self.alarms.pop(key, None)) is not None:
+            if (old_text := self.alarms.pop(key, None)) is not None:
                 del self.raised_s[key]
-                self.alarm_changed(subject, kind, was, False)
-                if key in self._told:
-                    self._told.remove(key)
+                self.alarm_changed(subject, kind, old_text, False)
+                if key in self._logged_alarms:
+                    self._logged_alarms.remove(key)
                     log.info("%s: alarm cleared: %s", subject, kind.replace("_", " "))
             return
         is_new, self.alarms[key] = key not in self.alarms, text
         if is_new:
             self.raised_s[key] = self._clock.now()
             self.alarm_changed(subject, kind, text, True)
-            if logged or self._tell(key, logging.WARNING, text, _FLAPS):
-                self._told.add(key)
+            if logged or self._log_or_count(key, logging.WARNING, text, _FLAPS):
+                self._logged_alarms.add(key)
 
     def fault(self, subject: str, kind: str, text: str) -> None:
-        """Something was skipped. The first of a kind is logged; repeats are counted."""
+        """Report that something was skipped or failed. The first of a kind is logged, and repeats are counted."""
         self.fault_count += 1
-        self._tell((subject, f"fault/{kind}"), logging.WARNING, text, 1)
+        self._log_or_count((subject, f"fault/{kind}"), logging.WARNING, text, 1)
 
     def refusal(self, port: str, text: str) -> None:
-        """Strangers choose these words, so past a number they are counted as one fault: the log must not fill up."""
+        """Report a refused connection or message as a fault.
+
+        Strangers can choose the text, so beyond a number of different texts they share one count. Otherwise they could
+        fill the log.
+        """
         if (hour := self._clock.now() // 3600) != self._refusals_hour:
             self._refusals, self._refusals_hour = set(), hour
         if len(self._refusals) < _REFUSALS_AN_HOUR:
@@ -77,50 +88,76 @@ class EventLog:
         self.fault(port, text if text in self._refusals else "refusals", text)
 
     def event(self, subject: str, kind: str, text: str) -> None:
-        """Good news, which a device that comes and goes would repeat without end."""
-        self._tell((subject, f"event/{kind}"), logging.INFO, text, _FLAPS)
+        """Log good news, such as a connection.
 
-    def _tell(self, key: _Key, level: int, text: str, at_most: int) -> bool:
+        Repeats are counted, since a flapping device would cause them without end.
+        """
+        self._log_or_count((subject, f"event/{kind}"), logging.INFO, text, _FLAPS)
+
+    def _log_or_count(self, key: _Key, level: int, text: str, at_most: int) -> bool:
+        """Log a message if its kind has been logged fewer than `at_most` times, or else count it.
+
+        Return whether it was logged.
+        """
         if (repeats := self._repeats.get(key)) is None:
             if len(self._repeats) >= _MAX_KINDS:
                 return False
             repeats = self._repeats[key] = _Repeats(self._clock.now())
         repeats.last_s = self._clock.now()
-        if repeats.told >= at_most:
-            repeats.untold, repeats.level, repeats.text = repeats.untold + 1, level, text
+        if repeats.logged_count >= at_most:
+            repeats.unlogged_count, repeats.level, repeats.text = repeats.unlogged_count + 1, level, text
             return False
-        repeats.told += 1
-        log.log(level, "%s: %s%s", key[0], text, " (further repeats are counted)" * (repeats.told == at_most > 1))
+        repeats.logged_count += 1
+        log.log(
+            level, "%s: %s%s", key[0], text, " (further repeats are counted)" * (repeats.logged_count == at_most > 1)
+        )
         return True
 
     def sum_up(self) -> None:
-        """Log the counts that are due: ever more rarely while a thing goes on. Called after each control step."""
+        """Log the repeat counts that are due and the alarms that have lasted, and end expired traces.
+
+        It is called after each control step. Counts are logged ever more rarely while a message keeps repeating.
+        """
         if abs((now_s := self._clock.now()) - self._summed_s) < 10:
             return
         self._summed_s = now_s
         for name in [name for name, until_s in self._traced_until_s.items() if now_s >= until_s]:
             self.trace(name, 0)
         for alarm, text in self.alarms.items():
-            if alarm not in self._told and now_s - self.raised_s[alarm] >= _STANDING_S:
+            if alarm not in self._logged_alarms and now_s - self.raised_s[alarm] >= _STANDING_S:
                 log.warning("%s: %s", alarm[0], text)
-                self._told.add(alarm)
+                self._logged_alarms.add(alarm)
         for key, repeats in list(self._repeats.items()):
-            if repeats.untold and abs(now_s - repeats.since_s) >= repeats.window_s:
-                self._tell_count(key, repeats, now_s)
+            if repeats.unlogged_count and abs(now_s - repeats.since_s) >= repeats.window_s:
+                self._log_count(key, repeats, now_s)
             elif abs(now_s - repeats.last_s) >= _FORGET_S:
-                if repeats.untold:
-                    self._tell_count(key, repeats, now_s)
+                if repeats.unlogged_count:
+                    self._log_count(key, repeats, now_s)
                 del self._repeats[key]
 
-    def _tell_count(self, key: _Key, repeats: _Repeats, now_s: float) -> None:
-        count = f"{repeats.untold} more times in {abs(now_s - repeats.since_s) / 60:.0f} minutes"
-        count += "; not now" * (repeats.told > 1 and repeats.level == logging.WARNING and key not in self.alarms)
-        log.log(repeats.level, "%s: %s (%s)", key[0], repeats.text, count, extra={"fields": {"count": repeats.untold}})
-        repeats.since_s, repeats.window_s, repeats.untold = now_s, min(_LONGEST_WINDOW_S, 2 * repeats.window_s), 0
+    def _log_count(self, key: _Key, repeats: _Repeats, now_s: float) -> None:
+        count = f"{repeats.unlogged_count} more times in {abs(now_s - repeats.since_s) / 60:.0f} minutes"
+        count += "; not now" * (
+            repeats.logged_count > 1 and repeats.level == logging.WARNING and key not in self.alarms
+        )
+        log.log(
+            repeats.level,
+            "%s: %s (%s)",
+            key[0],
+            repeats.text,
+            count,
+            extra={"fields": {"count": repeats.unlogged_count}},
+        )
+        repeats.since_s, repeats.window_s, repeats.unlogged_count = (
+            now_s,
+            min(_LONGEST_WINDOW_S, 2 * repeats.window_s),
+            0,
+        )
         if key in self.alarms:
-            self._told.add(key)
+            self._logged_alarms.add(key)
 
     def trace(self, device: str, seconds: float) -> None:
+        """Log a device's frames for so many seconds from now. Zero ends the trace."""
         if seconds:
             self._traced_until_s[device] = self._clock.now() + seconds
             log.info("%s: tracing its frames for %g minutes", device, seconds / 60)
@@ -132,7 +169,10 @@ class EventLog:
             self.trace(device, 0)
 
     def frame(self, device: str, direction: str, frame: object) -> None:
-        """`direction` is "in" or "out". A trace shows at any log level, since someone has asked for it."""
+        """Log a frame with its secrets masked, if its device is being traced.
+
+        `direction` is "in" or "out". A trace shows at any log level, since a user has asked for it.
+        """
         if device in self._traced_until_s and self._clock.now() < self._traced_until_s[device]:
             text = masked(str(frame)[:_FRAME_LENGTH])
             arguments = device, "<-" if direction == "in" else "->", text

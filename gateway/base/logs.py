@@ -1,4 +1,4 @@
-"""The log's lines: text for people, or JSON for programs, with levels that journald understands."""
+"""Sets up the log, as text for people or as JSON for programs, with priorities that journald understands."""
 
 import json
 import logging
@@ -19,11 +19,14 @@ log = logging.getLogger("sitegate")
 
 
 def log_decision(subject: str, old: str | None, new: str, reason: str) -> None:
+    """Log that the gateway has changed a limit or a command, and why. In JSON, the parts are separate fields."""
     change = new if old is None else f"{old} -> {new}"
     log.info("%s: %s: %s", subject, change, reason, extra={"fields": {"old": old, "new": new, "reason": reason}})
 
 
-class _Lines(logging.Formatter):
+class _LineFormatter(logging.Formatter):
+    """Formats a record with the gateway's time. For journald, each line starts with its syslog priority."""
+
     def __init__(self, clock: Clock, zone: ZoneInfo, form: Form, journald: bool) -> None:
         super().__init__()
         self._clock, self._zone, self._form, self._journald = clock, zone, form, journald
@@ -44,7 +47,7 @@ class _Lines(logging.Formatter):
 
 
 def _subject(record: logging.LogRecord) -> str:
-    """Each of our lines starts with what it is about."""
+    """Return what a record is about: the text before the colon in the gateway's lines, or else the logger's name."""
     head, colon, _ = str(record.msg).partition(": ")
     if head == "%s" and isinstance(record.args, tuple):
         return str(record.args[0])
@@ -52,6 +55,7 @@ def _subject(record: logging.LogRecord) -> str:
 
 
 def _goes_to_journald() -> bool:
+    """Return whether standard error is the stream that systemd has connected to its journal."""
     try:
         stream = os.fstat(sys.stderr.fileno())
     except (OSError, ValueError):
@@ -60,13 +64,18 @@ def _goes_to_journald() -> bool:
 
 
 def set_up_log(clock: Clock, zone: ZoneInfo, form: Form = "text", level: Level = "info") -> None:
+    """Send the log to standard error.
+
+    `level` applies to the gateway's own lines; libraries log only from warnings up.
+    """
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Lines(clock, zone, form, _goes_to_journald()))
+    handler.setFormatter(_LineFormatter(clock, zone, form, _goes_to_journald()))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     log.setLevel(level.upper())
     silence_libraries()
 
 
 def silence_libraries() -> None:
-    for name in _LIBRARIES:  # what matters of theirs reaches the log in our own words
+    """Turn off the protocol libraries' own logs. The gateway reports their failures in its own words."""
+    for name in _LIBRARIES:
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)

@@ -1,4 +1,4 @@
-"""Prices, limits and forecasts over time."""
+"""Holds prices, limits and forecasts as time series, and resamples them to a plan's periods."""
 
 import math
 from collections.abc import Iterable
@@ -15,21 +15,26 @@ from protocols.errors import InputError
 
 @dataclass(frozen=True)
 class Series:
+    """A table of named columns with evenly spaced rows, which supplies the values of the site file's signals.
+
+    Prices and learned forecasts come from other sources with other times, so each is a nested series of its own.
+    """
+
     zone: ZoneInfo
     start_s: float = 0.0
     step_s: float = 900.0
     rows: int = 0
     columns: dict[str, list[float]] = field(default_factory=dict)
-    limits: frozenset[str] = frozenset()
-    prices: "Series | None" = None  # one more column, with times of its own
-    forecasts: "Series | None" = None  # likewise, for what is learned
+    limits: frozenset[str] = frozenset()  # the columns that are limits, and so are never averaged
+    prices: "Series | None" = None  # the price column from a feed or a price file
+    forecasts: "Series | None" = None  # the columns that are learned
 
     @property
     def end_s(self) -> float:
         return self.start_s + self.rows * self.step_s
 
     def row_at(self, time_s: float) -> int:
-        """Outside the table, the same time on its nearest day stands in."""
+        """Return the index of the row for a moment. Outside the table, the same time on the nearest day is used."""
         if not self.rows:
             return 0
         if time_s >= self.end_s:
@@ -40,53 +45,61 @@ class Series:
         return int((time_s - self.start_s) // self.step_s) if time_s < self.end_s else 0
 
     def value(self, signal: Signal, time_s: float) -> float:
+        """Return a signal's value at a moment."""
         local = datetime.fromtimestamp(time_s, self.zone)
-        return signal.at(local, lambda name: (holder := self._holding(name)).columns[name][holder.row_at(time_s)])
+        return signal.at(local, lambda name: (layer := self._layer_with(name)).columns[name][layer.row_at(time_s)])
 
     def covers(self, signal: Signal, time_s: float) -> bool:
-        """Whether its value at a moment is known, rather than taken from another day."""
-        return all(layer.start_s <= time_s < layer.end_s for layer in map(self._holding, signal.columns))
+        """Return whether a signal's value at a moment is known, rather than taken from another day."""
+        return all(layer.start_s <= time_s < layer.end_s for layer in map(self._layer_with, signal.columns))
 
-    def _holding(self, column: str) -> "Series":
+    def _layer_with(self, column: str) -> "Series":
+        """Return the series that has a column: the prices, the forecasts, or this one."""
         return next((layer for layer in (self.prices, self.forecasts) if layer and column in layer.columns), self)
 
     def to_come(self, signal: Signal, time_s: float) -> list[float]:
-        """Every value that a signal may take from a moment on."""
+        """Return every value that a signal may take from a moment on.
+
+        The table's last day always counts, because it is repeated beyond the table's end.
+        """
         first = (
             self.row_at(min(time_s, self.end_s - DAY_S))
             if time_s > self.start_s and self.rows * self.step_s > DAY_S
             else 0
         )
         return signal.possible(
-            lambda name: self.columns[name][first:] if name in self.columns else self._holding(name).columns[name]
+            lambda name: self.columns[name][first:] if name in self.columns else self._layer_with(name).columns[name]
         )
 
     def on(self, grid: TimeGrid) -> dict[str, list[float]]:
-        parts = [list(self._pieces(*edges)) for edges in pairwise(grid.edges_s)] if self.columns else []
-        columns = {name: [self._over(name, part) for part in parts] for name in self.columns}
+        """Resample every column, with those of the prices and the forecasts, to the periods of a grid."""
+        parts = [list(self._row_shares(*edges)) for edges in pairwise(grid.edges_s)] if self.columns else []
+        columns = {name: [self._combine(name, part) for part in parts] for name in self.columns}
         for layer in (self.prices, self.forecasts):
             columns |= layer.on(grid) if layer else {}
         return columns
 
     def mean(self, column: str, start_s: float, end_s: float) -> float:
-        return self._over(column, self._pieces(start_s, end_s))
+        """Return a column's mean over a span of time, or its lowest value if it is a limit."""
+        return self._combine(column, self._row_shares(start_s, end_s))
 
-    def _over(self, column: str, pieces: Iterable[tuple[int, float]]) -> float:
-        """A period that spans several rows takes their mean, or their lowest if they are a limit."""
+    def _combine(self, column: str, pieces: Iterable[tuple[int, float]]) -> float:
+        """Combine the rows that a period spans into their weighted mean, or their lowest value if they are a limit."""
         values = self.columns[column]
         if column in self.limits:
             return min(values[row] for row, _ in pieces)
         return sum(values[row] * share for row, share in pieces)
 
-    def _pieces(self, start_s: float, end_s: float) -> Iterable[tuple[int, float]]:
-        at_s = start_s
-        while at_s < end_s:
-            until_s = min(end_s, at_s + self.step_s - (at_s - self.start_s) % self.step_s)
-            yield self.row_at(at_s), (until_s - at_s) / (end_s - start_s)
-            at_s = until_s
+    def _row_shares(self, start_s: float, end_s: float) -> Iterable[tuple[int, float]]:
+        """Yield each row that a span of time touches, with its share of that span."""
+        from_s = start_s
+        while from_s < end_s:
+            until_s = min(end_s, from_s + self.step_s - (from_s - self.start_s) % self.step_s)
+            yield self.row_at(from_s), (until_s - from_s) / (end_s - start_s)
+            from_s = until_s
 
     def whole_grid(self, path: Path, step_minutes: int | None, remedy: str = "set planning.step_minutes") -> TimeGrid:
-        """The periods of a plan over all rows."""
+        """Return the time grid of a plan over all rows. Raise InputError, naming `path`, if the rows do not fit one."""
         minutes = step_minutes or self.step_s / 60
         if minutes != int(minutes) or 60 % minutes:
             raise InputError.at(path, None, f"its rows are {minutes:g} minutes apart; {remedy}")

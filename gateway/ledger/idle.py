@@ -1,6 +1,6 @@
-"""Energy that a connector's lifetime register counts outside sessions.
+"""Books idle energy, which a connector's lifetime register counts outside sessions.
 
-It is derived: between two register readings, the rise less the sessions in between. So a session that is
+Idle energy is derived: it is the rise between two register readings, less the sessions in between. So a session that is
 reported late takes its energy back from idle, and nothing is booked twice.
 """
 
@@ -8,9 +8,9 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
+from gateway.ledger.counter_history import CounterHistory
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book
-from gateway.ledger.trail import Trail
 from protocols.ocpp.messages import Stamp
 
 _FOREVER_S = 1e18
@@ -18,6 +18,8 @@ _FOREVER_S = 1e18
 
 @dataclass
 class IdleRegister:
+    """A connector's lifetime energy register, from which its idle energy is derived."""
+
     db: LedgerConnection
     charger: str
     connector: int
@@ -27,11 +29,12 @@ class IdleRegister:
     def _name(self) -> str:
         return f"connector {self.connector}"
 
-    def trail(self) -> Trail:
-        return Trail(self.db, self.charger, self._name, self.rated_kw)
+    def history(self) -> CounterHistory:
+        return CounterHistory(self.db, self.charger, self._name, self.rated_kw)
 
     def take(self, stamp: Stamp, value_kwh: float) -> None:
-        change = self.trail().take(stamp, value_kwh)
+        """Store a reading of the register, and book the idle energy that follows from it."""
+        change = self.history().take(stamp, value_kwh)
         if change.revises:
             (from_s, _), _, (to_s, to_kwh) = change.points
             self._rebook(from_s, to_s, to_kwh, 0.0)
@@ -44,7 +47,7 @@ class IdleRegister:
         self.db.execute(query, (self.charger, self._name, from_s, to_s))
 
     def settle(self, from_s: float, to_s: float = _FOREVER_S) -> None:
-        """Work out again what is idle around a span of time in which something changed."""
+        """Recompute and rebook the idle energy around a span of time in which readings or sessions have changed."""
         rows = self.db.execute(
             """WITH own AS NOT MATERIALIZED (SELECT * FROM readings WHERE device = ?1 AND name = ?2)
             SELECT time_s, total_kwh, idle_kwh FROM own
@@ -59,7 +62,7 @@ class IdleRegister:
                 self._rebook(start_s, end_s, end_kwh, due_kwh)
 
     def _in_sessions_kwh(self, start_s: float, end_s: float) -> float:
-        """The most that sessions can account for. One that still runs may account for anything."""
+        """Return the most energy that sessions can account for in a span. It is infinite if one of them still runs."""
         sessions = self.db.execute(
             """WITH own AS NOT MATERIALIZED (SELECT * FROM sessions WHERE charger = ?1 AND connector = ?2)
             SELECT start_s, stop_s, coalesce(total_kwh, 0) FROM own
@@ -77,6 +80,7 @@ class IdleRegister:
         return total_kwh
 
     def _rebook(self, start_s: float, end_s: float, end_kwh: float, due_kwh: float) -> None:
+        """Set the idle energy between two readings to `due_kwh`, by booking the difference from what it was."""
         key = self.charger, self._name, end_s, end_kwh
         where = "WHERE device = ? AND name = ? AND time_s = ? AND total_kwh = ?"
         (booked_kwh,) = self.db.execute(f"SELECT idle_kwh FROM readings {where}", key).fetchone()

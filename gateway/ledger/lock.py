@@ -1,4 +1,7 @@
-"""Two empty files beside a ledger: its one writer holds the first, and a reader asks with the second for a flush."""
+"""Coordinates the processes that use a ledger, through two empty files beside it.
+
+The only writer holds a lock on `<ledger>.lock`. A reader creates `<ledger>.flush` to have the writer commit.
+"""
 
 import fcntl
 import os
@@ -7,23 +10,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_ANSWER_S = 1.5
+_FLUSH_WAIT_S = 1.5  # how long a reader waits for the writer to flush
 
 
 @contextmanager
 def held(ledger: Path) -> Iterator[None]:
-    lock = os.open(f"{ledger}.lock", os.O_RDONLY | os.O_CREAT, 0o644)  # reading will do, also where root has made it
+    """Hold the writer's lock for the length of the block. Raise OSError if another process has it."""
+    lock = os.open(f"{ledger}.lock", os.O_RDONLY | os.O_CREAT, 0o644)  # read-only, since root may own the file
     try:
-        if not _take(lock, fcntl.LOCK_EX):
-            time.sleep(0.2)  # it may be a reader, looking whether anyone writes
-            if not _take(lock, fcntl.LOCK_EX):
+        if not _try_lock(lock, fcntl.LOCK_EX):
+            time.sleep(0.2)  # a reader holds the lock briefly, to see whether there is a writer
+            if not _try_lock(lock, fcntl.LOCK_EX):
                 raise OSError(f"{ledger} is in use by another sitegate; stop the gateway first")
         yield
     finally:
         os.close(lock)
 
 
-def _take(lock: int, mode: int) -> bool:
+def _try_lock(lock: int, mode: int) -> bool:
     try:
         fcntl.flock(lock, mode | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -32,17 +36,21 @@ def _take(lock: int, mode: int) -> bool:
 
 
 def flush_request(ledger: Path) -> Path:
-    """The writer removes it once all that waited is on disk."""
+    """Return the path of the file that asks for a flush. The writer removes it once all waiting changes are on disk."""
     return Path(f"{ledger}.flush")
 
 
 def ask_to_flush(ledger: Path) -> None:
-    """A reader that may not write there goes without the last minute of the meters' counters."""
+    """Ask a running gateway to write the meters' counters now, which it otherwise does once a minute, and wait for it.
+
+    `export` and `backup` call this first. A reader that may not write to the ledger's folder goes without that last
+    minute.
+    """
     with suppress(OSError):
         with Path(f"{ledger}.lock").open() as lock:
-            if _take(lock.fileno(), fcntl.LOCK_SH):
+            if _try_lock(lock.fileno(), fcntl.LOCK_SH):
                 return
-        request, until_s = flush_request(ledger), time.monotonic() + _ANSWER_S
+        request, until_s = flush_request(ledger), time.monotonic() + _FLUSH_WAIT_S
         request.touch()
         while request.exists() and time.monotonic() < until_s:
             time.sleep(0.02)

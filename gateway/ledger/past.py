@@ -1,4 +1,7 @@
-"""The past as forecasts and replays see it: what was booked and, where nothing was, what was imported."""
+"""Reads and writes the history that forecasts and backtests learn from.
+
+It consists of what the gateway has booked and, where it has booked nothing, of what the user has imported.
+"""
 
 import json
 from collections import defaultdict
@@ -13,7 +16,7 @@ from optimizer.timegrid import QUARTER_S
 
 
 class PastSession(NamedTuple):
-    """A session that has ended."""
+    """A charging session that has ended, whether it was booked or imported."""
 
     charger: str
     connector: int
@@ -27,7 +30,10 @@ class PastSession(NamedTuple):
 
 
 def visits(db: LedgerConnection, from_s: float, to_s: float, most: int = -1) -> list[PastSession]:
-    """Those that began and ended between two moments, latest first."""
+    """Return the booked and imported sessions that began and ended between two moments, latest first.
+
+    `most` limits their number, unless it is negative.
+    """
     query = """SELECT charger, connector, tag, start_s, stop_s, energy_kwh, missing_kwh FROM (
             SELECT charger, connector, tag, start_s, stop_s, coalesce(total_kwh, 0) AS energy_kwh
             FROM sessions LEFT JOIN counters ON device = charger AND name = 'session ' || id
@@ -39,13 +45,14 @@ def visits(db: LedgerConnection, from_s: float, to_s: float, most: int = -1) -> 
 
 
 def imported_stays(db: LedgerConnection, from_s: float, to_s: float) -> list[tuple[float, float, float]]:
-    """Arrival, departure and energy."""
+    """Return the arrival, departure and energy of each imported session that began between two moments."""
     query = "SELECT start_s, stop_s, energy_kwh FROM past_sessions WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
     return db.execute(query, (from_s, to_s)).fetchall()
 
 
 def add_visits(db: LedgerConnection, added: Iterable[PastSession]) -> None:
-    db.executemany("REPLACE INTO past_sessions VALUES (?, ?, ?, ?, ?, ?)", (visit[:6] for visit in added))
+    """Store sessions as imported ones, which are learned from but never exported."""
+    db.executemany("REPLACE INTO past_sessions VALUES (?, ?, ?, ?, ?, ?)", (session[:6] for session in added))
 
 
 def delete_superseded_sessions(db: LedgerConnection, imported: Iterable[PastSession]) -> int:
@@ -88,38 +95,38 @@ def record_held_off(db: LedgerConnection, device: str, start_s: int) -> None:
 
 
 def power_kw(db: LedgerConnection, devices: Sequence[str], from_s: int, quarters: int) -> Array:
-    """The net power of some devices together in each quarter; NaN where nothing is known of any."""
-    found = np.full(quarters, np.nan)
+    """Return the summed net power of some devices in each quarter-hour, or NaN where nothing is known of any."""
+    values = np.full(quarters, np.nan)
     for table in ("past_energy", "energy"):
         query = f"""SELECT start_s, total(import_kwh - export_kwh) * 3600 / {QUARTER_S} FROM {table}
             WHERE device IN (SELECT value FROM json_each(?)) AND start_s >= ? AND start_s < ? GROUP BY start_s"""
-        _enter(found, from_s, db.execute(query, (json.dumps(devices), from_s, from_s + QUARTER_S * quarters)))
-    return found
+        _fill_quarters(values, from_s, db.execute(query, (json.dumps(devices), from_s, from_s + QUARTER_S * quarters)))
+    return values
 
 
 def column(db: LedgerConnection, name: str, from_s: int, quarters: int) -> Array:
-    """The value that a series column had in each quarter; NaN where the gateway did not run."""
-    found = np.full(quarters, np.nan)
+    """Return the value that a series column had in each quarter-hour, or NaN where the gateway did not run."""
+    values = np.full(quarters, np.nan)
     query = "SELECT start_s, value FROM series WHERE name = ? AND start_s >= ? AND start_s < ?"
-    _enter(found, from_s, db.execute(query, (name, from_s, from_s + QUARTER_S * quarters)))
-    return found
+    _fill_quarters(values, from_s, db.execute(query, (name, from_s, from_s + QUARTER_S * quarters)))
+    return values
 
 
 def held_off(db: LedgerConnection, device: str, from_s: int, quarters: int) -> list[int]:
-    """The quarters in which we had a heater switched off, or a generator curtailed."""
+    """Return the indices of the quarter-hours in which the gateway had a heater off, or a generator curtailed."""
     query = "SELECT start_s FROM holds WHERE device = ? AND start_s >= ? AND start_s < ? ORDER BY start_s"
     rows = db.execute(query, (device, from_s, from_s + QUARTER_S * quarters))
     return [(start_s - from_s) // QUARTER_S for (start_s,) in rows]
 
 
 def span_s(db: LedgerConnection) -> tuple[float, float] | None:
-    """From the first to the last quarter of which anything is known."""
+    """Return the start of the first and the end of the last quarter-hour with any energy, or None if there is none."""
     parts = (f"SELECT min(start_s) AS a, max(start_s) AS b FROM {table}" for table in ("energy", "past_energy"))
     query = f"""SELECT min(a), max(b) FROM ({" UNION ALL ".join(parts)})"""
     first_s, last_s = db.execute(query).fetchone()
     return None if first_s is None else (first_s, last_s + QUARTER_S)
 
 
-def _enter(found: Array, from_s: int, rows: Iterable[tuple[int, float]]) -> None:
+def _fill_quarters(values: Array, from_s: int, rows: Iterable[tuple[int, float]]) -> None:
     for start_s, value in rows:
-        found[(start_s - from_s) // QUARTER_S] = value
+        values[(start_s - from_s) // QUARTER_S] = value

@@ -1,4 +1,4 @@
-"""What planning needs of a ledger. The daemon's is on disk; a replay's is in memory."""
+"""Defines the part of a ledger that planning needs, so that the daemon can keep it on disk and a backtest in memory."""
 
 import json
 import sqlite3
@@ -11,26 +11,31 @@ from gateway.ledger.database import LedgerConnection
 from gateway.ledger.schema import MIGRATIONS
 from gateway.ledger.state import delete_state, get_state, put_state_json
 
-Change = Callable[[LedgerConnection], object]
+Change = Callable[[LedgerConnection], object]  # writes to the ledger, within a transaction that its caller opens
 
 
 class Records(ABC):
+    """A ledger that can be read at once, and written without waiting for the commit."""
+
     reader: LedgerConnection
 
     @abstractmethod
     def commit_later(self, change: Change) -> None:
-        """For what nobody acknowledges."""
+        """Queue a change without waiting for it. Use this where no sender is waiting for an acknowledgement."""
 
     def commit_lazily(self, change: Change) -> None:
-        """For what a later change makes good, such as a cumulative counter. It may wait a minute, to spare the disk."""
+        """Queue a change that may wait a minute, to spare the disk.
+
+        Use this where a later change makes up for a lost one, as with a cumulative counter.
+        """
         self.commit_later(change)
 
     @abstractmethod
     def reading(self) -> AbstractContextManager[LedgerConnection]:
-        """A connection for long queries in another thread."""
+        """Provide a connection for long queries in another thread."""
 
     def remember(self, key: str, value: object, *, lazily: bool = False) -> None:
-        """Keep JSON across restarts. None forgets it."""
+        """Store a value as JSON under a key, so that it outlives a restart. None deletes the key."""
         if value is None:
             self.commit_later(lambda db: delete_state(db, key))
         else:
@@ -41,10 +46,13 @@ class Records(ABC):
         commit(lambda db: put_state_json(db, key, text))
 
     def recall(self, key: str) -> Any:
+        """Return the committed value of a key, or None if there is none."""
         return get_state(self.reader, key)
 
 
 class MemoryRecords(Records):
+    """A ledger in memory, for backtests. It applies every change at once."""
+
     def __init__(self) -> None:
         self.reader = sqlite3.connect(":memory:", isolation_level=None)
         self.reader.executescript("".join(MIGRATIONS))

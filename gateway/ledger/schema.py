@@ -1,4 +1,7 @@
-"""The file's tables, and opening it. A later format appends a step to MIGRATIONS; it never edits one."""
+"""Defines the ledger's tables, and opens and migrates the file.
+
+A new format appends a step to MIGRATIONS. A released step is never edited.
+"""
 
 import os
 import sqlite3
@@ -88,9 +91,12 @@ MIGRATIONS = (
 
 
 def connect(path: Path, *, write: bool) -> LedgerConnection:
-    """Raises InputError for a file that is not ours, or is from a later version, and leaves it untouched."""
+    """Open a ledger. A writer creates or migrates the file as needed.
+
+    Raise InputError for a file of another program or from a later version, and leave that file untouched.
+    """
     if write:
-        with suppress(OSError):  # SQLite will say why. It gives its journals the same mode.
+        with suppress(OSError):  # SQLite reports any real problem below, and gives its journals the same mode
             os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o640))  # it holds tags and tokens
     try:
         address = f"{path.resolve().as_uri()}?mode={'rwc' if write else 'ro'}"
@@ -107,7 +113,10 @@ def connect(path: Path, *, write: bool) -> LedgerConnection:
 
 @contextmanager
 def opened(path: Path, *, write: bool) -> Iterator[LedgerConnection]:
-    """For commands. Damage may show only when its page is read."""
+    """Open a ledger for a command, and turn SQLite's errors within the block into OSError or InputError.
+
+    The whole block is covered because damage may show only when the damaged page is read.
+    """
     with closing(connect(path, write=write)) as db:
         try:
             yield db
@@ -118,10 +127,12 @@ def opened(path: Path, *, write: bool) -> Iterator[LedgerConnection]:
 
 
 def version(db: LedgerConnection) -> int:
+    """Return the file's format, which is the number of migrations that it has had."""
     return int(db.execute("PRAGMA user_version").fetchone()[0])
 
 
 def _prepare(db: LedgerConnection, path: Path, write: bool) -> None:
+    """Check that the file is a ledger that this version can use, and bring it to the present format."""
     ours = db.execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID
     if not ours and db.execute("SELECT 1 FROM sqlite_master").fetchone():
         raise InputError.at(path, None, "is a database of some other program")

@@ -1,13 +1,13 @@
-"""Books a charger's transactions, however late, repeated or mislabelled their messages are."""
+"""Books a charger's OCPP transactions as sessions, however late, repeated or mislabelled their messages are."""
 
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
+from gateway.ledger.counter_history import CounterHistory
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book, load_counter
 from gateway.ledger.idle import IdleRegister
-from gateway.ledger.trail import Trail
 from protocols.ocpp.messages import Sample, Stamp, Start, Stop
 
 _CLOSING_S = 120  # a last sample may follow the stop by this much
@@ -15,6 +15,8 @@ _COLUMNS = "id, connector, tag, transaction_id, start_s, stop_s, meter_start_kwh
 
 
 class SessionRow(NamedTuple):
+    """The columns of a session that are needed to match messages to it."""
+
     id: int
     connector: int
     tag: str
@@ -22,17 +24,19 @@ class SessionRow(NamedTuple):
     start_s: float
     stop_s: float | None
     meter_start_kwh: float | None
-    sampled: int
+    sampled: int  # 1 once it has had a reading with a transaction id
 
 
 class Booked(NamedTuple):
+    """The session that a message was booked to, if any, and that session's energy so far."""
+
     session: SessionRow | None
     energy_kwh: float = 0.0
 
 
 @dataclass
 class ChargerBook:
-    """One charger's part of the ledger. Each public method is one change for the store."""
+    """Books one charger's sessions and idle energy. Each public method is meant to run as one change of the store."""
 
     charger: str
     connectors: int
@@ -40,9 +44,11 @@ class ChargerBook:
     remarks: list[str] = field(default_factory=list)  # for the log
 
     def running(self, db: LedgerConnection) -> list[Booked]:
+        """Return the charger's sessions that have not stopped, oldest first."""
         return [self._booked(db, row) for row in self._find(db, "stop_s IS NULL ORDER BY start_s")]
 
     def start(self, db: LedgerConnection, start: Start) -> Booked:
+        """Book a StartTransaction. A repeated one returns the session that it opened the first time."""
         stamp, connector = start.stamp, start.connector
         # With a wrong clock, two sessions can claim the same start. Only a running one can then be the same.
         same = "connector = ? AND tag = ? AND meter_start_kwh IS ? AND claimed_start_s IS ? AND "
@@ -53,7 +59,7 @@ class ChargerBook:
             session = self._open(db, connector, start.tag, stamp, start.meter_kwh, None)
             if start.meter_kwh is not None:
                 # Samples may count from the register at the start, or from zero.
-                self._trail(db, session).begin(stamp.time_s, start.meter_kwh, former_offset_kwh=0.0)
+                self._history(db, session).begin(stamp.time_s, start.meter_kwh, former_offset_kwh=0.0)
         idle = self._idle(db, connector)
         if start.meter_kwh:
             idle.take(stamp, start.meter_kwh)
@@ -61,6 +67,7 @@ class ChargerBook:
         return self._booked(db, session)
 
     def sample(self, db: LedgerConnection, connector: int, transaction_id: int | None, sample: Sample) -> Booked:
+        """Book one sample of a MeterValues message, to its session or else to the connector's idle register."""
         stamp, value_kwh = sample.stamp, sample.reading.import_kwh
         if transaction_id is not None:
             session = self._session_of(db, connector, transaction_id, stamp) or self._adopt(
@@ -70,24 +77,24 @@ class ChargerBook:
                 return self._booked(db, session)
             if not session.sampled:
                 db.execute("UPDATE sessions SET sampled = 1 WHERE id = ?", (session.id,))
-            return self._take(db, session, stamp, value_kwh, tagged=True)
-        around = self._around(db, connector, stamp.time_s)
-        if value_kwh is not None and around is None:
+            return self._book_value(db, session, stamp, value_kwh, tagged=True)
+        current = self._session_at(db, connector, stamp.time_s)
+        if value_kwh is not None and current is None:
             self._idle(db, connector).take(stamp, value_kwh)
         elif (
             value_kwh is not None
-            and around
-            and not around.sampled
-            and self._is_session_register(db, around, stamp, value_kwh)
+            and current
+            and not current.sampled
+            and self._is_session_register(db, current, stamp, value_kwh)
         ):
-            return self._take(db, around, stamp, value_kwh)
-        return self._booked(db, around)
+            return self._book_value(db, current, stamp, value_kwh)
+        return self._booked(db, current)
 
     def stopping(self, db: LedgerConnection, stop: Stop) -> SessionRow | None:
-        """The session that a stop means, if that is unambiguous."""
+        """Return the session that a StopTransaction refers to, if that is unambiguous."""
         named = self._find(db, "transaction_id = ? ORDER BY id DESC LIMIT 20", stop.transaction_id)
-        if own := [session for session in named if session.id == stop.transaction_id]:
-            return own[0]
+        if issued_here := [session for session in named if session.id == stop.transaction_id]:
+            return issued_here[0]
         if repeated := self._find(
             db,
             "claimed_stop_s IS ? AND meter_stop_kwh IS ? AND stop_s IS NOT NULL",
@@ -97,28 +104,35 @@ class ChargerBook:
             return repeated[-1]
         running = self._find(db, "stop_s IS NULL AND start_s <= ?", stop.stamp.time_s)
         running = [session for session in running if session in named] or running
-        # A guess needs the register's support. It may belong to a session that we never heard of.
+        # A guess must be backed by the meter value, since the stop may belong to a session that was never reported.
         if stop.meter_kwh is not None and (len(running) > 1 or running[:1] != named[:1]):
-            fitting = [s for s in running if self._trail(db, s).fits(stop.stamp, stop.meter_kwh)]
-            running = fitting or [s for s in running if self._trail(db, s).could_end_at(stop.stamp, stop.meter_kwh)]
+            fitting = [
+                candidate for candidate in running if self._history(db, candidate).fits(stop.stamp, stop.meter_kwh)
+            ]
+            running = fitting or [
+                candidate
+                for candidate in running
+                if self._history(db, candidate).could_end_at(stop.stamp, stop.meter_kwh)
+            ]
         return running[0] if len(running) == 1 else None
 
     def stop_sample(self, db: LedgerConnection, stop: Stop, sample: Sample) -> None:
-        """One of the readings that a stop carries."""
+        """Book one of the samples in a StopTransaction's `transactionData`."""
         if sample.reading.import_kwh is not None and (session := self.stopping(db, stop)):
-            self._take(db, session, sample.stamp, sample.reading.import_kwh)
+            self._book_value(db, session, sample.stamp, sample.reading.import_kwh)
 
     def stop(self, db: LedgerConnection, stop: Stop) -> Booked:
+        """Book a StopTransaction with its final meter value. A repeated one changes nothing."""
         session = self.stopping(db, stop)
         if session is None:
             self.remarks.append(f"a stop of the unknown transaction {stop.transaction_id} matches no session")
-            if self.connectors == 1 and stop.meter_kwh and self._idle(db, 1).trail().fits(stop.stamp, stop.meter_kwh):
+            if self.connectors == 1 and stop.meter_kwh and self._idle(db, 1).history().fits(stop.stamp, stop.meter_kwh):
                 self._idle(db, 1).take(stop.stamp, stop.meter_kwh)
             return Booked(None)
         if db.execute("SELECT stop_reason FROM sessions WHERE id = ?", (session.id,)).fetchone()[0]:
             return self._booked(db, session)
         if stop.meter_kwh is not None:
-            self._take(db, session._replace(stop_s=None), stop.stamp, stop.meter_kwh, final=True)
+            self._book_value(db, session._replace(stop_s=None), stop.stamp, stop.meter_kwh, final=True)
         counter = load_counter(db, self.charger, f"session {session.id}")
         stop_s = max(stop.stamp.time_s, counter.time_s if counter else session.start_s)
         db.execute(
@@ -134,12 +148,12 @@ class ChargerBook:
         return self._booked(db, session._replace(stop_s=stop_s))
 
     def _complete(self, db: LedgerConnection, start: Start) -> SessionRow | None:
-        """A start that was overtaken by its own samples joins the session that they opened."""
+        """Join a start that arrives after its own samples to the session that those samples opened, if there is one."""
         time_s = start.stamp.time_s
         later = self._find(db, "connector = ? AND start_s >= ? ORDER BY start_s LIMIT 1", start.connector, time_s)
         if not later or later[0].meter_start_kwh is not None or later[0].transaction_id > 0 or start.meter_kwh is None:
             return None
-        if not (stretch := self._trail(db, later[0]).begin_earlier(time_s, start.meter_kwh)):
+        if not (stretch := self._history(db, later[0]).begin_earlier(time_s, start.meter_kwh)):
             return None
         book(db, self.charger, "import", time_s, *stretch[-1])
         db.execute(
@@ -158,6 +172,7 @@ class ChargerBook:
         meter_kwh: float | None,
         transaction_id: int | None,
     ) -> SessionRow:
+        """Insert a session. An earlier one that still runs on the connector is closed and flagged `missing_stop`."""
         for stale in self._find(db, "connector = ? AND stop_s IS NULL AND start_s <= ?", connector, stamp.time_s):
             counter = load_counter(db, self.charger, f"session {stale.id}")
             db.execute(
@@ -177,9 +192,12 @@ class ChargerBook:
         return session
 
     def _adopt(self, db: LedgerConnection, connector: int, transaction_id: int, sample: Sample) -> SessionRow:
-        """A session that was never announced starts at its first reading, never at zero."""
+        """Open a session for a sample whose start was never reported.
+
+        It counts from its first reading, never from zero.
+        """
         idle, value_kwh = self._idle(db, connector), sample.reading.import_kwh
-        if value_kwh and idle.trail().fits(sample.stamp, value_kwh):
+        if value_kwh and idle.history().fits(sample.stamp, value_kwh):
             idle.take(sample.stamp, value_kwh)
         session = self._open(db, connector, "", sample.stamp, None, transaction_id)
         self._flag(db, session, "missing_start")
@@ -187,6 +205,7 @@ class ChargerBook:
         return session
 
     def _session_of(self, db: LedgerConnection, connector: int, transaction_id: int, stamp: Stamp) -> SessionRow | None:
+        """Find the session of a sample that has a transaction id: by that id if it is reliable, or else by time."""
         named = self._find(
             db, "transaction_id = ? AND +connector = ? ORDER BY id DESC LIMIT 1", transaction_id, connector
         )
@@ -194,27 +213,28 @@ class ChargerBook:
         if named and transaction_id > 0 and (transaction_id == named[0].id or named[0].stop_s is None):
             return named[0]
         # A charger that started offline uses -1, or an id of its own, so the connector and time decide.
-        if session := self._around(db, connector, stamp.time_s):
+        if session := self._session_at(db, connector, stamp.time_s):
             if session.stop_s is None and transaction_id > 0:
                 if self._find(db, "id = ? AND instr(flags, 'restored')", session.id):
                     return None  # a later session, of which the backup knew nothing
                 db.execute("UPDATE sessions SET transaction_id = ? WHERE id = ?", (transaction_id, session.id))
                 return session._replace(transaction_id=transaction_id)
             return session
-        return self._around(db, connector, stamp.time_s, _CLOSING_S)
+        return self._session_at(db, connector, stamp.time_s, _CLOSING_S)
 
-    def _around(self, db: LedgerConnection, connector: int, time_s: float, grace_s: float = 0) -> SessionRow | None:
+    def _session_at(self, db: LedgerConnection, connector: int, time_s: float, grace_s: float = 0) -> SessionRow | None:
+        """Return the session that ran on a connector at a moment, or had stopped less than `grace_s` before."""
         latest = self._find(db, "connector = ? AND start_s <= ? ORDER BY start_s DESC LIMIT 1", connector, time_s)
         return latest[0] if latest and (latest[0].stop_s is None or time_s < latest[0].stop_s + grace_s) else None
 
     def _is_session_register(self, db: LedgerConnection, session: SessionRow, stamp: Stamp, value_kwh: float) -> bool:
-        """Whether a reading with no transaction id is of the counter that the session started on."""
-        lifetime = self._idle(db, session.connector).trail().counter
+        """Return whether a reading with no transaction id is of the register that the session started on."""
+        lifetime = self._idle(db, session.connector).history().counter
         other = session.meter_start_kwh == 0 and lifetime is not None and lifetime.value_kwh > 0.1
-        trail = self._trail(db, session)
-        return not other and (trail.counter is None or trail.fits(stamp, value_kwh))
+        history = self._history(db, session)
+        return not other and (history.counter is None or history.fits(stamp, value_kwh))
 
-    def _take(
+    def _book_value(
         self,
         db: LedgerConnection,
         session: SessionRow,
@@ -224,14 +244,18 @@ class ChargerBook:
         tagged: bool = False,
         final: bool = False,
     ) -> Booked:
-        trail = self._trail(db, session)
+        """Book a meter value to a session.
+
+        `tagged` says that it came with a transaction id, and `final` that it is the value at the stop.
+        """
+        history = self._history(db, session)
         if final:
-            for (from_s, from_kwh), (to_s, to_kwh) in pairwise(trail.roll_back(stamp.time_s, value_kwh)):
+            for (from_s, from_kwh), (to_s, to_kwh) in pairwise(history.roll_back(stamp.time_s, value_kwh)):
                 book(db, self.charger, "import", from_s, to_s, from_kwh - to_kwh)
-            trail.allow_from_zero(True)
-        points, revises, remark = trail.take(stamp, value_kwh, final=final, closed=session.stop_s is not None)
-        if tagged and trail.counter and trail.counter.total_kwh:
-            trail.allow_from_zero(False)  # samples have shown how they count, so a fall to near zero is now a reset
+            history.allow_from_zero(True)
+        points, revises, remark = history.take(stamp, value_kwh, final=final, closed=session.stop_s is not None)
+        if tagged and history.counter and history.counter.total_kwh:
+            history.allow_from_zero(False)  # samples have shown how they count, so a fall to near zero is now a reset
         if revises:
             book(db, self.charger, "import", points[0][0], points[-1][0], points[0][1] - points[-1][1])
         for (from_s, from_kwh), (to_s, to_kwh) in pairwise(points):
@@ -241,7 +265,7 @@ class ChargerBook:
             self._flag(db, session, "counter_fault")
         if stamp.corrected:
             self._flag(db, session, "time_corrected")
-        return Booked(session, trail.counter.total_kwh if trail.counter else 0.0)
+        return Booked(session, history.counter.total_kwh if history.counter else 0.0)
 
     def _flag(self, db: LedgerConnection, session: SessionRow, flag: str) -> None:
         db.execute(
@@ -257,8 +281,8 @@ class ChargerBook:
         counter = load_counter(db, self.charger, f"session {session.id}") if session else None
         return Booked(session, counter.total_kwh if counter else 0.0)
 
-    def _trail(self, db: LedgerConnection, session: SessionRow) -> Trail:
-        return Trail(db, self.charger, f"session {session.id}", self.rated_kw)
+    def _history(self, db: LedgerConnection, session: SessionRow) -> CounterHistory:
+        return CounterHistory(db, self.charger, f"session {session.id}", self.rated_kw)
 
     def _idle(self, db: LedgerConnection, connector: int) -> IdleRegister:
         return IdleRegister(db, self.charger, connector, self.rated_kw)

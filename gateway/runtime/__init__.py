@@ -1,1 +1,1 @@
-"""What the parts of a running gateway share: the context, tasks, the HTTP server and topic names."""
+"""Provides what the services of a running gateway share: the context, timekeeping, tasks, HTTP and topic names."""

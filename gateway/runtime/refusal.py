@@ -1,4 +1,4 @@
-"""How a sender is told what is wrong, on any transport."""
+"""Refuses a message with a cause and a status, in the same way on HTTP and on MQTT."""
 
 from typing import TypeVar
 
@@ -6,12 +6,13 @@ from pydantic import BaseModel, ValidationError
 
 from gateway.base.validation import causes
 
-_MOST_WORDED = 15_000  # every key of the longest forecast; wording more would hold up the control step
+# Enough for every key of the longest capacity forecast; describing more errors would delay the control step.
+_MAX_DESCRIBED_ERRORS = 15_000
 _Body = TypeVar("_Body", bound=BaseModel)
 
 
 class Refusal(Exception):
-    """Nothing has changed."""
+    """A message was refused, and nothing has changed. `status` is the HTTP status code for its sender."""
 
     def __init__(self, cause: str, status: int = 400) -> None:
         super().__init__(cause)
@@ -19,8 +20,11 @@ class Refusal(Exception):
 
 
 def read(model: type[_Body], fields: object) -> _Body:
+    """Validate a message's fields against a model. Raise a Refusal that names what is wrong."""
     try:
         return model.model_validate(fields)
     except ValidationError as error:
         count = error.error_count()
-        raise Refusal(causes(error, model) if count <= _MOST_WORDED else f"the body has {count} mistakes") from None
+        raise Refusal(
+            causes(error, model) if count <= _MAX_DESCRIBED_ERRORS else f"the body has {count} mistakes"
+        ) from None

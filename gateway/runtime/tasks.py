@@ -1,4 +1,4 @@
-"""Background work and servers that end with a `with` block."""
+"""Runs background jobs and servers for the length of a `with` block."""
 
 import asyncio
 import errno
@@ -10,7 +10,10 @@ from typing import Any
 
 @asynccontextmanager
 async def background(jobs: Iterable[Awaitable[None]], failure: "asyncio.Future[None]") -> AsyncIterator[None]:
-    """A job that raises sets `failure`. Unlike a TaskGroup, this leaves the order of stopping to the caller."""
+    """Run the jobs as tasks, and cancel them when the block ends.
+
+    A job that raises sets `failure`. Unlike a TaskGroup, this leaves the order of stopping to the caller.
+    """
 
     def ended(task: "asyncio.Future[None]") -> None:
         if not task.cancelled() and (error := task.exception()) and not failure.done():
@@ -22,13 +25,17 @@ async def background(jobs: Iterable[Awaitable[None]], failure: "asyncio.Future[N
     try:
         yield
     finally:
-        while tasks:  # again and again, since a library may swallow a cancellation
+        while tasks:  # cancel repeatedly, since a library may swallow a cancellation
             for task in tasks:
                 task.cancel()
             _, tasks = await asyncio.wait(tasks, timeout=1.2)
 
 
 async def bind(stack: AsyncExitStack, key: str, port: int, server: AbstractAsyncContextManager[None]) -> None:
+    """Start a server on the stack.
+
+    If it cannot listen, raise an OSError that names its section `key` of the site file.
+    """
     try:
         await stack.enter_async_context(server)
     except OSError as error:
@@ -39,7 +46,10 @@ async def bind(stack: AsyncExitStack, key: str, port: int, server: AbstractAsync
 
 
 def ignore_cancelled_handlers(loop: asyncio.AbstractEventLoop) -> None:
-    """Python 3.11 logs a traceback for each client of the embedded broker that is cut off as we exit."""
+    """Keep the event loop from logging cancelled connection handlers.
+
+    Python 3.11 logs a traceback for each client of the embedded broker that is cut off at exit.
+    """
 
     def handle(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         if not isinstance(context.get("exception"), asyncio.CancelledError):

@@ -1,4 +1,4 @@
-"""Follows a file that others write."""
+"""Watches a file that another program writes, by polling it."""
 
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -18,7 +18,7 @@ def _signature(path: Path) -> _Signature:
 
 
 async def watch(path: Path, clock: Clock, read: Callable[[], Awaitable[None]]) -> None:
-    """Read a file now, and whenever it has changed. One that was caught half written is simply read again."""
+    """Call `read` now, and whenever the file has changed. A file that was caught half written is simply read again."""
     seen: _Signature = (-1, -1, -1)
     while True:
         if (signature := _signature(path)) != seen:

@@ -58,7 +58,7 @@ async def test_one_device_is_traced_for_a_while_without_its_secrets(rig, caplog)
     assert "<-" not in caplog.text
 
 
-def test_what_repeats_is_told_once_and_then_counted_ever_more_rarely(caplog):
+def test_what_repeats_is_logged_once_and_then_counted_ever_more_rarely(caplog):
     caplog.set_level("INFO", "sitegate")
     clock = SteppedClock(START_S)
     event_log = EventLog(clock)
@@ -77,7 +77,7 @@ def test_what_repeats_is_told_once_and_then_counted_ever_more_rarely(caplog):
     assert sum(line.startswith("CP1") for line in caplog.messages) == 9 and ("CP1", "offline") in event_log.alarms
 
 
-def test_a_slow_flapper_is_counted_too_and_one_that_comes_to_stand_is_told(caplog):
+def test_a_slowly_flapping_alarm_is_counted_too_and_one_that_lasts_is_logged(caplog):
     caplog.set_level("INFO", "sitegate")
     clock = SteppedClock(START_S)
     event_log = EventLog(clock)

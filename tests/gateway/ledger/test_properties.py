@@ -15,24 +15,24 @@ from protocols.ocpp.messages import Sample, Stamp, Start, Stop
 from protocols.readings import Reading
 
 
-def history(dice):
+def history(rng):
     """Transaction messages in their order, idle readings, and the true kWh of each session and in all."""
-    time_s, register_kwh = 1.8e9, dice.choice([3.0, 8000.0])
+    time_s, register_kwh = 1.8e9, rng.choice([3.0, 8000.0])
     first_kwh, queue, idle, sessions_kwh = register_kwh, [], [(time_s, register_kwh)], []
-    for number in range(dice.randint(1, 4)):
-        time_s, register_kwh = time_s + dice.randint(1, 5000), register_kwh + dice.choice([0, 0.01])
-        start_kwh, zero_kwh = register_kwh, dice.choice([0.0, 0.0, register_kwh])  # some count from zero
+    for number in range(rng.randint(1, 4)):
+        time_s, register_kwh = time_s + rng.randint(1, 5000), register_kwh + rng.choice([0, 0.01])
+        start_kwh, zero_kwh = register_kwh, rng.choice([0.0, 0.0, register_kwh])  # some count from zero
         queue.append(("start", number, time_s, register_kwh - zero_kwh))
-        for _ in range(dice.randint(0, 8)):
-            seconds = dice.randint(10, 1200)
-            time_s, register_kwh = time_s + seconds, register_kwh + dice.uniform(0, 22) * seconds / 3600
-            queue.append(("sample", number, time_s, dice.choice([register_kwh - zero_kwh] * 6 + [0.0, 4e6])))
-            if dice.random() < 0.2:
+        for _ in range(rng.randint(0, 8)):
+            seconds = rng.randint(10, 1200)
+            time_s, register_kwh = time_s + seconds, register_kwh + rng.uniform(0, 22) * seconds / 3600
+            queue.append(("sample", number, time_s, rng.choice([register_kwh - zero_kwh] * 6 + [0.0, 4e6])))
+            if rng.random() < 0.2:
                 idle.append((time_s, register_kwh))
-        time_s += dice.randint(1, 60)
+        time_s += rng.randint(1, 60)
         queue.append(("stop", number, time_s, register_kwh - zero_kwh))
         sessions_kwh.append(register_kwh - start_kwh)
-        time_s += dice.randint(1, 600)
+        time_s += rng.randint(1, 600)
         idle.append((time_s, register_kwh))
     return queue, idle, sessions_kwh, register_kwh - first_kwh
 
@@ -40,17 +40,17 @@ def history(dice):
 @settings(max_examples=300)
 @given(st.integers(0, 10**9))
 def test_energy_is_never_negative_and_in_the_end_is_booked_once(seed):
-    dice, db, book = random.Random(seed), sqlite3.connect(":memory:"), ChargerBook("CP", 1, 22)
+    rng, db, book = random.Random(seed), sqlite3.connect(":memory:"), ChargerBook("CP", 1, 22)
     db.executescript("".join(MIGRATIONS))
-    queue, idle, sessions_kwh, total_kwh = history(dice)
+    queue, idle, sessions_kwh, total_kwh = history(rng)
     ids, sent = {}, []
     queue.append(("idle", None, idle[-1][0] + 900, idle[-1][1]))  # one that waits for the last stop
     while queue or idle:
         # Idle readings are not queued, so they can overtake a whole session.
-        if idle and (not queue or idle[0][0] < queue[0][2] or dice.random() < 0.1):
+        if idle and (not queue or idle[0][0] < queue[0][2] or rng.random() < 0.1):
             kind, number, (time_s, kwh) = "idle", None, idle.pop(0)
-        elif sent and dice.random() < 0.25:
-            kind, number, time_s, kwh = dice.choice(sent)
+        elif sent and rng.random() < 0.25:
+            kind, number, time_s, kwh = rng.choice(sent)
         else:
             sent.append(queue.pop(0))
             kind, number, time_s, kwh = sent[-1]

@@ -1,4 +1,4 @@
-"""Backups, restoring one, and what is forgotten."""
+"""Backing up and restoring a ledger, and deleting its old raw readings."""
 
 import asyncio
 import sqlite3

@@ -59,7 +59,7 @@ async def test_a_session_under_a_wrong_clock_is_moved_whole(rig):
     await rig.start(chargers=chargers(1))
     point = await rig.plug_in("CP1")
     await minutes(rig, 20)
-    assert rig.amps() == [6]  # its clock and ours disagree, so no lease could be timed
+    assert rig.amps() == [6]  # its clock and ours disagree, so no expiring limit could be timed
     rig.clock.error_s, rig.clock.synchronised = 0, True
     await minutes(rig, 5)
     assert rig.amps() == [16]
@@ -86,7 +86,7 @@ async def test_a_right_time_is_kept_through_a_passing_jump(rig, error_s):
 
 
 @pytest.mark.parametrize("error_s", [-7200, 7200])
-async def test_leases_and_overrides_end_before_a_jump_is_followed(rig, error_s):
+async def test_expiring_limits_and_overrides_end_before_a_jump_is_followed(rig, error_s):
     await rig.start(chargers=chargers(1), meters=[METER])
     point = await rig.plug_in("CP1")
     await minutes(rig, 2)
@@ -115,7 +115,7 @@ async def follow(rig, error_s):
     await until(lambda: rig.daemon.controller.mqtt.connected)
 
 
-async def test_chargers_that_still_have_our_old_time_keep_their_floors(rig):
+async def test_chargers_that_still_have_our_old_time_keep_their_fallback_limits(rig):
     rig.clock.error_s, rig.clock.synchronised = 0, False
     await rig.start(site={"fuse_a": 20, "reserve_a": 0}, chargers=chargers(3))
     await rig.plug_in("CP1", "CP2", "CP3")
@@ -128,7 +128,7 @@ async def test_chargers_that_still_have_our_old_time_keep_their_floors(rig):
 
 
 @pytest.mark.parametrize("error_s", [-7200, 7200])
-async def test_a_relative_lease_keeps_its_length(rig, error_s):
+async def test_a_relative_expiring_limit_keeps_its_validity(rig, error_s):
     await rig.start(chargers=chargers(1, ocpp={"profile_kind": "relative"}))
     point = await rig.plug_in("CP1")
     await rig.run(30)
