@@ -57,18 +57,12 @@ def advance(
     elapsed_s = time_s - counter.time_s + spare_s
     if 1e-9 < last_kwh - value_kwh <= min(_STEP_BACK_KWH, last_kwh / 2):
         return Advance(counter, [], "stepped back")
-    suspect_s, suspect_kwh = counter.suspect_s, counter.suspect_kwh
-    confirms = False
-    if (
-        suspect_s is not None
-        and suspect_kwh is not None
-        and plausible(value_kwh - suspect_kwh, time_s - suspect_s + spare_s, rated_kw)
-    ):
-        # A sleeping or faulty device repeats itself, so a new level is confirmed only by counting on from it.
-        confirms = value_kwh > suspect_kwh or plausible(value_kwh - last_kwh, elapsed_s + _LATE_STEP_S, rated_kw)
+    confirms = counter.suspect_s is not None and _confirms_suspect(counter, time_s, value_kwh, rated_kw, spare_s)
     # Neither a zero, the commonest glitch, nor a slightly lower value proves a return to the former offset.
     keeps_offset = (
-        not value_kwh or 0.75 * last_kwh <= value_kwh < last_kwh or (confirms and suspect_kwh and counter.offset_kwh)
+        not value_kwh
+        or 0.75 * last_kwh <= value_kwh < last_kwh
+        or (confirms and counter.suspect_kwh and counter.offset_kwh)
     )
     offsets_kwh = [counter.offset_kwh] if keeps_offset else counter.offsets_kwh
     fitting = [o for o in offsets_kwh if plausible(value_kwh + o - counter.total_kwh, elapsed_s, rated_kw)]
@@ -78,14 +72,32 @@ def advance(
         former_kwh = counter.former_offset_kwh if offset_kwh == counter.offset_kwh else counter.offset_kwh
         total_kwh = max(counter.total_kwh, value_kwh + offset_kwh)
         return Advance(Counter(time_s, total_kwh, offset_kwh, former_kwh), [(time_s, total_kwh)])
+    return _take_misfit(counter, time_s, value_kwh, rated_kw, spare_s, confirms=confirms, final=final)
 
-    if confirms and suspect_s is not None and suspect_kwh is not None:
-        level = _new_level(counter, suspect_s, suspect_kwh, rated_kw, spare_s)
+
+def _confirms_suspect(counter: Counter, time_s: float, value_kwh: float, rated_kw: float, spare_s: float) -> bool:
+    """Return whether a value shows that the suspect before it was real, and not a glitch."""
+    suspect_s, suspect_kwh = counter.suspect_s, counter.suspect_kwh
+    if suspect_s is None or suspect_kwh is None:
+        return False
+    if not plausible(value_kwh - suspect_kwh, time_s - suspect_s + spare_s, rated_kw):
+        return False
+    # A sleeping or faulty device repeats itself, so a new level is confirmed only by counting on from it.
+    elapsed_s = time_s - counter.time_s + spare_s
+    return value_kwh > suspect_kwh or plausible(value_kwh - counter.value_kwh, elapsed_s + _LATE_STEP_S, rated_kw)
+
+
+def _take_misfit(
+    counter: Counter, time_s: float, value_kwh: float, rated_kw: float, spare_s: float, *, confirms: bool, final: bool
+) -> Advance:
+    """Move to a new level if a value that fits no offset is confirmed or final, or else hold it as the suspect."""
+    if confirms and counter.suspect_s is not None and counter.suspect_kwh is not None:
+        level = _new_level(counter, counter.suspect_s, counter.suspect_kwh, rated_kw, spare_s)
         later = advance(level.counter, time_s, value_kwh, rated_kw, spare_s=spare_s)
         return Advance(later.counter, level.points + later.points, level.remark)
     if final:
         return _new_level(counter, time_s, value_kwh, rated_kw, spare_s)
-    remark = "fell" if value_kwh < last_kwh else "jumped"
+    remark = "fell" if value_kwh < counter.value_kwh else "jumped"
     return Advance(counter._replace(suspect_s=time_s, suspect_kwh=value_kwh), [], remark)
 
 

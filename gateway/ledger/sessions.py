@@ -102,17 +102,17 @@ class ChargerBook:
             stop.meter_kwh,
         ):
             return repeated[-1]
+        return self._guess_stopping(db, stop, named)
+
+    def _guess_stopping(self, db: LedgerConnection, stop: Stop, named: list[SessionRow]) -> SessionRow | None:
+        """Return the only running session that a stop can refer to. `named` are those with its transaction id."""
         running = self._find(db, "stop_s IS NULL AND start_s <= ?", stop.stamp.time_s)
         running = [session for session in running if session in named] or running
         # A guess must be backed by the meter value, since the stop may belong to a session that was never reported.
         if stop.meter_kwh is not None and (len(running) > 1 or running[:1] != named[:1]):
-            fitting = [
-                candidate for candidate in running if self._history(db, candidate).fits(stop.stamp, stop.meter_kwh)
-            ]
+            fitting = [row for row in running if self._history(db, row).fits(stop.stamp, stop.meter_kwh)]
             running = fitting or [
-                candidate
-                for candidate in running
-                if self._history(db, candidate).could_end_at(stop.stamp, stop.meter_kwh)
+                row for row in running if self._history(db, row).could_end_at(stop.stamp, stop.meter_kwh)
             ]
         return running[0] if len(running) == 1 else None
 
