@@ -1,1 +1,1 @@
-"""Planning in the daemon: state to problem, problem to worker, plan to wishes."""
+"""Live planning: builds a problem from the site's state, has it solved, and turns the plan into control targets."""

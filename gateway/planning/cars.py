@@ -1,4 +1,8 @@
-"""What is stated and seen of each car that is plugged in. OCPP 1.6 says neither when it leaves nor what it needs."""
+"""Tracks what is stated and observed about each connected car.
+
+OCPP 1.6 reports neither when a car will leave nor how much energy it needs, so both come from the driver, the site file
+or a forecast.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -15,29 +19,33 @@ from gateway.ledger.sessions import SessionRow
 from gateway.sitefile.schema import SiteFile
 from optimizer.assets.car import Session
 
-_WOKEN_KWH = 0.2  # a car that was full and has taken this much more is charging again
+_RESUMED_KWH = 0.2  # a car that was full and has taken this much more is charging again
 
 
 @dataclass(frozen=True)
 class Expectation:
-    """Stored in the ledger as JSON: a field may be added, with a default, but never removed."""
+    """Says when a session is expected to end and how much energy it needs, and where each figure comes from.
+
+    It is stored in the ledger as JSON: a field may be added, with a default, but never removed.
+    """
 
     departure_s: float
     energy_kwh: float  # over the whole session
     departure_stated: bool
     energy_stated: bool
     priority: bool
-    # Neither the driver nor the site file has said it, so the figure above is only a stand-in.
+    # True if neither the driver nor the site file gives the figure. Then the forecast replaces the value above.
     departure_learned: bool = False
     energy_learned: bool = False
 
     def outlasted(self, now_s: float, had_kwh: float) -> bool:
-        stayed = not self.departure_learned and now_s >= self.departure_s - 60
-        return stayed or (not self.energy_learned and had_kwh >= self.energy_kwh - 0.01)
+        """Return whether the car has passed a departure time or an energy that was stated or configured."""
+        overstayed = not self.departure_learned and now_s >= self.departure_s - 60
+        return overstayed or (not self.energy_learned and had_kwh >= self.energy_kwh - 0.01)
 
 
 class WaitingCar(NamedTuple):
-    """A car that may want more, at the moment a plan starts."""
+    """Describes a car that may need more energy, at the moment a plan starts."""
 
     session: SessionRow
     expected: Expectation
@@ -47,44 +55,58 @@ class WaitingCar(NamedTuple):
 
 
 class PlannedCar(NamedTuple):
-    """What a plan took a car to be."""
+    """Holds what a plan assumed about a car."""
 
     session: Session
     departure_s: float  # the median
     energy_kwh: float  # the mean, over the whole session
-    alike: SimilarSessions | None  # where its energy was learned
+    similar: SimilarSessions | None  # the basis of its energy forecast; None if the energy was stated or configured
 
 
 @dataclass(slots=True)
-class _Seen:
+class _ObservedSession:
+    """Holds what has been observed of one running session."""
+
     key: ConnectorKey
     start_s: float
     had_kwh: float = 0.0
     max_kw: float = 0.0
-    full_at_kwh: float | None = None
-    foreseen: PlannedCar | None = None
+    full_at_kwh: float | None = None  # its energy when it was last seen full; None while it is not full
+    planned: PlannedCar | None = None
 
 
 class ConnectedCars:
+    """Keeps the expectation and the observations of each running session.
+
+    When a planned car leaves, it records how much energy the car probably still lacked, for the forecasts.
+    """
+
     def __init__(self, site: SiteFile, records: Records, connectors: Mapping[ConnectorKey, Connector]) -> None:
         self._site, self._records, self.connectors = site, records, connectors
         self.chargers = {charger.id: charger for charger in site.chargers}
         self._drivers = {driver.tag.casefold(): driver for driver in site.drivers}
-        self._known: dict[ConnectorKey, tuple[int, Expectation]] = {}
-        self._seen: dict[int, _Seen] = {}
+        self._expectations: dict[ConnectorKey, tuple[int, Expectation]] = {}
+        self._observed: dict[int, _ObservedSession] = {}
 
     def expectation(self, connector: Connector) -> Expectation:
-        """The driver's word for this session, else the driver's entry in the site file, else its `cars`."""
+        """Return what is expected of a connector's session.
+
+        What the driver has stated for this session comes first, then the driver's entry in the site file, and then the
+        defaults under `cars`.
+        """
         session, key = connector.session, connector.state.key
         assert session
-        if (known := self._known.get(key)) and known[0] == session.id:
-            return known[1]
+        if (cached := self._expectations.get(key)) and cached[0] == session.id:
+            return cached[1]
         stated = self._records.recall(f"stated/{key[0]}/{key[1]}")
-        expected = Expectation(**stated) if stated and stated.pop("session") == session.id else self._assumed(connector)
-        self._known[key] = session.id, expected
+        expected = (
+            Expectation(**stated) if stated and stated.pop("session") == session.id else self._configured(connector)
+        )
+        self._expectations[key] = session.id, expected
         return expected
 
-    def _assumed(self, connector: Connector) -> Expectation:
+    def _configured(self, connector: Connector) -> Expectation:
+        """Return the expectation that follows from the site file alone."""
         session, key = connector.session, connector.state.key
         assert session
         defaults = self.chargers[key[0]].cars or self._site.cars
@@ -110,85 +132,106 @@ class ConnectedCars:
         priority: bool | None = None,
         forget: Collection[str] = (),
     ) -> Expectation:
-        """Take the driver's word. None leaves a thing as it is; `forget` takes back a departure or energy_kwh."""
+        """Store what a driver states about the session, and return the new expectation.
+
+        None leaves a value as it is. `forget` names the statements to withdraw: "departure", "energy_kwh" or both.
+        """
         assert connector.session
         key, fields = connector.state.key, dict(vars(self.expectation(connector)))
         withdrawn = tuple(name.partition("_")[0] for name in forget)
-        fields |= {name: value for name, value in vars(self._assumed(connector)).items() if name.startswith(withdrawn)}
+        fields |= {
+            name: value for name, value in vars(self._configured(connector)).items() if name.startswith(withdrawn)
+        }
         if departure_s is not None:
             fields |= {"departure_s": departure_s, "departure_stated": True, "departure_learned": False}
         if energy_kwh is not None:
             fields |= {"energy_kwh": energy_kwh, "energy_stated": True, "energy_learned": False}
         if priority is not None:
             fields["priority"] = priority
-        self._known[key] = connector.session.id, Expectation(**fields)
+        self._expectations[key] = connector.session.id, Expectation(**fields)
         self._records.remember(f"stated/{key[0]}/{key[1]}", fields | {"session": connector.session.id})
-        return self._known[key][1]
+        return self._expectations[key][1]
 
     def believed(self, connector: Connector) -> tuple[float, float]:
-        """The departure and the whole energy: as stated, or else the middle of their forecast."""
+        """Return the session's departure time and total energy: as stated or configured, or else as forecast."""
         assert connector.session
-        expected, seen = self.expectation(connector), self._seen.get(connector.session.id)
-        unplanned = connector.session.start_s + 3600 * PRIOR_STAY_HOURS, PRIOR_KWH
-        departure_s, energy_kwh = seen.foreseen[1:3] if seen and seen.foreseen else unplanned
+        expected, observed = self.expectation(connector), self._observed.get(connector.session.id)
+        prior = connector.session.start_s + 3600 * PRIOR_STAY_HOURS, PRIOR_KWH
+        departure_s, energy_kwh = observed.planned[1:3] if observed and observed.planned else prior
         return (
             departure_s if expected.departure_learned else expected.departure_s,
             energy_kwh if expected.energy_learned else expected.energy_kwh,
         )
 
-    def foresee(self, session_id: int, foreseen: PlannedCar) -> None:
-        if seen := self._seen.get(session_id):
-            seen.foreseen = foreseen
+    def note_planned(self, session_id: int, planned: PlannedCar) -> None:
+        """Keep what the latest plan assumed about a session, if that is still running."""
+        if observed := self._observed.get(session_id):
+            observed.planned = planned
 
     def next_time_s(self, minute_of_day: int, after_s: float) -> float:
+        """Return the first moment after `after_s` at which the local clock shows a given time of day."""
         midnight = datetime.fromtimestamp(after_s, self._site.zone).replace(hour=0, minute=0, second=0, microsecond=0)
         moments = ((midnight + timedelta(days=days, minutes=minute_of_day)).timestamp() for days in (0, 1))
         return next(time_s for time_s in moments if time_s > after_s)
 
     def is_full(self, session_id: int) -> bool:
-        return (seen := self._seen.get(session_id)) is not None and seen.full_at_kwh is not None
+        return (observed := self._observed.get(session_id)) is not None and observed.full_at_kwh is not None
 
     def observe(self, memories: Mapping[ConnectorKey, ConnectorMemory], now_s: float) -> None:
-        """Called after each control step."""
-        before, self._seen = self._seen, {}
+        """Update each session's energy, highest power and fullness after a control step, and notice departures."""
+        before, self._observed = self._observed, {}
         for key, memory in memories.items():
             connector, charger = self.connectors[key], self.chargers[key[0]]
             if connector.session is None:
                 continue
-            seen = before.pop(memory.session) if memory.session in before else _Seen(key, connector.session.start_s)
-            self._seen[memory.session] = seen
-            seen.had_kwh, seen.max_kw = connector.energy_kwh, charger.max_kw * len(memory.phases) / charger.phases
+            observed = (
+                before.pop(memory.session)
+                if memory.session in before
+                else _ObservedSession(key, connector.session.start_s)
+            )
+            self._observed[memory.session] = observed
+            observed.had_kwh, observed.max_kw = (
+                connector.energy_kwh,
+                charger.max_kw * len(memory.phases) / charger.phases,
+            )
             if memory.steady_a and memory.steady_a >= 1:
-                seen.max_kw = min(seen.max_kw, charger.supply.using(memory.phases).power_kw(memory.steady_a))
+                observed.max_kw = min(observed.max_kw, charger.supply.using(memory.phases).power_kw(memory.steady_a))
             if memory.is_full:
-                seen.full_at_kwh = seen.had_kwh
-            elif seen.full_at_kwh is not None and seen.had_kwh > seen.full_at_kwh + _WOKEN_KWH:
-                seen.full_at_kwh = None
-        for seen in before.values():
-            self._left(seen, now_s)
+                observed.full_at_kwh = observed.had_kwh
+            elif observed.full_at_kwh is not None and observed.had_kwh > observed.full_at_kwh + _RESUMED_KWH:
+                observed.full_at_kwh = None
+        for observed in before.values():
+            self._record_departure(observed, now_s)
 
-    def _left(self, seen: _Seen, now_s: float) -> None:
-        """What a car lacks that leaves before it is full is never measured. But it must not be learned as no need."""
-        if seen.foreseen is None:
+    def _record_departure(self, observed: _ObservedSession, now_s: float) -> None:
+        """Record an estimate of the energy that a planned car lacked when it left.
+
+        That energy is never measured. Without an estimate, the forecasts would learn that the car needed only what it
+        got.
+        """
+        if observed.planned is None:
             return
-        hours = (now_s - seen.start_s) / 3600
-        if seen.full_at_kwh is not None:
+        hours = (now_s - observed.start_s) / 3600
+        if observed.full_at_kwh is not None:
             missing_kwh = 0.0
-        elif seen.foreseen.alike:
-            missing_kwh = seen.foreseen.alike.missing_kwh(hours, seen.had_kwh, seen.max_kw * hours)
+        elif observed.planned.similar:
+            missing_kwh = observed.planned.similar.missing_kwh(hours, observed.had_kwh, observed.max_kw * hours)
         else:
-            missing_kwh = max(0.0, min(seen.max_kw * hours, seen.foreseen.energy_kwh) - seen.had_kwh)
-        row = *seen.key, seen.start_s, missing_kwh
+            missing_kwh = max(0.0, min(observed.max_kw * hours, observed.planned.energy_kwh) - observed.had_kwh)
+        row = *observed.key, observed.start_s, missing_kwh
         self._records.commit_later(lambda db: record_missing_energy(db, *row))
 
     def waiting(self) -> dict[ConnectorKey, WaitingCar]:
-        found = {}
+        """Return the cars to plan for: those with an authorised session that are not full."""
+        cars = {}
         for key, connector in self.connectors.items():
             session_id = connector.state.session
             if session_id is not None and connector.session and connector.authorised and not self.is_full(session_id):
-                max_kw = seen.max_kw if (seen := self._seen.get(session_id)) else self.chargers[key[0]].max_kw
+                max_kw = (
+                    observed.max_kw if (observed := self._observed.get(session_id)) else self.chargers[key[0]].max_kw
+                )
                 charging = bool(connector.state.granted_a)
-                found[key] = WaitingCar(
+                cars[key] = WaitingCar(
                     connector.session, self.expectation(connector), connector.energy_kwh, max_kw, charging
                 )
-        return found
+        return cars

@@ -1,4 +1,4 @@
-"""What the past leaves for the next plan. All of it outlives a restart."""
+"""Keeps the state that one plan leaves for the next. All of it is in the ledger, so it survives a restart."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -14,17 +14,17 @@ from optimizer.problem import State
 from optimizer.timegrid import QUARTER_S, quarter_start_s, slot_start_s
 from protocols.readings import Switching
 
-_SAVE_S = 60
+_SAVE_S = 60  # how often a heater's record is saved while its command stays the same
 
 
 def curtailed(commands: Commands, devices: Mapping[str, DeviceState]) -> list[str]:
-    """The generators whose output is up against the limit that we set."""
+    """Return the generators whose output is at or near the limit that the gateway has set."""
     limits = ((name, kw, devices[name].power_kw) for name, (kw, _) in commands.generators.items() if kw is not None)
     return [name for name, limit_kw, power in limits if power and -power.value >= 0.9 * limit_kw]
 
 
 def billing_period_s(site: SiteFile, now_s: float) -> tuple[float, float]:
-    """The start and end of the month or year for which the peak is paid."""
+    """Return the start and end of the month or year for which the peak fee is charged."""
     local, yearly = datetime.fromtimestamp(now_s, site.zone), site.tariff.peak_period == "year"
     first = 12 * local.year + (0 if yearly else local.month - 1)
     start, end = (datetime(m // 12, m % 12 + 1, 1, tzinfo=site.zone) for m in (first, first + (12 if yearly else 1)))
@@ -32,17 +32,23 @@ def billing_period_s(site: SiteFile, now_s: float) -> tuple[float, float]:
 
 
 class History:
+    """Tracks the heaters, and supplies the measured state from which each plan starts.
+
+    It also records what forecasts and backtests need later: each quarter-hour's series values, and the quarter-hours in
+    which a heater was held off or a generator curtailed.
+    """
+
     def __init__(self, site: SiteFile, store: Records, devices: Mapping[str, DeviceState]) -> None:
         self._site, self._store, self._devices = site, store, devices
         self._heaters = {h.id: HeaterRecord(**store.recall(f"heater/{h.id}") or {}) for h in site.heaters}
         self._saved_s: dict[str, float] = {}
-        self._noted: dict[str | None, int] = {}
+        self._recorded_s: dict[str | None, int] = {}  # the last quarter-hour recorded, by device; None is the series
         self._peak_setting = store.recall("peak_so_far")
 
     def observe(self, commands: Commands, series: Series, now_s: float) -> None:
-        """Called after each control step, with the commands that hold from now on."""
+        """Update and save the records after a control step, given the commands that hold from now on."""
         quarter_s = quarter_start_s(now_s)
-        self._note_series(series, quarter_s)
+        self._record_series(series, quarter_s)
         for heater in self._site.heaters:
             record = self._heaters[heater.id]
             before = record.command, record.at_rest
@@ -54,29 +60,30 @@ class History:
                 self._store.remember(f"heater/{heater.id}", vars(record), lazily=not changed)
         off = [name for name, (switching, _) in commands.heaters.items() if not switching.on]
         for name in (*off, *curtailed(commands, self._devices)):
-            if self._noted.get(name) != quarter_s:
-                self._noted[name] = quarter_s
+            if self._recorded_s.get(name) != quarter_s:
+                self._recorded_s[name] = quarter_s
                 self._store.commit_later(partial(past.record_held_off, device=name, start_s=quarter_s))
 
-    def _note_series(self, series: Series, quarter_s: int) -> None:
-        """Files and feeds forget yesterday's prices and limits, which a replay needs."""
-        if self._noted.get(None) != quarter_s:
+    def _record_series(self, series: Series, quarter_s: int) -> None:
+        """Record the series' values once per quarter-hour, since files and feeds drop the past that a replay needs."""
+        if self._recorded_s.get(None) != quarter_s:
             known = (layer for layer in (series, series.prices) if layer and layer.start_s <= quarter_s < layer.end_s)
             end_s = quarter_s + QUARTER_S
             if values := [(c, layer.mean(c, quarter_s, end_s)) for layer in known for c in layer.columns]:
-                self._noted[None] = quarter_s
+                self._recorded_s[None] = quarter_s
                 self._store.commit_later(partial(past.record_columns, start_s=quarter_s, values=values))
 
-    def standing_commands(self, now_s: float) -> dict[str, Switching]:
-        """The last command of each heater, where its lease has not run out."""
+    def unexpired_commands(self, now_s: float) -> dict[str, Switching]:
+        """Return each heater's last command, unless it has expired."""
         since_s = now_s - self._site.control.lease_seconds
         return {name: record.command for name, record in self._heaters.items() if (record.time_s or 0) > since_s}
 
     def must_rest(self, heater_id: str, now_s: float) -> bool:
-        """Whatever the plans have said, a water heater has been off for as long as it may be."""
+        """Return whether a water heater has been off for as long as it may be, and must stay on whatever the plan."""
         return now_s < self._heaters[heater_id].rests_until_s
 
     def state(self, now_s: float) -> State:
+        """Return the states of charge, temperatures, heater states and import so far, for a plan that starts now."""
         site, records = self._site, self._heaters
         socs = {b.id: soc.value for b in site.batteries if (soc := self._devices[b.id].soc)}
         return State(
@@ -95,6 +102,7 @@ class History:
         return energy_queries.import_since_kwh(self._store.reader, meter.id, from_s)
 
     def peak_kw(self, now_s: float) -> float:
+        """Return the billing period's peak so far: the higher of the metered peak and `tariff.peak_so_far_kw`."""
         tariff, (period_s, _) = self._site.tariff, billing_period_s(self._site, now_s)
         # The site file's figure belongs to the billing period in which it was written.
         if not self._peak_setting or self._peak_setting["kw"] != tariff.peak_so_far_kw:

@@ -1,4 +1,7 @@
-"""The rolling horizon, with no clock and no I/O of its own: the daemon and a replay drive the same one."""
+"""Runs the rolling horizon: builds each problem from the live state, and turns the latest plan into targets.
+
+It has no clock and no I/O of its own, so the daemon and the backtest drive the same code.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,7 +16,7 @@ from gateway.ledger.records import Records
 from gateway.planning.cars import ConnectedCars, PlannedCar, WaitingCar
 from gateway.planning.history import History, billing_period_s, curtailed
 from gateway.planning.overrides import Overrides
-from gateway.planning.sessions import foresee
+from gateway.planning.sessions import planned_car
 from gateway.planning.targets import LEFT_OUT, UNPLANNED, PlannedPeriod, car_targets
 from gateway.sitefile.quantities import with_columns
 from gateway.sitefile.schema import SiteFile
@@ -24,33 +27,45 @@ from optimizer.timegrid import TimeGrid
 from protocols.readings import Switching
 
 HORIZON_HOURS = 48
-_PLAN_LIFE_S = 4 * 3600  # how long the last plan goes on while no new one can be made
-_TICK_GRACE_S = 20
-_SAMPLE_S = 10
-_RESERVE_SOC = 0.2
-Obliged = Callable[[TimeGrid], Obligations]
+_PLAN_VALIDITY_S = 4 * 3600  # how long the last plan goes on while no new one can be made
+_PLAN_GRACE_S = 20  # how long old targets hold while a plan that is due is being made
+_SAMPLE_S = 10  # how often the forecaster is given live readings
+_RESERVE_SOC = 0.2  # below this, a storage heater of unknown demand is switched on
+Obliged = Callable[[TimeGrid], Obligations]  # gives the external limits and commitments on a time grid
 
 
 @dataclass(frozen=True)
 class LiveState:
-    """The live state at one moment, copied so that another thread can work on it."""
+    """Holds the live state at one moment, copied so that another thread can work on it."""
 
     now_s: float
     series: Series
     cars: Mapping[ConnectorKey, WaitingCar]
     occupied: set[ConnectorKey]
-    usable: set[str]  # what cannot be commanded now is not planned on
+    usable: set[str]  # the devices that can be commanded and have a fresh state of charge
     overridden: set[str]
     state: State
 
 
 @dataclass(frozen=True)
 class PlanningJob:
+    """Holds a problem that is ready to be solved, and what it assumes about each car."""
+
     problem: Problem
     cars: dict[int, PlannedCar]  # by session id, in the order of the problem's sessions
 
 
 class RollingPlan:
+    """Holds the latest plan, and everything that is needed to make the next one.
+
+    To plan, take the live state with `facts`, build the problem with `brief`, solve it, and pass the result to `adopt`.
+    Each control step calls `targets` before it and `observe` after it.
+
+    Each plan starts from measured state: the rest of the running period, each battery's charge, each car's energy so
+    far, this hour's import, the peak so far, the energy that each water heater is owed, temperatures, and today's
+    activations. All of it survives a restart.
+    """
+
     def __init__(
         self,
         site: SiteFile,
@@ -72,15 +87,16 @@ class RollingPlan:
         self._advised_s: dict[int, float] = {}
 
     def observe(self, commands: Commands, memory: ControlMemory, series: Series, now_s: float) -> None:
-        """Called after each control step, with the commands that hold from now on."""
+        """Update the cars, heaters and forecasts after a control step, given the commands that hold from now on."""
         self.cars.observe(memory.cars, now_s)
         self._history.observe(commands, replace(series, forecasts=self.forecaster.series), now_s)
         if abs(now_s - self._sampled_s) >= _SAMPLE_S:
             self._sampled_s = now_s
-            held = curtailed(commands, self._devices)
-            self.forecaster.observe(series, self._devices, memory.grid_kw, memory.cars_kw, now_s, held)
+            curtailed_ids = curtailed(commands, self._devices)
+            self.forecaster.observe(series, self._devices, memory.grid_kw, memory.cars_kw, now_s, curtailed_ids)
 
     def facts(self, series: Series, now_s: float) -> LiveState:
+        """Copy the live state for a plan. Paused cars are left out, and cars told to charge now get priority."""
         cars = {}
         for key, car in self.cars.waiting().items():
             if (kind := self.overrides.kind_of(*key)) != "pause":
@@ -95,52 +111,60 @@ class RollingPlan:
             self._history.state(now_s),
         )
 
-    def brief(self, facts: LiveState, improve_s: float, obligations: Obliged = lambda _: Obligations()) -> PlanningJob:
-        """Forecasts, and writes the problem. `improve_s` holds where the site file sets none."""
-        site, forecaster, now_s = self._site, self.forecaster, facts.now_s
+    def brief(self, live: LiveState, improve_s: float, obligations: Obliged = lambda _: Obligations()) -> PlanningJob:
+        """Update the forecasts and build the problem. This can be slow, so the daemon runs it in a thread.
+
+        `improve_s` applies if the site file sets no `planning.improve_seconds`. Batteries and heaters that the plan
+        cannot command are planned as unmanaged.
+        """
+        site, forecaster, now_s = self._site, self.forecaster, live.now_s
         grid = TimeGrid.ahead(now_s, HORIZON_HOURS, self.step_minutes, site.site.timezone)
-        forecaster.update(facts.series, now_s)
-        alike = forecaster.similar_sessions({key: car.session for key, car in facts.cars.items()})
+        forecaster.update(live.series, now_s)
+        similar = forecaster.similar_sessions({key: car.session for key, car in live.cars.items()})
         cars = {
-            car.session.id: foresee(key, car, self.cars.chargers[key[0]].max_kw, alike[car.session.id], grid)
-            for key, car in facts.cars.items()
+            car.session.id: planned_car(key, car, self.cars.chargers[key[0]].max_kw, similar[car.session.id], grid)
+            for key, car in live.cars.items()
         }
         tariff, planning = site.tariff, site.planning
-        terms: dict[str, object] = {"peak_period": tariff.peak_period or "month"}
+        tariff_updates: dict[str, object] = {"peak_period": tariff.peak_period or "month"}
         if "expected_peak_kw" not in tariff.model_fields_set:
-            terms["expected_peak_kw"] = forecaster.expected_peak_kw((billing_period_s(site, now_s)[1] - now_s) / 86400)
+            tariff_updates["expected_peak_kw"] = forecaster.expected_peak_kw(
+                (billing_period_s(site, now_s)[1] - now_s) / 86400
+            )
         if planning.improve_seconds is None:
             planning = planning.model_copy(update={"improve_seconds": improve_s})
         obliged = obligations(grid)
-        usable, blind = (
-            facts.usable - facts.overridden - obliged.scheduled_kw.keys(),
-            self._unsure_stores() - facts.usable | facts.overridden,
+        usable, unmanaged = (
+            live.usable - live.overridden - obliged.scheduled_kw.keys(),
+            self._heaters_of_unknown_demand() - live.usable | live.overridden,
         )
         problem = Problem.of(
             site,
             grid=grid,
-            series=replace(facts.series, forecasts=forecaster.series).on(grid),
+            series=replace(live.series, forecasts=forecaster.series).on(grid),
             sessions=tuple(car.session for car in cars.values()),
-            arrivals=forecaster.arrivals.on(grid, facts.occupied),
-            state=facts.state.model_copy(update={"caution": forecaster.visits.caution(now_s)}),
+            arrivals=forecaster.arrivals.on(grid, live.occupied),
+            state=live.state.model_copy(update={"caution": forecaster.visits.caution(now_s)}),
             batteries=tuple(b if b.id in usable else b.unmanaged() for b in site.batteries),
-            water_heaters=tuple(h.unmanaged() if h.id in blind else h for h in site.water_heaters),
-            storage_heaters=tuple(h.unmanaged() if h.id in blind else h for h in site.storage_heaters),
-            tariff=tariff.model_copy(update=terms),
+            water_heaters=tuple(h.unmanaged() if h.id in unmanaged else h for h in site.water_heaters),
+            storage_heaters=tuple(h.unmanaged() if h.id in unmanaged else h for h in site.storage_heaters),
+            tariff=tariff.model_copy(update=tariff_updates),
             planning=planning,
             obligations=obliged,
             wants_leeway=bool(site.oscp or site.buyers),
         )
         return PlanningJob(problem, cars)
 
-    def adopt(self, brief: PlanningJob, plan: Plan) -> None:
-        self.plan, self._sessions = plan, dict(zip(brief.cars, plan.sessions, strict=True))
+    def adopt(self, job: PlanningJob, plan: Plan) -> None:
+        """Make a solved plan the one to follow."""
+        self.plan, self._sessions = plan, dict(zip(job.cars, plan.sessions, strict=True))
         charging = {key: plan.grid.edges_s[0] for key, s in self._sessions.items() if s.power_kw and s.power_kw[0]}
-        self._advised_s = {key: s for key, s in self._advised_s.items() if key in brief.cars} | charging
-        for session_id, car in brief.cars.items():
-            self.cars.foresee(session_id, car)
+        self._advised_s = {key: s for key, s in self._advised_s.items() if key in job.cars} | charging
+        for session_id, car in job.cars.items():
+            self.cars.note_planned(session_id, car)
 
     def targets(self, now_s: float) -> Targets:
+        """Return the control step's targets: the plan's or, without a valid plan, the default rules."""
         period = self.period_at(now_s)
         heaters = {}
         if period:
@@ -149,21 +173,21 @@ class RollingPlan:
                 heaters[heater.id] = period.heater(heater, state.fresh(state.temperature_c, now_s) is not None, now_s)
                 if self._history.must_rest(heater.id, now_s):
                     heaters[heater.id] = Switching(), "it has been off for as long as it may be"
-                elif heater.id in self._unsure_stores() and (soc := state.fresh(state.soc, now_s)) is None:
+                elif heater.id in self._heaters_of_unknown_demand() and (soc := state.fresh(state.soc, now_s)) is None:
                     heaters[heater.id] = Switching(), "neither its charge nor the demand for heat is known"
-                elif heater.id in self._unsure_stores() and soc and soc.value < _RESERVE_SOC:
+                elif heater.id in self._heaters_of_unknown_demand() and soc and soc.value < _RESERVE_SOC:
                     heaters[heater.id] = Switching(), "it is nearly empty"
-        elif abs(now_s - self._started_s) < _TICK_GRACE_S:  # a restart should not click relays
-            standing = self._history.standing_commands(now_s)
+        elif abs(now_s - self._started_s) < _PLAN_GRACE_S:  # a restart should not switch relays
+            standing = self._history.unexpired_commands(now_s)
             heaters = {name: (command, "as before, until there is a plan") for name, command in standing.items()}
         targets = replace(
             period.inverters if period else Targets(), heaters=heaters, cars=car_targets(self.cars, period, now_s)
         )
-        if self.plan is None and abs(now_s - self._started_s) < _TICK_GRACE_S:
+        if self.plan is None and abs(now_s - self._started_s) < _PLAN_GRACE_S:
             was = self._inherited
             planned = {key: w for key, w in was.cars.items() if w.by_plan and targets.cars.get(key) == UNPLANNED}
             targets = replace(was, cars={**targets.cars, **planned}, heaters={**heaters, **was.heaters})
-        self._paused_s = {key: s for key, s in self._paused_s.items() if now_s - s < _TICK_GRACE_S}
+        self._paused_s = {key: s for key, s in self._paused_s.items() if now_s - s < _PLAN_GRACE_S}
         self._paused_s |= {key: now_s for key, o in self.overrides.standing.items() if o.kind == "pause"}
         if left_out := [key for key in self._paused_s if targets.cars.get(key) == LEFT_OUT]:
             targets = replace(
@@ -172,25 +196,33 @@ class RollingPlan:
         return targets
 
     def inherit(self, targets: Targets) -> None:
-        """Of the plan from before a reload. They hold until there is a new one, so that nothing is switched twice."""
+        """Take over the targets from before a reload.
+
+        They hold until the first plan, for a few seconds at most, so that no device is switched twice.
+        """
         self._inherited = targets
 
     def has_advised(self, session_id: int) -> bool:
-        """Whether the plans have had a car charge during the last quarter."""
+        """Return whether a plan that began in the last 20 minutes had a session charge in its first period."""
         return self._advised_s.get(session_id, -math.inf) > self._sampled_s - 1200
 
-    def _unsure_stores(self) -> set[str | None]:
-        """Learned from what we let it take, a storage heater's demand would only ever confirm itself."""
-        own = (q for q in self.forecaster.quantities if q.column not in self.forecaster.overrides)
-        return {quantity.device for quantity in own if quantity.kind == "stored heat"}
+    def _heaters_of_unknown_demand(self) -> set[str | None]:
+        """Return the storage heaters whose heat demand is learned, rather than stated or forecast externally.
+
+        That demand is learned from what the plans let the heater take, so it would only ever confirm itself. Such a
+        heater follows the plan only while it reports its state of charge.
+        """
+        learned = (q for q in self.forecaster.quantities if q.column not in self.forecaster.overrides)
+        return {quantity.device for quantity in learned if quantity.kind == "stored heat"}
 
     def period_at(self, now_s: float) -> PlannedPeriod | None:
+        """Return the period of the latest plan that applies at `now_s`, or None if there is no recent plan."""
         plan = self.plan
-        t = plan.grid.period_at(now_s) if plan and now_s - plan.grid.edges_s[0] < _PLAN_LIFE_S else None
+        t = plan.grid.period_at(now_s) if plan and now_s - plan.grid.edges_s[0] < _PLAN_VALIDITY_S else None
         if plan is None or t is None:
             return None
-        # The tick's own plan is moments away. Moving on without it could switch devices twice.
-        if t == 1 and now_s - plan.grid.edges_s[1] < _TICK_GRACE_S:
+        # The new period's own plan is moments away. Moving on without it could switch devices twice.
+        if t == 1 and now_s - plan.grid.edges_s[1] < _PLAN_GRACE_S:
             t = 0
         if self._period is None or self._period.plan is not plan or self._period.t != t:
             self._period = PlannedPeriod(self._site, plan, self._sessions, t)

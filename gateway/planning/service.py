@@ -1,4 +1,4 @@
-"""Keeps a plan current: on every tick, and whenever something that it depends on changes."""
+"""Keeps the daemon's plan current: it plans at the start of each period, and whenever an input changes."""
 
 import asyncio
 import logging
@@ -16,10 +16,15 @@ from protocols.retry import Backoff
 
 TICK = "a new period has begun"
 _CATCH_UP_S = 20
-_IMPROVE_S = 5  # a car that arrives meanwhile waits for its plan
+_IMPROVE_S = 5  # the default time for improving a plan; short, since a car that arrives meanwhile has to wait
 
 
 class PlanningService:
+    """Makes a plan whenever one is requested, and passes each to `planned`.
+
+    It solves one problem at a time. After a failure it raises an alarm and tries again with a backoff.
+    """
+
     def __init__(
         self,
         context: Context,
@@ -43,6 +48,7 @@ class PlanningService:
         return self._rolling.plan
 
     def request(self, reason: str) -> None:
+        """Ask for a new plan. Waiting requests are merged, and the first reason other than `TICK` is logged."""
         self._reason = reason if self._reason in (None, TICK) else self._reason
         self._wake.set()
         self._caught_up.clear()
@@ -53,6 +59,7 @@ class PlanningService:
             await asyncio.wait_for(self._caught_up.wait(), _CATCH_UP_S)
 
     async def run(self) -> None:
+        """Serve the requests for plans until cancelled."""
         backoff = Backoff(first_s=5, longest_s=300)
         while True:
             if not self._wake.is_set():
@@ -72,15 +79,16 @@ class PlanningService:
                 backoff.succeeded()
                 self._event_log.alarm("planner", "no_plan", None)
 
-    def _brief(self, facts: LiveState, obligations: Obliged) -> tuple[PlanningJob, str]:
+    def _build_job(self, live: LiveState, obligations: Obliged) -> tuple[PlanningJob, str]:
+        """Return the planning job, and its problem as JSON."""
         try:
-            brief = self._rolling.brief(facts, _IMPROVE_S, obligations)
+            job = self._rolling.brief(live, _IMPROVE_S, obligations)
         except Exception as error:  # whatever the ledger holds, the control step goes on
             raise PlanningFailed(f"the forecast failed: {error!r}") from error
-        return brief, brief.problem.model_dump_json()
+        return job, job.problem.model_dump_json()
 
     async def study(self, problem: Problem) -> Plan:
-        """A plan that is not followed."""
+        """Solve a what-if problem. The site does not follow the resulting plan."""
         async with self._solving:
             return await self.solver.solve(problem.model_dump_json(), self._site.planning.time_limit_seconds)
 
@@ -89,20 +97,21 @@ class PlanningService:
             return await self._make_plan(reason)
 
     async def _make_plan(self, reason: str) -> tuple[Problem, Plan]:
+        """Build, save and solve the problem, and adopt the plan. Raise `PlanningFailed` if there is none."""
         await self._store.flush()
         rolling, site, now_s = self._rolling, self._site, self._clock.now()
-        facts = rolling.facts(self._series.current, now_s)
+        live = rolling.facts(self._series.current, now_s)
         # On a large site, forecasting takes longer than the control step may wait.
-        brief, saved = await asyncio.to_thread(self._brief, facts, self._obligations(now_s))
-        self.problem = brief.problem
-        self._store.remember_json("problem", saved, lazily=True)
+        job, problem_json = await asyncio.to_thread(self._build_job, live, self._obligations(now_s))
+        self.problem = job.problem
+        self._store.remember_json("problem", problem_json, lazily=True)
         try:
-            plan = await self.solver.solve(saved, site.planning.time_limit_seconds)
+            plan = await self.solver.solve(problem_json, site.planning.time_limit_seconds)
         except PlanningFailed:
-            self._store.remember_json("failed-problem", saved)
+            self._store.remember_json("failed-problem", problem_json)
             raise
-        before = {(s.kind, s.subject) for s in rolling.plan.shortfalls} if rolling.plan else set()
-        rolling.adopt(brief, plan)
+        known_shortfalls = {(s.kind, s.subject) for s in rolling.plan.shortfalls} if rolling.plan else set()
+        rolling.adopt(job, plan)
         proof = "" if plan.optimal else ", not proven optimal"
         log.log(
             logging.DEBUG if reason == TICK else logging.INFO,
@@ -113,7 +122,7 @@ class PlanningService:
             proof,
             plan.plan_seconds,
         )
-        for shortfall in [s for s in plan.shortfalls if (s.kind, s.subject) not in before][:10]:
+        for shortfall in [s for s in plan.shortfalls if (s.kind, s.subject) not in known_shortfalls][:10]:
             log.warning("planner: expects a shortfall: %s", shortfall)
-        self._planned(brief.problem, plan)
-        return brief.problem, plan
+        self._planned(job.problem, plan)
+        return job.problem, plan

@@ -1,4 +1,4 @@
-"""Makes the planner's session of a waiting car: what is stated comes first, and the forecast fills in the rest."""
+"""Builds the planner's session for a connected car, from what is stated and what is forecast."""
 
 from datetime import UTC, datetime
 
@@ -12,10 +12,17 @@ from optimizer.assets.uncertain_car import Uncertainty
 from optimizer.timegrid import TimeGrid
 
 _OVERSTAY_S = 3600  # a car that outlasts what was assumed is taken to charge on for this long
-_UNLIKELY = 0.03  # the plan for a car ends where it is this unlikely to be there
+_MIN_STAYING_SHARE = 0.03  # a car's plan ends where its chance of still being connected falls below this
 
 
-def foresee(key: ConnectorKey, car: WaitingCar, rated_kw: float, alike: SimilarSessions, grid: TimeGrid) -> PlannedCar:
+def planned_car(
+    key: ConnectorKey, car: WaitingCar, rated_kw: float, similar: SimilarSessions, grid: TimeGrid
+) -> PlannedCar:
+    """Return the session to plan for a car, with the departure and energy that it assumes.
+
+    Stated and configured values come first, and the forecast from `similar` fills in the rest. A car that has outlasted
+    its expected stay or energy is planned for one more hour.
+    """
     now_s, expected, uncertainty = grid.edges_s[0], car.expected, None
     last_s = departure_s = expected.departure_s
     energy_kwh = expected.energy_kwh - car.had_kwh
@@ -26,16 +33,16 @@ def foresee(key: ConnectorKey, car: WaitingCar, rated_kw: float, alike: SimilarS
     elif expected.departure_learned or expected.energy_learned:
         edges_s, staying = np.array(grid.edges_s), None
         middles_hours = ((edges_s[:-1] + edges_s[1:]) / 2 - now_s) / 3600
-        forecast = alike.forecast(max(0.0, now_s - car.session.start_s) / 3600, car.had_kwh, middles_hours)
+        forecast = similar.forecast(max(0.0, now_s - car.session.start_s) / 3600, car.had_kwh, middles_hours)
         if expected.departure_learned:
             shares = np.minimum(1.0, forecast.staying / forecast.staying[0])
-            staying = shares[shares >= _UNLIKELY].round(4).tolist()
+            staying = shares[shares >= _MIN_STAYING_SHARE].round(4).tolist()
             last_s, departure_s = edges_s[len(staying)], edges_s[np.count_nonzero(shares >= 0.5)]
         energy_kwh = round(forecast.mean_kwh, 3) if expected.energy_learned else energy_kwh
         spread_kwh = round(forecast.spread_kwh, 3) * expected.energy_learned
         uncertainty = Uncertainty(spread_kwh=spread_kwh, staying=staying, max_kw=car.max_kw)
     elif not (expected.departure_stated or expected.energy_stated):
-        # Two guesses that do not fit each other are no shortfall.
+        # If the default energy does not fit in the default stay, that must not be reported as a shortfall.
         energy_kwh = min(energy_kwh, rated_kw * (departure_s - now_s) / 3600)
     session = Session(
         charger=key[0],
@@ -47,4 +54,6 @@ def foresee(key: ConnectorKey, car: WaitingCar, rated_kw: float, alike: SimilarS
         charging=car.charging,
         uncertainty=uncertainty,
     )
-    return PlannedCar(session, float(departure_s), car.had_kwh + energy_kwh, alike if expected.energy_learned else None)
+    return PlannedCar(
+        session, float(departure_s), car.had_kwh + energy_kwh, similar if expected.energy_learned else None
+    )

@@ -1,4 +1,4 @@
-"""The daemon's end of the planner's process."""
+"""Runs the planner in a child process, so that it can neither stall the control loop nor crash the daemon."""
 
 import asyncio
 import os
@@ -13,12 +13,13 @@ _COMMAND = (sys.executable, "-P", "-m", "gateway.planning.worker")
 
 
 class PlanningFailed(Exception):
-    pass
+    """No plan could be made. The message says why."""
 
 
 async def start_worker() -> asyncio.subprocess.Process:
+    """Start the planner's process at the lowest CPU priority."""
     pipe = asyncio.subprocess.PIPE
-    # It imports what we import, wherever that is; and numpy's threads would only take our core.
+    # The worker gets the daemon's import path, and one BLAS thread so that it does not compete for the daemon's core.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     process = await asyncio.create_subprocess_exec(
         *_COMMAND, stdin=pipe, stdout=pipe, env=environment, limit=_MAX_PLAN_BYTES
@@ -28,10 +29,13 @@ async def start_worker() -> asyncio.subprocess.Process:
 
 
 class SolverProcess:
+    """Sends problems to the planner's process, one at a time, and starts that process whenever there is none."""
+
     def __init__(self) -> None:
         self.process: asyncio.subprocess.Process | None = None
 
     async def solve(self, problem_json: str, time_limit_s: float) -> Plan:
+        """Return the plan for a problem, or raise `PlanningFailed`. A process that takes too long is killed."""
         limit_s = time_limit_s + _GRACE_S
         try:
             async with asyncio.timeout(limit_s):

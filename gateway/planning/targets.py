@@ -1,4 +1,4 @@
-"""Turns one period of a plan into wishes for the control step."""
+"""Turns one period of a plan into targets for the control step, each with a reason for the user."""
 
 import math
 from collections.abc import Mapping
@@ -15,14 +15,15 @@ from optimizer.plan import Plan, SessionPlan
 from optimizer.wiring import CONNECTION
 from protocols.readings import Switching
 
-_NOTHING_KW = 0.01
-_PLAN_WAIT_S = 1.5
-_URGENT_S = 1800  # of slack before its departure
+_NEGLIGIBLE_KW = 0.01  # a planned power below this counts as zero
+_PLAN_WAIT_S = 1.5  # how long a new session is held at its fallback limit while its plan is made
+_URGENT_S = 1800  # a car with less slack than this before its stated departure is urgent
 LEFT_OUT = CarTarget(reason="it is not in the plan")
 UNPLANNED = CarTarget(reason="no plan: sharing equally")
 
 
 def car_targets(cars: ConnectedCars, period: "PlannedPeriod | None", now_s: float) -> dict[ConnectorKey, CarTarget]:
+    """Return a target for each connector with a session. Authorisation and the driver's statements precede the plan."""
     targets = {}
     for key, connector in cars.connectors.items():
         if (session_id := connector.state.session) is None:
@@ -50,6 +51,8 @@ def car_targets(cars: ConnectedCars, period: "PlannedPeriod | None", now_s: floa
 
 
 class PlannedPeriod:
+    """Gives the targets for period `t` of a plan. They are cached where possible, since every control step asks."""
+
     def __init__(self, site: SiteFile, plan: Plan, sessions: Mapping[int, SessionPlan], t: int) -> None:
         self._site, self.plan, self.sessions, self.t = site, plan, sessions, t
         self._chargers = {charger.id: charger for charger in site.chargers}
@@ -57,14 +60,16 @@ class PlannedPeriod:
         self._cars: dict[int, tuple[Expectation, CarTarget]] = {}
 
     def car(self, session_id: int, expected: Expectation) -> CarTarget:
-        if (known := self._cars.get(session_id)) is None or known[0] is not expected:
-            known = self._cars[session_id] = (
+        """Return a planned session's target, which is worked out again only when its expectation changes."""
+        if (cached := self._cars.get(session_id)) is None or cached[0] is not expected:
+            cached = self._cars[session_id] = (
                 expected,
                 self._car(self.sessions[session_id], expected)._replace(by_plan=True),
             )
-        return known[1]
+        return cached[1]
 
     def _car(self, session: SessionPlan, expected: Expectation) -> CarTarget:
+        """Turn a session's planned power into a target, with no cap where charging faster would cost no more."""
         plan, t, charger = self.plan, self.t, self._chargers[session.charger]
         ahead_kw = session.power_kw[t - session.first_period :]
         if not ahead_kw:
@@ -73,37 +78,41 @@ class PlannedPeriod:
             now_kw = session.offer_kw[t - session.first_period]
         else:
             now_kw = ahead_kw[0] / plan.grid.shares(plan.grid.edges_s[t], expected.departure_s).get(t, 1.0)
-        later = [t + i for i, kw in enumerate(ahead_kw) if i and kw > _NOTHING_KW]
+        later = [t + i for i, kw in enumerate(ahead_kw) if i and kw > _NEGLIGIBLE_KW]
         left_kwh = session.unserved_kwh + sum(
             kw * hours for kw, hours in zip(ahead_kw, plan.grid.hours[t:], strict=False)
         )
         slack_s = expected.departure_s - plan.grid.edges_s[t] - 3600 * left_kwh / charger.max_kw
         tier = Tier.URGENT if slack_s < _URGENT_S and expected.departure_stated else Tier.NORMAL
-        # Only a driver's word justifies serving one car before another; guesses share equally.
-        claim_kw = now_kw if expected.departure_stated else 0.0
-        # Held back by a limit rather than by the price: then any room that turns up is welcome.
+        # Only a stated departure justifies serving one car before another. The other cars share equally.
+        reserved_kw = now_kw if expected.departure_stated else 0.0
+        # A car that is held back by a limit rather than by the price may use any headroom that turns up.
         nodes = (charger.id, *self._site.circuits_above(charger.circuit), CONNECTION)
         headroom_kw = min(plan.headroom_kw[node][t] for node in nodes if node in plan.headroom_kw)
-        limited = headroom_kw < max(_NOTHING_KW, charger.least_kw - now_kw)
+        limited = headroom_kw < max(_NEGLIGIBLE_KW, charger.least_kw - now_kw)
         no_cheaper = session.unserved_kwh > 0.01 or any(plan.buy_price[s] >= plan.buy_price[t] - 1e-9 for s in later)
-        if now_kw >= charger.max_kw - _NOTHING_KW or (limited and no_cheaper):
-            return CarTarget(math.inf, claim_kw, tier, f"the plan charges now, {self._at_price}")
-        if now_kw > _NOTHING_KW:
+        if now_kw >= charger.max_kw - _NEGLIGIBLE_KW or (limited and no_cheaper):
+            return CarTarget(math.inf, reserved_kw, tier, f"the plan charges now, {self._at_price}")
+        if now_kw > _NEGLIGIBLE_KW:
             # The last of its energy comes sooner at full power, unless the plan is keeping the import down.
-            finishing = not later and not self._paced
+            finishing = not later and not self._spreads_import
             return CarTarget(
-                math.inf if finishing else now_kw, claim_kw, tier, f"the plan charges {now_kw:.1f} kW, {self._at_price}"
+                math.inf if finishing else now_kw,
+                reserved_kw,
+                tier,
+                f"the plan charges {now_kw:.1f} kW, {self._at_price}",
             )
         if not later:
             return CarTarget(tier=Tier.SPARE, reason="the plan has nothing left for it")
         return CarTarget(0, 0, tier, self._waiting_for(later[0], charger.circuit, ahead_kw[later[0] - t]))
 
     def _waiting_for(self, later: int, circuit: str | None, power_kw: float) -> str:
+        """Explain why a device waits until period `later`, when it is planned to take `power_kw`."""
         site, plan, t = self._site, self.plan, self.t
         waits = f"the plan waits until {plan.grid.starts[later]:%H:%M}"
-        then, now = (f"{plan.buy_price[period]:.3g}" for period in (later, t))
-        if float(then) < float(now):
-            return f"{waits}, when the price is {then} (now {now})"
+        price_then, price_now = (f"{plan.buy_price[period]:.3g}" for period in (later, t))
+        if float(price_then) < float(price_now):
+            return f"{waits}, when the price is {price_then} (now {price_now})"
         # The solver gives no reasons, so each that can apply is named.
         nodes = (*site.circuits_above(circuit), CONNECTION)
         causes = {
@@ -117,7 +126,8 @@ class PlannedPeriod:
         return f"{waits}, for {named} rather than the price" if named else f"{waits}, though the price is no lower then"
 
     @cached_property
-    def _paced(self) -> bool:
+    def _spreads_import(self) -> bool:
+        """Whether the plan may have a reason other than the energy price to spread the import over time."""
         tariff = self._site.tariff
         return bool(
             self._site.planning.goal != "cost"
@@ -129,12 +139,13 @@ class PlannedPeriod:
 
     @cached_property
     def inverters(self) -> Targets:
+        """The targets of the batteries and generators."""
         plan, t, batteries = self.plan, self.t, {}
         for battery in self._site.batteries:
             power_kw = plan.assets[battery.id]["power_kw"][t]
-            if abs(power_kw) < _NOTHING_KW:
+            if abs(power_kw) < _NEGLIGIBLE_KW:
                 batteries[battery.id] = BatteryTarget(0.0, None, f"the plan holds it, {self._at_price}")
-            elif abs(plan.grid_kw[t]) < _NOTHING_KW:
+            elif abs(plan.grid_kw[t]) < _NEGLIGIBLE_KW:
                 batteries[battery.id] = BatteryTarget(
                     power_kw, 0.0, f"the plan keeps the grid at zero, {self._at_price}"
                 )
@@ -144,33 +155,38 @@ class PlannedPeriod:
         return Targets(batteries=batteries, generators={g.id: self._generator(g) for g in self._site.generators})
 
     def _generator(self, generator: GeneratorEntry) -> tuple[float | None, str]:
+        """Return a generator's output limit in kW, or None for no limit, and the reason."""
         series = self.plan.assets[generator.id]
-        # Curtailment for the export limit's sake is left to the control step, which sees the real surplus.
-        if series["curtailed_kw"][self.t] < _NOTHING_KW or (
+        # Curtailment for the export limit is left to the control step, which sees the real surplus.
+        if series["curtailed_kw"][self.t] < _NEGLIGIBLE_KW or (
             generator.control == "smooth"
             and self.t in self.plan.export_congested
-            and self.plan.grid_kw[self.t] < -_NOTHING_KW
+            and self.plan.grid_kw[self.t] < -_NEGLIGIBLE_KW
         ):
             return None, "the plan does not curtail it"
         return abs(series["power_kw"][self.t]), f"the plan curtails it, {self._at_price}"
 
-    def heater(self, heater: HeaterEntry, sensed: bool, now_s: float) -> tuple[Switching, str]:
-        """`sensed` says that a thermometer would show it if the plan were leaving the building cold."""
+    def heater(self, heater: HeaterEntry, has_sensor: bool, now_s: float) -> tuple[Switching, str]:
+        """Return a heater's command and the reason.
+
+        `has_sensor` says that the temperature is measured. Only then is a heat pump's power limited, because only then
+        would it show if the plan left the building cold.
+        """
         grid, t, series = self.plan.grid, self.t, self.plan.assets[heater.id]
         power_kw = series["power_kw"]
         if isinstance(heater, HeatPump) or (isinstance(heater, SpaceHeater) and series["activated"][t] > 0.5):
-            limit_kw = round(power_kw[t], 2) if isinstance(heater, HeatPump) and sensed else None
+            limit_kw = round(power_kw[t], 2) if isinstance(heater, HeatPump) and has_sensor else None
             command = Switching(True, round(series["temperature_c"][t], 1), limit_kw)
             return command, f"the plan heats with {power_kw[t]:.1f} kW, {self._at_price}"
         if isinstance(heater, StorageHeater) and heater.control != "none":
             share = power_kw[t] / heater.max_kw
             waits = share < 0.99 and now_s >= grid.edges_s[t] + 3600 * grid.hours[t] * (share if share > 0.02 else 0)
         else:
-            waits = isinstance(heater, WaterHeater) and power_kw[t] < _NOTHING_KW and series["periods_owed"][t] > 0.5
+            waits = isinstance(heater, WaterHeater) and power_kw[t] < _NEGLIGIBLE_KW and series["periods_owed"][t] > 0.5
         if not waits:
-            planned = isinstance(heater, WaterHeater | StorageHeater) and power_kw[t] > _NOTHING_KW
+            planned = isinstance(heater, WaterHeater | StorageHeater) and power_kw[t] > _NEGLIGIBLE_KW
             return Switching(), f"the plan heats now, {self._at_price}" if planned else "on its own thermostat"
-        start = next((s for s in range(t + 1, grid.periods) if power_kw[s] > _NOTHING_KW), None)
+        start = next((s for s in range(t + 1, grid.periods) if power_kw[s] > _NEGLIGIBLE_KW), None)
         if start is None:
             return Switching(on=False), "it has stored enough"
         return Switching(on=False), self._waiting_for(start, heater.circuit, power_kw[start])

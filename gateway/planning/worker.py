@@ -1,4 +1,8 @@
-"""The planner's own process: one problem a line in, one plan a line out. It ends when its parent does."""
+"""The planner's child process, which reads one problem per line and answers each with one line.
+
+Problems and plans are JSON, and any other answer is an error message. The process ends when the daemon closes its
+standard input.
+"""
 
 import os
 import signal
@@ -10,7 +14,7 @@ from optimizer.problem import Problem
 
 
 def main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the daemon, which then stops us
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the daemon, which then stops this process
     answers = os.fdopen(os.dup(1), "w", encoding="utf-8")
     os.dup2(2, 1)  # whatever a library prints must not end up in an answer
     for line in sys.stdin.buffer:

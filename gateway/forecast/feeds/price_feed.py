@@ -76,7 +76,10 @@ class PriceFeed:
             self._alarm(error)
 
     async def _poll(self, source: PriceSource) -> None:
-        """Fetch prices whenever the known ones are about to run out, with a backoff after failures."""
+        """Fetch prices whenever the known ones are about to run out, with a backoff after failures.
+
+        Each request covers three days, so none needs paging.
+        """
         clock, backoff = self._context.clock, Backoff(first_s=30, longest_s=3600)
         while True:
             now_s, wait_s = int(clock.now()), float(_POLL_S)

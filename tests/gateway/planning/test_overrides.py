@@ -8,7 +8,7 @@ CAR = {"charger": "CP1"}
 
 
 async def start(rig, count=1, **sections):
-    """Power is dear for two hours, so cars wait."""
+    """Start a site with cars plugged in. Power is expensive for two hours, so they wait."""
     rig.write_series(price=lambda hours: 0.5 if hours < 2 else 0.1, tank=lambda hours: 2 * (hours < 1))
     sections = {"series": "series.csv", "tariff": {"buy": "price"}, "cars": ASSUMED} | sections
     await rig.start(chargers=chargers(count), **sections)
@@ -16,7 +16,7 @@ async def start(rig, count=1, **sections):
     await rig.run(15)
 
 
-async def test_charge_now_ignores_the_price_outlives_a_restart_and_expires(rig, caplog):
+async def test_charge_now_ignores_the_price_survives_a_restart_and_expires(rig, caplog):
     await start(rig)
     assert rig.amps() == [0]
     reply = await rig.command("charge_now", CAR | {"id": 7, "minutes": 5})
@@ -109,7 +109,7 @@ async def test_a_car_that_was_waiting_goes_on_waiting_after_a_pause(rig, caplog)
     assert "-> 16 A" not in caplog.text
 
 
-async def test_a_statement_can_be_taken_back(rig):
+async def test_a_stated_departure_can_be_withdrawn(rig):
     await start(rig)
     await rig.command("session", CAR | {"departure": "11:00:00", "energy_kwh": 5})
     reply = await rig.command("session", CAR | {"forget": ["departure"]})

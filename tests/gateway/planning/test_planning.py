@@ -15,12 +15,12 @@ PRICED = {"cars": ASSUMED, "series": "series.csv", "tariff": {"buy": "price"}}
 real_worker = pytest.mark.parametrize("forked_workers", [None], ids=["spawned"])
 
 
-def dear_at_first(rig, hours=2):
+def expensive_at_first(rig, hours=2):
     rig.write_series(price=lambda h: 0.5 if h < hours else 0.1)
 
 
-async def test_a_drivers_word_changes_the_plan_and_outlives_a_restart(rig):
-    dear_at_first(rig)
+async def test_a_stated_departure_changes_the_plan_and_survives_a_restart(rig):
+    expensive_at_first(rig)
     await rig.start(chargers=chargers(1), **PRICED)
     await rig.plug_in("CP1")
     await rig.run(8)
@@ -49,7 +49,7 @@ async def test_a_bad_command_is_answered_with_its_cause(rig, payload, error):
 
 
 async def test_a_known_driver_has_priority(rig):
-    dear_at_first(rig)
+    expensive_at_first(rig)
     await rig.start(chargers=chargers(1), drivers=[{"tag": "demo", "priority": True}], **PRICED)
     await rig.plug_in("CP1")
     await rig.run(8)
@@ -57,8 +57,8 @@ async def test_a_known_driver_has_priority(rig):
 
 
 @real_worker
-async def test_when_the_solver_fails_the_last_plan_goes_on_and_then_a_rule(rig, monkeypatch):
-    dear_at_first(rig, hours=9)
+async def test_when_the_solver_fails_the_last_plan_goes_on_and_then_cars_share_equally(rig, monkeypatch):
+    expensive_at_first(rig, hours=9)
     await rig.start(chargers=chargers(1), **PRICED | {"cars": {"stay_hours": 24}})
     await rig.plug_in("CP1")
     await rig.run(8)
@@ -87,7 +87,7 @@ async def test_a_solver_that_hangs_is_killed(rig, monkeypatch):
 
 
 async def test_a_live_problem_can_be_solved_again(rig):
-    dear_at_first(rig)
+    expensive_at_first(rig)
     await rig.start(chargers=chargers(1), **PRICED)
     await rig.plug_in("CP1")
     await rig.run(2)
@@ -111,7 +111,7 @@ async def test_this_hours_import_and_the_months_peak_come_from_the_ledger(rig):
     assert rig.daemon.controller.planning.problem.state.peak_kw == 0
 
 
-async def test_a_rooms_activations_are_counted_across_a_restart(rig):
+async def test_a_space_heaters_activations_are_counted_across_a_restart(rig):
     rig.write_series(price=lambda h: 0.1 + h / 10 if h % 1 < 0.25 else 0.9)
     room = {"id": "room", "max_kw": 4, "heat_loss_kw": 1, "kwh_per_degree": 0.5, "mqtt": {"topic": "test/room"}}
     room |= {"setpoint_c": 20, "min_c": 20, "max_c": 21, "max_activations_per_day": 1, "max_activation_minutes": 30}
@@ -127,7 +127,7 @@ async def test_a_rooms_activations_are_counted_across_a_restart(rig):
 
 
 async def test_a_heat_pump_plans_from_the_measured_temperature(rig):
-    dear_at_first(rig)
+    expensive_at_first(rig)
     pump = {"id": "pump", "max_kw": 4, "outdoor_c": 0, "loss_kw_per_degree": 0.3, "time_constant_hours": 40}
     await rig.start(heat_pumps=[pump | {"min_c": 19, "max_c": 22, "mqtt": {"topic": "test/pump"}}], **PRICED)
     await rig.publish("test/pump", {"temperature_c": 21.5})
