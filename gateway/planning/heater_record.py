@@ -53,23 +53,14 @@ class HeaterRecord:
         elapsed_s = 0.0 if self.time_s is None else max(0.0, now_s - self.time_s)
         # If the gateway was not running, the last command held only until it expired.
         held_s = min(elapsed_s, site.control.lease_seconds)
-        on_s, middle_s = elapsed_s - (0.0 if self.on else held_s), now_s - elapsed_s / 2
+        on_s = elapsed_s - (0.0 if self.on else held_s)
         measured = device.fresh(device.temperature_c, now_s)
         if isinstance(heater, WaterHeater):
-            demand_kw = min(heater.max_kw, series.value(heater.baseline_kw, middle_s))
-            self.owed_kwh = min(
-                max(0.0, self.owed_kwh + (demand_kw * elapsed_s - heater.max_kw * on_s) / 3600), 24 * heater.max_kw
-            )
-            self.asked_s = now_s if demand_kw else self.asked_s
-            self.off_s = now_s if self.on and not command.on else self.off_s
-            if not self.on and now_s - (self.off_s or now_s) > 60 * heater.max_off_minutes + _LATE_S:
-                self.rests_until_s = now_s + 60 * max(15, heater.min_rest_minutes)
+            self._advance_water_heater(heater, series, command, elapsed_s, on_s, now_s)
         elif isinstance(heater, StorageHeater):
-            charged_kwh = heater.max_kw * on_s / 3600 * bool(series.value(heater.charge_allowed, middle_s))
-            change_kwh = charged_kwh - series.value(heater.heat_demand_kw, middle_s) * elapsed_s / 3600
-            soc = (heater.initial_soc if self.soc is None else self.soc) * heater.kept(elapsed_s / 3600)
+            modelled_soc = self._modelled_soc(heater, series, elapsed_s, on_s, now_s)
             reported = device.fresh(device.soc, now_s)
-            self.soc = reported.value if reported else min(max(0.0, soc + change_kwh / heater.capacity_kwh), 1.0)
+            self.soc = reported.value if reported else modelled_soc
         elif isinstance(heater, HeatPump):
             self.temperature_c = measured.value if measured else self._estimated_c(heater.reference_c, elapsed_s)
         elif isinstance(heater, SpaceHeater):
@@ -78,6 +69,29 @@ class HeaterRecord:
                 self.temperature_c = heater.setpoint_c
             self._count_activation(site, command, now_s - elapsed_s + held_s, now_s)
         self.time_s, self.on, self.setpoint_c = now_s, command.on, command.setpoint_c
+
+    def _advance_water_heater(
+        self, heater: WaterHeater, series: Series, command: Switching, elapsed_s: float, on_s: float, now_s: float
+    ) -> None:
+        """Update the energy that a water heater is owed, and start its rest once it has been off for too long."""
+        demand_kw = min(heater.max_kw, series.value(heater.baseline_kw, now_s - elapsed_s / 2))
+        self.owed_kwh = min(
+            max(0.0, self.owed_kwh + (demand_kw * elapsed_s - heater.max_kw * on_s) / 3600), 24 * heater.max_kw
+        )
+        self.asked_s = now_s if demand_kw else self.asked_s
+        self.off_s = now_s if self.on and not command.on else self.off_s
+        if not self.on and now_s - (self.off_s or now_s) > 60 * heater.max_off_minutes + _LATE_S:
+            self.rests_until_s = now_s + 60 * max(15, heater.min_rest_minutes)
+
+    def _modelled_soc(
+        self, heater: StorageHeater, series: Series, elapsed_s: float, on_s: float, now_s: float
+    ) -> float:
+        """Return a storage heater's state of charge after `elapsed_s`, of which it was switched on for `on_s`."""
+        middle_s = now_s - elapsed_s / 2
+        charged_kwh = heater.max_kw * on_s / 3600 * bool(series.value(heater.charge_allowed, middle_s))
+        change_kwh = charged_kwh - series.value(heater.heat_demand_kw, middle_s) * elapsed_s / 3600
+        soc = (heater.initial_soc if self.soc is None else self.soc) * heater.kept(elapsed_s / 3600)
+        return min(max(0.0, soc + change_kwh / heater.capacity_kwh), 1.0)
 
     def _estimated_c(self, thermostat_c: float, elapsed_s: float) -> float:
         """Estimate the temperature of a room with no sensor, which is taken to reach its setpoint in a few minutes."""

@@ -19,7 +19,7 @@ from gateway.planning.overrides import Overrides
 from gateway.planning.sessions import planned_car
 from gateway.planning.targets import LEFT_OUT, UNPLANNED, PlannedPeriod, car_targets
 from gateway.sitefile.quantities import with_columns
-from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.schema import HeaterEntry, SiteFile
 from optimizer.obligations import Obligations
 from optimizer.plan import Plan, SessionPlan
 from optimizer.problem import Problem, State
@@ -165,34 +165,49 @@ class RollingPlan:
 
     def targets(self, now_s: float) -> Targets:
         """Return the control step's targets: the plan's or, without a valid plan, the default rules."""
-        period = self.period_at(now_s)
+        period, just_started = self.period_at(now_s), abs(now_s - self._started_s) < _PLAN_GRACE_S
         heaters = {}
         if period:
-            for heater in self._site.heaters:
-                state = self._devices[heater.id]
-                heaters[heater.id] = period.heater(heater, state.fresh(state.temperature_c, now_s) is not None, now_s)
-                if self._history.must_rest(heater.id, now_s):
-                    heaters[heater.id] = Switching(), "it has been off for as long as it may be"
-                elif heater.id in self._heaters_of_unknown_demand() and (soc := state.fresh(state.soc, now_s)) is None:
-                    heaters[heater.id] = Switching(), "neither its charge nor the demand for heat is known"
-                elif heater.id in self._heaters_of_unknown_demand() and soc and soc.value < _RESERVE_SOC:
-                    heaters[heater.id] = Switching(), "it is nearly empty"
-        elif abs(now_s - self._started_s) < _PLAN_GRACE_S:  # a restart should not switch relays
-            standing = self._history.unexpired_commands(now_s)
-            heaters = {name: (command, "as before, until there is a plan") for name, command in standing.items()}
+            heaters = {heater.id: self._heater_target(heater, period, now_s) for heater in self._site.heaters}
+        elif just_started:  # a restart should not switch relays
+            unexpired = self._history.unexpired_commands(now_s)
+            heaters = {name: (command, "as before, until there is a plan") for name, command in unexpired.items()}
         targets = replace(
             period.inverters if period else Targets(), heaters=heaters, cars=car_targets(self.cars, period, now_s)
         )
-        if self.plan is None and abs(now_s - self._started_s) < _PLAN_GRACE_S:
-            was = self._inherited
-            planned = {key: w for key, w in was.cars.items() if w.by_plan and targets.cars.get(key) == UNPLANNED}
-            targets = replace(was, cars={**targets.cars, **planned}, heaters={**heaters, **was.heaters})
+        if self.plan is None and just_started:
+            targets = self._with_inherited(targets)
+        return self._with_resumed_cars_waiting(targets, now_s)
+
+    def _heater_target(self, heater: HeaterEntry, period: PlannedPeriod, now_s: float) -> tuple[Switching, str]:
+        """Return the plan's command for a heater, unless following it could leave the heater cold."""
+        state = self._devices[heater.id]
+        planned = period.heater(heater, state.fresh(state.temperature_c, now_s) is not None, now_s)
+        if self._history.must_rest(heater.id, now_s):
+            return Switching(), "it has been off for as long as it may be"
+        if heater.id in self._heaters_of_unknown_demand():
+            if (soc := state.fresh(state.soc, now_s)) is None:
+                return Switching(), "neither its charge nor the demand for heat is known"
+            if soc.value < _RESERVE_SOC:
+                return Switching(), "it is nearly empty"
+        return planned
+
+    def _with_inherited(self, targets: Targets) -> Targets:
+        """Return the targets from before a reload. A car keeps its old one only if that came from the plan."""
+        old = self._inherited
+        planned = {key: car for key, car in old.cars.items() if car.by_plan and targets.cars.get(key) == UNPLANNED}
+        return replace(old, cars={**targets.cars, **planned}, heaters={**targets.heaters, **old.heaters})
+
+    def _with_resumed_cars_waiting(self, targets: Targets, now_s: float) -> Targets:
+        """Keep a car at zero for a moment after its pause ends, until a plan includes it.
+
+        Paused cars are left out of the plan, and a car that is not in the plan would start at full power.
+        """
         self._paused_s = {key: s for key, s in self._paused_s.items() if now_s - s < _PLAN_GRACE_S}
         self._paused_s |= {key: now_s for key, o in self.overrides.standing.items() if o.kind == "pause"}
         if left_out := [key for key in self._paused_s if targets.cars.get(key) == LEFT_OUT]:
-            targets = replace(
-                targets, cars={**targets.cars, **dict.fromkeys(left_out, CarTarget(0, reason="the plan is being made"))}
-            )
+            waiting = dict.fromkeys(left_out, CarTarget(0, reason="the plan is being made"))
+            return replace(targets, cars={**targets.cars, **waiting})
         return targets
 
     def inherit(self, targets: Targets) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from gateway.control.state import BatteryTarget, CarTarget, ConnectorKey, Targets, Tier
 from gateway.planning.cars import ConnectedCars, Expectation
-from gateway.sitefile.schema import GeneratorEntry, HeaterEntry, SiteFile
+from gateway.sitefile.schema import ChargerEntry, GeneratorEntry, HeaterEntry, SiteFile
 from optimizer.assets.heat_pump import HeatPump
 from optimizer.assets.space_heater import SpaceHeater
 from optimizer.assets.storage_heater import StorageHeater
@@ -42,12 +42,15 @@ def car_targets(cars: ConnectedCars, period: "PlannedPeriod | None", now_s: floa
         elif period and session_id in period.sessions:
             target = period.car(session_id, expected)
         elif period and connector.session and now_s - connector.session.start_s < _PLAN_WAIT_S:
-            fallback_kw = cars.chargers[key[0]].supply.power_kw(connector.state.fallback_a or 0)
-            target = CarTarget(fallback_kw, reason="it starts on its floor while the plan is made")
+            target = _at_fallback_limit(cars.chargers[key[0]], connector.state.fallback_a)
         else:
             target = LEFT_OUT if period else UNPLANNED
         targets[key] = target
     return targets
+
+
+def _at_fallback_limit(charger: ChargerEntry, fallback_a: int | None) -> CarTarget:
+    return CarTarget(charger.supply.power_kw(fallback_a or 0), reason="it starts on its floor while the plan is made")
 
 
 class PlannedPeriod:
@@ -72,39 +75,43 @@ class PlannedPeriod:
         """Turn a session's planned power into a target, with no cap where charging faster would cost no more."""
         plan, t, charger = self.plan, self.t, self._chargers[session.charger]
         ahead_kw = session.power_kw[t - session.first_period :]
-        if not ahead_kw:
-            now_kw = 0.0
-        elif session.offer_kw:
-            now_kw = session.offer_kw[t - session.first_period]
-        else:
-            now_kw = ahead_kw[0] / plan.grid.shares(plan.grid.edges_s[t], expected.departure_s).get(t, 1.0)
+        now_kw = self._charging_kw(session, expected) if ahead_kw else 0.0
         later = [t + i for i, kw in enumerate(ahead_kw) if i and kw > _NEGLIGIBLE_KW]
-        left_kwh = session.unserved_kwh + sum(
-            kw * hours for kw, hours in zip(ahead_kw, plan.grid.hours[t:], strict=False)
-        )
-        slack_s = expected.departure_s - plan.grid.edges_s[t] - 3600 * left_kwh / charger.max_kw
-        tier = Tier.URGENT if slack_s < _URGENT_S and expected.departure_stated else Tier.NORMAL
+        tier = self._tier(session, expected, ahead_kw)
         # Only a stated departure justifies serving one car before another. The other cars share equally.
         reserved_kw = now_kw if expected.departure_stated else 0.0
         # A car that is held back by a limit rather than by the price may use any headroom that turns up.
-        nodes = (charger.id, *self._site.circuits_above(charger.circuit), CONNECTION)
-        headroom_kw = min(plan.headroom_kw[node][t] for node in nodes if node in plan.headroom_kw)
-        limited = headroom_kw < max(_NEGLIGIBLE_KW, charger.least_kw - now_kw)
+        limited = self._headroom_kw(charger) < max(_NEGLIGIBLE_KW, charger.least_kw - now_kw)
         no_cheaper = session.unserved_kwh > 0.01 or any(plan.buy_price[s] >= plan.buy_price[t] - 1e-9 for s in later)
         if now_kw >= charger.max_kw - _NEGLIGIBLE_KW or (limited and no_cheaper):
             return CarTarget(math.inf, reserved_kw, tier, f"the plan charges now, {self._at_price}")
         if now_kw > _NEGLIGIBLE_KW:
             # The last of its energy comes sooner at full power, unless the plan is keeping the import down.
-            finishing = not later and not self._spreads_import
-            return CarTarget(
-                math.inf if finishing else now_kw,
-                reserved_kw,
-                tier,
-                f"the plan charges {now_kw:.1f} kW, {self._at_price}",
-            )
+            max_kw = now_kw if later or self._spreads_import else math.inf
+            return CarTarget(max_kw, reserved_kw, tier, f"the plan charges {now_kw:.1f} kW, {self._at_price}")
         if not later:
             return CarTarget(tier=Tier.SPARE, reason="the plan has nothing left for it")
         return CarTarget(0, 0, tier, self._waiting_for(later[0], charger.circuit, ahead_kw[later[0] - t]))
+
+    def _charging_kw(self, session: SessionPlan, expected: Expectation) -> float:
+        """Return a car's power while it is connected. The plan holds a mean, which is lower if the car may leave."""
+        grid, t = self.plan.grid, self.t
+        if session.offer_kw:
+            return session.offer_kw[t - session.first_period]
+        connected_share = grid.shares(grid.edges_s[t], expected.departure_s).get(t, 1.0)
+        return session.power_kw[t - session.first_period] / connected_share
+
+    def _tier(self, session: SessionPlan, expected: Expectation, ahead_kw: list[float]) -> Tier:
+        """Return URGENT for a car that needs nearly all the time until its stated departure, and otherwise NORMAL."""
+        grid, t, charger = self.plan.grid, self.t, self._chargers[session.charger]
+        left_kwh = session.unserved_kwh + sum(kw * hours for kw, hours in zip(ahead_kw, grid.hours[t:], strict=False))
+        slack_s = expected.departure_s - grid.edges_s[t] - 3600 * left_kwh / charger.max_kw
+        return Tier.URGENT if slack_s < _URGENT_S and expected.departure_stated else Tier.NORMAL
+
+    def _headroom_kw(self, charger: ChargerEntry) -> float:
+        """Return the least headroom that the plan leaves between a charger and the grid connection."""
+        nodes = (charger.id, *self._site.circuits_above(charger.circuit), CONNECTION)
+        return min(self.plan.headroom_kw[node][self.t] for node in nodes if node in self.plan.headroom_kw)
 
     def _waiting_for(self, later: int, circuit: str | None, power_kw: float) -> str:
         """Explain why a device waits until period `later`, when it is planned to take `power_kw`."""
@@ -178,15 +185,23 @@ class PlannedPeriod:
             limit_kw = round(power_kw[t], 2) if isinstance(heater, HeatPump) and has_sensor else None
             command = Switching(True, round(series["temperature_c"][t], 1), limit_kw)
             return command, f"the plan heats with {power_kw[t]:.1f} kW, {self._at_price}"
-        if isinstance(heater, StorageHeater) and heater.control != "none":
-            share = power_kw[t] / heater.max_kw
-            waits = share < 0.99 and now_s >= grid.edges_s[t] + 3600 * grid.hours[t] * (share if share > 0.02 else 0)
-        else:
-            waits = isinstance(heater, WaterHeater) and power_kw[t] < _NEGLIGIBLE_KW and series["periods_owed"][t] > 0.5
-        if not waits:
+        if not self._is_held_off(heater, now_s):
             planned = isinstance(heater, WaterHeater | StorageHeater) and power_kw[t] > _NEGLIGIBLE_KW
             return Switching(), f"the plan heats now, {self._at_price}" if planned else "on its own thermostat"
         start = next((s for s in range(t + 1, grid.periods) if power_kw[s] > _NEGLIGIBLE_KW), None)
         if start is None:
             return Switching(on=False), "it has stored enough"
         return Switching(on=False), self._waiting_for(start, heater.circuit, power_kw[start])
+
+    def _is_held_off(self, heater: HeaterEntry, now_s: float) -> bool:
+        """Return whether the plan has a heater's relay off.
+
+        A storage heater runs at full power for its planned share of the period, and is off for the rest. A water
+        heater is off only while a run is being held back.
+        """
+        grid, t, series = self.plan.grid, self.t, self.plan.assets[heater.id]
+        power_kw = series["power_kw"][t]
+        if isinstance(heater, StorageHeater) and heater.control != "none":
+            share = power_kw / heater.max_kw
+            return share < 0.99 and now_s >= grid.edges_s[t] + 3600 * grid.hours[t] * (share if share > 0.02 else 0)
+        return isinstance(heater, WaterHeater) and power_kw < _NEGLIGIBLE_KW and series["periods_owed"][t] > 0.5
