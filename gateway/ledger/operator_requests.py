@@ -24,9 +24,9 @@ class OperatorRequest(NamedTuple):
 _JSON = ("body", "answer", "terms")
 
 
-def save(db: LedgerConnection, dealing: OperatorRequest) -> None:
+def save(db: LedgerConnection, request: OperatorRequest) -> None:
     """Store a request. If it is stored already, update only its answer, its terms and `open_until_s`."""
-    row = [json.dumps(value) if key in _JSON else value for key, value in dealing._asdict().items()]
+    row = [json.dumps(value) if key in _JSON else value for key, value in request._asdict().items()]
     db.execute(
         """INSERT INTO dealings VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
         answer = excluded.answer, terms = excluded.terms, open_until_s = excluded.open_until_s""",
@@ -42,14 +42,14 @@ def shift_received(db: LedgerConnection, request: OperatorRequest, by_s: float) 
 
 def _select(db: LedgerConnection, condition: str, *values: object) -> Iterator[OperatorRequest]:
     for row in db.execute(f"SELECT * FROM dealings WHERE {condition} ORDER BY rowid", values):
-        dealing = OperatorRequest(*row)
-        yield dealing._replace(**{key: json.loads(getattr(dealing, key)) for key in _JSON})
+        request = OperatorRequest(*row)
+        yield request._replace(**{key: json.loads(getattr(request, key)) for key in _JSON})
 
 
 def find(db: LedgerConnection, sender: str, request_id: str, *kinds: str) -> OperatorRequest | None:
     """Return the sender's stored request with this id, if it is of one of the given kinds."""
     found = _select(db, "sender = ? AND id = ?", sender, request_id)
-    return next((dealing for dealing in list(found) if dealing.kind in kinds), None)
+    return next((request for request in list(found) if request.kind in kinds), None)
 
 
 def still_open(db: LedgerConnection) -> list[OperatorRequest]:

@@ -1,4 +1,4 @@
-"""Takes the system's state and the imbalance prices from a topic or a file, into the ledger."""
+"""Reads imbalance prices and the regulation state from an MQTT topic or a file, and stores them in the ledger."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -20,12 +20,16 @@ from protocols.prices import imbalance
 from protocols.prices.curve import Price, PriceError
 from protocols.prices.read import read_price_file, read_price_message
 
-_AHEAD_S = 2 * 86400
-_AT_ONCE = 500  # quarters in one change, for the control step's sake
+_AHEAD_S = 2 * 86400  # prices for later than this are ignored
+_AT_ONCE = 500  # quarter-hours in one change, so that it does not delay the control step
 _Changes = list[tuple[int, dict[str, float | None]]]
 
 
 def _price(quarter: imbalance.ImbalanceQuarter, now_s: float) -> Price:
+    """Return a quarter-hour's imbalance prices, as given or as its regulation state implies.
+
+    A quarter-hour without a start is the running one.
+    """
     start_s = quarter_start_s(now_s) if quarter.start is None else quarter.start.timestamp()
     if start_s % QUARTER_S:
         raise ValueError("start: must be the start of a quarter")
@@ -38,12 +42,14 @@ def _price(quarter: imbalance.ImbalanceQuarter, now_s: float) -> Price:
 
 
 class ImbalanceFeed:
+    """Follows the site's sources of imbalance prices and past day-ahead prices, and calls `changed` for new ones."""
+
     def __init__(self, context: Context, folder: Path, link: MqttLink, changed: Callable[[], None]) -> None:
         assert context.site.market
         self._context, self._changed, settings = context, changed, context.site.market
         files = ((settings.imbalance_file, self._imbalance), (settings.past_prices_file, self._day_ahead))
         self._files = [(folder / path, rows) for path, rows in files if path]
-        if settings.imbalance_topic:  # a retained message could be of any quarter, and what came before is on disk
+        if settings.imbalance_topic:  # retained messages are not wanted: they could be of any quarter-hour
             link.subscribe(settings.imbalance_topic, self._take_message)
 
     def jobs(self) -> list[Awaitable[None]]:
@@ -51,16 +57,17 @@ class ImbalanceFeed:
             watch(path, self._context.clock, partial(self._read_file, path, rows, set())) for path, rows in self._files
         ]
 
-    async def _read_file(self, path: Path, rows: Callable[[list[Price], float], _Changes], filed: set[Price]) -> None:
+    async def _read_file(self, path: Path, rows: Callable[[list[Price], float], _Changes], stored: set[Price]) -> None:
+        """Store a file's prices, except those in `stored`, which holds what its last reading has stored."""
         context, text = self._context, None
         try:
             area = context.site.prices.area if context.site.prices and rows == self._day_ahead else None
             prices = await asyncio.to_thread(read_price_file, path, area, context.site.zone)
-            changes = rows([p for p in prices if p not in filed], min(context.clock.now(), _written_s(path)))
+            changes = rows([p for p in prices if p not in stored], min(context.clock.now(), _written_s(path)))
             for first in range(0, len(changes), _AT_ONCE):
                 await context.store.commit(partial(trades.note, changes=changes[first : first + _AT_ONCE]))
-            filed.clear()
-            filed.update(prices)
+            stored.clear()
+            stored.update(prices)
             if changes:
                 self._changed()
         except (InputError, PriceError, NotStored, OSError) as error:
@@ -68,6 +75,7 @@ class ImbalanceFeed:
         context.event_log.alarm("market", "past_unreadable" if rows == self._day_ahead else "unreadable", text)
 
     def _take_message(self, payload: bytes) -> None:
+        """Store the prices of an MQTT message, which is JSON or a price document."""
         context, now_s = self._context, self._context.clock.now()
         try:
             check_size(payload)
@@ -84,9 +92,14 @@ class ImbalanceFeed:
             context.event_log.fault("market", "message", f"ignored a message with imbalance prices: {cause}")
 
     def _matters(self, price: Price) -> bool:
+        """Return whether a price is recent enough to learn from, and not too far ahead."""
         return -LEARNED_DAYS * 86400 <= price.start_s - self._context.clock.now() <= _AHEAD_S
 
     def _imbalance(self, prices: list[Price], written_s: float) -> _Changes:
+        """Convert imbalance prices to ledger changes.
+
+        A price is final if it was written after its quarter-hour's end.
+        """
         if any(price.surplus_per_kwh is None for price in prices):
             raise PriceError("it has no shortage and surplus prices")
         return [
@@ -103,6 +116,7 @@ class ImbalanceFeed:
         ]
 
     def _day_ahead(self, prices: list[Price], _: float) -> _Changes:
+        """Convert day-ahead prices to ledger changes, one for each quarter-hour that starts within a price's period."""
         spans = (
             (price, range(-(-price.start_s // QUARTER_S) * QUARTER_S, price.end_s, QUARTER_S))
             for price in filter(self._matters, prices)

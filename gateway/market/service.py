@@ -1,4 +1,4 @@
-"""Trading in the daemon. Runs the three levels, and turns the outcome into the battery's wish."""
+"""Runs the three levels of trading in the daemon, and turns their outcome into the battery's target."""
 
 import asyncio
 import json
@@ -15,7 +15,7 @@ from gateway.ledger import trades
 from gateway.ledger.store import NotStored
 from gateway.market.balancing import Balancing
 from gateway.market.feed import ImbalanceFeed
-from gateway.market.holding import RunningQuarter
+from gateway.market.running_quarter import RunningQuarter
 from gateway.market.schedules import Schedules
 from gateway.planning.service import PlanningService
 from gateway.planning.solver import PlanningFailed
@@ -29,14 +29,16 @@ from optimizer.timegrid import QUARTER_HOURS, QUARTER_S, day_of, midnight_s, qua
 from protocols.mqtt.link import MqttLink
 
 _RETRY_S = 60
-_START_UP_S = 120  # for the meter and the battery to be heard, before a schedule is made without them
-_BRIDGED_S = 30
-_MOST_DRIFT = 0.25  # of the battery's range, that holding a schedule may cost it
-_TOO_LATE_S = 30  # in a quarter, for a new target
-_RECOUNTED_S = 2 * 86400
+_START_UP_S = 120  # how long the first schedule waits for readings from the meter and the battery
+_BRIDGED_S = 30  # if the meter is silent for longer in a quarter-hour, its energy is marked as estimated
+_MOST_DRIFT = 0.25  # the share of the battery's range that may be used to make up for load forecast errors
+_TOO_LATE_S = 30  # no new target is set this close to a quarter-hour's end
+_RECOUNTED_S = 2 * 86400  # how far back the meter's counters still correct the metered energy
 
 
 class MarketService:
+    """Trades with one battery: it fixes schedules, sets a target for each quarter-hour, and records the settlement."""
+
     def __init__(
         self,
         context: Context,
@@ -55,14 +57,17 @@ class MarketService:
         self._planned: tuple[Problem, Plan] | None = None
         self._balancing = Balancing(context)
         self._wake, self._due, self._awaits_readings = asyncio.Event(), True, False
-        self._started_s, self._heard, self._balances = context.clock.now(), False, False
+        self._started_s, self._heard, self._is_balancing = context.clock.now(), False, False
         self.quarter = self._resumed(context.clock.now())
 
     def jobs(self) -> list[Awaitable[None]]:
         return [self._run(), *self._feed.jobs()]
 
     def _resumed(self, now_s: float) -> RunningQuarter:
-        """After a restart, the part of the quarter that has passed is taken to have been on course."""
+        """Rebuild the running quarter-hour after a restart.
+
+        The part that has passed is taken to have been on course.
+        """
         quarter = self._begun(quarter_start_s(now_s))
         for trade in trades.between(self._context.store.reader, quarter.start_s, quarter.end_s):
             quarter.target_kwh = quarter.target_kwh if trade.target_kwh is None else trade.target_kwh
@@ -70,6 +75,7 @@ class MarketService:
         return quarter
 
     def _scheduled(self, start_s: int) -> tuple[float, BatteryTarget] | None:
+        """Return a quarter-hour's scheduled grid energy in kWh and the battery's part, if it has a schedule."""
         power_kw = self.schedules.power_kw.get(start_s)
         return (
             None
@@ -78,13 +84,14 @@ class MarketService:
         )
 
     def _begun(self, start_s: int) -> RunningQuarter:
+        """Return a new quarter-hour whose target is its schedule."""
         quarter = RunningQuarter(start_s, start_s)
         if scheduled := self._scheduled(start_s):
             quarter.target_kwh, quarter.target = scheduled
         return quarter
 
     def observe(self, grid_kw: float | None, now_s: float) -> None:
-        """Called after each control step."""
+        """Count the grid power after a control step. At a quarter-hour's end, record it and begin the next."""
         self.quarter.count(now_s)
         if now_s >= (ended := self.quarter).end_s:
             if ended.silent_s < QUARTER_S and ended.target_kwh is not None:
@@ -104,10 +111,11 @@ class MarketService:
             self._decide_soon()
 
     def laid_over(self, targets: Targets, now_s: float) -> Targets:
+        """Return the plan's targets, with the traded battery set to hold the grid power that the quarter-hour needs."""
         self.quarter.count(now_s)
         if (grid_kw := self.quarter.wanted_kw()) is None:
             return targets
-        # Only one battery can hold the connection.
+        # Only one battery can regulate the grid power.
         others = {
             b.id: targets.batteries.get(b.id, BatteryTarget())._replace(grid_kw=None)
             for b in self._context.site.batteries
@@ -115,6 +123,7 @@ class MarketService:
         return replace(targets, batteries=others | {self._name: self.quarter.target._replace(grid_kw=grid_kw)})
 
     def planned(self, problem: Problem, plan: Plan) -> None:
+        """Take a new plan, which supplies the forecast of everything but the battery."""
         self._due |= self._planned is None
         self._planned = problem, plan
         self._wake.set()
@@ -143,12 +152,13 @@ class MarketService:
             await context.clock.wait(_RETRY_S, self._wake)
 
     async def _fix_schedules(self) -> None:
+        """Fix the schedules that are due, once there are a plan, prices and first readings."""
         now_s, prices = self._context.clock.now(), self._series().prices
         if self._planned and (self._heard or now_s - self._started_s > _START_UP_S) and (prices is None or prices.rows):
             soc = self._battery.fresh(self._battery.soc, now_s)
             try:
                 await self.schedules.fix_what_is_due(
-                    *self._planned, soc.value if soc else None, goes_home=self._balances
+                    *self._planned, soc.value if soc else None, is_balancing=self._is_balancing
                 )
             finally:
                 if self.quarter.target_kwh is None and self._scheduled(self.quarter.start_s):
@@ -166,6 +176,7 @@ class MarketService:
             await self._decide(self.quarter)
 
     async def _settle(self) -> None:
+        """Complete recent quarter-hours with day-ahead prices and meter counters, and publish the last settled one."""
         store, start_s = self._context.store, self.quarter.start_s
         from_s, today_s = (
             start_s - _RECOUNTED_S,
@@ -183,7 +194,7 @@ class MarketService:
             self._publish("settlement", trades.as_record(settled[-1]))
 
     def _measured(self, now_s: float) -> tuple[float, float] | None:
-        """The battery's charge, and the power of all else."""
+        """Return the battery's state of charge and the power of everything else, or None without fresh readings."""
         soc, power = (self._battery.fresh(timed, now_s) for timed in (self._battery.soc, self._battery.power_kw))
         return (
             (soc.value, self.quarter.grid_kw - power.value)
@@ -192,7 +203,7 @@ class MarketService:
         )
 
     def _running_if_fresh(self) -> trades.Trade | None:
-        """What is known of the running quarter; None where no deviation is to be made."""
+        """Return the ledger's row for the running quarter-hour, or None if balancing is off or its prices are stale."""
         context, minutes, start_s = self._context, self._settings.stale_minutes, self.quarter.start_s
         known = trades.between(context.store.reader, context.clock.now() - 60 * minutes - QUARTER_S, start_s + 1)
         fresh, balances = any(trade.shortage_price is not None for trade in known), self._settings.balances
@@ -201,22 +212,23 @@ class MarketService:
         return next((t for t in known if t.start_s == start_s), None) if balances and fresh else None
 
     async def _decide(self, quarter: RunningQuarter) -> None:
-        context, running, prospect = self._context, self._running_if_fresh(), None
+        """Set, record and publish the running quarter-hour's target."""
+        context, running, rest_of_day = self._context, self._running_if_fresh(), None
         if (scheduled := self._scheduled(quarter.start_s)) is None:
             return
         day = self.schedules.day_from(quarter.start_s, *self._planned) if self._planned else None
         if running and day:
-            prospect = await asyncio.to_thread(self._balancing.prospect, day, self.schedules.power_kw, running)
+            rest_of_day = await asyncio.to_thread(self._balancing.rest_of_day, day, self.schedules.power_kw, running)
         quarter.count(now_s := context.clock.now())
         if quarter is not self.quarter or quarter.end_s - now_s < _TOO_LATE_S:
             return
         measured = self._measured(now_s)
-        self._awaits_readings, self._balances = measured is None, prospect is not None
-        if prospect and measured:
-            decided = prospect.deviation(quarter, *measured)
+        self._awaits_readings, self._is_balancing = measured is None, rest_of_day is not None
+        if rest_of_day and measured:
+            decided = rest_of_day.deviation(quarter, *measured)
         else:
-            decided = self._sparing(quarter, day, scheduled, *measured) if day and measured else None
-        if running and day and not prospect and not decided:
+            decided = self._limit_drift(quarter, day, scheduled, *measured) if day and measured else None
+        if running and day and not rest_of_day and not decided:
             decided = (
                 scheduled[0],
                 scheduled[1]._replace(reason="the day-ahead schedule, with too little history to balance on"),
@@ -228,7 +240,7 @@ class MarketService:
         self._publish("quarter", {"start": quarter.start_s, **amounts, "reason": quarter.target.reason})
         context.control_soon()
 
-    def _sparing(
+    def _limit_drift(
         self,
         quarter: RunningQuarter,
         day: TradingDay,
@@ -236,11 +248,15 @@ class MarketService:
         soc: float,
         rest_kw: float,
     ) -> tuple[float, BatteryTarget] | None:
-        """A forecast that stays wrong must not drain or fill the battery. Its error then goes to the imbalance."""
+        """Return a target that keeps the battery on its own schedule, if holding the site's would make it drift
+        further.
+
+        A load forecast that stays wrong must not drain or fill the battery. Its error then goes to the imbalance.
+        """
         (scheduled_kwh, target), battery = scheduled, day.battery
         own_kwh = quarter.taken_kwh + (rest_kw + target.power_kw) * (quarter.end_s - quarter.counted_s) / 3600
-        beyond = self.schedules.beyond_kwh(day, soc) / battery.capacity_kwh
-        if abs(beyond) > _MOST_DRIFT * (battery.max_soc - battery.min_soc) and beyond * (scheduled_kwh - own_kwh) > 0:
+        drift = self.schedules.drift_kwh(day, soc) / battery.capacity_kwh
+        if abs(drift) > _MOST_DRIFT * (battery.max_soc - battery.min_soc) and drift * (scheduled_kwh - own_kwh) > 0:
             return own_kwh, target._replace(
                 reason="the battery's own schedule, since the load is far from its forecast"
             )

@@ -1,1 +1,1 @@
-"""Grid operators and buyers of flexibility: their limits, their requests, and our answers."""
+"""Handles the limits of grid operators (OSCP) and the requests of flexibility buyers. Start at `service.py`."""

@@ -1,4 +1,4 @@
-"""The operator's Maximum Capacity Forecasts: what holds when, and on which part of the site."""
+"""Turns a grid operator's OSCP capacity forecasts into limits, and says which of them hold when and where."""
 
 import math
 from bisect import bisect_right
@@ -16,35 +16,40 @@ from optimizer.wiring import CONNECTION
 from protocols.errors import excerpt, suggestion
 from protocols.oscp.messages import PHASES, Block, Forecast
 
-MAX_STANDING = 20_000
-LEAD_S = 10  # a lower limit is kept this much early, so that cars have followed when it begins
+MAX_STANDING = 20_000  # the most caps that are stored at a time
+LEAD_S = 10  # a limit is applied this much early, so that cars have followed when it begins
 
 
 class Cap(NamedTuple):
-    """Stored in the ledger as a JSON list."""
+    """One limit on one part of the site for a span of time.
+
+    It is stored in the ledger as a JSON list, so the order of its fields must not change.
+    """
 
     start_s: float
     end_s: float
-    node: str
+    node: str  # a circuit's id, or CONNECTION
     channel: int  # the number of a `Channel`
-    value: float
-    fallback: bool
+    value: float  # in A for a phase, and otherwise in kW
+    fallback: bool  # it is an OSCP fallback capacity
     request_id: str
 
 
 def groups(site: SiteFile) -> dict[str, str]:
-    """The part of the site that each group id names."""
+    """Return the part of the site that each OSCP group id names: a circuit, or the grid connection."""
     own = (site.oscp and site.oscp.group_id) or site.site.name
     return {circuit.id: circuit.id for circuit in site.circuits} | {own: CONNECTION}
 
 
 def node_of(site: SiteFile, group_id: str) -> str:
+    """Return the part of the site that a group id names. Raise Refusal if it names none."""
     if group_id not in (known := groups(site)):
         raise Refusal(f"group_id: no group is called {excerpt(group_id)}{suggestion(group_id, known)}")
     return known[group_id]
 
 
 def read_caps(site: SiteFile, forecast: Forecast, request_id: str) -> list[Cap]:
+    """Convert a capacity forecast to caps. Raise Refusal for a forecast that the site cannot follow."""
     node, generation = node_of(site, forecast.group_id), forecast.type.endswith("GENERATION")
     if forecast.type == "OPTIMUM":
         raise Refusal("type: this site makes its own optimum; send a limit")
@@ -60,6 +65,7 @@ def read_caps(site: SiteFile, forecast: Forecast, request_id: str) -> list[Cap]:
 
 
 def _limits(site: SiteFile, block: Block, generation: bool) -> Iterator[tuple[int, float]]:
+    """Yield the channels that a block limits, each with its limit in A or kW."""
     connection, amount = site.site, abs(block.capacity)
     phases = [PHASES.index(block.phase)] if block.phase in PHASES else range(connection.phases)
     if block.unit in ("WH", "KWH"):
@@ -78,11 +84,12 @@ def _limits(site: SiteFile, block: Block, generation: bool) -> Iterator[tuple[in
 
 
 def _kind(cap: Cap) -> tuple[str, bool, bool]:
+    """Return what a forecast must share with a cap to replace it: the node, the direction and being a fallback."""
     return cap.node, cap.channel == Channel.EXPORT, cap.fallback
 
 
 def _spans(caps: Iterable[Cap]) -> list[tuple[float, float]]:
-    """The times that any of them covers."""
+    """Return the times that the caps cover, as sorted spans that do not touch."""
     spans: list[tuple[float, float]] = []
     for start_s, end_s, *_ in sorted(caps):
         if spans and start_s <= spans[-1][1]:
@@ -93,6 +100,7 @@ def _spans(caps: Iterable[Cap]) -> list[tuple[float, float]]:
 
 
 def _outside(cap: Cap, spans: Sequence[tuple[float, float]]) -> Iterator[Cap]:
+    """Yield the parts of a cap that lie outside the spans, which must be sorted and apart."""
     start_s = cap.start_s
     for index in range(bisect_right(spans, start_s, key=lambda span: span[1]), len(spans)):
         if spans[index][0] >= cap.end_s:
@@ -107,9 +115,11 @@ def _outside(cap: Cap, spans: Sequence[tuple[float, float]]) -> Iterator[Cap]:
 def merged(
     standing: Sequence[Cap], new: Sequence[Cap], now_s: float, *, past_s: float | None = None, continues: bool = False
 ) -> list[Cap]:
-    """A forecast replaces older ones of its group and type during its blocks. A later segment, only on its phases.
+    """Return the caps that stand after a new forecast. Raise Refusal if they are too many.
 
-    What ends between `past_s` and now is kept while there is room, since our clock may turn out to be ahead.
+    A forecast replaces older ones of its group and type during its blocks. A later segment of the same message
+    (`continues`) does so only on its own channels. Caps that ended between `past_s` and now are kept while there is
+    space, since the gateway's clock may turn out to be ahead.
     """
     kept, spans, channels = list[Cap](), _spans(new), {cap.channel for cap in new}
     for cap in standing:
@@ -122,7 +132,10 @@ def merged(
 
 
 class Capacity:
-    """The caps in force. A fallback holds while the operator is silent, and wherever no forecast does."""
+    """The grid operator's caps that are in force, for the control step and the planner.
+
+    A fallback capacity holds while the grid operator is silent, and wherever no regular forecast does.
+    """
 
     def __init__(self, site: SiteFile, standing: Sequence[Cap], *, silent: bool) -> None:
         self._site, self.caps = site, [cap for cap in standing if silent or not cap.fallback]
@@ -132,6 +145,7 @@ class Capacity:
         self._standing, self._present = standing, (math.inf, math.inf, list[Cap]())
 
     def at(self, now_s: float) -> list[Cap]:
+        """Return the caps that apply now. The result is cached until the next cap begins or ends."""
         from_s, until_s, caps = self._present
         if not from_s <= now_s < until_s:
             caps = [cap for cap in self.caps if cap.start_s - LEAD_S <= now_s < cap.end_s]
@@ -143,10 +157,14 @@ class Capacity:
         return [_external_limit(cap) for cap in self.at(now_s)]
 
     def to_come(self, now_s: float) -> list[ExternalLimit]:
-        """Every limit that may yet hold. Without the gateway, nobody would hear the operator, so fallbacks count."""
+        """Return every limit that may yet hold, for sizing the chargers' fallback limits.
+
+        Fallback capacities always count, because without the gateway nobody would hear the grid operator.
+        """
         return [_external_limit(cap) for cap in self._standing if cap.end_s > now_s]
 
     def kw(self, cap: Cap) -> float:
+        """Return a cap in kW. A limit on one phase counts as that current on all phases."""
         return (
             cap.value
             if cap.channel in (Channel.POWER, Channel.EXPORT)
@@ -154,7 +172,10 @@ class Capacity:
         )
 
     def on(self, grid: TimeGrid, more: Iterable[Cap] = ()) -> Obligations:
-        """For the planner, which counts phases as balanced, and a period by its lowest limit."""
+        """Lay these caps and `more` on a plan's periods.
+
+        Phases count as balanced, and a period takes its lowest limit.
+        """
         limits_kw: dict[str | None, list[float]] = {}
         for cap in (*self.caps, *more):
             for t in grid.shares(cap.start_s, cap.end_s):

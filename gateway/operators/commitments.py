@@ -1,4 +1,7 @@
-"""Requests for flexibility, and how simultaneous ones are settled (INVADE D5.4, 11.2 and 11.3)."""
+"""Defines flexibility requests, works out how much of one the site can commit to, and settles simultaneous ones.
+
+The rules follow INVADE D5.4, 11.2 and 11.3. "Up" means less consumption or more generation, and "down" the opposite.
+"""
 
 import math
 from collections import defaultdict
@@ -20,11 +23,15 @@ from protocols.oscp.messages import Moment
 
 RequestId = Annotated[str, Field(pattern=r"^[!-~]{1,128}$")]
 _Size = Annotated[float, Field(ge=0.01, le=1e6)]
-_LATE_S = 60  # a quarter that began this long ago can still be asked for
-_RISKED_SHARE = 0.02  # of what uncertain cars need: any wait adds a little to what they are expected to miss
+_LATE_S = 60  # a quarter-hour that began this long ago can still be requested
+# A request may put this share of uncertain cars' need at risk, since any wait adds a little to what they are expected
+# to miss.
+_RISKED_SHARE = 0.02
 
 
 class AskedBlock(Spec):
+    """A span of whole quarter-hours, and the change of power that is requested for it."""
+
     start: Moment
     end: Moment
     up_kw: _Size | None = None  # less consumption, or more generation
@@ -40,6 +47,8 @@ class AskedBlock(Spec):
 
 
 class FlexibilityRequest(Spec):
+    """A request to deviate from the plan in some quarter-hours. With `quote_only`, it is priced but not carried out."""
+
     id: RequestId
     blocks: list[AskedBlock] = Field(min_length=1, max_length=192)
     quote_only: bool = False
@@ -52,6 +61,8 @@ class FlexibilityRequest(Spec):
 
 
 class Order(Spec):
+    """An instruction that takes effect at once and lasts for some minutes."""
+
     id: RequestId
     action: Literal["curtail_feed_in", "reduce_load", "raise_load"]
     minutes: float = Field(ge=1, le=24 * 60)
@@ -67,7 +78,10 @@ class Order(Spec):
 
 
 class Commitment(NamedTuple):
-    """Stored in the ledger as a JSON list."""
+    """The site's commitment to keep its grid power `up_kw` below a baseline for a span of time.
+
+    It is stored in the ledger as a JSON list, so the order of its fields must not change.
+    """
 
     start_s: float
     end_s: float
@@ -88,9 +102,10 @@ class Commitment(NamedTuple):
 
 
 def settle(commitments: Sequence[Commitment]) -> Commitment:
-    """Of those at one time: the grid operator's latest sets the direction, and in it the largest serves all.
+    """Return the commitment that counts among simultaneous ones, which must be given in order of arrival.
 
-    With no grid operator among them, the first to come sets it. `commitments` are in order of arrival.
+    The grid operator's latest sets the direction, or the first of all if none is a grid operator's. In that direction,
+    the one whose target goes furthest serves them all.
     """
     leader = next(
         (commitment for commitment in reversed(commitments) if commitment.role == "grid_operator"), commitments[0]
@@ -100,7 +115,7 @@ def settle(commitments: Sequence[Commitment]) -> Commitment:
 
 
 def settled(commitments: Sequence[Commitment]) -> list[Commitment]:
-    """The one that counts in each stretch of time, cut to that stretch."""
+    """Return the commitment that counts in each stretch of time, shortened to that stretch."""
     edges_s = sorted({edge_s for commitment in commitments for edge_s in commitment[:2]})
     places, during = {edge_s: place for place, edge_s in enumerate(edges_s)}, defaultdict(list)
     for commitment in commitments:
@@ -110,7 +125,11 @@ def settled(commitments: Sequence[Commitment]) -> list[Commitment]:
 
 
 def targets(commitments: Iterable[Commitment], grid: TimeGrid, *, promised: bool = True) -> list[Target]:
-    """Where a plan's period holds several, the first of them sets the direction."""
+    """Convert commitments to the planner's targets.
+
+    Where one period holds several, the first sets the direction, and the furthest in that direction counts. `promised`
+    is False for a request that is still being evaluated.
+    """
     by_period: dict[int, Target] = {}
     for commitment in commitments:
         for t in grid.shares(commitment.start_s, commitment.end_s):
@@ -128,12 +147,17 @@ def targets(commitments: Iterable[Commitment], grid: TimeGrid, *, promised: bool
 
 
 def planned_kw(plan: Plan, start_s: float, end_s: float) -> float:
+    """Return a plan's mean grid power over a span of time."""
     weights = {t: share * plan.grid.hours[t] for t, share in plan.grid.shares(start_s, end_s).items()}
     return sum(plan.grid_kw[t] * weight for t, weight in weights.items()) / sum(weights.values())
 
 
 class RequestEvaluation:
-    """One request against the plan that stands: solve `problem`, and pass its plan to `answer`."""
+    """Evaluates one request against the present plan and the standing commitments.
+
+    The caller solves `problem` and passes the resulting plan to `answer`. The constructor raises Refusal for a block
+    that does not fit the plan's periods.
+    """
 
     def __init__(
         self,
@@ -164,20 +188,20 @@ class RequestEvaluation:
         self._asked.sort()
         winners = settled([*standing, *self._asked])
         self._directions = {c.start_s: c.direction for c in winners}
-        # A promise stands, unless it has just been overruled.
-        promises = [c for c in settled(standing) if self._directions[c.start_s] == c.direction]
-        own = [c for c in self._asked if self._directions[c.start_s] == c.direction]
+        # An earlier commitment stands, unless it has just been overruled.
+        kept = [c for c in settled(standing) if self._directions[c.start_s] == c.direction]
+        requested = [c for c in self._asked if self._directions[c.start_s] == c.direction]
         risked_kwh = sum(s.energy_kwh for s in base.sessions if s.uncertainty)
         risked_kwh += sum(kw * h for a in base.arrivals for kw, h in zip(a.at_once_kw, grid.hours, strict=True))
         certain_kwh, uncertain_kwh = base_plan.unserved_kwh
         terms = {
-            "targets": targets(promises, grid) + targets(own, grid, promised=False),
+            "targets": targets(kept, grid) + targets(requested, grid, promised=False),
             "most_unserved_kwh": (certain_kwh + 1e-3, uncertain_kwh + 1e-3 + _RISKED_SHARE * risked_kwh),
         }
         self.problem = base.replaced(obligations=base.obligations.model_copy(update=terms))
 
     def answer(self, plan: Plan) -> tuple[dict[str, Any], list[Commitment]]:
-        """What the sender is told, and what is promised with it."""
+        """Return the sender's answer and the commitments that go with it, given the plan that solves `problem`."""
         periods: list[dict[str, Any]] = []
         commitments = []
         for asked in self._asked:

@@ -1,4 +1,4 @@
-"""An answer, completed with what the grid meter has measured since."""
+"""Completes the answer to a request or an order with what the grid meter has measured since."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,16 +14,21 @@ from gateway.sitefile.schema import SiteFile
 def delivered(
     db: LedgerConnection,
     site: SiteFile,
-    dealing: OperatorRequest,
+    request: OperatorRequest,
     standing: Sequence[Commitment],
     metered: Sequence[float] | None = None,
 ) -> dict[str, Any]:
-    """`metered` is an order's kW seconds and seconds: it need not begin or end with a quarter."""
-    answer: dict[str, Any] = dealing.answer
+    """Return the stored answer, with the measured power and the delivered energy added.
+
+    A request is measured by the ledger's quarter-hours, and checked against the `standing` commitments for having been
+    overruled. An order need not begin or end with a quarter-hour, so `metered` gives its grid energy in kW seconds and
+    the seconds that were measured.
+    """
+    answer: dict[str, Any] = request.answer
     commitments = {
-        commitment.start_s: commitment for commitment in (Commitment(*row) for row in dealing.terms.get("claims", ()))
+        commitment.start_s: commitment for commitment in (Commitment(*row) for row in request.terms.get("claims", ()))
     }
-    if dealing.kind == "order":
+    if request.kind == "order":
         if not metered:
             return {"measured_kw": None, "delivered_kwh": None} | answer
         mean_kw = metered[0] / metered[1]
@@ -36,9 +41,9 @@ def delivered(
     for period in answer["periods"]:
         start_s = seconds_of(period["start"])
         commitment, measured_kw = commitments.get(start_s), meter_kw(db, site, start_s)
-        beside = [other for other in standing if other.start_s <= start_s < other.end_s]
+        simultaneous = [other for other in standing if other.start_s <= start_s < other.end_s]
         overruled = period["overruled"] or bool(
-            commitment and beside and settle(beside).direction != commitment.direction
+            commitment and simultaneous and settle(simultaneous).direction != commitment.direction
         )
         moved_kw = None if measured_kw is None else round(_moved_kw(commitment, measured_kw), 3) if commitment else 0.0
         periods.append(period | {"overruled": overruled, "measured_kw": measured_kw, "delivered_kw": moved_kw})
@@ -47,5 +52,5 @@ def delivered(
 
 
 def _moved_kw(commitment: Commitment, measured_kw: float) -> float:
-    """No more than was promised counts, and no less than nothing."""
+    """Return the delivered change of power, which is at least zero and at most what was committed."""
     return abs(commitment.up_kw) * min(1.0, max(0.0, (commitment.baseline_kw - measured_kw) / commitment.up_kw))

@@ -1,4 +1,4 @@
-"""What HTTP and MQTT have in common: reading a body, how often a sender may speak, and how it is answered."""
+"""Holds what the HTTP and MQTT endpoints share: parsing a body, rate limits, routing, and the status of an answer."""
 
 import asyncio
 import re
@@ -15,11 +15,13 @@ from gateway.runtime.refusal import Refusal
 from gateway.sitefile.operators import OSCP_SENDER, Role
 from protocols.json_values import parse_json
 
-_RATES = {"oscp": (10.0, 200), "request": (0.5, 20), "other": (5.0, 50)}  # a second, and at once
+# By kind: messages a second, and the size of a burst.
+_RATES = {"oscp": (10.0, 200), "request": (0.5, 20), "other": (5.0, 50)}
 _T = TypeVar("_T")
 
 
 def read_fields(payload: bytes) -> dict[str, Any]:
+    """Parse a body as a JSON object, where an empty body has no fields. Raise Refusal for anything else."""
     if len(payload) > MAX_BODY_BYTES:
         raise Refusal(*TOO_LARGE)
     try:
@@ -32,12 +34,15 @@ def read_fields(payload: bytes) -> dict[str, Any]:
 
 
 def request_id(given: object) -> str:
+    """Check the request id that a sender gave, or make one up if it gave none."""
     if given is not None and not (type(given) in (str, int) and re.fullmatch(r"[!-~]{1,128}", str(given))):
         raise Refusal("a request id has 1 to 128 characters of ASCII, and no space")
     return str(uuid.uuid4() if given is None else given)
 
 
 class RequestDispatcher:
+    """Rate-limits the messages of grid operators and buyers, runs each as a task, and turns errors into statuses."""
+
     def __init__(self, context: Context, exchange: Exchange | None, flexibility_service: FlexibilityService) -> None:
         self.context, self.exchange, self.flexibility_service = context, exchange, flexibility_service
         self._roles: dict[str, Role] = {b.name: b.role for b in context.site.buyers} | {OSCP_SENDER: "grid_operator"}
@@ -45,16 +50,21 @@ class RequestDispatcher:
         self.working: set[asyncio.Task[Any]] = set()
 
     def spawn(self, work: Coroutine[None, None, _T]) -> "asyncio.Task[_T]":
+        """Handle a message in a task that `close` can cancel."""
         self.working.add(task := asyncio.create_task(work))
         task.add_done_callback(self.working.discard)
         return task
 
     def close(self) -> None:
-        """As after a kill: what reached the disk holds, and whoever got no answer asks again."""
+        """Cancel the messages in progress.
+
+        The effect is that of a crash: what has reached the disk holds, and a sender that got no answer asks again.
+        """
         for task in self.working:
             task.cancel()
 
     def count(self, sender: str, kind: str) -> None:
+        """Count a message against its sender's token bucket. Raise Refusal with status 429 if that is empty."""
         kind = kind if kind in _RATES else "other"
         (per_s, at_once), now_s = _RATES[kind], self.context.clock.now()
         left, then_s = self._allowances.get((sender, kind), (at_once, now_s))
@@ -63,7 +73,7 @@ class RequestDispatcher:
         self._allowances[sender, kind] = left - 1, now_s
 
     async def attempt(self, work: Callable[[], Awaitable[Answer | None]]) -> tuple[int, Answer | None]:
-        """The status and the body."""
+        """Handle a message, and return the HTTP status and the body of its answer, also if it is refused."""
         try:
             with self.context.clock.busy():
                 answer = await work()
@@ -75,6 +85,7 @@ class RequestDispatcher:
         return 204 if answer is None else 200, answer
 
     async def flexibility(self, kind: str, sender: str, fields: dict[str, Any]) -> Answer:
+        """Pass a request, an order or a cancellation on to the flexibility service, with its sender's role."""
         if kind == "cancel":
             return await self.flexibility_service.cancel(sender, request_id(fields.get("id", "")))
         return await self.flexibility_service.take(kind, sender, self._roles[sender], fields)

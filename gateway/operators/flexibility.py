@@ -1,4 +1,4 @@
-"""Answers requests for flexibility and immediate orders, keeps what was promised, and reports its delivery."""
+"""Answers flexibility requests and immediate orders, enforces the commitments, and reports their delivery."""
 
 import asyncio
 import math
@@ -25,13 +25,19 @@ from gateway.sitefile.operators import Role
 from optimizer.electrical import Channel
 from optimizer.wiring import CONNECTION
 
-MAX_OPEN = 200
-_AMPERE_KW = 0.7  # cars move in steps of this, and must be able to reach the target
+MAX_OPEN = 200  # requests and orders at a time
+_AMPERE_KW = 0.7  # about 1 A on three phases: cars move in such steps, and must be able to reach the target
 KINDS = ("request", "order")
 Answer = dict[str, Any]
 
 
 class FlexibilityService:
+    """Keeps the open requests and orders, and the commitments and curtailments that follow from them.
+
+    `changed` is called with a reason whenever those change. `ended` is called with the sender and the final report of
+    each request or order.
+    """
+
     def __init__(
         self,
         context: Context,
@@ -41,41 +47,43 @@ class FlexibilityService:
     ) -> None:
         self._context, self._planning, self._changed, self._ended = context, planning, changed, ended
         self._open = operator_requests.still_open(context.store.reader)
-        self._turns = {kind: asyncio.Lock() for kind in KINDS}  # an order never waits for a request's plans
+        self._locks = {kind: asyncio.Lock() for kind in KINDS}  # an order never waits for a request's plans
         self._grid_kw: float | None = None
-        # For each order: kW seconds, and seconds.
+        # For each order, by sender and id: the grid energy in kW seconds, and the seconds that were measured.
         self._metered = {(sender, key): sums for sender, key, sums in context.store.recall("orders") or ()}
         self._observed_s = context.clock.now()
-        self._gather()
+        self._derive_terms()
 
-    def _gather(self) -> None:
-        self._commitments = [Commitment(*row) for dealing in self._open for row in dealing.terms.get("claims", ())]
-        self.promises = settled(self._commitments)
-        self.curtailments = [Cap(*row) for dealing in self._open for row in dealing.terms.get("caps", ())]
+    def _derive_terms(self) -> None:
+        """Derive the commitments and curtailments from the open requests and orders."""
+        self._commitments = [Commitment(*row) for request in self._open for row in request.terms.get("claims", ())]
+        self.settled_commitments = settled(self._commitments)
+        self.curtailments = [Cap(*row) for request in self._open for row in request.terms.get("caps", ())]
 
     def external_limits(self, now_s: float) -> list[ExternalLimit]:
+        """Return the limits by which the control step enforces the present curtailments and commitment."""
         found = [
             ExternalLimit(CONNECTION, Channel.EXPORT, c.value, "an order to curtail")
             for c in self.curtailments
             if now_s < c.end_s
         ]
-        if commitment := next((c for c in self.promises if c.start_s - LEAD_S <= now_s < c.end_s), None):
-            name, most_kw, plan = f"a promise to {commitment.sender}", commitment.target_kw, self._planning.plan
+        if commitment := next((c for c in self.settled_commitments if c.start_s - LEAD_S <= now_s < c.end_s), None):
+            name, limit_kw, plan = f"a promise to {commitment.sender}", commitment.target_kw, self._planning.plan
             if commitment.direction == "down":
                 found.append(ExternalLimit(CONNECTION, Channel.EXPORT, -commitment.target_kw, name, False))
                 t = plan.grid.period_at(now_s) if plan else None
-                most_kw = max(most_kw, plan.grid_kw[t] if plan and t is not None else most_kw) + _AMPERE_KW
-            found.append(ExternalLimit(CONNECTION, Channel.POWER, most_kw, name, False))
+                limit_kw = max(limit_kw, plan.grid_kw[t] if plan and t is not None else limit_kw) + _AMPERE_KW
+            found.append(ExternalLimit(CONNECTION, Channel.POWER, limit_kw, name, False))
         return found
 
     def observe(self, grid_kw: float | None, now_s: float) -> None:
-        """Called after each control step."""
-        for dealing in self._open:
-            seconds = min(now_s, dealing.open_until_s or 0) - max(self._observed_s, dealing.received_s)
-            if dealing.kind == "order" and self._grid_kw is not None and seconds > 0:
-                sums = self._metered.setdefault(dealing[:2], [0.0, 0.0])
+        """Add the grid power since the last control step to each running order, and notice when one has ended."""
+        for request in self._open:
+            seconds = min(now_s, request.open_until_s or 0) - max(self._observed_s, request.received_s)
+            if request.kind == "order" and self._grid_kw is not None and seconds > 0:
+                sums = self._metered.setdefault(request[:2], [0.0, 0.0])
                 sums[:] = sums[0] + self._grid_kw * seconds, sums[1] + seconds
-        ended = any(self._observed_s < (d.open_until_s or 0) <= now_s for d in self._open if d.kind == "order")
+        ended = any(self._observed_s < (r.open_until_s or 0) <= now_s for r in self._open if r.kind == "order")
         if self._metered and (ended or now_s // 10 != self._observed_s // 10):
             self._context.store.remember("orders", [[*key, sums] for key, sums in self._metered.items()])
         self._grid_kw, self._observed_s = grid_kw, now_s
@@ -83,17 +91,25 @@ class FlexibilityService:
             self._changed("an order has ended")
 
     def status(self, sender: str, request_id: str) -> Answer:
-        if (dealing := operator_requests.find(self._context.store.reader, sender, request_id, *KINDS)) is None:
-            raise Refusal("there is no request or order with that id", 404)
-        return self._report(dealing)
+        """Return the answer to a sender's request or order, with its delivery so far.
 
-    def _report(self, dealing: OperatorRequest) -> Answer:
+        Raise Refusal if it is unknown.
+        """
+        if (request := operator_requests.find(self._context.store.reader, sender, request_id, *KINDS)) is None:
+            raise Refusal("there is no request or order with that id", 404)
+        return self._report(request)
+
+    def _report(self, request: OperatorRequest) -> Answer:
         context = self._context
-        return delivered(context.store.reader, context.site, dealing, self._commitments, self._metered.get(dealing[:2]))
+        return delivered(context.store.reader, context.site, request, self._commitments, self._metered.get(request[:2]))
 
     async def take(self, kind: str, sender: str, role: Role, fields: object) -> Answer:
+        """Decide on a request or an order, store it, and return the answer. Raise Refusal or NotStored.
+
+        An id that the sender has used before changes nothing, and returns the status of that earlier one.
+        """
         body = read(FlexibilityRequest, fields) if kind == "request" else read(Order, fields)
-        async with self._turns[kind]:
+        async with self._locks[kind]:
             if known := operator_requests.find(self._context.store.reader, sender, body.id, *KINDS):
                 return self._report(known)
             if len(self._open) >= MAX_OPEN:
@@ -117,15 +133,17 @@ class FlexibilityService:
     async def _request(
         self, request: FlexibilityRequest, sender: str, role: Role
     ) -> tuple[Answer, dict[str, list[Any]]]:
+        """Plan with and without a request, and return the answer and the terms to store."""
         try:
             base = await self._planning.plan_now("a request needs its baseline")
-            enquiry = RequestEvaluation(request, sender, role, self._commitments, *base)
-            answer, commitments = enquiry.answer(await self._planning.study(enquiry.problem))
+            evaluation = RequestEvaluation(request, sender, role, self._commitments, *base)
+            answer, commitments = evaluation.answer(await self._planning.study(evaluation.problem))
         except (PlanningFailed, ValueError) as error:
             raise Refusal(f"no plan could be made: {error}", 503) from None
         return answer, {"claims": commitments}
 
     def _order(self, order: Order, sender: str, role: Role, now_s: float) -> tuple[Answer, dict[str, list[Any]]]:
+        """Decide on an order without planning, and return the answer and the terms to store."""
         site, plan, end_s = self._context.site, self._planning.plan, now_s + 60 * order.minutes
         start, end = (iso(s, site.zone) for s in (now_s, end_s))
         answer: Answer = {"id": order.id, "status": "accepted", "action": order.action, "start": start, "end": end}
@@ -155,50 +173,51 @@ class FlexibilityService:
         }
 
     async def cancel(self, sender: str, request_id: str) -> Answer:
-        """What has not begun is dropped; an order ends now."""
+        """Cancel a request or an order. A request's running quarter-hour is completed, while an order ends now."""
         now_s = self._context.clock.now()
-        if dealing := next((d for d in self._open if d[:2] == (sender, request_id)), None):
-            end_s = now_s if dealing.kind == "order" else math.inf
+        if request := next((r for r in self._open if r[:2] == (sender, request_id)), None):
+            end_s = now_s if request.kind == "order" else math.inf
             terms = {
                 key: [[row[0], min(row[1], end_s), *row[2:]] for row in rows if row[0] <= now_s]
-                for key, rows in dealing.terms.items()
+                for key, rows in request.terms.items()
             }
             until_s = max((row[1] for rows in terms.values() for row in rows), default=now_s)
-            answer = dealing.answer | {"status": "cancelled"}
-            await self._save(dealing._replace(answer=answer, terms=terms, open_until_s=until_s))
+            answer = request.answer | {"status": "cancelled"}
+            await self._save(request._replace(answer=answer, terms=terms, open_until_s=until_s))
             self._changed(f"{sender} has cancelled")
         return self.status(sender, request_id)
 
-    async def _save(self, dealing: OperatorRequest) -> None:
-        await self._context.store.commit(partial(operator_requests.save, dealing=dealing))
+    async def _save(self, request: OperatorRequest) -> None:
+        await self._context.store.commit(partial(operator_requests.save, request=request))
         self._open = operator_requests.still_open(self._context.store.reader)
-        self._gather()
+        self._derive_terms()
 
     async def _note_overruled(self, now_s: float) -> None:
-        """For good, before whatever overruled them is closed and forgotten."""
-        for dealing in [dealing for dealing in self._open if dealing.kind == "request"]:
+        """Store which quarter-hours have been overruled so far, before what overruled them is closed and forgotten."""
+        for request in [request for request in self._open if request.kind == "request"]:
             periods = [
-                was | {"overruled": now["overruled"]} if seconds_of(was["start"]) < now_s else was
-                for was, now in zip(dealing.answer["periods"], self._report(dealing)["periods"], strict=True)
+                old | {"overruled": new["overruled"]} if seconds_of(old["start"]) < now_s else old
+                for old, new in zip(request.answer["periods"], self._report(request)["periods"], strict=True)
             ]
-            if periods != dealing.answer["periods"]:
-                await self._save(dealing._replace(answer=dealing.answer | {"periods": periods}))
+            if periods != request.answer["periods"]:
+                await self._save(request._replace(answer=request.answer | {"periods": periods}))
 
     async def run(self) -> None:
+        """Close each request or order once it has ended and its readings are in, and report its delivery."""
         clock = self._context.clock
         while True:
             await clock.wait(30)
-            for key in [d[:2] for d in self._open if clock.now() >= (d.open_until_s or 0) + SETTLE_S]:
+            for key in [r[:2] for r in self._open if clock.now() >= (r.open_until_s or 0) + SETTLE_S]:
                 with suppress(NotStored), clock.busy():
                     await self._note_overruled(clock.now())
-                    dealing = next(d for d in self._open if d[:2] == key)
-                    report = self._report(dealing)
-                    await self._save(dealing._replace(answer=report, open_until_s=None))
+                    request = next(r for r in self._open if r[:2] == key)
+                    report = self._report(request)
+                    await self._save(request._replace(answer=report, open_until_s=None))
                     self._metered.pop(key, None)
                     log.info(
                         "flexibility: %s of %s has ended: %s kWh delivered",
-                        dealing.id,
-                        dealing.sender,
+                        request.id,
+                        request.sender,
                         report.get("delivered_kwh"),
                     )
-                    self._ended(dealing.sender, report)
+                    self._ended(request.sender, report)

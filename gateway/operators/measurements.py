@@ -1,4 +1,4 @@
-"""Each quarter's energy, for the operator: by group, by charger and by session."""
+"""Reports each quarter-hour's energy to the grid operator: by group, by charger and by session."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -14,16 +14,18 @@ from gateway.ledger.store import NotStored
 from gateway.operators.capacity import groups
 from gateway.operators.exchange import Exchange
 from gateway.operators.metering import devices_of, quarters_kwh
-from gateway.operators.outbox import letter
+from gateway.operators.outbox import new_message
 from gateway.runtime.context import Context
 from optimizer.timegrid import QUARTER_S, quarter_start_s
 from optimizer.wiring import CONNECTION
 from protocols.oscp.messages import Json, energy
 
-_CATCH_UP_S = 7 * 86400
+_CATCH_UP_S = 7 * 86400  # quarter-hours that are older than this are no longer reported
 
 
 class Measurements:
+    """Queues the OSCP measurement messages after each quarter-hour, and catches up on those that were missed."""
+
     def __init__(self, context: Context, exchange: Exchange) -> None:
         self._context, self._exchange, site = context, exchange, context.site
         self._groups = {group_id: devices_of(site, node) for group_id, node in groups(site).items()}
@@ -40,7 +42,10 @@ class Measurements:
                     self._exchange.outbox.wake()
 
     def _report_next(self, db: LedgerConnection, now_s: float) -> bool:
-        """Queues the oldest quarter that is due, and notes that in the same commit."""
+        """Queue the oldest quarter-hour that is due, and record that in the same commit.
+
+        Return False if none is due.
+        """
         stored, due_s = get_state(db, "oscp/measured") or {}, quarter_start_s(now_s - SETTLE_S)
         from_s = max(stored.get("until_s", due_s - QUARTER_S), due_s - _CATCH_UP_S)
         if from_s >= due_s:
@@ -48,6 +53,9 @@ class Measurements:
         to_s, totals_kwh = from_s + QUARTER_S, defaultdict(float, stored.get("totals_kwh", {}))
 
         def measured(name: str, direction: str, kwh: float) -> Json:
+            """Return an OSCP energy measurement: the running total if the grid operator wants that, or else this
+            amount.
+            """
             totals_kwh[f"{name}/{direction}"] += kwh
             if self._exchange.peer.terms.continuous:
                 return energy(totals_kwh[f"{name}/{direction}"], direction, None, to_s)
@@ -57,20 +65,23 @@ class Measurements:
             if kwh := quarters_kwh(db, devices, from_s, to_s).get(int(from_s)):
                 values = [measured(f"group/{group_id}", *pair) for pair in zip(("IMPORT", "EXPORT"), kwh, strict=True)]
                 body = {"group_id": group_id, "measurements": values}
-                self._exchange.outbox.add(db, letter("update_group_measurements", body))
+                self._exchange.outbox.add(db, new_message("update_group_measurements", body))
         booked = ((c.id, quarter_import_kwh(db, c.id, from_s)) for c in self._context.site.chargers)
         assets = [(name, measured(name, "IMPORT", import_kwh)) for name, import_kwh in booked if import_kwh is not None]
         if assets := assets + list(self._sessions(db, from_s, to_s, latest=to_s == due_s)):
             values = [{"asset_id": a, "asset_category": "CHARGING", "energy_measurement": e} for a, e in assets]
             body = {"group_id": self._own_group, "measurements": values}
-            self._exchange.outbox.add(db, letter("update_asset_measurements", body))
+            self._exchange.outbox.add(db, new_message("update_asset_measurements", body))
         put_state(db, "oscp/measured", {"until_s": to_s, "totals_kwh": totals_kwh})
         return True
 
     def _sessions(
         self, db: LedgerConnection, from_s: float, to_s: float, *, latest: bool
     ) -> Iterator[tuple[str, Json]]:
-        """Each one's energy so far: those that ended in the quarter and, with the latest, those that run."""
+        """Yield the asset id and the energy so far of each session that ended in a quarter-hour.
+
+        With the `latest` quarter-hour, the sessions that ran on beyond it are included.
+        """
         for session, charger, connector, start_s, stop_s in sessions_ended(db, from_s, to_s, or_later=latest):
             if start_s < to_s and (counter := load_counter(db, charger, f"session {session}")):
                 so_far = energy(counter.total_kwh, "IMPORT", start_s, stop_s or counter.time_s)

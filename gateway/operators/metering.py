@@ -1,4 +1,4 @@
-"""What the ledger says of a group: for the operator's measurements, and for the record."""
+"""Reads the metered energy of a part of the site, for OSCP measurements and for delivery reports."""
 
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import load_counter
@@ -9,7 +9,7 @@ from optimizer.wiring import CONNECTION
 
 
 def devices_of(site: SiteFile, node: str) -> list[str]:
-    """Its meter, or else all that hangs on it."""
+    """Return the devices that measure a part of the site: its meter, or else all assets that are connected to it."""
     meters = [m.id for m in site.meters if m.role != "other" and (m.circuit or CONNECTION) == node]
     return meters or [a.id for a in site.assets if node == CONNECTION or node in site.circuits_above(a.circuit)]
 
@@ -17,13 +17,16 @@ def devices_of(site: SiteFile, node: str) -> list[str]:
 def quarters_kwh(
     db: LedgerConnection, devices: list[str], from_s: float, to_s: float
 ) -> dict[int, tuple[float, float]]:
-    """Import and export in each booked quarter that overlaps a span. Several devices are netted."""
+    """Return the import and export in each booked quarter-hour that overlaps a span. Several devices are netted."""
     totals = group_totals(db, devices, from_s, to_s).items()
-    return {start_s: (a, b) if len(devices) == 1 else (max(0, a - b), max(0, b - a)) for start_s, (a, b) in totals}
+    return {
+        start_s: (taken, given) if len(devices) == 1 else (max(0, taken - given), max(0, given - taken))
+        for start_s, (taken, given) in totals
+    }
 
 
 def meter_kw(db: LedgerConnection, site: SiteFile, start_s: float) -> float | None:
-    """The grid meter's mean in a quarter, once it has counted to that quarter's end."""
+    """Return the grid meter's mean power in a quarter-hour, or None until it has counted to that quarter-hour's end."""
     meter = site.grid_meter
     counter = meter and (load_counter(db, meter.id, "import") or load_counter(db, meter.id, "export"))
     if not meter or not counter or counter.time_s < start_s + QUARTER_S:

@@ -1,4 +1,7 @@
-"""Operators and buyers on MQTT. The topic says who is speaking; the broker must see to it that this is true."""
+"""Serves grid operators and buyers over MQTT.
+
+The topic identifies the sender, so the broker must restrict access to it.
+"""
 
 import json
 from collections.abc import Awaitable, Callable
@@ -14,11 +17,13 @@ from gateway.sitefile.operators import OSCP_SENDER
 from protocols.errors import DeviceError
 from protocols.mqtt.link import MqttLink
 
-_MOST_WAITING = 100
+_MOST_WAITING = 100  # with this many messages in progress, further ones are dropped
 _Act = Callable[[dict[str, Any]], Awaitable[Answer | None]]
 
 
 class MqttEndpoint:
+    """Subscribes to the OSCP and flexibility topics, and publishes each answer on the sender's `reply` topic."""
+
     def __init__(self, dispatcher: RequestDispatcher, link: MqttLink) -> None:
         self._dispatcher, self._link, site = dispatcher, link, dispatcher.context.site
         for message in MESSAGES if site.oscp and site.oscp.mqtt else ():
@@ -40,6 +45,7 @@ class MqttEndpoint:
         self._dispatcher.spawn(self._answer(base, act, payload))
 
     async def _answer(self, base: str, act: _Act, payload: bytes) -> None:
+        """Handle a message and publish the answer, with the message's ids so that the sender can match it."""
         ids: Answer = {}
 
         async def work() -> Answer | None:

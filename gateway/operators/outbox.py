@@ -1,4 +1,4 @@
-"""Outgoing OSCP messages. They wait on disk, and each transport takes them in order."""
+"""Delivers outgoing OSCP messages. They wait on disk, and each transport sends them in order."""
 
 import asyncio
 import json
@@ -15,16 +15,20 @@ from protocols.oscp.client import OutgoingMessage
 from protocols.oscp.messages import Json
 from protocols.retry import Backoff
 
-_GREETINGS = ("register", "handshake", "handshake_acknowledge")  # nothing else gets through before these
-_TRY_AGAIN = (401, 403, 408, 425, 429)
-Send = Callable[[OutgoingMessage], Awaitable[int]]
+# These go first, since the grid operator accepts nothing else before them.
+_URGENT_MESSAGES = ("register", "handshake", "handshake_acknowledge")
+_TRY_AGAIN = (401, 403, 408, 425, 429)  # client errors after which the message is kept
+Send = Callable[[OutgoingMessage], Awaitable[int]]  # sends on one transport, and returns the HTTP status
 
 
-def letter(message: str, body: Json, correlation_id: str | None = None) -> OutgoingMessage:
+def new_message(message: str, body: Json, correlation_id: str | None = None) -> OutgoingMessage:
+    """Build an outgoing message with a new request id."""
     return OutgoingMessage(message, json.dumps(body), str(uuid.uuid4()), correlation_id)
 
 
 class Outbox:
+    """A durable queue for each transport, which retries with backoff until a message is accepted or finally refused."""
+
     def __init__(self, context: Context, transports: dict[str, Send], in_use: Callable[[], Sequence[str]]) -> None:
         self._context, self._transports, self._in_use = context, transports, in_use
         self._wakes = {via: asyncio.Event() for via in transports}
@@ -33,20 +37,28 @@ class Outbox:
     def add(
         self, db: LedgerConnection, sent: OutgoingMessage, *, replaces: str | None = None, via: str | None = None
     ) -> None:
-        """Within a change to the ledger; `wake` once that is committed. Of one `replaces`, only the newest waits."""
-        for way in [via] if via else self._in_use():
-            if oscp_queue.enqueue(db, way, sent, urgent=sent.message in _GREETINGS, replaces=replaces):
+        """Queue a message within a change to the ledger. Call `wake` once that change is committed.
+
+        It goes to the transport `via`, or else to all that are in use. Of the messages with the same `replaces` key,
+        only the newest is kept.
+        """
+        for transport in [via] if via else self._in_use():
+            if oscp_queue.enqueue(db, transport, sent, urgent=sent.message in _URGENT_MESSAGES, replaces=replaces):
                 self._context.event_log.fault(
                     "oscp", "outbox", f"{oscp_queue.MAX_WAITING} messages wait, so the oldest are dropped"
                 )
 
     async def put(self, sent: OutgoingMessage, *, replaces: str | None = None) -> None:
+        """Queue a message in a commit of its own, and wake the transports."""
         with suppress(NotStored):  # the ledger has raised its alarm
             await self._context.store.commit(lambda db: self.add(db, sent, replaces=replaces))
         self.wake()
 
     def wake(self, *, hurry: bool = False) -> None:
-        """`hurry` ends a back-off: the operator has shown that it is there."""
+        """Have each transport look at its queue.
+
+        `hurry` also ends a backoff, for when the grid operator has been heard.
+        """
         for via, wake in self._wakes.items():
             wake.set()
             if hurry:
@@ -64,7 +76,7 @@ class Outbox:
                 await self._wakes[via].wait()
                 continue
             with context.clock.busy():
-                problem = await self._try(via, queued.id, OutgoingMessage(*queued[1:]))
+                problem = await self._send_once(via, queued.id, OutgoingMessage(*queued[1:]))
             context.event_log.alarm(
                 "oscp",
                 "unsent_mqtt" if via == "mqtt" else "unsent_http",
@@ -75,12 +87,12 @@ class Outbox:
             else:
                 backoff.succeeded()
 
-    async def _try(self, via: str, row_id: int, sent: OutgoingMessage) -> str | None:
-        """Returns why it has to wait, if it has to."""
+    async def _send_once(self, via: str, row_id: int, sent: OutgoingMessage) -> str | None:
+        """Send one message, and remove it if it is accepted or finally refused. Otherwise return why it has to wait."""
         store = self._context.store
         try:
             status = await self._transports[via](sent)
-            if status == 500:  # a message that the peer chokes on must not hold up the rest
+            if status == 500:  # a message that the peer fails on must not hold up the rest
                 await store.commit(lambda db: oscp_queue.postpone(db, row_id))
             final = (400 <= status < 500 or status == 501) and status not in _TRY_AGAIN and sent.message != "register"
             if status >= 300 and not final:

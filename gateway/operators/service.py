@@ -1,4 +1,4 @@
-"""All that outside parties ask of the site, as the control step and the planner need it."""
+"""Gathers the limits and requests of grid operators and buyers, in the form that control and planning need."""
 
 import json
 from collections.abc import Awaitable, Callable, Mapping
@@ -29,6 +29,8 @@ from protocols.mqtt.link import MqttLink
 
 
 class Operators:
+    """Builds the OSCP and flexibility services that the site file asks for, and is the daemon's interface to them."""
+
     def __init__(
         self,
         context: Context,
@@ -69,21 +71,27 @@ class Operators:
         return self._exchange.capacity(now_s) if self._exchange else self._no_capacity
 
     def external_limits(self, now_s: float) -> list[ExternalLimit]:
+        """Return the limits that the control step must keep now."""
         return self._capacity(now_s).external_limits(now_s) + self._flexibility_service.external_limits(now_s)
 
     def to_come(self, now_s: float) -> list[ExternalLimit]:
+        """Return every limit of the grid operator that may yet hold, for sizing the chargers' fallback limits."""
         return self._capacity(now_s).to_come(now_s)
 
     def obligations(self, now_s: float) -> Callable[[TimeGrid], Obligations]:
-        """As they are now, for another thread to lay on its grid."""
-        capacity, curtailments, promises = (
+        """Return a function that lays the present limits and commitments on a time grid.
+
+        It may run in another thread.
+        """
+        capacity, curtailments, commitments = (
             self._capacity(now_s),
             self._flexibility_service.curtailments,
-            self._flexibility_service.promises,
+            self._flexibility_service.settled_commitments,
         )
-        return lambda grid: capacity.on(grid, curtailments).model_copy(update={"targets": targets(promises, grid)})
+        return lambda grid: capacity.on(grid, curtailments).model_copy(update={"targets": targets(commitments, grid)})
 
     def observe(self, metered: Mapping[tuple[str, Channel], float], now_s: float) -> None:
+        """Pass on what the meters show. It is called after each control step."""
         grid_kw = metered.get((CONNECTION, Channel.POWER))
         self._flexibility_service.observe(grid_kw, now_s)
         if self._reports:
@@ -92,6 +100,7 @@ class Operators:
             )
 
     def planned(self, problem: Problem, plan: Plan) -> None:
+        """Pass a new plan on to the OSCP reports, and publish its available flexibility."""
         if self._reports:
             self._reports.planned(problem, plan)
         if plan.flexibility_kw and not self._context.site.read_only:
@@ -103,5 +112,6 @@ class Operators:
             self._link.retain(f"{prefix(self._context.site)}/flexibility/available", json.dumps(self._flexibility))
 
     def _report_delivery(self, sender: str, report: Answer) -> None:
+        """Publish the final report of a request or an order, if its buyer uses MQTT."""
         if any(buyer.name == sender and buyer.mqtt for buyer in self._context.site.buyers):
             self._link.retain(f"{prefix(self._context.site)}/flexibility/{level(sender)}/delivery", json.dumps(report))

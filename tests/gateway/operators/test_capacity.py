@@ -87,7 +87,7 @@ async def test_a_registration_whose_reply_is_refused_can_be_made_again(rig, oper
     assert len(operator.got("register")) == 1 and not rig.alarms()
 
 
-async def test_the_gateway_can_be_the_one_to_register_and_greet(rig, operator):
+async def test_the_gateway_can_be_the_one_to_register_and_send_the_handshake(rig, operator):
     oscp = {"operator_url": operator.url, "operator_token": "token-a", "own_url": "http://127.0.0.1:1"}
     await rig.start(oscp=oscp | {"register_with_operator": True})
     (first,) = operator.got("register")
@@ -126,7 +126,7 @@ async def test_each_kind_of_limit_reaches_the_chargers_at_once(rig, operator, bl
     assert rig.amps() == amps
 
 
-async def test_a_later_forecast_replaces_only_its_own_times_and_floors_fit_the_lowest(rig, operator):
+async def test_a_later_forecast_replaces_only_its_own_times_and_fallback_limits_fit_the_lowest(rig, operator):
     await charging(rig, operator)
     await operator.limit(block(5, 0, 1))
     await operator.limit(block(100, 0, 0.25), request_id="once")
@@ -207,7 +207,7 @@ async def test_more_capacity_is_asked_for_only_where_drivers_would_be_left_short
     assert [b["capacity"] for b in blocks] == pytest.approx([15] * 8, abs=0.3)
 
 
-async def test_a_limit_that_cannot_be_met_is_owned_up_to_once(rig, operator):
+async def test_a_limit_that_cannot_be_met_is_reported_once(rig, operator):
     await rig.start(site={"load_kw": 8}, meters=[GRID_METER], oscp=operator.fixed)
     await operator.limit(block(5, 2, 3), block(10, 0, 2), request_id="tight")
     await rig.run(1000, step=100)

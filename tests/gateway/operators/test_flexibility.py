@@ -30,11 +30,11 @@ def each(answer, key):
     ("dso_kw", "brp_kw", "settled_kw"), [(3, 5, 5), (5, 3, 5), (3, -5, 3), (-3, 5, -3), (-3, -5, -5), (-5, -3, -5)]
 )
 def test_simultaneous_requests_follow_the_papers_rule_in_either_order(dso_kw, brp_kw, settled_kw):
-    claims = [
+    commitments = [
         Commitment(0, 900, 10, kw, role, "", "", 0)
         for kw, role in ((dso_kw, "grid_operator"), (brp_kw, "balance_party"))
     ]
-    assert settle(claims).up_kw == settle(claims[::-1]).up_kw == settled_kw
+    assert settle(commitments).up_kw == settle(commitments[::-1]).up_kw == settled_kw
 
 
 async def test_a_request_is_priced_dispatched_across_a_restart_and_reported_from_the_meter(rig, operator):
@@ -160,7 +160,7 @@ async def test_no_order_feeds_back_more_than_fuse_and_export_limit_allow(rig, op
     assert report["delivered_kwh"] == pytest.approx((report["baseline_kw"] - 0.69 * least_a) / 90, rel=0.3)
 
 
-async def test_waiting_cars_hold_a_promise_to_draw_more_against_the_meter(rig, operator):
+async def test_waiting_cars_hold_a_commitment_to_draw_more_against_the_meter(rig, operator):
     rig.write_series(price=lambda h: 0.5 if h < 2 else 0.1)
     keys = {"series": "series.csv", "tariff": {"buy": "price"}, "cars": {"stay_hours": 8, "energy_kwh": 30}}
     rig.building_a = [10, 10, 10]
@@ -219,7 +219,7 @@ def test_plan_studies_limits_and_requests_from_a_file(rig):
     lossless = {"charge_efficiency": 1, "discharge_efficiency": 1, "throughput_price": 0.01}
     rig.write(batteries=[BATTERY | lossless], site={"load_kw": 10}, series="series.csv")
     rig.write_series(hours=4, unused=lambda h: 0)
-    # After an hour of 10 kW up, the operator's limit leaves only 2 kW for 3 hours to refill the battery.
+    # After an hour of 10 kW up, the grid operator's limit leaves only 2 kW for 3 hours to refill the battery.
     file = rig.folder / "operator.yaml"
     file.write_text(yaml.safe_dump({"limits": [forecast(block(12))], "requests": [asking("r", 0, 1, up_kw=10)]}))
     result = json.loads(sitegate("plan", rig.file, "--requests", file, "--json").stdout)
