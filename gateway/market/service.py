@@ -13,7 +13,7 @@ from gateway.base.series import Series
 from gateway.control.state import BatteryTarget, DeviceState, Targets
 from gateway.ledger import trades
 from gateway.ledger.store import NotStored
-from gateway.market.balancing import Balancing
+from gateway.market.balancing import Balancing, RestOfDay
 from gateway.market.feed import ImbalanceFeed
 from gateway.market.running_quarter import RunningQuarter
 from gateway.market.schedules import Schedules
@@ -224,21 +224,37 @@ class MarketService:
             return
         measured = self._measured(now_s)
         self._awaits_readings, self._is_balancing = measured is None, rest_of_day is not None
-        if rest_of_day and measured:
-            decided = rest_of_day.deviation(quarter, *measured)
-        else:
-            decided = self._limit_drift(quarter, day, scheduled, *measured) if day and measured else None
+        decided = self._deviation(quarter, scheduled, day, rest_of_day, *measured) if measured else None
         if running and day and not rest_of_day and not decided:
             decided = (
                 scheduled[0],
                 scheduled[1]._replace(reason="the day-ahead schedule, with too little history to balance on"),
             )
         quarter.target_kwh, quarter.target = decided or scheduled
-        changes = [(quarter.start_s, {"target_kwh": round(quarter.target_kwh, 6)})]
-        context.store.commit_later(partial(trades.note, changes=changes))
-        amounts = {"scheduled_kwh": round(scheduled[0], 3), "target_kwh": round(quarter.target_kwh, 3)}
-        self._publish("quarter", {"start": quarter.start_s, **amounts, "reason": quarter.target.reason})
+        self._announce_target(quarter, scheduled[0])
         context.control_soon()
+
+    def _announce_target(self, quarter: RunningQuarter, scheduled_kwh: float) -> None:
+        """Record a quarter-hour's target in the ledger, and publish it."""
+        assert quarter.target_kwh is not None
+        changes = [(quarter.start_s, {"target_kwh": round(quarter.target_kwh, 6)})]
+        self._context.store.commit_later(partial(trades.note, changes=changes))
+        amounts = {"scheduled_kwh": round(scheduled_kwh, 3), "target_kwh": round(quarter.target_kwh, 3)}
+        self._publish("quarter", {"start": quarter.start_s, **amounts, "reason": quarter.target.reason})
+
+    def _deviation(
+        self,
+        quarter: RunningQuarter,
+        scheduled: tuple[float, BatteryTarget],
+        day: TradingDay | None,
+        rest_of_day: RestOfDay | None,
+        soc: float,
+        rest_kw: float,
+    ) -> tuple[float, BatteryTarget] | None:
+        """Return a target other than the schedule, if balancing or else the battery's drift calls for one."""
+        if rest_of_day:
+            return rest_of_day.deviation(quarter, soc, rest_kw)
+        return self._limit_drift(quarter, day, scheduled, soc, rest_kw) if day else None
 
     def _limit_drift(
         self,

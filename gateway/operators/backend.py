@@ -12,7 +12,7 @@ from gateway.control.state import ConnectorKey
 from gateway.devices.chargers.connector import Connector
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book_reading, load_counter
-from gateway.ledger.sessions import Booked, ChargerBook
+from gateway.ledger.sessions import Booked, ChargerBook, SessionRow
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
 from gateway.runtime.refusal import Refusal
@@ -74,16 +74,11 @@ class Backend:
             book_reading(db, name, time_s, reading, 1000)
             return [], None
         charger, connector = self._connectors[name].state.key
-        book, booked = self._books[charger], list[Booked]()
-        begun_s = energy.initial_measure_time and min(time_s, energy.initial_measure_time.timestamp())
+        book = self._books[charger]
         session = next((b.session for b in book.running(db) if b.session and b.session.connector == connector), None)
         if session and time_s < session.start_s:
             return [], None
-        if session and begun_s and begun_s > session.start_s + 60:
-            booked.append(self._stop(db, name))
-        if session is None or booked:
-            start_s = begun_s or time_s
-            booked.append(book.start(db, Start(connector, "", 0.0 if begun_s else kwh, Stamp(start_s, start_s))))
+        if booked := self._start_if_new(db, name, session, energy):
             session = booked[-1].session
         assert session
         before = load_counter(db, charger, f"session {session.id}")
@@ -92,6 +87,22 @@ class Backend:
         if before is None or time_s <= before.time_s:
             return booked, None
         return booked, (booked[-1].energy_kwh - before.total_kwh) * 3600 / (time_s - before.time_s)
+
+    def _start_if_new(
+        self, db: LedgerConnection, name: str, running: SessionRow | None, energy: Energy
+    ) -> list[Booked]:
+        """Start a session unless the measurement belongs to the running one, which is otherwise stopped first.
+
+        Return the sessions that changed, with the new one last.
+        """
+        time_s = energy.measure_time.timestamp()
+        begun_s = energy.initial_measure_time and min(time_s, energy.initial_measure_time.timestamp())
+        if running and not (begun_s and begun_s > running.start_s + 60):
+            return []
+        stopped = [self._stop(db, name)] if running else []
+        charger, connector = self._connectors[name].state.key
+        start_s, meter_kwh = begun_s or time_s, 0.0 if begun_s else abs(energy.kwh)
+        return [*stopped, self._books[charger].start(db, Start(connector, "", meter_kwh, Stamp(start_s, start_s)))]
 
     def _stop(self, db: LedgerConnection, name: str) -> Booked:
         """Stop a connector's running session at the time of its last reading."""

@@ -152,6 +152,23 @@ def planned_kw(plan: Plan, start_s: float, end_s: float) -> float:
     return sum(plan.grid_kw[t] * weight for t, weight in weights.items()) / sum(weights.values())
 
 
+def _check_block(block: AskedBlock, place: int, grid: TimeGrid) -> None:
+    """Raise Refusal unless a request's block lies within the plan and on the edges of its periods."""
+    if block.start.timestamp() < grid.edges_s[0] - _LATE_S or block.end.timestamp() > grid.edges_s[-1]:
+        span = " and ".join(grid.local(grid.edges_s[t]).isoformat() for t in (0, -1))
+        raise Refusal(f"blocks[{place}]: must lie between {span}")
+    if any(grid.local(moment.timestamp()).minute % grid.step_minutes for moment in (block.start, block.end)):
+        raise Refusal(f"blocks[{place}]: this site plans in steps of {grid.step_minutes} minutes, so use those")
+
+
+def _most_unserved_kwh(base: Problem, base_plan: Plan) -> tuple[float, float]:
+    """Return the energy that certain and uncertain cars may miss under a request: hardly more than without it."""
+    risked_kwh = sum(s.energy_kwh for s in base.sessions if s.uncertainty)
+    risked_kwh += sum(kw * h for a in base.arrivals for kw, h in zip(a.at_once_kw, base.grid.hours, strict=True))
+    certain_kwh, uncertain_kwh = base_plan.unserved_kwh
+    return certain_kwh + 1e-3, uncertain_kwh + 1e-3 + _RISKED_SHARE * risked_kwh
+
+
 class RequestEvaluation:
     """Evaluates one request against the present plan and the standing commitments.
 
@@ -173,11 +190,7 @@ class RequestEvaluation:
         fixed_kw = {c.start_s: c.baseline_kw for c in reversed(standing) if c.end_s - c.start_s == QUARTER_S}
         self._asked: list[Commitment] = []
         for place, block in enumerate(request.blocks):
-            if block.start.timestamp() < grid.edges_s[0] - _LATE_S or block.end.timestamp() > grid.edges_s[-1]:
-                span = " and ".join(grid.local(grid.edges_s[t]).isoformat() for t in (0, -1))
-                raise Refusal(f"blocks[{place}]: must lie between {span}")
-            if any(grid.local(moment.timestamp()).minute % grid.step_minutes for moment in (block.start, block.end)):
-                raise Refusal(f"blocks[{place}]: this site plans in steps of {grid.step_minutes} minutes, so use those")
+            _check_block(block, place, grid)
             up_kw = block.up_kw or -(block.down_kw or 0)
             for start_s in range(int(block.start.timestamp()), int(block.end.timestamp()), QUARTER_S):
                 end_s = start_s + QUARTER_S
@@ -191,12 +204,9 @@ class RequestEvaluation:
         # An earlier commitment stands, unless it has just been overruled.
         kept = [c for c in settled(standing) if self._directions[c.start_s] == c.direction]
         requested = [c for c in self._asked if self._directions[c.start_s] == c.direction]
-        risked_kwh = sum(s.energy_kwh for s in base.sessions if s.uncertainty)
-        risked_kwh += sum(kw * h for a in base.arrivals for kw, h in zip(a.at_once_kw, grid.hours, strict=True))
-        certain_kwh, uncertain_kwh = base_plan.unserved_kwh
         terms = {
             "targets": targets(kept, grid) + targets(requested, grid, promised=False),
-            "most_unserved_kwh": (certain_kwh + 1e-3, uncertain_kwh + 1e-3 + _RISKED_SHARE * risked_kwh),
+            "most_unserved_kwh": _most_unserved_kwh(base, base_plan),
         }
         self.problem = base.replaced(obligations=base.obligations.model_copy(update=terms))
 

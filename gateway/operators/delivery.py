@@ -1,6 +1,6 @@
 """Completes the answer to a request or an order with what the grid meter has measured since."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from gateway.base.times import seconds_of
@@ -29,14 +29,7 @@ def delivered(
         commitment.start_s: commitment for commitment in (Commitment(*row) for row in request.terms.get("claims", ()))
     }
     if request.kind == "order":
-        if not metered:
-            return {"measured_kw": None, "delivered_kwh": None} | answer
-        mean_kw = metered[0] / metered[1]
-        moved_kwh = [_moved_kw(c, mean_kw) * metered[1] / 3600 for c in commitments.values()]
-        return answer | {
-            "measured_kw": round(mean_kw, 3),
-            "delivered_kwh": round(moved_kwh[0], 3) if moved_kwh else None,
-        }
+        return _order_delivered(answer, commitments.values(), metered)
     periods = []
     for period in answer["periods"]:
         start_s = seconds_of(period["start"])
@@ -49,6 +42,17 @@ def delivered(
         periods.append(period | {"overruled": overruled, "measured_kw": measured_kw, "delivered_kw": moved_kw})
     known_kw = [period["delivered_kw"] for period in periods if period["delivered_kw"] is not None]
     return answer | {"periods": periods, "delivered_kwh": round(sum(known_kw) / 4, 3) if known_kw else None}
+
+
+def _order_delivered(
+    answer: dict[str, Any], commitments: Iterable[Commitment], metered: Sequence[float] | None
+) -> dict[str, Any]:
+    if not metered:
+        return {"measured_kw": None, "delivered_kwh": None} | answer
+    kw_seconds, seconds = metered
+    mean_kw = kw_seconds / seconds
+    moved_kwh = [_moved_kw(commitment, mean_kw) * seconds / 3600 for commitment in commitments]
+    return answer | {"measured_kw": round(mean_kw, 3), "delivered_kwh": round(moved_kwh[0], 3) if moved_kwh else None}
 
 
 def _moved_kw(commitment: Commitment, measured_kw: float) -> float:

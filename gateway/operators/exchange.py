@@ -57,25 +57,31 @@ class Exchange:
             {"mqtt": self._publish} if self._settings.mqtt else {}
         )
         self.outbox = Outbox(context, self._transports, self._in_use)
-        nodes = {"", *(circuit.id for circuit in context.site.circuits)}
-        # With another group id it is another contract, and the old limits are void.
         self._group_id = self._settings.group_id or context.site.site.name
-        stored = [
-            (group, Cap(*row)) for group, rows in (context.store.recall("oscp/caps") or {}).items() for row in rows
-        ]
-        self._standing = [cap for group, cap in stored if group == self._group_id and cap.node in nodes]
-        void = {
-            cap.node or group
-            for group, cap in stored
-            if cap.end_s > context.clock.now() and (group != self._group_id or cap.node not in nodes)
-        }
-        text = f"its limits for {', '.join(sorted(void))} are not kept: the site file's names have changed"
-        context.event_log.alarm("oscp", "void_limits", text if void else None)
+        self._standing = self._restore_caps()
         if (context.store.recall("oscp/peer") or {}).get("origin") != self.peer.terms.origin:
             context.store.commit_later(oscp_queue.remove_urgent)  # they belong to the old registration
         self._silent = self.peer.is_silent(context.clock.now())
         self._capacity = Capacity(context.site, self._standing, silent=self._silent)
         self._lock, self._terms_changed = asyncio.Lock(), asyncio.Event()
+
+    def _restore_caps(self) -> list[Cap]:
+        """Return the stored caps that still fit the site file, and raise an alarm for unexpired ones that do not.
+
+        Another group id means another contract, so the caps of the old one are void, like those of a removed circuit.
+        """
+        context = self._context
+        nodes = {"", *(circuit.id for circuit in context.site.circuits)}
+        valid, void = [], set()
+        for group, rows in (context.store.recall("oscp/caps") or {}).items():
+            for cap in (Cap(*row) for row in rows):
+                if group == self._group_id and cap.node in nodes:
+                    valid.append(cap)
+                elif cap.end_s > context.clock.now():
+                    void.add(cap.node or group)
+        text = f"its limits for {', '.join(sorted(void))} are not kept: the site file's names have changed"
+        context.event_log.alarm("oscp", "void_limits", text if void else None)
+        return valid
 
     def capacity(self, now_s: float) -> Capacity:
         """Return the caps in force, after checking whether the grid operator has gone silent or come back."""

@@ -144,23 +144,14 @@ class FlexibilityService:
 
     def _order(self, order: Order, sender: str, role: Role, now_s: float) -> tuple[Answer, dict[str, list[Any]]]:
         """Decide on an order without planning, and return the answer and the terms to store."""
-        site, plan, end_s = self._context.site, self._planning.plan, now_s + 60 * order.minutes
+        site, end_s = self._context.site, now_s + 60 * order.minutes
         start, end = (iso(s, site.zone) for s in (now_s, end_s))
         answer: Answer = {"id": order.id, "status": "accepted", "action": order.action, "start": start, "end": end}
         if order.step is not None:
-            if role != "grid_operator":
-                raise Refusal("only a grid operator can curtail feed-in", 403)
-            if order.step and not all(generator.rated_kw for generator in site.generators):
-                raise Refusal("the site file gives no rated_kw for a generator, so only step 0 has a meaning", 409)
-            limit_kw = order.step * sum(generator.rated_kw or 0 for generator in site.generators)
+            limit_kw = self._export_limit_kw(order.step, role)
             cap = Cap(now_s, end_s, CONNECTION, Channel.EXPORT, limit_kw, False, order.id)
             return answer | {"export_limit_kw": limit_kw}, {"caps": [cap]}
-        if self._grid_kw is not None:
-            baseline_kw = self._grid_kw
-        elif plan and plan.grid.period_at(now_s) is not None:
-            baseline_kw = planned_kw(plan, now_s, now_s + 1)
-        else:
-            raise Refusal("neither a meter nor a plan says what the site draws", 503)
+        baseline_kw = self._present_grid_kw(now_s)
         up_kw = math.copysign(order.power_kw or 0, 1 if order.action == "reduce_load" else -1)
         commitment = Commitment(now_s, end_s, round(baseline_kw, 3), up_kw, role, sender, order.id, now_s)
         if any(
@@ -168,9 +159,25 @@ class FlexibilityService:
             for c in settled([*self._commitments, commitment])
         ):
             return answer | {"status": "declined", "message": "a request in the other direction comes first"}, {}
-        return answer | {"baseline_kw": commitment.baseline_kw, "target_kw": round(commitment.target_kw, 3)}, {
-            "claims": [commitment]
-        }
+        powers_kw = {"baseline_kw": commitment.baseline_kw, "target_kw": round(commitment.target_kw, 3)}
+        return answer | powers_kw, {"claims": [commitment]}
+
+    def _export_limit_kw(self, step: float, role: Role) -> float:
+        """Convert a curtailment step, a share of the generators' rated power, to kW. Raise Refusal if it is invalid."""
+        generators = self._context.site.generators
+        if role != "grid_operator":
+            raise Refusal("only a grid operator can curtail feed-in", 403)
+        if step and not all(generator.rated_kw for generator in generators):
+            raise Refusal("the site file gives no rated_kw for a generator, so only step 0 has a meaning", 409)
+        return step * sum(generator.rated_kw or 0 for generator in generators)
+
+    def _present_grid_kw(self, now_s: float) -> float:
+        """Return the metered grid power, or else the planned one. Raise Refusal if there is neither."""
+        if self._grid_kw is not None:
+            return self._grid_kw
+        if (plan := self._planning.plan) and plan.grid.period_at(now_s) is not None:
+            return planned_kw(plan, now_s, now_s + 1)
+        raise Refusal("neither a meter nor a plan says what the site draws", 503)
 
     async def cancel(self, sender: str, request_id: str) -> Answer:
         """Cancel a request or an order. A request's running quarter-hour is completed, while an order ends now."""
