@@ -1,4 +1,7 @@
-"""The shapes of the state that MQTT and HTTP give out. The OpenAPI description is made from these."""
+"""Defines the JSON objects in which MQTT and HTTP publish the site's state.
+
+The OpenAPI description is generated from these classes, so their names and docstrings are shown to users.
+"""
 
 from typing import Literal, NotRequired
 
@@ -10,7 +13,7 @@ DeviceKind = Literal["charger", "battery", "generator", "heater", "meter"]
 
 
 class Today(TypedDict):
-    """Since local midnight. Costs are of energy alone, without fees on the peak."""
+    """Totals since local midnight. The cost and the saving cover energy only, without peak fees."""
 
     import_kwh: float
     export_kwh: float
@@ -19,7 +22,10 @@ class Today(TypedDict):
 
 
 class Fuse(TypedDict):
-    """`circuit` is null for the main fuse. Without a meter, the currents are those of the cars alone."""
+    """A fuse and the current on each of its phases.
+
+    `circuit` is null for the main fuse. Without a meter, the currents are those of the cars alone.
+    """
 
     circuit: str | None
     fuse_a: float
@@ -28,7 +34,10 @@ class Fuse(TypedDict):
 
 
 class Site(TypedDict):
-    """Positive power is consumption. What is not known is null, but a car with no recent sample counts as building."""
+    """The site's present power, limits and price. Positive power is consumption.
+
+    An unknown value is null. The power of a car with no recent sample is counted in `load_kw`.
+    """
 
     name: str
     time: str
@@ -49,12 +58,17 @@ class Site(TypedDict):
 
 
 class Override(TypedDict):
+    """A user's temporary override of the plan for one device or connector."""
+
     kind: Literal["charge_now", "pause", "boost", "hold"]
     until: str
 
 
 class Connector(TypedDict):
-    """`departure` and `wanted_kwh` are forecasts, unless the driver has stated them."""
+    """A charger's connector and its session.
+
+    `departure` and `wanted_kwh` are estimates, unless the driver has stated them.
+    """
 
     connector: int
     status: str | None
@@ -73,7 +87,10 @@ class Connector(TypedDict):
 
 
 class Command(TypedDict, total=False):
-    """A null power hands a battery back to its own control, and a null limit lifts a generator's."""
+    """The setpoint or limit that the gateway gives a battery, generator or heater.
+
+    A null `power_kw` hands a battery back to its own control, and a null `limit_kw` lifts a generator's limit.
+    """
 
     power_kw: float | None
     limit_kw: float | None
@@ -98,7 +115,10 @@ class _Measured(TypedDict, total=False):
 
 
 class Device(_Measured):
-    """Only values that are fresh are there. The two counters hold all that was ever booked."""
+    """One device's state. Measurements that are stale are left out.
+
+    `import_kwh` and `export_kwh` are the totals of all the energy in the ledger.
+    """
 
     id: str
     kind: DeviceKind
@@ -106,6 +126,8 @@ class Device(_Measured):
 
 
 class Alarm(TypedDict):
+    """An active alarm. Its `subject` is the device or the part of the gateway that it concerns."""
+
     subject: str
     kind: AlarmKind
     text: str
@@ -127,7 +149,7 @@ class Periods(TypedDict):
 
 
 class Status(TypedDict):
-    """`plan_count` changes when there is a new one to fetch."""
+    """The whole state of the site. `plan_count` changes when there is a new plan to fetch."""
 
     version: str
     site: Site

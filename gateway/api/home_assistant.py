@@ -1,4 +1,4 @@
-"""Home Assistant's MQTT discovery: entities that read our retained topics, and buttons that send our commands."""
+"""Builds Home Assistant's MQTT discovery messages: sensors that read the state topics, and buttons for commands."""
 
 import hashlib
 import json
@@ -24,7 +24,7 @@ _COUNTERS = {
 
 
 def _identifier(*names: str) -> str:
-    """Ids allow few characters, so the digest tells apart names that differ only in others."""
+    """Return an id in the few characters that Home Assistant allows. A hash keeps similar names apart."""
     digest = hashlib.sha256(json.dumps(names).encode()).hexdigest()[:8]
     return f"{re.sub('[^A-Za-z0-9]+', '_', '_'.join(names))[:80]}_{digest}"
 
@@ -52,12 +52,12 @@ def _site_entities(site: SiteFile) -> Iterator[_Entity]:
 
 def _connector_entities(site: SiteFile, charger: ChargerEntry) -> Iterator[_Entity]:
     for number in range(1, charger.connectors + 1):
-        own, which = f"value_json.connectors[{number - 1}]", f" {number}" * (charger.connectors > 1)
-        yield _sensor(f"status_{number}", f"Status{which}", f"{own}.status")
-        yield _sensor(f"limit_{number}", f"Limit{which}", f"{own}.limit_a", **_CURRENT)
-        yield _sensor(f"reason_{number}", f"Reason{which}", f"({own}.reason or '-')[:255]")
+        connector, suffix = f"value_json.connectors[{number - 1}]", f" {number}" * (charger.connectors > 1)
+        yield _sensor(f"status_{number}", f"Status{suffix}", f"{connector}.status")
+        yield _sensor(f"limit_{number}", f"Limit{suffix}", f"{connector}.limit_a", **_CURRENT)
+        yield _sensor(f"reason_{number}", f"Reason{suffix}", f"({connector}.reason or '-')[:255]")
         for command, name in (("charge_now", "Charge now"), ("pause", "Pause"), ("resume", "Back to the plan")):
-            yield _button(site, command, name + which, charger=charger.id, connector=number)
+            yield _button(site, command, name + suffix, charger=charger.id, connector=number)
 
 
 def _device_entities(site: SiteFile, name: str, kind: str) -> Iterator[_Entity]:
@@ -79,8 +79,8 @@ def _device_entities(site: SiteFile, name: str, kind: str) -> Iterator[_Entity]:
 
 
 def discovery(site: SiteFile) -> dict[str, dict[str, Any]]:
-    """Each entity's configuration, by its topic."""
-    base, chargers, found = prefix(site), {charger.id: charger for charger in site.chargers}, {}
+    """Return the configuration of each entity, by its discovery topic. Each device is listed under the site."""
+    base, chargers, configurations = prefix(site), {charger.id: charger for charger in site.chargers}, {}
 
     def add(node: str, device: dict[str, Any], topic: str, entities: list[_Entity]) -> None:
         for component, key, settings in entities:
@@ -88,7 +88,7 @@ def discovery(site: SiteFile) -> dict[str, dict[str, Any]]:
             shared |= {"availability_topic": f"{base}/status"} | (
                 {} if component == "button" else {"state_topic": topic}
             )
-            found[f"{site.mqtt.discovery_prefix}/{component}/{node}/{key}/config"] = shared | settings
+            configurations[f"{site.mqtt.discovery_prefix}/{component}/{node}/{key}/config"] = shared | settings
 
     add(
         hub := _identifier(base), {"name": site.site.name, "model": "sitegate"}, f"{base}/site", [*_site_entities(site)]
@@ -104,4 +104,4 @@ def discovery(site: SiteFile) -> dict[str, dict[str, Any]]:
             f"{base}/devices/{level(name)}",
             entities,
         )
-    return found
+    return configurations

@@ -1,4 +1,4 @@
-"""What operators see of the ledger: each device's totals, its last quarter, and today's cost and saving."""
+"""Summarises the ledger for users: each device's energy, and today's cost and saving."""
 
 import asyncio
 from collections import defaultdict
@@ -19,11 +19,17 @@ from optimizer import timegrid
 from optimizer.timegrid import QUARTER_S, quarter_start_s
 from protocols.errors import InputError
 
-_EVERY_S = 60
-_OPEN_S = 2 * 86400  # before midnight, in which late readings still turn up
+_REFRESH_S = 60
+_OPEN_S = 2 * 86400  # late readings can still change the energy of this long before midnight
 
 
 class LedgerSummary:
+    """Reads the summary once a minute, in a thread, so that showing it costs no query.
+
+    `totals` has each device's energy over all time. `quarter` has the start of the last settled quarter-hour, and each
+    device's energy in it.
+    """
+
     def __init__(self, context: Context, series: Callable[[], Series]) -> None:
         self._context, self._series, site = context, series, context.site
         self._devices = [asset.id for asset in site.assets] + [meter.id for meter in site.meters]
@@ -33,6 +39,7 @@ class LedgerSummary:
         self.today: Today | None = None
 
     async def follow(self) -> None:
+        """Refresh the summary until cancelled, timed so that a quarter-hour is read as soon as it has settled."""
         clock = self._context.clock
         while True:
             try:
@@ -40,19 +47,19 @@ class LedgerSummary:
                     await asyncio.to_thread(self._read, clock.now())
             except (LedgerError, InputError) as error:
                 self._context.event_log.fault("ledger", "totals", f"the totals could not be read: {error}")
-            await clock.wait(_EVERY_S - (clock.now() - SETTLE_S) % _EVERY_S)
+            await clock.wait(_REFRESH_S - (clock.now() - SETTLE_S) % _REFRESH_S)
 
     def _read(self, now_s: float) -> None:
         site = self._context.site
         midnight_s = timegrid.midnight_s(timegrid.day_of(now_s, site.zone), site.zone)
         open_s, quarter_s = midnight_s - _OPEN_S, quarter_start_s(now_s - SETTLE_S) - QUARTER_S
         with self._context.store.reading() as db:
-            if self._closed[0] != open_s:  # the years before are summed once a day
+            if self._closed[0] != open_s:  # older energy no longer changes, so it is summed once a day
                 self._closed = open_s, self._sums(db, 0, open_s)
             totals, nothing = dict(self._closed[1]), EnergyTotals(0, 0)
             for name, recent in self._sums(db, open_s, now_s + QUARTER_S).items():
                 totals[name] = EnergyTotals(*map(sum, zip(recent, totals.get(name, nothing), strict=True)))
-            # A correction takes a little back. Whoever reads a total would take that for a new meter.
+            # Totals never fall, even after a correction, since a client would take that for a counter reset.
             self.totals = {n: EnergyTotals(*map(max, kwh, self.totals.get(n, nothing))) for n, kwh in totals.items()}
             self.quarter = quarter_s, self._sums(db, quarter_s, quarter_s + QUARTER_S)
             self.today = _today(db, site, self._series(), midnight_s, now_s)
@@ -62,7 +69,11 @@ class LedgerSummary:
 
 
 def _today(db: LedgerConnection, site: SiteFile, series: Series, midnight_s: float, now_s: float) -> Today:
-    """The saving is against the same energy with cars that charge on arrival, and batteries that rest."""
+    """Return today's energy, cost and saving.
+
+    The saving is measured against the same energy with cars that charge on arrival and batteries that stay idle. Energy
+    that the batteries have gained or lost since midnight is valued at the day's mean price.
+    """
 
     @cache
     def prices(start_s: int) -> tuple[float, float]:
@@ -110,7 +121,7 @@ def _today(db: LedgerConnection, site: SiteFile, series: Series, midnight_s: flo
 def _cars_moved_kwh(
     db: LedgerConnection, site: SiteFile, midnight_s: float, now_s: float
 ) -> Iterator[tuple[int, float]]:
-    """By quarter: what today's charging would have taken from arrival on, less what it did take."""
+    """Yield energies by quarter-hour that add up to today's charging as if from arrival, less the real charging."""
     for charger in site.chargers:
         stays = [
             row
@@ -126,10 +137,10 @@ def _cars_moved_kwh(
             continue
         yield from ((start_s, -kwh) for start_s, kwh in taken if start_s >= midnight_s)
         for arrival_s, departure_s, total_kwh, before_kwh in stays:
-            # The car's own best quarter shows what it can take, which may be less than its charger gives.
+            # The car's best quarter-hour shows what it can take, which may be less than its charger gives.
             best_kw = 4 * max([0.0, *(kwh for s, kwh in taken if arrival_s - QUARTER_S < s < departure_s)])
             mean_kw = total_kwh * 3600 / max(1.0, departure_s - arrival_s)
             if (power_kw := max(min(best_kw, charger.max_kw), mean_kw)) > 0:
                 span_s = (arrival_s + 3600 * kwh / power_kw for kwh in (before_kwh, total_kwh))
-                own_kwh = (total_kwh - before_kwh) * today_kwh / stays_kwh
-                yield from ((start_s, share * own_kwh) for start_s, share in split(*span_s))
+                stay_today_kwh = (total_kwh - before_kwh) * today_kwh / stays_kwh
+                yield from ((start_s, share * stay_today_kwh) for start_s, share in split(*span_s))

@@ -1,4 +1,4 @@
-"""The state for Prometheus, under the same names and units as everywhere else."""
+"""Renders the site's state as Prometheus metrics, with the same names and units as in the JSON documents."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ _DEVICE = {
     "export_kwh_total": "All energy booked out of a device",
 }
 _CONNECTOR = {"limit_a": "A session's current limit", "delivered_kwh": "A session's energy so far"}
-_WORK = {
+_DAEMON = {
     "control_step_seconds": "The time that the last control step took",
     "control_age_seconds": "The time since the last control step",
     "plan_seconds": "The time that the last plan took",
@@ -41,10 +41,14 @@ _WORK = {
 _Row = tuple[Mapping[str, str], Mapping[str, Any]]  # labels, and values by key
 
 
-def _families(start: str, meanings: Mapping[str, str], rows: list[_Row]) -> Iterator[Metric]:
+def _families(name_prefix: str, meanings: Mapping[str, str], rows: list[_Row]) -> Iterator[Metric]:
+    """Yield a metric for each name in `meanings`, with a sample from each row that has a value for it.
+
+    A name that ends in `_total` is a counter, and its value is looked up without that suffix.
+    """
     for name, meaning in meanings.items():
         kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-        family = kind(f"sitegate_{start}{name}", meaning, labels=list(rows[0][0]) if rows else [])
+        family = kind(f"sitegate_{name_prefix}{name}", meaning, labels=list(rows[0][0]) if rows else [])
         for labels, values in rows:
             if (value := values.get(name.removesuffix("_total"))) is not None:
                 family.add_metric(list(labels.values()), float(value))
@@ -53,6 +57,8 @@ def _families(start: str, meanings: Mapping[str, str], rows: list[_Row]) -> Iter
 
 @dataclass
 class _Collector:
+    """Presents one status as a collector, which is what `prometheus_client` renders."""
+
     status: Status
     work: Mapping[str, float | None]
 
@@ -61,7 +67,7 @@ class _Collector:
         yield from _families(
             "", {"info": "The version"}, [({"site": site["name"], "version": self.status["version"]}, {"info": 1})]
         )
-        yield from _families("", _SITE | _WORK, [({}, {**site, **self.work})])
+        yield from _families("", _SITE | _DAEMON, [({}, {**site, **self.work})])
         yield from _families("today_", _TODAY, [({}, site["today"] or {})])
         phases: list[_Row] = [
             (
@@ -85,4 +91,5 @@ class _Collector:
 
 
 def metrics(status: Status, work: Mapping[str, float | None]) -> bytes:
+    """Return the metrics in Prometheus's text format. `work` holds the daemon's own timings and counters."""
     return generate_latest(_Collector(status, work))

@@ -1,4 +1,4 @@
-"""The OpenAPI description of the status routes, made from the shapes that they really use."""
+"""Builds the OpenAPI description of the status and command routes, from the types that those routes use."""
 
 from typing import Any
 
@@ -24,6 +24,7 @@ def _text(description: str) -> dict[str, Any]:
 
 
 def description(version: str) -> dict[str, Any]:
+    """Return the OpenAPI 3.1 document."""
     shapes, definitions = TypeAdapter.json_schemas(
         [("status", "validation", TypeAdapter(Status)), ("plan", "validation", TypeAdapter(Periods))],
         ref_template="#/components/schemas/{model}",
@@ -31,17 +32,17 @@ def description(version: str) -> dict[str, Any]:
     reply = {"$ref": "#/components/schemas/Reply"}
     refusals = {"401": _json("No token, or a wrong one", reply), "403": _json("Not allowed; the error says why", reply)}
 
-    def reading(name: str, summary: str, responses: dict[str, Any]) -> dict[str, Any]:
+    def get_route(name: str, summary: str, responses: dict[str, Any]) -> dict[str, Any]:
         security: list[dict[str, list[str]]] = [{"token": []}, {}]
         return {"get": {"operationId": name, "summary": summary, "security": security, "responses": responses}}
 
     paths = {
-        "/healthz": reading("health", "Whether the control step runs", {"200": _text("Yes"), "503": _text("No")}),
-        "/metrics": reading("metrics", "For Prometheus", {"200": _text("The metrics")} | refusals),
-        "/api/status": reading(
+        "/healthz": get_route("health", "Whether the control step runs", {"200": _text("Yes"), "503": _text("No")}),
+        "/metrics": get_route("metrics", "For Prometheus", {"200": _text("The metrics")} | refusals),
+        "/api/status": get_route(
             "status", "The site now", {"200": _json("The state", shapes["status", "validation"])} | refusals
         ),
-        "/api/plan": reading(
+        "/api/plan": get_route(
             "plan",
             "The next 48 hours",
             {"200": _json("The plan", shapes["plan", "validation"]), "503": _json("There is none yet", reply)}

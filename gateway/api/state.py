@@ -1,4 +1,4 @@
-"""The site as operators see it. MQTT, HTTP, the page and the terminal all show this."""
+"""Builds the documents that describe the site's state. MQTT, HTTP, the status page and the terminal all show these."""
 
 import math
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from optimizer.wiring import CONNECTION
 
 
 class StepResult(NamedTuple):
-    """What one control step saw and decided."""
+    """Holds what one control step saw and decided."""
 
     snapshot: Snapshot
     series: Series
@@ -35,6 +35,7 @@ class StepResult(NamedTuple):
 
 
 def kinds_of(site: SiteFile) -> dict[str, documents.DeviceKind]:
+    """Return the kind of each of the site's devices, by id."""
     kinds: dict[str, documents.DeviceKind] = {charger.id: "charger" for charger in site.chargers}
     kinds |= {battery.id: "battery" for battery in site.batteries}
     kinds |= {generator.id: "generator" for generator in site.generators}
@@ -44,17 +45,22 @@ def kinds_of(site: SiteFile) -> dict[str, documents.DeviceKind]:
 
 
 class SiteStatus:
+    """Describes the site, its devices, its alarms and its plan.
+
+    The control loop sets `moment` after each step, and the documents are built from it on request.
+    """
+
     def __init__(
         self,
         layout: Layout,
         event_log: EventLog,
         chargers: CentralSystem,
         rolling: RollingPlan,
-        books: LedgerSummary,
+        summary: LedgerSummary,
         moment: StepResult,
     ) -> None:
         self._layout, self._site, self._event_log, self._chargers = layout, layout.site, event_log, chargers
-        self._rolling, self._books, self.moment = rolling, books, moment
+        self._rolling, self._summary, self.moment = rolling, summary, moment
         self.kinds = kinds_of(layout.site)
         self.periods: documents.Periods | None = None
 
@@ -62,8 +68,10 @@ class SiteStatus:
         return iso(time_s, self._site.zone)
 
     def planned(self, plan: Plan) -> None:
+        """Summarise a new plan in `periods`, with its power added up by kind of device."""
+
         def total_kw(kind: documents.DeviceKind) -> list[float]:
-            kinds = self.kinds  # cars yet to come are in the plan under names of their own
+            kinds = self.kinds  # an unknown name is a pool of cars that have yet to arrive, so it counts as a charger
             powers = [series["power_kw"] for name, series in plan.assets.items() if kinds.get(name, "charger") == kind]
             return _rounded([sum(kws) for kws in zip([0.0] * plan.grid.periods, *powers, strict=True)])
 
@@ -80,6 +88,7 @@ class SiteStatus:
         }
 
     def site(self) -> documents.Site:
+        """Return the site's totals. The building's load is the grid power less that of all measured devices."""
         site, (snapshot, series, _, memory) = self._site, self.moment
 
         def total_kw(names: Sequence[str]) -> float | None:
@@ -87,11 +96,11 @@ class SiteStatus:
             fresh = [timed.value for state in states if (timed := state.fresh(state.power_kw, snapshot.now_s))]
             return round(sum(fresh), 3) + 0.0 if fresh else None
 
-        def lowest_kw(own_kw: float, channel: int) -> float | None:
+        def lowest_kw(configured_kw: float, channel: int) -> float | None:
             external_limits = (
                 limit.value for limit in snapshot.external_limits if limit[:2] == (CONNECTION, channel) and limit.firm
             )
-            return None if (limit_kw := min([own_kw, *external_limits])) == math.inf else round(limit_kw, 3)
+            return None if (limit_kw := min([configured_kw, *external_limits])) == math.inf else round(limit_kw, 3)
 
         grid_kw = total_kw([site.grid_meter.id] if site.grid_meter else [])
         if grid_kw is None and (CONNECTION, Channel.POWER) in memory.metered:  # a meter that gives only currents
@@ -116,10 +125,11 @@ class SiteStatus:
             else round(buy_price(site, series, snapshot.now_s), 5),
             "session_count": sum(state.session is not None for state in snapshot.connectors),
             "fuses": self._fuses(),
-            "today": self._books.today,
+            "today": self._summary.today,
         }
 
     def _fuses(self) -> list[documents.Fuse]:
+        """Return each fuse's phase currents: as metered or, without a meter, those of the cars below it."""
         layout, site, memory = self._layout, self._site, self.moment.memory
         cars_a = [0.0] * len(layout.constraints)
         for key, car in memory.cars.items():
@@ -148,40 +158,43 @@ class SiteStatus:
         ]
 
     def device(self, name: str) -> documents.Device:
-        shown: documents.Device = {"id": name, "kind": self.kinds[name], "online": False}
+        """Return one device's measurements, command, override and energy totals."""
+        document: documents.Device = {"id": name, "kind": self.kinds[name], "online": False}
         if charger := self._chargers.by_id.get(name):
-            self._add_charger(shown, charger)
+            self._add_charger(document, charger)
         elif state := self.moment.snapshot.devices.get(name):
-            self._add_measured(shown, state)
+            self._add_measured(document, state)
             if command := command_of(name, self.moment.commands):
-                shown["command"], shown["reason"] = command
+                document["command"], document["reason"] = command
             if override := self._override(name, NO_CONNECTOR):
-                shown["override"] = override
-        if totals := self._books.totals.get(name):
-            shown["import_kwh"], shown["export_kwh"] = _rounded(totals, 3)
-        return shown
+                document["override"] = override
+        if totals := self._summary.totals.get(name):
+            document["import_kwh"], document["export_kwh"] = _rounded(totals, 3)
+        return document
 
-    def _add_measured(self, shown: documents.Device, state: DeviceState) -> None:
-        now_s, size = self.moment.snapshot.now_s, len(shown)
+    def _add_measured(self, document: documents.Device, state: DeviceState) -> None:
+        """Add a device's fresh measurements to its document. It counts as online if it has any."""
+        now_s, size = self.moment.snapshot.now_s, len(document)
         for key in ("power_kw", "soc", "temperature_c"):
             if timed := state.fresh(getattr(state, key), now_s):
-                shown[key] = round(timed.value, 3)
+                document[key] = round(timed.value, 3)
         if any(phases := [state.fresh(timed, now_s) for timed in state.current_a]):
-            shown["current_a"] = [round(timed.value, 2) if timed else None for timed in phases]
+            document["current_a"] = [round(timed.value, 2) if timed else None for timed in phases]
         if on := state.fresh(state.on, now_s):
-            shown["on"] = bool(on.value)
-        shown["online"] = len(shown) > size
+            document["on"] = bool(on.value)
+        document["online"] = len(document) > size
 
-    def _add_charger(self, shown: documents.Device, charger: ChargerDriver) -> None:
-        shown["online"], shown["floor_a"] = charger.online, charger.sender.installed_fallback_a
-        shown["connectors"] = [self._connector(connector) for connector in charger.connectors.values()]
+    def _add_charger(self, document: documents.Device, charger: ChargerDriver) -> None:
+        document["online"], document["floor_a"] = charger.online, charger.sender.installed_fallback_a
+        document["connectors"] = [self._connector(connector) for connector in charger.connectors.values()]
         powers_kw = [self._power_kw(connector) for connector in charger.connectors.values()]
         if charger.online and None not in powers_kw:
-            shown["power_kw"] = round(sum(filter(None, powers_kw)), 3)
+            document["power_kw"] = round(sum(filter(None, powers_kw)), 3)
         if charger.model:
-            shown["model"] = charger.model
+            document["model"] = charger.model
 
     def _power_kw(self, connector: Connector) -> float | None:
+        """Return a connector's power: zero if it is free or suspended, and None if its last sample is stale."""
         state = connector.state
         if state.session is None or (state.suspended_s is not None and state.suspended_s >= state.measured_s):
             return 0.0
@@ -194,7 +207,7 @@ class SiteStatus:
         state, cars = connector.state, self._rolling.cars
         limit_a, reason = self.moment.commands.cars.get(state.key, (None, None))
         recent = self.moment.snapshot.now_s - state.measured_s < SAMPLE_STALE_S
-        shown: documents.Connector = {
+        document: documents.Connector = {
             "connector": connector.id,
             "status": connector.status,
             "session": state.session,
@@ -206,12 +219,12 @@ class SiteStatus:
         }
         if state.session is not None:
             expected, (departure_s, wanted_kwh) = cars.expectation(connector), cars.believed(connector)
-            shown["departure"], shown["departure_stated"] = self.time(departure_s), expected.departure_stated
-            shown["wanted_kwh"], shown["wanted_stated"] = round(wanted_kwh, 1), expected.energy_stated
-            shown["priority"] = expected.priority
+            document["departure"], document["departure_stated"] = self.time(departure_s), expected.departure_stated
+            document["wanted_kwh"], document["wanted_stated"] = round(wanted_kwh, 1), expected.energy_stated
+            document["priority"] = expected.priority
         if override := self._override(*state.key):
-            shown["override"] = override
-        return shown
+            document["override"] = override
+        return document
 
     def _override(self, device: str, connector: int) -> documents.Override | None:
         override = self._rolling.overrides.standing.get((device, connector))
@@ -219,6 +232,7 @@ class SiteStatus:
 
 
 def command_of(name: str, commands: Commands) -> tuple[documents.Command, str] | None:
+    """Return the command for a battery, generator or heater with its reason, or None if it has none."""
     if battery := commands.batteries.get(name):
         return {"power_kw": battery[0]}, battery[1]
     if generator := commands.generators.get(name):
@@ -229,4 +243,5 @@ def command_of(name: str, commands: Commands) -> tuple[documents.Command, str] |
 
 
 def _rounded(values: Sequence[float], places: int = 2) -> list[float]:
+    """Round each value. Adding 0.0 turns -0.0 into 0.0."""
     return [round(value, places) + 0.0 for value in values]

@@ -1,4 +1,4 @@
-"""The site's state on MQTT."""
+"""Publishes the site's state on MQTT."""
 
 import json
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ _STATE_S = 5  # measurements are published this often; decisions at once
 
 
 def capacity_blocks(grid: TimeGrid, power_kw: Sequence[float]) -> list[dict[str, Any]]:
+    """Return a power series as blocks of time, with consecutive periods of equal power merged."""
     return [
         {"start": grid.local(start_s).isoformat(), "end": grid.local(end_s).isoformat(), "capacity_kw": kw}
         for start_s, end_s, kw in grid.runs(power_kw)
@@ -26,10 +27,15 @@ def capacity_blocks(grid: TimeGrid, power_kw: Sequence[float]) -> list[dict[str,
 
 
 class Topics:
-    def __init__(self, context: Context, link: MqttLink, state: SiteStatus, books: LedgerSummary) -> None:
-        self._context, self._link, self._state, self._books = context, link, state, books
+    """Publishes the state, plan and energy as retained messages, and each change of an alarm as an event.
+
+    It also publishes Home Assistant's discovery messages, and clears the topics that an earlier site file left behind.
+    """
+
+    def __init__(self, context: Context, link: MqttLink, state: SiteStatus, summary: LedgerSummary) -> None:
+        self._context, self._link, self._state, self._summary = context, link, state, summary
         self._site, self._prefix = context.site, prefix(context.site)
-        self._published_s, self._commands, self._quarter = 0.0, Commands(), books.quarter
+        self._published_s, self._commands, self._quarter = 0.0, Commands(), summary.quarter
         self._alarms_changed = True
         context.event_log.alarm_changed = self._alarm_changed
         link.faulted = partial(context.event_log.fault, "mqtt")
@@ -38,16 +44,16 @@ class Topics:
             link.retain(topic, json.dumps(configuration))
         if configurations:
             link.subscribe(f"{self._site.mqtt.discovery_prefix}/status", lambda _: link.publish_again())
-        own = [f"{branch}/{level(name)}" for name in state.kinds for branch in ("devices", "energy")]
-        own += [f"capacity/optimal/{level(circuit.id)}" for circuit in self._site.circuits]
-        own += ["status", "site", "alarms", "plan", "plan/periods", "capacity/optimal"]
-        own += [f"market/{name}" for name in ("schedule", "quarter", "settlement") if self._site.market]
-        # A broker keeps what is retained for ever, also of a device that has left the site file.
-        self._own = [*configurations, *(f"{self._prefix}/{topic}" for topic in own)]
-        self._orphans = sorted(set(context.store.recall("topics") or ()) - set(self._own))
-        for topic in self._orphans:
+        topics = [f"{branch}/{level(name)}" for name in state.kinds for branch in ("devices", "energy")]
+        topics += [f"capacity/optimal/{level(circuit.id)}" for circuit in self._site.circuits]
+        topics += ["status", "site", "alarms", "plan", "plan/periods", "capacity/optimal"]
+        topics += [f"market/{name}" for name in ("schedule", "quarter", "settlement") if self._site.market]
+        # A broker keeps retained messages for ever, so those of a device that has left the site file must be cleared.
+        self._topics = [*configurations, *(f"{self._prefix}/{topic}" for topic in topics)]
+        self._obsolete = sorted(set(context.store.recall("topics") or ()) - set(self._topics))
+        for topic in self._obsolete:
             link.retain(topic, "")
-        context.store.remember("topics", self._own + self._orphans)
+        context.store.remember("topics", self._topics + self._obsolete)
 
     def _alarm_changed(self, subject: str, kind: str, text: str, raised: bool) -> None:
         self._alarms_changed = True
@@ -58,20 +64,24 @@ class Topics:
         self._link.retain(f"{self._prefix}/{topic}", json.dumps(value))
 
     def plan(self, plan: Plan, prices_end_s: float | None) -> None:
-        """The Optimal Capacity Forecast of the site and of each circuit, and what it is expected to cost."""
+        """Publish a new plan: its summary, its periods, and the Optimal Capacity Forecast of the site and circuits.
+
+        Prices after `prices_end_s` are estimates, and the summary says so.
+        """
         groups = {"capacity/optimal": (self._site.site.name, plan.grid_kw)}
         groups |= {f"capacity/optimal/{level(name)}": (name, kw) for name, kw in plan.circuit_kw.items()}
         for topic, (group_id, power_kw) in groups.items():
             self._retain(topic, {"group_id": group_id, "blocks": capacity_blocks(plan.grid, power_kw)})
-        made = plan.grid.local(plan.grid.edges_s[0]).isoformat()
+        plan_time = plan.grid.local(plan.grid.edges_s[0]).isoformat()
         summary = plan.model_dump(mode="json", include={"objective", "optimal", "plan_seconds", "shortfalls"})
         estimated = prices_end_s is not None and prices_end_s < plan.grid.edges_s[-1]
         from_s = max(prices_end_s or 0, plan.grid.edges_s[0])
         summary["prices_estimated_from"] = plan.grid.local(from_s).isoformat() if estimated else None
-        self._retain("plan", {"time": made, "import_excess_kwh": plan.import_excess_kwh} | summary)
+        self._retain("plan", {"time": plan_time, "import_excess_kwh": plan.import_excess_kwh} | summary)
         self._retain("plan/periods", self._state.periods)
 
     def stepped(self) -> None:
+        """Publish what is due after a control step: changed commands and alarms at once, the rest every few seconds."""
         state, before = self._state, self._commands
         now_s, commands = state.moment.snapshot.now_s, state.moment.commands
         self._commands = commands
@@ -85,11 +95,11 @@ class Topics:
         changed |= {n for n in state.moment.snapshot.devices if command_of(n, commands) != command_of(n, before)}
         for name in state.kinds if everything else changed:
             self._retain(f"devices/{level(name)}", state.device(name))
-        if self._books.quarter is not self._quarter:
-            start_s, booked = self._quarter = self._books.quarter
+        if self._summary.quarter is not self._quarter:
+            start_s, energies = self._quarter = self._summary.quarter
             span = {"start": state.time(start_s), "end": state.time(start_s + QUARTER_S)}
-            for name, energy in booked.items():
+            for name, energy in energies.items():
                 self._retain(f"energy/{level(name)}", span | {k: round(kwh, 4) for k, kwh in energy._asdict().items()})
-        if self._orphans and self._link.is_up_to_date(self._orphans):
-            self._orphans = []
-            self._context.store.remember("topics", self._own)
+        if self._obsolete and self._link.is_up_to_date(self._obsolete):
+            self._obsolete = []
+            self._context.store.remember("topics", self._topics)

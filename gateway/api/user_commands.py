@@ -1,4 +1,4 @@
-"""The commands of operators and drivers, whether they come over MQTT or HTTP. Each gets a reply."""
+"""Carries out the commands of users and drivers, which arrive over MQTT or HTTP. Each gets a reply."""
 
 import asyncio
 import json
@@ -27,8 +27,8 @@ from protocols.mqtt.link import MqttLink
 from protocols.mqtt.payloads import read_object
 from protocols.ocpp import requests as ocpp
 
-MAX_WAITING = 100
-_ANSWER_S = 5
+MAX_WAITING = 100  # commands, on each transport
+_ANSWER_S = 5  # how long a charger may take to answer
 _LONGEST_STAY_S = 14 * 86400
 _Minutes = Annotated[float, Field(gt=0, le=24 * 60)]
 Reply = dict[str, Any]
@@ -81,6 +81,7 @@ class _Reset(_ToCharger):
     hard: bool = False
 
 
+# Each command's body and its summary, which the OpenAPI description and the manual show.
 COMMANDS: dict[str, tuple[type[Spec], str]] = {
     "session": (_Session, "State a driver's departure, energy or priority, until the session ends"),
     "charge_now": (_ChargeNow, "Charge a car as fast as the limits allow, whatever the price"),
@@ -98,11 +99,16 @@ COMMANDS: dict[str, tuple[type[Spec], str]] = {
 
 
 class UserCommands:
+    """Validates each command against its body in `COMMANDS`, carries it out and builds the reply.
+
+    Commands from MQTT are queued and served in order by `run`. The HTTP route calls `answer` directly.
+    """
+
     def __init__(self, context: Context, link: MqttLink, chargers: CentralSystem, rolling: RollingPlan) -> None:
         self._context, self._link, self._chargers, self._kinds = context, link, chargers, kinds_of(context.site)
         self._cars, self._overrides = rolling.cars, rolling.overrides
         self._waiting: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_WAITING)
-        self._acts: dict[str, Callable[[Any], Awaitable[Reply]]] = {
+        self._handlers: dict[str, Callable[[Any], Awaitable[Reply]]] = {
             "session": self._state_session,
             "charge_now": partial(self._override_car, "charge_now"),
             "pause": partial(self._override_car, "pause"),
@@ -113,18 +119,19 @@ class UserCommands:
             "trace": self._trace,
             "start": self._start,
             "stop": self._stop,
-            "unlock": lambda request: self._ask(request, ocpp.unlock(self._connector(request).id)),
-            "reset": lambda request: self._ask(request, ocpp.reset(hard=request.hard)),
+            "unlock": lambda request: self._call_charger(request, ocpp.unlock(self._connector(request).id)),
+            "reset": lambda request: self._call_charger(request, ocpp.reset(hard=request.hard)),
         }
-        link.subscribe_below(f"{prefix(context.site)}/command", self._take)
+        link.subscribe_below(f"{prefix(context.site)}/command", self._enqueue)
 
-    def _take(self, name: str, payload: bytes) -> None:
+    def _enqueue(self, name: str, payload: bytes) -> None:
         try:
             self._waiting.put_nowait((name, payload))
         except asyncio.QueueFull:
             self._context.event_log.fault("mqtt", "requests", f"dropped a request: {MAX_WAITING} are waiting")
 
     async def run(self) -> None:
+        """Answer the commands that arrive over MQTT, until cancelled."""
         while True:
             name, payload = await self._waiting.get()
             with self._context.clock.busy(), suppress(DeviceError):
@@ -132,6 +139,11 @@ class UserCommands:
                 await self._link.send(f"{prefix(self._context.site)}/reply/{name}", json.dumps(reply))
 
     async def answer(self, via: str, name: str, payload: bytes) -> Reply:
+        """Carry out one command and return its reply. A refusal is a reply with an `error`, not an exception.
+
+        `via` names the transport for the event log. Success is reported only after an attempt to write the ledger, so
+        that the reply can warn if the change will not survive a restart.
+        """
         reply: Reply = {"id": None, "ok": False}
         if name not in COMMANDS:
             error = f"there is no command {excerpt(name)}{suggestion(name, COMMANDS)}"
@@ -141,18 +153,19 @@ class UserCommands:
         try:
             fields = read_object(payload) if payload.strip() else {}
             reply["id"] = given if isinstance(given := fields.pop("id", None), str | int) else None
-            reply |= {"ok": True} | await self._acts[name](body.model_validate(fields))
+            reply |= {"ok": True} | await self._handlers[name](body.model_validate(fields))
             if not await self._context.store.flush():
                 reply["warning"] = "it applies, but the ledger cannot be written, so a restart will undo it"
-        except ValidationError as wrong:
-            reply["error"] = causes(wrong, body)
-        except (DeviceError, ValueError) as wrong:
-            reply["error"] = str(wrong)
+        except ValidationError as cause:
+            reply["error"] = causes(cause, body)
+        except (DeviceError, ValueError) as cause:
+            reply["error"] = str(cause)
         if "error" in reply:
             self._context.event_log.fault(via, name, f"refused the command {name}: {reply['error']}")
         return reply
 
     def expire(self, now_s: float) -> None:
+        """End the overrides whose time or session is over."""
         for override in self._overrides.expire(now_s):
             self._ended(override, "has ended")
 
@@ -168,6 +181,7 @@ class UserCommands:
         self._context.control_soon()
 
     def _override(self, kind: Kind, device: str, connector: int, session: int | None, minutes: float) -> Reply:
+        """Start an override, and return the reply that says when it ends."""
         context = self._context
         if context.site.read_only:
             raise ValueError("the gateway is read-only")
@@ -179,7 +193,7 @@ class UserCommands:
         return {"until": iso(override.until_s, context.site.zone)}
 
     async def _override_car(self, kind: Kind, request: _ChargeNow | _Pause) -> Reply:
-        connector = self._occupied(request)
+        connector = self._occupied_connector(request)
         if self._charger(request).spec.control == "none":
             raise ValueError(f"{request.charger} is not controlled")
         if not connector.authorised:
@@ -204,16 +218,18 @@ class UserCommands:
         return {}
 
     async def _trace(self, request: _Trace) -> Reply:
-        self._kind(request.device)
+        self._kind(request.device)  # refuses an unknown device
         self._context.event_log.trace(request.device, 60 * request.minutes)
         return {}
 
     def _kind(self, device: str) -> str:
+        """Return a device's kind, or raise `ValueError` if there is no such device."""
         if device not in self._kinds:
             raise ValueError(f"no device is called {excerpt(device)}{suggestion(device, self._kinds)}")
         return self._kinds[device]
 
-    def _occupied(self, request: _ToConnector) -> Connector:
+    def _occupied_connector(self, request: _ToConnector) -> Connector:
+        """Return the connector that a request names, or raise `ValueError` if it has no session."""
         if (connector := self._connector(request)).state.session is None:
             raise ValueError(f"{connector.name} has no session")
         return connector
@@ -229,7 +245,8 @@ class UserCommands:
             raise ValueError(f"{request.charger} has no connector {request.connector}")
         return connector
 
-    async def _ask(self, request: _ToCharger, call: ocpp.OcppRequest) -> Reply:
+    async def _call_charger(self, request: _ToCharger, call: ocpp.OcppRequest) -> Reply:
+        """Send an OCPP request to a charger, and raise `DeviceError` unless the charger accepts it."""
         status = str((await self._charger(request).sender.call(call, _ANSWER_S)).get("status"))[:40]
         log.info("%s: %s was answered with %s", request.charger, call.action, excerpt(status))
         if status not in ("Accepted", "Unlocked"):
@@ -239,15 +256,16 @@ class UserCommands:
     async def _start(self, request: _Start) -> Reply:
         if not self._charger(request).accepts(request.tag):
             raise ValueError("tag: is not in ocpp.rfid_tags")
-        return await self._ask(request, ocpp.remote_start(self._connector(request).id, request.tag))
+        return await self._call_charger(request, ocpp.remote_start(self._connector(request).id, request.tag))
 
     async def _stop(self, request: _ToConnector) -> Reply:
         if (session := (connector := self._connector(request)).session) is None:
             raise ValueError(f"{connector.name} has no session")
-        return await self._ask(request, ocpp.remote_stop(session.transaction_id))
+        return await self._call_charger(request, ocpp.remote_stop(session.transaction_id))
 
     async def _state_session(self, request: _Session) -> Reply:
-        connector, zone = self._occupied(request), self._context.site.zone
+        """Store what a driver states, and reply with the departure and energy that then apply."""
+        connector, zone = self._occupied_connector(request), self._context.site.zone
         stated_s = None if request.departure is None else self._departure_s(request.departure)
         priority = self._cars.state(connector, stated_s, request.energy_kwh, request.priority, request.forget).priority
         departure_s, energy_kwh = self._cars.believed(connector)
@@ -257,6 +275,7 @@ class UserCommands:
         return {"departure": departure, "energy_kwh": round(energy_kwh, 3), "priority": priority}
 
     def _departure_s(self, written: str) -> float:
+        """Parse a departure, which is a time of day (its next occurrence) or a full time with a UTC offset."""
         now_s = self._context.clock.now()
         try:
             if len(written) <= len("07:30:00"):

@@ -1,12 +1,14 @@
-// The plan as stacked powers, over the prices.
+// Draws the plan as an SVG chart, with the stacked powers above and the prices below.
 
 import { byId, fixed, html, kw, local, svg } from "./elements.js";
 
 const PARTS = { building: "Building", cars: "Cars", heaters: "Heaters", batteries: "Batteries", generators: "Generation" };
+// In pixels: the left margin, and the top and bottom of each of the two panels.
 const LEFT = 40;
-const POWER = [10, 170];
-const PRICE = [192, 252];
+const POWER_Y = [10, 170];
+const PRICE_Y = [192, 252];
 
+// Returns an axis that covers the values and zero in about `lines` round steps: its ticks, and a value's y in pixels.
 function scale(values, [top, bottom], lines) {
   const [low, high] = [Math.min(0, ...values), Math.max(0, ...values)];
   const rough = (high - low || 1) / lines;
@@ -20,7 +22,8 @@ function scale(values, [top, bottom], lines) {
   };
 }
 
-// Each part lies on those before it: consumption upwards from zero, and production downwards.
+// Returns the chart's layers. Consumption is stacked upwards from zero, and production downwards.
+// The building's load is the grid power less that of the devices.
 function stacked(plan) {
   const devices = Object.keys(PARTS).slice(1);
   const building_kw = plan.grid_kw.map((net, t) => devices.reduce((rest, part) => rest - plan[`${part}_kw`][t], net));
@@ -34,15 +37,16 @@ function stacked(plan) {
     });
 }
 
+// Replaces the chart and its legend. Pointing at a period shows its values as text.
 export function drawPlan(plan, timeZone) {
   const width = byId("chart").clientWidth;
   const count = plan.price.length;
   const x = (t) => LEFT + (t / count) * (width - LEFT - 2);
   const when = (t) => local(Date.parse(plan.start) + t * plan.step_minutes * 60000, timeZone);
   const layers = stacked(plan);
-  const power = scale([...plan.grid_kw, ...layers.flatMap(({ spans }) => spans.map(([, end]) => end))], POWER, 5);
-  const price = scale(plan.price, PRICE, 2);
-  const chart = svg("svg", { width, height: PRICE[1] + 20, role: "img", "aria-label": "Planned power and prices" });
+  const power = scale([...plan.grid_kw, ...layers.flatMap(({ spans }) => spans.map(([, end]) => end))], POWER_Y, 5);
+  const price = scale(plan.price, PRICE_Y, 2);
+  const chart = svg("svg", { width, height: PRICE_Y[1] + 20, role: "img", "aria-label": "Planned power and prices" });
 
   for (const { y, ticks } of [power, price]) {
     for (const tick of ticks) {
@@ -53,8 +57,8 @@ export function drawPlan(plan, timeZone) {
   for (let t = 0; t < count; t++) {
     const [day, time] = when(t).split(/,? /);
     if (time.endsWith(":00") && parseInt(time, 10) % (width < 600 ? 12 : 6) === 0) {
-      chart.append(svg("line", { x1: x(t), x2: x(t), y1: POWER[0], y2: PRICE[1] }));
-      const label = { x: Math.min(x(t), width - 18), y: PRICE[1] + 15, "text-anchor": "middle" };
+      chart.append(svg("line", { x1: x(t), x2: x(t), y1: POWER_Y[0], y2: PRICE_Y[1] }));
+      const label = { x: Math.min(x(t), width - 18), y: PRICE_Y[1] + 15, "text-anchor": "middle" };
       chart.append(svg("text", label, time === "00:00" ? day : time));
     }
   }
@@ -67,8 +71,8 @@ export function drawPlan(plan, timeZone) {
     chart.append(svg("path", { class: name, d: `M${x(0)} ${y(values[0])}${steps.join("")}` }));
   }
 
-  const cursor = chart.appendChild(svg("line", { class: "cursor", y1: POWER[0], y2: PRICE[1] }));
-  function point(t) {
+  const cursor = chart.appendChild(svg("line", { class: "cursor", y1: POWER_Y[0], y2: PRICE_Y[1] }));
+  function showPeriod(t) {
     for (const end of ["x1", "x2"]) cursor.setAttribute(end, x(t + 0.5));
     const parts = layers.map(({ part, powers }) => `${PARTS[part].toLowerCase()} ${kw(powers[t])}`);
     const facts = [`price ${fixed(plan.price[t], 3)}`, `grid ${kw(plan.grid_kw[t])}`, ...parts];
@@ -76,9 +80,9 @@ export function drawPlan(plan, timeZone) {
   }
   chart.onpointerdown = chart.onpointermove = ({ clientX }) => {
     const share = (clientX - chart.getBoundingClientRect().left - LEFT) / (x(count) - LEFT);
-    point(Math.max(0, Math.min(count - 1, Math.floor(share * count))));
+    showPeriod(Math.max(0, Math.min(count - 1, Math.floor(share * count))));
   };
-  point(0);
+  showPeriod(0);
   byId("chart").replaceChildren(chart);
   const names = [...layers.map(({ part }) => [part, PARTS[part]]), ["grid", "Grid, kW"], ["price", "Price per kWh"]];
   byId("legend").replaceChildren(...names.map(([name, title]) => html("span", { class: name }, title)));

@@ -1,4 +1,5 @@
-// Every element is made here, and strings become text nodes: nothing from a device is ever parsed as markup.
+// Builds the page's elements and formats its values.
+// Strings always become text nodes, so nothing from a device is ever parsed as markup.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -13,7 +14,7 @@ export const html = (tag, attributes = {}, ...children) => filled(document.creat
 export const svg = (tag, attributes = {}, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-// Leaves alone what has not changed, so that a selection or a press in progress survives an update.
+// Gives `parent` these children. Unchanged nodes stay, so that a selection or a press in progress survives.
 export function update(parent, children) {
   children.forEach((child, index) => {
     const old = parent.children[index];
@@ -28,13 +29,14 @@ export function update(parent, children) {
 
 const onlyElements = (...nodes) => nodes.every((node) => node.childNodes.length === node.children.length);
 
+// Formats a number with that many decimals, and never as a negative zero.
 export const fixed = (value, places) => (Number(value.toFixed(places)) + 0).toFixed(places);
 
 export const kw = (value) => (value === null || value === undefined ? "–" : `${fixed(value, 1)} kW`);
 
 const formats = new Map();
 
-// In the site's time zone, wherever the reader is.
+// Formats a weekday and time in the site's time zone, wherever the reader is.
 export function local(time, timeZone) {
   if (!formats.has(timeZone)) {
     formats.set(timeZone, new Intl.DateTimeFormat("en-GB", { timeZone, weekday: "short", hour: "2-digit", minute: "2-digit" }));

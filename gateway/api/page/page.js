@@ -1,8 +1,10 @@
+// Runs the status page: polls the gateway, shows its state, and sends the commands of the Change dialog.
+
 import { drawPlan } from "./chart.js";
 import { byId, fixed, html, kw, local, update } from "./elements.js";
 
-const EVERY_MS = 1000;
-const MOST_ROWS = 200;
+const POLL_MS = 1000;
+const MAX_ROWS = 200;
 const main = document.querySelector("main");
 const dialog = document.querySelector("dialog");
 const form = byId("change");
@@ -10,13 +12,15 @@ let status = null;
 let plan = null;
 let rows = [];
 
-// The token goes in a header, never in a cookie, so no other site's page can make the browser send it.
+// A link may bring the token in its fragment. It is stored, and removed from the address bar.
+// It is sent in a header, never in a cookie, so that no other website can make the browser send it.
 if (location.hash.startsWith("#token=")) {
   localStorage.token = location.hash.slice("#token=".length).replace(/%(22|3C|3E|60)/g, decodeURIComponent);
   history.replaceState(null, "", location.pathname);
 }
 
-async function ask(path, body) {
+// Sends a GET, or a POST if there is a body. A token that the gateway refuses is forgotten.
+async function callApi(path, body) {
   const token = (localStorage.token ?? "").replace(/[^!-~]/g, "");
   const response = await fetch(path, {
     method: body ? "POST" : "GET",
@@ -28,11 +32,13 @@ async function ask(path, body) {
   return { code: response.status, body: await response.json(), hadToken: Boolean(token) };
 }
 
-function say(id, text) {
+// Shows a text in an element, or hides the element if there is no text.
+function showMessage(id, text) {
   byId(id).hidden = !text;
   byId(id).textContent = text ?? "";
 }
 
+// Returns the tiles with the site's main figures. Most are left out where the site has no value for them.
 function figures(site) {
   const limit = site.import_limit_kw === null ? "" : `, of ${Number(site.import_limit_kw.toFixed(1))}`;
   const power = (label, value) => value !== null && [label, kw(value)];
@@ -50,6 +56,7 @@ function figures(site) {
     .map(([label, value]) => html("div", {}, html("span", {}, label), html("b", {}, value)));
 }
 
+// Returns a fuse's heading and a gauge for each of its phases.
 function fuse({ circuit, fuse_a, current_a, metered }) {
   const marks = { max: fuse_a, low: 0.9 * fuse_a, high: 0.999 * fuse_a, optimum: 0 };
   const phase = (amps, index) =>
@@ -58,7 +65,7 @@ function fuse({ circuit, fuse_a, current_a, metered }) {
   return html("div", {}, html("h2", {}, title), html("div", { class: "phases" }, ...current_a.map(phase)));
 }
 
-function limitOf(command) {
+function commandText(command) {
   if (!command) return "";
   if ("power_kw" in command) return command.power_kw === null ? "own control" : `set to ${kw(command.power_kw)}`;
   if ("limit_kw" in command) return command.limit_kw === null ? "no limit" : `at most ${kw(command.limit_kw)}`;
@@ -66,21 +73,22 @@ function limitOf(command) {
   return command.on ? "on" : "off";
 }
 
-function stayOf(connector) {
+function sessionText(connector) {
   if (connector.session === null) return null;
   const guess = (stated) => (stated ? "" : "about ");
   const energy = `${fixed(connector.delivered_kwh, 1)} of ${guess(connector.wanted_stated)}${connector.wanted_stated ? connector.wanted_kwh : Math.round(connector.wanted_kwh)} kWh`;
   return `${energy}, leaves ${guess(connector.departure_stated)}${local(connector.departure, status.site.timezone)}`;
 }
 
-const STATES = { SuspendedEVSE: "Waiting", SuspendedEV: "The car takes nothing" };
+const STATUS_LABELS = { SuspendedEVSE: "Waiting", SuspendedEV: "The car takes nothing" };
 
+// Returns the data of a device's rows: one for each connector of a charger, and one for any other device.
 function rowsOf(device) {
   const { id, kind, online, connectors } = device;
   if (!connectors) {
     const facts = [kind, "soc" in device && `${Math.round(100 * device.soc)}%`, "temperature_c" in device && `${device.temperature_c} °C`];
     const changes = kind === "battery" || kind === "heater";
-    return [{ ...device, name: id, notes: [facts.filter(Boolean).join(", ")], limit: limitOf(device.command), changes }];
+    return [{ ...device, name: id, notes: [facts.filter(Boolean).join(", ")], limit: commandText(device.command), changes }];
   }
   return connectors.map((connector) => ({
     ...connector,
@@ -88,7 +96,7 @@ function rowsOf(device) {
     kind,
     online,
     name: connectors.length > 1 ? `${id}/${connector.connector}` : id,
-    notes: [[Object.hasOwn(STATES, connector.status) ? STATES[connector.status] : connector.status, device.model].filter(Boolean).join(" · "), stayOf(connector)],
+    notes: [[Object.hasOwn(STATUS_LABELS, connector.status) ? STATUS_LABELS[connector.status] : connector.status, device.model].filter(Boolean).join(" · "), sessionText(connector)],
     power_kw: connectors.length > 1 ? connector.power_kw : device.power_kw,
     limit: connector.limit_a === null ? "" : `at most ${connector.limit_a} A`,
     changes: connector.session !== null,
@@ -108,66 +116,71 @@ function row({ name, notes, online, power_kw, limit, reason, changes }) {
   );
 }
 
+// Renders the latest status, except for the chart.
 function show() {
   const { site, alarms, devices } = status;
   document.title = `${alarms.length ? `(${alarms.length}) ` : ""}${site.name} · sitegate`;
   byId("name").textContent = site.name;
   byId("time").textContent = `${local(site.time, site.timezone)}${site.read_only ? " · read-only" : ""}`;
   const alarm = ({ subject, text, since }) => html("li", {}, `${subject}: ${text} (since ${local(since, site.timezone)})`);
-  update(byId("alarms"), alarms.slice(0, MOST_ROWS).map(alarm));
+  update(byId("alarms"), alarms.slice(0, MAX_ROWS).map(alarm));
   update(byId("figures"), figures(site));
   update(byId("fuses"), site.fuses.map(fuse));
   rows = devices.flatMap(rowsOf);
   byId("filter").hidden = rows.length <= 12;
   const found = rows.filter(({ name }) => name.toLowerCase().includes(byId("filter").value.toLowerCase()));
-  update(byId("rows"), found.slice(0, MOST_ROWS).map(row));
-  byId("more").textContent = found.length > MOST_ROWS ? `And ${found.length - MOST_ROWS} more: search by name.` : "";
+  update(byId("rows"), found.slice(0, MAX_ROWS).map(row));
+  byId("more").textContent = found.length > MAX_ROWS ? `And ${found.length - MAX_ROWS} more: search by name.` : "";
 }
 
+// Fetches and shows the status, and the plan if there is a new one. Asks for the token if reading needs it.
 async function refresh() {
-  const { code, body, hadToken } = await ask("api/status");
+  const { code, body, hadToken } = await callApi("api/status");
   byId("login").hidden = code !== 401;
   main.hidden = code !== 200;
-  if (code !== 200) return say("connection", code !== 401 || hadToken ? body.error : null);
+  if (code !== 200) return showMessage("connection", code !== 401 || hadToken ? body.error : null);
   const isNew = !plan || body.plan_count !== status.plan_count;
   status = body;
-  say("connection", null);
+  showMessage("connection", null);
   main.classList.remove("stale");
   show();
   if (isNew) {
-    const answer = await ask("api/plan");
+    const answer = await callApi("api/plan");
     plan = answer.code === 200 ? answer.body : null;
     if (plan) drawPlan(plan, status.site.timezone);
   }
 }
 
-async function follow() {
+// Refreshes for ever, except while the login form is open or the tab is hidden.
+async function poll() {
   try {
     if (byId("login").hidden && !(document.hidden && status)) await refresh();
   } catch {
     main.classList.add("stale");
-    say("connection", "No answer from the gateway. What is shown is old.");
+    showMessage("connection", "No answer from the gateway. What is shown is old.");
   }
-  setTimeout(follow, EVERY_MS);
+  setTimeout(poll, POLL_MS);
 }
 
+// Sends commands in order and closes the dialog. The first refusal stops that, and is shown in the dialog.
 async function send(commands) {
   if (form.token.value) localStorage.token = form.token.value.trim();
   form.token.value = "";
   try {
     for (const [command, body] of commands) {
-      const answer = await ask(`api/commands/${command}`, body);
+      const answer = await callApi(`api/commands/${command}`, body);
       byId("key").hidden = answer.code !== 401;
       if (!answer.body.ok) {
-        return say("refusal", answer.code === 401 && !answer.hadToken ? "Changes need the token." : answer.body.error);
+        return showMessage("refusal", answer.code === 401 && !answer.hadToken ? "Changes need the token." : answer.body.error);
       }
     }
     dialog.close();
   } catch {
-    say("refusal", "No answer from the gateway.");
+    showMessage("refusal", "No answer from the gateway.");
   }
 }
 
+// Opens the Change dialog for a row, with the commands that suit its device.
 function openDialog(chosen) {
   const isCar = chosen.kind === "charger";
   const target = isCar ? { charger: chosen.id, connector: chosen.connector } : { device: chosen.id };
@@ -202,7 +215,7 @@ function openDialog(chosen) {
   form.querySelector("h2").textContent = chosen.name;
   byId("session").hidden = !isCar;
   byId("key").hidden = Boolean(localStorage.token);
-  say("refusal", null);
+  showMessage("refusal", null);
   dialog.showModal();
 }
 
@@ -217,4 +230,4 @@ byId("login").onsubmit = (event) => {
   event.target.hidden = true;
 };
 window.onresize = () => plan && drawPlan(plan, status.site.timezone);
-follow();
+poll();

@@ -1,4 +1,4 @@
-"""The state as operators get it: on MQTT, for Home Assistant, over HTTP, for Prometheus and in a terminal."""
+"""The state as users get it: on MQTT, for Home Assistant, over HTTP, for Prometheus and in a terminal."""
 
 import asyncio
 import json
@@ -22,7 +22,7 @@ from tests.support.rig import (
     until,
 )
 
-ODD = 'a+b#"[red]'
+AWKWARD_ID = 'a+b#"[red]'
 PAUSE = "/api/commands/pause", {"charger": "CP1"}
 
 
@@ -32,7 +32,7 @@ async def busy_site(rig, **sections):
     await rig.start(
         site={"fuse_a": 40, "reserve_a": 20},
         circuits=[{"id": "yard", "fuse_a": 20}],
-        chargers=[*chargers(1, circuit="yard"), *chargers(1, id=ODD, connectors=2)],
+        chargers=[*chargers(1, circuit="yard"), *chargers(1, id=AWKWARD_ID, connectors=2)],
         meters=[GRID_METER],
         batteries=[{"id": "b", "capacity_kwh": 40, "charge_kw": 15, "discharge_kw": 15, "modbus": rig.modbus(1)}],
         pv=[{"id": "roof", "modbus": rig.modbus(2)}],
@@ -64,7 +64,10 @@ async def test_prometheus_reads_the_metrics(rig):
     families = text_string_to_metric_families((await rig.http("/metrics"))[1])
     values = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
     assert values["sitegate_phase_current_a", "", "L2"] == 25 and values["sitegate_connector_limit_a", "1", "CP1"] == 16
-    assert values["sitegate_device_online", ODD, "charger"] == 0 and values["sitegate_alarm", "offline", ODD] == 1
+    assert (
+        values["sitegate_device_online", AWKWARD_ID, "charger"] == 0
+        and values["sitegate_alarm", "offline", AWKWARD_ID] == 1
+    )
     assert values["sitegate_device_import_kwh_total", "CP1", "charger"] > 0.2 and values["sitegate_plans_total",] > 1
 
 
@@ -105,7 +108,7 @@ async def test_the_terminal_shows_each_device_with_its_reason(rig):
     rig.file.write_text(rig.file.read_text() + "misspelt: 1\n")
     shown = (await asyncio.to_thread(sitegate, "status", rig.file)).stdout
     assert re.search(r"CP1 +Charging, 0\.\d of .* 11\.0 kW +16 A +the plan charges", shown)
-    assert f"{ODD}/2" in shown and f"{ODD}: has not connected" in shown and "L2  25.0" in shown
+    assert f"{AWKWARD_ID}/2" in shown and f"{AWKWARD_ID}: has not connected" in shown and "L2  25.0" in shown
     await rig.stop()
     done = sitegate("status", rig.file)
     assert done.returncode == 1 and f"no gateway answers at https://127.0.0.1:{rig.http_port}/" in done.stderr
@@ -128,7 +131,7 @@ async def test_an_alarm_is_announced_when_raised_and_when_cleared(rig):
 
 
 @pytest.mark.parametrize("meters", [[], [GRID_METER | {"stale_seconds": 150}]], ids=["no meter", "no counter"])
-async def test_quarters_cost_and_saving_of_a_car_that_waited_for_the_cheap_hour(rig, meters):
+async def test_energy_cost_and_saving_of_a_car_that_waited_for_the_cheap_hour(rig, meters):
     rig.write_series(price=lambda hours: 0.1 if 1 <= hours < 2 else 0.5)
     await rig.start(
         series="series.csv",
