@@ -12,9 +12,9 @@ from gateway.control.site_limits import buy_price
 from gateway.ledger.database import LedgerConnection, LedgerError
 from gateway.ledger.energy import SETTLE_S, split
 from gateway.ledger.energy_queries import EnergyTotals, device_rows, device_totals
-from gateway.ledger.session_queries import progress_since
+from gateway.ledger.session_queries import SessionProgress, progress_since
 from gateway.runtime.context import Context
-from gateway.sitefile.schema import SiteFile
+from gateway.sitefile.schema import ChargerEntry, SiteFile
 from optimizer import timegrid
 from optimizer.timegrid import QUARTER_S, quarter_start_s
 from protocols.errors import InputError
@@ -82,29 +82,8 @@ def _today(db: LedgerConnection, site: SiteFile, series: Series, midnight_s: flo
     def cost(start_s: int, net_kwh: float) -> float:
         return net_kwh * prices(start_s)[net_kwh < 0]
 
-    def quarters(names: list[str], from_s: float) -> dict[int, EnergyTotals]:
-        found: dict[int, EnergyTotals] = defaultdict(lambda: EnergyTotals(0, 0))
-        for name in names:
-            for start_s, _, taken_kwh, given_kwh, _ in device_rows(db, name, from_s, now_s):
-                found[start_s] = EnergyTotals(
-                    found[start_s].import_kwh + taken_kwh, found[start_s].export_kwh + given_kwh
-                )
-        return found
-
-    moved_kwh: dict[int, float] = defaultdict(float)
-    for start_s, kwh in _cars_moved_kwh(db, site, midnight_s, now_s):
-        moved_kwh[start_s] += kwh
-    stored_kwh = 0.0
-    for battery in site.batteries:
-        equations = battery.equations
-        for start_s, (taken_kwh, given_kwh) in quarters([battery.id], midnight_s).items():
-            moved_kwh[start_s] += given_kwh - taken_kwh
-            stored_kwh += equations.delivered_from(equations.stored_by(taken_kwh)) - given_kwh
-    from_s = min([midnight_s, *moved_kwh])
-    grid = quarters([site.grid_meter.id] if site.grid_meter else [], from_s)
-    for start_s, (taken_kwh, given_kwh) in quarters([asset.id for asset in site.assets], from_s).items():
-        if start_s not in grid:  # no meter has counted it, so the devices' own counters stand in
-            grid[start_s] = EnergyTotals(max(0.0, taken_kwh - given_kwh), max(0.0, given_kwh - taken_kwh))
+    moved_kwh, stored_kwh = _moved_and_stored_kwh(db, site, midnight_s, now_s)
+    grid = _grid_energy(db, site, min([midnight_s, *moved_kwh]), now_s)
     net_kwh = {start_s: grid[start_s].import_kwh - grid[start_s].export_kwh for start_s in moved_kwh}
     saving = sum(cost(s, net_kwh[s] + kwh) - cost(s, net_kwh[s]) for s, kwh in moved_kwh.items())
     if stored_kwh:
@@ -118,29 +97,72 @@ def _today(db: LedgerConnection, site: SiteFile, series: Series, midnight_s: flo
     }
 
 
-def _cars_moved_kwh(
+def _energy_by_quarter(db: LedgerConnection, devices: list[str], from_s: float, to_s: float) -> dict[int, EnergyTotals]:
+    """Return the devices' summed energy by the start of each quarter-hour. A missing quarter-hour reads as zero."""
+    sums: dict[int, EnergyTotals] = defaultdict(lambda: EnergyTotals(0, 0))
+    for name in devices:
+        for start_s, _, taken_kwh, given_kwh, _ in device_rows(db, name, from_s, to_s):
+            sums[start_s] = EnergyTotals(sums[start_s].import_kwh + taken_kwh, sums[start_s].export_kwh + given_kwh)
+    return sums
+
+
+def _grid_energy(db: LedgerConnection, site: SiteFile, from_s: float, to_s: float) -> dict[int, EnergyTotals]:
+    """Return the grid's energy by quarter-hour: the grid meter's or, where that has none, the devices' net energy."""
+    grid = _energy_by_quarter(db, [site.grid_meter.id] if site.grid_meter else [], from_s, to_s)
+    devices = _energy_by_quarter(db, [asset.id for asset in site.assets], from_s, to_s)
+    for start_s, (taken_kwh, given_kwh) in devices.items():
+        if start_s not in grid:
+            grid[start_s] = EnergyTotals(max(0.0, taken_kwh - given_kwh), max(0.0, given_kwh - taken_kwh))
+    return grid
+
+
+def _moved_and_stored_kwh(
     db: LedgerConnection, site: SiteFile, midnight_s: float, now_s: float
-) -> Iterator[tuple[int, float]]:
-    """Yield energies by quarter-hour that add up to today's charging as if from arrival, less the real charging."""
+) -> tuple[dict[int, float], float]:
+    """Return an unmanaged site's extra import by quarter-hour, and the usable energy that batteries gained today."""
+    moved_kwh: dict[int, float] = defaultdict(float)
     for charger in site.chargers:
-        stays = [
-            row
-            for connector in range(1, charger.connectors + 1)
-            for row in progress_since(db, charger.id, connector, midnight_s, now_s)
-        ]
-        if not stays:
-            continue
-        rows = device_rows(db, charger.id, min(stay.start_s for stay in stays) - QUARTER_S, now_s)
-        taken = [(row.start_s, row.import_kwh - row.idle_kwh) for row in rows]
-        today_kwh = sum(kwh for start_s, kwh in taken if start_s >= midnight_s)
-        if (stays_kwh := sum(total_kwh - before_kwh for *_, total_kwh, before_kwh in stays)) <= 0:
-            continue
-        yield from ((start_s, -kwh) for start_s, kwh in taken if start_s >= midnight_s)
-        for arrival_s, departure_s, total_kwh, before_kwh in stays:
-            # The car's best quarter-hour shows what it can take, which may be less than its charger gives.
-            best_kw = 4 * max([0.0, *(kwh for s, kwh in taken if arrival_s - QUARTER_S < s < departure_s)])
-            mean_kw = total_kwh * 3600 / max(1.0, departure_s - arrival_s)
-            if (power_kw := max(min(best_kw, charger.max_kw), mean_kw)) > 0:
-                span_s = (arrival_s + 3600 * kwh / power_kw for kwh in (before_kwh, total_kwh))
-                stay_today_kwh = (total_kwh - before_kwh) * today_kwh / stays_kwh
-                yield from ((start_s, share * stay_today_kwh) for start_s, share in split(*span_s))
+        for start_s, kwh in _charging_moved_kwh(db, charger, midnight_s, now_s):
+            moved_kwh[start_s] += kwh
+    stored_kwh = 0.0
+    for battery in site.batteries:
+        equations = battery.equations
+        for start_s, (taken_kwh, given_kwh) in _energy_by_quarter(db, [battery.id], midnight_s, now_s).items():
+            moved_kwh[start_s] += given_kwh - taken_kwh
+            stored_kwh += equations.delivered_from(equations.stored_by(taken_kwh)) - given_kwh
+    return moved_kwh, stored_kwh
+
+
+def _charging_moved_kwh(
+    db: LedgerConnection, charger: ChargerEntry, midnight_s: float, now_s: float
+) -> Iterator[tuple[int, float]]:
+    """Yield a charger's energy of today by quarter-hour: negative as it was, and positive as if charged on arrival."""
+    stays = [
+        row
+        for connector in range(1, charger.connectors + 1)
+        for row in progress_since(db, charger.id, connector, midnight_s, now_s)
+    ]
+    if not stays:
+        return
+    rows = device_rows(db, charger.id, min(stay.start_s for stay in stays) - QUARTER_S, now_s)
+    taken = [(row.start_s, row.import_kwh - row.idle_kwh) for row in rows]
+    today_kwh = sum(kwh for start_s, kwh in taken if start_s >= midnight_s)
+    if (stays_kwh := sum(stay.total_kwh - stay.before_kwh for stay in stays)) <= 0:
+        return
+    yield from ((start_s, -kwh) for start_s, kwh in taken if start_s >= midnight_s)
+    for stay in stays:
+        stay_today_kwh = (stay.total_kwh - stay.before_kwh) * today_kwh / stays_kwh
+        yield from _charged_on_arrival(stay, stay_today_kwh, taken, charger.max_kw)
+
+
+def _charged_on_arrival(
+    stay: SessionProgress, today_kwh: float, taken: list[tuple[int, float]], rated_kw: float
+) -> Iterator[tuple[int, float]]:
+    """Spread a session's energy of today over the quarter-hours in which it would have come at full power."""
+    arrival_s, departure_s, total_kwh, before_kwh = stay
+    # The car's best quarter-hour shows what it can take, which may be less than its charger gives.
+    best_kw = 4 * max([0.0, *(kwh for s, kwh in taken if arrival_s - QUARTER_S < s < departure_s)])
+    mean_kw = total_kwh * 3600 / max(1.0, departure_s - arrival_s)
+    if (power_kw := max(min(best_kw, rated_kw), mean_kw)) > 0:
+        span_s = (arrival_s + 3600 * kwh / power_kw for kwh in (before_kwh, total_kwh))
+        yield from ((start_s, share * today_kwh) for start_s, share in split(*span_s))
