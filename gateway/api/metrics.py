@@ -13,19 +13,19 @@ _SITE = {
     "grid_kw": "Power from the grid",
     "load_kw": "The load that is not controlled",
     "cars_kw": "Power to all cars",
-    "import_limit_kw": "The import limit that holds now",
-    "export_limit_kw": "The export limit that holds now",
+    "import_limit_kw": "The import limit in force",
+    "export_limit_kw": "The export limit in force",
     "price": "What an imported kWh costs now",
-    "session_count": "Charging sessions that run",
+    "session_count": "The number of running charging sessions",
 }
 _TODAY = {"cost": "The cost of energy since midnight", "saving": "The estimated saving since midnight"}
 _DEVICE = {
-    "online": "Whether a device is heard from",
+    "online": "1 if a device is online",
     "power_kw": "A device's power; positive is consuming",
     "soc": "State of charge, from 0 to 1",
     "temperature_c": "A heater's measured temperature",
-    "import_kwh_total": "All energy booked into a device",
-    "export_kwh_total": "All energy booked out of a device",
+    "import_kwh_total": "Total energy that a device has imported",
+    "export_kwh_total": "Total energy that a device has exported",
 }
 _CONNECTOR = {"limit_a": "A session's current limit", "delivered_kwh": "A session's energy so far"}
 _DAEMON = {
@@ -78,15 +78,15 @@ class _Collector:
             if fuse["metered"] or fuse["circuit"]  # the cars alone say nothing of the main fuse
             for phase, amps in enumerate(fuse["current_a"])
         ]
-        yield from _families("phase_", {"current_a": "A phase's current", "fuse_a": "A phase's fuse"}, phases)
+        yield from _families("phase_", {"current_a": "A phase's current", "fuse_a": "A phase's fuse rating"}, phases)
         yield from _families("device_", _DEVICE, [({"device": d["id"], "kind": d["kind"]}, d) for d in devices])
         connectors: list[_Row] = [
             ({"device": d["id"], "connector": str(c["connector"])}, c) for d in devices for c in d.get("connectors", ())
         ]
         yield from _families("connector_", _CONNECTOR, connectors)
-        yield from _families("", {"alarms": "Alarms that stand"}, [({}, {"alarms": len(alarms)})])
+        yield from _families("", {"alarms": "The number of active alarms"}, [({}, {"alarms": len(alarms)})])
         raised: list[_Row] = [({"subject": alarm["subject"], "kind": alarm["kind"]}, {"alarm": 1}) for alarm in alarms]
-        yield from _families("", {"alarm": "An alarm that stands"}, raised)
+        yield from _families("", {"alarm": "1 for each active alarm"}, raised)
         yield from ProcessCollector(registry=None).collect()
 
 

@@ -7,7 +7,7 @@ from pydantic import TypeAdapter
 from gateway.api.documents import Periods, Status
 from gateway.api.user_commands import COMMANDS
 
-_ID = {"type": ["string", "integer", "null"], "description": "Comes back in the reply"}
+_ID = {"type": ["string", "integer", "null"], "description": "An id of your choice, which the reply repeats"}
 _REPLY = {
     "type": "object",
     "required": ["ok"],
@@ -37,22 +37,32 @@ def description(version: str) -> dict[str, Any]:
         return {"get": {"operationId": name, "summary": summary, "security": security, "responses": responses}}
 
     paths = {
-        "/healthz": get_route("health", "Whether the control step runs", {"200": _text("Yes"), "503": _text("No")}),
-        "/metrics": get_route("metrics", "For Prometheus", {"200": _text("The metrics")} | refusals),
+        "/healthz": get_route(
+            "health", "Whether the control loop is running", {"200": _text("Yes"), "503": _text("No")}
+        ),
+        "/metrics": get_route(
+            "metrics", "Metrics in Prometheus's text format", {"200": _text("The metrics")} | refusals
+        ),
         "/api/status": get_route(
-            "status", "The site now", {"200": _json("The state", shapes["status", "validation"])} | refusals
+            "status",
+            "The present state of the site, its devices and its alarms",
+            {"200": _json("The state", shapes["status", "validation"])} | refusals,
         ),
         "/api/plan": get_route(
             "plan",
-            "The next 48 hours",
-            {"200": _json("The plan", shapes["plan", "validation"]), "503": _json("There is none yet", reply)}
+            "The plan for the next 48 hours",
+            {"200": _json("The plan", shapes["plan", "validation"]), "503": _json("There is no plan yet", reply)}
             | refusals,
         ),
     }
     for name, (body, summary) in COMMANDS.items():
         schema = body.model_json_schema()
         schema |= {"title": name, "properties": schema["properties"] | {"id": _ID}}
-        responses = {"200": _json("Done", reply), "400": _json("Refused", reply), "429": _json("Too many wait", reply)}
+        responses = {
+            "200": _json("Done", reply),
+            "400": _json("Refused", reply),
+            "429": _json("Too many commands are waiting", reply),
+        }
         paths[f"/api/commands/{name}"] = {
             "post": {
                 "operationId": name,
