@@ -1,4 +1,7 @@
-"""The limit of each node in each period. Apart from the model, so that the daemon can ask without loading Pyomo."""
+"""Works out the power limit of the connection, each circuit and each charging station in each period.
+
+This is kept apart from the model, so that the daemon can ask for limits without loading Pyomo.
+"""
 
 import math
 
@@ -8,18 +11,24 @@ from optimizer.wiring import CONNECTION
 
 
 def lowest_kw(problem: Problem, fuse_a: float | None, *signals: Signal | None) -> list[float]:
-    """Fuses count as balanced here; the control step holds each phase."""
+    """Return the lowest of a fuse and some limits in each period, or infinity where there is none.
+
+    A fuse counts as evenly loaded here. The control step keeps each phase within it.
+    """
     fuse_kw = math.inf if fuse_a is None else problem.site.supply.power_kw(fuse_a)
     limits = [[fuse_kw] * problem.grid.periods, *(problem.values(s) for s in signals if s is not None)]
     return [min(values) for values in zip(*limits, strict=True)]
 
 
-def _under(own_kw: list[float], imposed_kw: list[float] | None) -> list[float]:
-    return list(map(min, own_kw, imposed_kw)) if imposed_kw else own_kw
+def _with_external_limit(own_kw: list[float], external_kw: list[float] | None) -> list[float]:
+    return list(map(min, own_kw, external_kw)) if external_kw else own_kw
 
 
 def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
-    """The limit in each period of the connection, each circuit and each station with one."""
+    """Return the limits on consumption of the connection, each circuit and each charging station that has one.
+
+    They include the tariff's dynamic capacity and the grid operator's external limits.
+    """
     site, periods = problem.site, problem.grid.periods
     import_kw = lowest_kw(problem, site.fuse_a, site.import_limit_kw)
     if dynamic := problem.tariff.dynamic_capacity:
@@ -30,9 +39,13 @@ def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
         **{c.id: lowest_kw(problem, c.fuse_a, c.limit_kw) for c in problem.circuits},
         **{c.id: [c.station_kw] * periods for c in problem.chargers if c.station_kw is not None},
     }
-    return {node: _under(values, problem.obligations.capacity_kw.get(node)) for node, values in limits_kw.items()}
+    return {
+        node: _with_external_limit(values, problem.obligations.capacity_kw.get(node))
+        for node, values in limits_kw.items()
+    }
 
 
 def export_limits_kw(problem: Problem) -> list[float]:
+    """Return the connection's limit on export in each period, including the grid operator's."""
     own_kw = lowest_kw(problem, problem.site.fuse_a, problem.site.export_limit_kw)
-    return _under(own_kw, problem.obligations.export_capacity_kw)
+    return _with_external_limit(own_kw, problem.obligations.export_capacity_kw)

@@ -1,4 +1,4 @@
-"""How an optimisation fails. Apart from the solvers, so that catching it imports none of them."""
+"""The error of a failed optimisation. It is kept apart from the solvers, so that catching it imports none of them."""
 
 
 class SolverError(Exception):

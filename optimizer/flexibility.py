@@ -1,6 +1,7 @@
-"""How far a plan's net power could move in each period, taken on its own.
+"""Estimates the available flexibility: how far a plan's net power could move in each period, taken on its own.
 
-It is worked out from the plan without a solve, so it is an estimate: only the answer to a request binds.
+It is worked out from the plan without a solve, so only the answer to a request is binding. Up means less consumption,
+and down means more. The helpers return an array for each asset, with up in row 0 and down in row 1.
 """
 
 from collections import defaultdict
@@ -16,10 +17,10 @@ from optimizer.wiring import CONNECTION
 
 
 def flexibility_kw(problem: Problem, plan: Plan) -> tuple[list[float], list[float]]:
-    """Up, which is less consumption, and down."""
+    """Return the site's flexibility up and down, within the export limit and the headroom of every circuit."""
     up_kw = np.zeros(problem.grid.periods)
     down_kw: dict[str, Array] = defaultdict(lambda: np.zeros(problem.grid.periods))
-    moves = _cars(problem, plan) | _batteries(problem, plan) | _plant(problem, plan)
+    moves = _cars(problem, plan) | _batteries(problem, plan) | _generators_and_heaters(problem, plan)
     for asset in problem.assets:
         if asset.id in moves:
             up_kw += np.maximum(0, moves[asset.id][0])
@@ -31,12 +32,16 @@ def flexibility_kw(problem: Problem, plan: Plan) -> tuple[list[float], list[floa
     return np.maximum(0, up_kw).round(2).tolist(), np.maximum(0, site_down_kw).round(2).tolist()
 
 
-def _later(values: Array) -> Array:
+def _sum_after(values: Array) -> Array:
+    """Return, for each period, the sum of the values after it."""
     return np.cumsum(values[::-1])[::-1] - values
 
 
 def _cars(problem: Problem, plan: Plan) -> dict[str, Array]:
-    """A car can give up what it can still make good later, and take now what it would have taken later."""
+    """Return each charger's flexibility.
+
+    A car can give up what it can still make good later, and take now what it would have taken later.
+    """
     moves: dict[str, Array] = defaultdict(lambda: np.zeros((2, problem.grid.periods)))
     chargers = {charger.id: charger for charger in problem.chargers}
     for session, planned in zip(problem.sessions, plan.sessions, strict=True):
@@ -47,11 +52,13 @@ def _cars(problem: Problem, plan: Plan) -> dict[str, Array]:
         if charger.control == "none" or session.priority or not planned.power_kw:
             continue
         shares = problem.grid.shares(session.arrival.timestamp(), session.departure.timestamp()).values()
-        there = np.array((session.uncertainty and session.uncertainty.staying) or list(shares))[: len(planned.power_kw)]
+        present = np.array((session.uncertainty and session.uncertainty.staying) or list(shares))[
+            : len(planned.power_kw)
+        ]
         hours, power_kw = np.array(problem.grid.hours[stay]), np.array(planned.power_kw)
-        spare_kw = charger.max_kw * there - power_kw
-        moves[charger.id][0, stay] += np.minimum(power_kw, _later(spare_kw * hours) / hours)
-        moves[charger.id][1, stay] += np.minimum(spare_kw, _later(power_kw * hours) / hours)
+        spare_kw = charger.max_kw * present - power_kw
+        moves[charger.id][0, stay] += np.minimum(power_kw, _sum_after(spare_kw * hours) / hours)
+        moves[charger.id][1, stay] += np.minimum(spare_kw, _sum_after(power_kw * hours) / hours)
     return dict(moves)
 
 
@@ -70,30 +77,39 @@ def _batteries(problem: Problem, plan: Plan) -> dict[str, Array]:
     return moves
 
 
-def _plant(problem: Problem, plan: Plan) -> dict[str, Array]:
+def _generators_and_heaters(problem: Problem, plan: Plan) -> dict[str, Array]:
+    """Return the flexibility of the generators that can be curtailed, and of the heaters."""
     hours, moves = np.array(problem.grid.hours), {}
 
-    def of(name: str, key: str = "power_kw") -> Array:
+    def planned(name: str, key: str = "power_kw") -> Array:
         return np.array(plan.assets[name][key])
 
-    def between(name: str, least_kw: object, most_kw: object, above_kw: Array, below_kw: Array) -> None:
-        """Within its range of power, and what its store holds above its lowest and below its highest."""
-        ranges_kw = np.subtract(of(name), np.array(least_kw)), np.subtract(np.array(most_kw), of(name))
+    def add_heater(name: str, least_kw: object, most_kw: object, above_kw: Array, below_kw: Array) -> None:
+        """Record an asset's flexibility as the lesser of what its power range and its stored heat allow.
+
+        `above_kw` is the heat above its lowest level and `below_kw` that below its highest, each as a power.
+        """
+        ranges_kw = np.subtract(planned(name), np.array(least_kw)), np.subtract(np.array(most_kw), planned(name))
         moves[name] = np.minimum(np.array(ranges_kw), np.array([above_kw, below_kw]))
 
     for generator in (g for g in problem.generators if g.curtail_price is not None):
-        moves[generator.id] = np.array([of(generator.id, "curtailed_kw"), -of(generator.id)])
-    for h in (h for h in problem.storage_heaters if h.control != "none"):
-        stored_kw, most_kw = h.capacity_kwh / hours, h.max_kw * np.array(problem.values(h.charge_allowed))
-        between(h.id, 0, most_kw, of(h.id, "soc") * stored_kw, (1 - of(h.id, "soc")) * stored_kw)
+        moves[generator.id] = np.array([planned(generator.id, "curtailed_kw"), -planned(generator.id)])
+    for heater in (heater for heater in problem.storage_heaters if heater.control != "none"):
+        stored_kw, most_kw = (
+            heater.capacity_kwh / hours,
+            heater.max_kw * np.array(problem.values(heater.charge_allowed)),
+        )
+        add_heater(
+            heater.id, 0, most_kw, planned(heater.id, "soc") * stored_kw, (1 - planned(heater.id, "soc")) * stored_kw
+        )
     for pump in problem.heat_pumps:
-        gain, room_c = np.array([gain for *_, gain in pump.responses(problem)]), of(pump.id, "temperature_c")
+        gain, indoor_c = np.array([gain for *_, gain in pump.responses(problem)]), planned(pump.id, "temperature_c")
         least_kw = pump.min_kw * (not pump.can_stop)
-        between(pump.id, least_kw, pump.max_kw, (room_c - pump.min_c) / gain, (pump.max_c - room_c) / gain)
+        add_heater(pump.id, least_kw, pump.max_kw, (indoor_c - pump.min_c) / gain, (pump.max_c - indoor_c) / gain)
     for tank in problem.water_heaters:
         # It can wait where it runs undelayed, and run where it is being held back.
         may_wait = np.array(problem.values(tank.flex_allowed)) * (tank.max_off_minutes >= problem.grid.step_minutes)
         undelayed = np.array(problem.values(tank.baseline_kw)) > 0
-        waiting = of(tank.id, "periods_owed") > 0.5
-        moves[tank.id] = np.array([of(tank.id) * may_wait * undelayed, (tank.max_kw - of(tank.id)) * waiting])
+        waiting = planned(tank.id, "periods_owed") > 0.5
+        moves[tank.id] = np.array([planned(tank.id) * may_wait * undelayed, (tank.max_kw - planned(tank.id)) * waiting])
     return moves

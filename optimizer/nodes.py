@@ -1,4 +1,4 @@
-"""Sums the assets up through the circuits to the connection, and holds each sum to its limit."""
+"""Sums the assets' power up through the circuits to the connection, and holds each sum to its limit."""
 
 from optimizer.ceilings import consumption_limits_kw, export_limits_kw, lowest_kw
 from optimizer.model import Flows, SiteModel
@@ -8,7 +8,10 @@ from optimizer.wiring import CONNECTION
 
 
 def build(model: SiteModel) -> Flows:
-    """Return the site's net power."""
+    """Add the limits of stations, circuits and the connection, and return the site's net power.
+
+    It also creates the variables for import and export, on which the tariff terms build.
+    """
     problem, limits_kw = model.problem, consumption_limits_kw(model.problem)
     sums = {CONNECTION: Flows()} | {circuit.id: Flows() for circuit in problem.circuits}
     for asset in problem.assets:
@@ -17,8 +20,10 @@ def build(model: SiteModel) -> Flows:
             flows = _limited(model, asset.id, flows, limits_kw[asset.id], limits_kw[asset.id])
         sums[asset.circuit or CONNECTION].add(flows)
     for circuit in sorted(problem.circuits, key=lambda c: -len(problem.circuits_above(c.id))):
-        back_kw = lowest_kw(problem, circuit.fuse_a, circuit.limit_kw)  # an operator's limit is on consumption only
-        flows = _limited(model, circuit.id, sums[circuit.id], limits_kw[circuit.id], back_kw)
+        feed_in_limits_kw = lowest_kw(
+            problem, circuit.fuse_a, circuit.limit_kw
+        )  # external limits are on consumption only
+        flows = _limited(model, circuit.id, sums[circuit.id], limits_kw[circuit.id], feed_in_limits_kw)
         sums[circuit.parent or CONNECTION].add(flows)
     site, net = problem.site, sums[CONNECTION]
     for t, load_kw in enumerate(model.values(site.load_kw)):
@@ -41,17 +46,22 @@ def build(model: SiteModel) -> Flows:
     return net
 
 
-def _limited(model: SiteModel, name: str, flows: Flows, limits_kw: list[float], back_kw: list[float]) -> Flows:
-    """Hold a sum within its limit, either way. Where it could pass it, one variable stands for it above."""
+def _limited(
+    model: SiteModel, name: str, flows: Flows, limits_kw: list[float], feed_in_limits_kw: list[float]
+) -> Flows:
+    """Hold a sum below `limits_kw` and its feed-in below `feed_in_limits_kw`, and return what the node above it sees.
+
+    Where the sum could pass a limit, it is replaced by one bounded variable plus shortfalls. Elsewhere it needs no row.
+    """
     passed_up = Flows()
     for t in sorted({*flows.terms, *flows.fixed_kw}):
         (low_kw, high_kw), limit_kw = flows.range_kw(t), limits_kw[t]
-        if -back_kw[t] <= low_kw and high_kw <= limit_kw:
+        if -feed_in_limits_kw[t] <= low_kw and high_kw <= limit_kw:
             passed_up.fixed_kw[t], passed_up.terms[t] = flows.fixed_kw[t], flows.terms[t]
             continue
-        within = model.variable(max(min(0.0, low_kw), -back_kw[t]), min(max(0.0, high_kw), limit_kw))
+        within = model.variable(max(min(0.0, low_kw), -feed_in_limits_kw[t]), min(max(0.0, high_kw), limit_kw))
         parts = [(1.0, within)]
-        for sign, beyond_kw in ((1.0, high_kw - limit_kw), (-1.0, -low_kw - back_kw[t])):
+        for sign, beyond_kw in ((1.0, high_kw - limit_kw), (-1.0, -low_kw - feed_in_limits_kw[t])):
             if beyond_kw > 0:
                 excess = model.shortfall("circuit_limit", name, t, Rank.LIMIT, model.hours[t])
                 excess.upper = beyond_kw

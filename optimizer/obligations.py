@@ -1,4 +1,4 @@
-"""What a grid operator has imposed on the site, and what the site has promised."""
+"""A grid operator's external limits on the site, and the site's commitments to deliver flexibility or a schedule."""
 
 import math
 from typing import TYPE_CHECKING, Literal
@@ -13,26 +13,31 @@ if TYPE_CHECKING:
 
 
 class Target(Spec):
-    """Net power stays at or below it for up-regulation, and at or above it for down-regulation."""
+    """A bound on net power in one period: an upper one for up-regulation, and a lower one for down-regulation."""
 
     period: int = Field(ge=0)
     direction: Literal["up", "down"]
     grid_kw: Number
-    promised: bool = True  # or only asked for, so far
+    promised: bool = True  # a commitment; otherwise it is only a request so far
 
 
 class Obligations(Spec):
+    """The external limits, market schedules and flexibility targets that a plan must respect."""
+
     # For each period; the key is a circuit, or "" for the connection.
     capacity_kw: dict[str, list[NonNegative]] = Field(default_factory=dict)
     export_capacity_kw: list[NonNegative] | None = None
     scheduled_kw: dict[str, list[Number]] = Field(default_factory=dict)  # of batteries that a market has fixed
     targets: list[Target] = Field(default_factory=list)
-    # The most that cars may go without for them: those whose stay and need are certain, and the others.
+    # The most energy that the targets may cost the cars: those whose stay and need are certain, and the others.
     most_unserved_kwh: tuple[float, float] | None = None
 
 
 def draw_scheduled(model: "SiteModel") -> None:
-    """A schedule is worth more than any price of energy, but gives way to limits, requests and empty cars."""
+    """Add the power of the batteries whose schedule a market has fixed.
+
+    Following the schedule is worth more than any price of energy, but gives way to limits, requests and cars.
+    """
     for name, power_kw in model.problem.obligations.scheduled_kw.items():
         worth = 1.1 * max(map(abs, model.problem.buy_prices + model.values(model.problem.tariff.sell))) + 1e-3
         for t, kw in enumerate(power_kw):
@@ -42,11 +47,14 @@ def draw_scheduled(model: "SiteModel") -> None:
 
 
 def build(model: "SiteModel") -> None:
-    """INVADE D5.4, (93) to (95) and (100), (101): the miss is made as small as can be, and then the cost."""
+    """Add the flexibility targets (INVADE D5.4, equations 93 to 95, 100 and 101).
+
+    A target that cannot be met is missed by as little as possible, and only then is the cost minimised.
+    """
     obligations = model.problem.obligations
     for target in obligations.targets:
         t, sign = target.period, 1 if target.direction == "up" else -1
-        rank = Rank.PROMISE if target.promised else Rank.REQUEST
+        rank = Rank.COMMITMENT if target.promised else Rank.REQUEST
         missed = model.shortfall("flexibility", model.problem.site.name, t, rank, model.hours[t])
         terms = [(sign, model.bought[t]), (-sign, model.sold[t]), (-1, missed)]
         model.require_sum(terms, -float("inf"), sign * target.grid_kw)

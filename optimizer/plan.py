@@ -23,16 +23,18 @@ ShortfallKind = Literal[
 
 
 class Rank(float, Enum):
-    """What a unit of shortfall weighs, when not everything can be had."""
+    """The weight of one unit of shortfall, which decides what is given up first when not everything can be had."""
 
-    REQUEST = 0.1
-    WISH = 1
-    PROMISE = 5
-    LIMIT = 30
-    COMFORT = 1000
+    REQUEST = 0.1  # flexibility that is asked for but not yet accepted
+    FINAL_STATE = 1  # the state of charge or temperature at the end of the plan
+    COMMITMENT = 5  # flexibility that has been accepted
+    LIMIT = 30  # of the connection, a circuit or a station
+    COMFORT = 1000  # temperatures and heat demand
 
 
 class Shortfall(Spec):
+    """A requirement that the plan cannot meet, and by how much it is missed."""
+
     kind: ShortfallKind
     subject: str  # an asset, a circuit or the site
     start: AwareDatetime  # the first period that it concerns
@@ -56,6 +58,8 @@ class Shortfall(Spec):
 
 
 class SessionPlan(Spec):
+    """The planned charging of one car."""
+
     charger: str
     connector: int | None
     first_period: int
@@ -65,6 +69,8 @@ class SessionPlan(Spec):
 
 
 class Plan(Spec):
+    """The planned power of the site and each asset in each period, with its costs and shortfalls."""
+
     grid: TimeGrid
     objective: float
     optimal: bool  # proven to lie within the solver's margin of the best plan
@@ -87,5 +93,5 @@ class Plan(Spec):
         return sum((s.amount for s in self.shortfalls if s.kind == "import_limit"), 0.0)
 
     def missing_kwh(self, baseline: "Plan") -> float:
-        """What cars go without, beyond what they do in another plan."""
+        """Return how much more energy the cars go without than in another plan."""
         return max(0.0, sum(self.unserved_kwh) - sum(baseline.unserved_kwh))

@@ -20,12 +20,12 @@ from optimizer.tariff import energy, peak, subscription
 
 
 def make_plan(problem: Problem, *, exact: bool = False) -> Plan:
-    """The cheapest plan. `exact` solves the full mixed-integer model instead, for comparison."""
+    """Return the best plan for a problem. `exact` solves the full mixed-integer model instead, for comparison."""
     return solve_site(problem, exact=exact)[1]
 
 
 def build_site(problem: Problem, program: Program) -> SiteModel:
-    """With no objective yet. Several sites can share one program."""
+    """Add a site's variables and constraints to a program, but no objective. Several sites can share one program."""
     model = SiteModel(problem, program)
     for asset in problem.assets:
         asset.build(model)
@@ -40,13 +40,17 @@ def build_site(problem: Problem, program: Program) -> SiteModel:
 
 
 def cost_of(model: SiteModel) -> Objective:
+    """Return the site's real costs as an objective, without the tie-breaking prices."""
     costs = [cost for item in model.costs.values() for cost in item]
     terms = [(price, variable) for _, price, variable in costs if variable is not None]
     return Objective(terms, sum(price for _, price, variable in costs if variable is None))
 
 
 def solve_site(problem: Problem, *, exact: bool = False) -> tuple[SiteModel, Plan]:
-    """The model's variables hold the plan's values."""
+    """Return the solved model, whose variables hold the solution, and the plan.
+
+    Shortfalls are minimised first, then the goals of `_before_cost` in turn, and last the cost.
+    """
     started_s = time.perf_counter()
     with collector_paused():
         model = build_site(problem, program := Program())
@@ -71,12 +75,12 @@ def solve_site(problem: Problem, *, exact: bool = False) -> tuple[SiteModel, Pla
 
 
 def _before_cost(model: SiteModel) -> Iterator[list[Term]]:
-    """What comes before money, the most important first."""
+    """Yield the objectives that rank above cost, the most important first."""
     problem, planning = model.problem, model.problem.planning
     yield model.priority_delay
     if planning.goal == "cost":
         return
-    # Or a goal would be met by leaving cars empty and curtailing PV.
+    # Without this, a goal would be met by leaving cars empty and curtailing PV.
     yield [*model.forgone_kwh, *(term for cars in model.unserved for term in cars.terms)]
     if planning.goal == "least_import":
         yield exchange.import_in_peak_hours(model)
@@ -89,7 +93,7 @@ def _before_cost(model: SiteModel) -> Iterator[list[Term]]:
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """A model is a great many small objects that all stay in use; scanning them again and again is waste."""
+    """Pause the garbage collector. A model is a great many objects that all stay in use, so scanning them is waste."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -27,6 +27,8 @@ MAX_ASSETS = 10_000
 
 
 class Planning(Spec):
+    """How plans are made: the length of a period, the solver's time limits, and the goal."""
+
     step_minutes: StepMinutes | None = None  # unset: the step of the series, or 15 in the daemon
     time_limit_seconds: float = Field(default=30, gt=0, le=3600)
     # How long to go on improving and proving a plan that is in hand. Unset: all the time, or 5 s in the daemon.
@@ -45,6 +47,8 @@ class Planning(Spec):
 
 
 class Site(Spec):
+    """The sections of a site file that the planner reads: the connection, the tariff, circuits and assets."""
+
     site: Connection = Field(default_factory=Connection)
     planning: Planning = Field(default_factory=Planning)
     tariff: Tariff = Field(default_factory=Tariff)
@@ -59,7 +63,7 @@ class Site(Spec):
     storage_heaters: tuple[StorageHeater, ...] = ()
 
     def listed(self) -> Iterator[tuple[KeyPath, Spec]]:
-        """The entries of every list that gives each an id."""
+        """Yield every circuit and device, with its place in the site file."""
         for key in type(self).model_fields:
             entries = getattr(self, key)
             if isinstance(entries, tuple):
@@ -75,6 +79,7 @@ class Site(Spec):
 
     @cached_property
     def signals(self) -> list[tuple[KeyPath, Signal]]:
+        """Every value that may vary over time, with its place in the site file."""
         return [(path, value) for path, value in self.walk() if isinstance(value, Signal)]
 
     @cached_property
@@ -82,7 +87,7 @@ class Site(Spec):
         return {circuit.id: circuit.parent for circuit in self.circuits}
 
     def circuits_above(self, circuit_id: str | None) -> list[str]:
-        """A circuit and those that feed it, nearest first."""
+        """Return a circuit and those that feed it, nearest first. The list is finite even if they form a cycle."""
         chain: list[str] = []
         while circuit_id is not None and len(chain) <= MAX_CIRCUIT_DEPTH:
             chain.append(circuit_id)
@@ -91,6 +96,7 @@ class Site(Spec):
 
     @model_validator(mode="after")
     def _references_hold(self) -> Self:
+        """Check that ids are unique, that every named circuit exists, and that the circuits form a tree."""
         seen: dict[str, KeyPath] = {}
         for path, entry in self.listed():
             values = vars(entry)
@@ -113,7 +119,7 @@ class Site(Spec):
 
 
 class State(Spec):
-    """What was measured. Anything left out starts as the site file says."""
+    """The measured state from which a plan starts. Anything left out starts as the site file says."""
 
     soc: dict[str, Share] = Field(default_factory=dict)
     water_heaters: dict[str, WaterHeaterState] = Field(default_factory=dict)
@@ -126,6 +132,8 @@ class State(Spec):
 
 
 class Problem(Site):
+    """The complete input of one plan. Its JSON form is the saved problem."""
+
     format: Literal[1] = 1
     grid: TimeGrid
     series: dict[str, list[float]] = Field(default_factory=dict)
@@ -133,15 +141,16 @@ class Problem(Site):
     arrivals: tuple[Arrivals, ...] = ()
     obligations: Obligations = Field(default_factory=Obligations)
     trading: Trading | None = None
-    wants_leeway: bool = False
+    wants_leeway: bool = False  # whether the plan is to include the available flexibility
     state: State = Field(default_factory=State)
 
     @classmethod
     def of(cls, site: Site, **parts: Any) -> Self:
-        """A site's settings, plus the grid and whatever else is given."""
+        """Make a problem from a site's settings, the time grid and any other fields."""
         return cls(**{key: getattr(site, key) for key in Site.model_fields} | parts)
 
     def replaced(self, **parts: Any) -> Self:
+        """Return a validated copy with some fields replaced. Unlike `model_copy`, it keeps no cached values."""
         return type(self)(**{key: getattr(self, key) for key in type(self).model_fields} | parts)
 
     @model_validator(mode="after")
@@ -158,11 +167,13 @@ class Problem(Site):
         for index, arrivals in enumerate(self.arrivals):
             if {len(arrivals.at_once_kw), len(arrivals.connected_kw), len(arrivals.leaving)} != {self.grid.periods}:
                 raise SpecError(("arrivals", index), f"needs {self.grid.periods} values in each list")
-        imposed, periods = self.obligations, self.grid.periods
-        by_period: list[Sized | None] = [*imposed.capacity_kw.values(), *imposed.scheduled_kw.values()]
-        by_period += [imposed.export_capacity_kw, self.trading.imbalance if self.trading else None]
+        obligations, periods = self.obligations, self.grid.periods
+        by_period: list[Sized | None] = [*obligations.capacity_kw.values(), *obligations.scheduled_kw.values()]
+        by_period += [obligations.export_capacity_kw, self.trading.imbalance if self.trading else None]
         lengths = map(len, filter(None, by_period))
-        if any(length != periods for length in lengths) or any(target.period >= periods for target in imposed.targets):
+        if any(length != periods for length in lengths) or any(
+            target.period >= periods for target in obligations.targets
+        ):
             raise SpecError(("obligations",), f"do not fit the {periods} periods")
         chargers = {charger.id for charger in self.chargers}
         for index, session in enumerate(self.sessions):
@@ -172,6 +183,7 @@ class Problem(Site):
 
     @cached_property
     def sessions_by_charger(self) -> dict[str, list[int]]:
+        """The indices of each charger's sessions."""
         places: dict[str, list[int]] = {}
         for index, session in enumerate(self.sessions):
             places.setdefault(session.charger, []).append(index)
@@ -179,7 +191,7 @@ class Problem(Site):
 
     @cached_property
     def departure_ranks(self) -> dict[int, float]:
-        """From 1 for the session that leaves first, down towards 0."""
+        """A rank for each session's index, from 1 for the session that leaves first down towards 0."""
         order = sorted(range(len(self.sessions)), key=lambda i: self.sessions[i].departure.timestamp())
         return {index: 1 - place / len(order) for place, index in enumerate(order)}
 
@@ -192,11 +204,11 @@ class Problem(Site):
 
     @cached_property
     def buy_prices(self) -> list[float]:
-        """What an imported kWh costs in each period, all told."""
+        """What an imported kWh costs in each period, with fees, tax and VAT."""
         return list(map(self.tariff.all_told, zip(*map(self.values, self.tariff.import_parts), strict=True)))
 
     def unmanaged(self) -> "Problem":
-        """The same site with nothing controlled and no limit kept."""
+        """Return the same site with nothing controlled and no limit kept."""
         parts = {key: getattr(self, key) for key in type(self).model_fields}
         for key, entries in parts.items():
             if isinstance(entries, tuple) and entries and isinstance(entries[0], Asset):

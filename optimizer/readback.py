@@ -12,7 +12,7 @@ from optimizer.solver.program import column
 from optimizer.spec import LARGEST
 from optimizer.wiring import CONNECTION
 
-_NOTICEABLE = 1e-3
+_NOTICEABLE = 1e-3  # smaller powers, energies and shares count as the solver's noise
 
 
 def _tidy(number: float) -> float:
@@ -20,7 +20,7 @@ def _tidy(number: float) -> float:
 
 
 def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float | None) -> Plan:
-    """The program's variables must hold the values too."""
+    """Build the plan from a solution. The program's variables must already hold the same values."""
     problem, periods = model.problem, model.grid.periods
     assets = {
         asset.id: {"power_kw": _power_kw(model.flows[asset.id], values, periods)}
@@ -84,6 +84,7 @@ def _session(model: SiteModel, index: int) -> SessionPlan:
 
 
 def _offer_kw(planned: SessionPower, t: int) -> float:
+    """Return the limit to offer an uncertain car, so that it is expected to draw the planned power."""
     given_kw = planned.power[t][1].value
     possible_kw = min(planned.most_kw, given_kw + planned.withheld[t].value)
     # Later periods are means, in which a car that may be full takes less than it is offered.
@@ -93,19 +94,19 @@ def _offer_kw(planned: SessionPower, t: int) -> float:
 
 
 def _shortfalls(model: SiteModel) -> list[Shortfall]:
-    """One for each car that leaves short, and one for each other kind and subject."""
+    """Return one shortfall for each car that leaves short, and one total for each other kind and subject."""
     found: dict[object, Shortfall] = {}
-    for gap in model.gaps:
-        amount = gap.size * gap.variable.value
+    for miss in model.shortfall_variables:
+        amount = miss.size * miss.variable.value
         if amount < 1e-6:
             continue
-        key = (gap.kind, gap.subject, column(gap.variable) if gap.kind == "unserved" else None)
+        key = (miss.kind, miss.subject, column(miss.variable) if miss.kind == "unserved" else None)
         earlier = found.get(key)
         found[key] = Shortfall(
-            kind=gap.kind,
-            subject=gap.subject,
-            start=earlier.start if earlier else model.grid.starts[gap.period],
+            kind=miss.kind,
+            subject=miss.subject,
+            start=earlier.start if earlier else model.grid.starts[miss.period],
             amount=_tidy(amount + (earlier.amount if earlier else 0.0)),
-            unit="degree-hours" if gap.kind in ("too_cold", "too_warm") else "kWh",
+            unit="degree-hours" if miss.kind in ("too_cold", "too_warm") else "kWh",
         )
     return [shortfall for shortfall in found.values() if shortfall.amount > _NOTICEABLE]

@@ -18,7 +18,7 @@ _FLAGS = {"true": 1, "false": 0}
 
 
 def _names_from(names: Sequence[str]) -> BeforeValidator:
-    """A reader of `mon-fri`, `nov-mar` or `[sat, sun]`."""
+    """Return a validator that reads `mon-fri`, `nov-mar` or `[sat, sun]` as a tuple of names."""
 
     def read(written: object) -> tuple[str, ...]:
         chosen: list[str] = []
@@ -74,12 +74,12 @@ class Rule(Spec):
 
 @dataclass(frozen=True)
 class Signal:
-    """The first rule that holds gives the value; the last always holds."""
+    """A value over time, as a list of rules. The first rule that holds gives the value, and the last always holds."""
 
     rules: tuple[Rule, ...]
     lowest_allowed: float = -math.inf
     is_limit: bool = False  # a period takes the lowest value within it, not the mean
-    stated: bool = True  # False for a stand-in, where someone else is to supply the values
+    stated: bool = True  # False for a placeholder, whose values a forecast or a feed is to supply
 
     @classmethod
     def of(cls, value: float | str) -> Self:
@@ -90,12 +90,13 @@ class Signal:
         return [rule.value for rule in self.rules if isinstance(rule.value, str)]
 
     def at(self, local: datetime, column: Callable[[str], float]) -> float:
+        """Return the value at a local time. `column` gives the value of a series column at that time."""
         rules = self.rules
         value = rules[0].value if len(rules) == 1 else next(r.value for r in rules if r.holds(local))
         return column(value) if isinstance(value, str) else value
 
     def over(self, grid: TimeGrid, series: Mapping[str, Sequence[float]]) -> list[float]:
-        """One value for each period."""
+        """Return one value for each period."""
         if len(self.rules) == 1:
             value = self.rules[0].value
             return list(series[value]) if isinstance(value, str) else [value] * grid.periods
@@ -109,7 +110,7 @@ class Signal:
         return [period(t) for t in range(grid.periods)]
 
     def possible(self, column: Callable[[str], Iterable[float]]) -> list[float]:
-        """Every value that the signal can take."""
+        """Return every value that the signal can take."""
         parts = (column(r.value) if isinstance(r.value, str) else [r.value] for r in self.rules)
         return [value for part in parts for value in part]
 
@@ -126,6 +127,8 @@ def _flags_as_numbers(written: Any) -> Any:
 
 
 def _reader(lowest_allowed: float, *, is_limit: bool = False, is_flag: bool = False) -> PlainValidator:
+    """Return a validator that reads a number, a column's name or a list of rules as a `Signal`."""
+
     def read(written: Any) -> Signal:
         written = _flags_as_numbers(written) if is_flag else written
         if isinstance(written, Signal):
@@ -144,11 +147,14 @@ def _reader(lowest_allowed: float, *, is_limit: bool = False, is_flag: bool = Fa
 
 
 def _write(signal: Signal) -> Any:
+    """Return a signal as the site file would state it."""
     if len(signal.rules) == 1:
         return signal.rules[0].value
     return [rule.model_dump(mode="json", by_alias=True, exclude_defaults=True) for rule in signal.rules]
 
 
+# The kinds of signal. Varying takes any number, Amount none below 0 and Factor none below 0.1. A Limit is an Amount of
+# which a period takes the lowest value.
 Varying = Annotated[Signal, _reader(-math.inf), PlainSerializer(_write)]
 Amount = Annotated[Signal, _reader(0), PlainSerializer(_write)]
 Factor = Annotated[Signal, _reader(0.1), PlainSerializer(_write)]

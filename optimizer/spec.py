@@ -1,4 +1,4 @@
-"""The base of everything that a user writes down, and the value types that recur in it."""
+"""The base class of all input that a user writes, and the value types that recur in it."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -24,18 +24,20 @@ def _flag_became_number(written: object, read: object) -> bool:
 
 
 class Spec(BaseModel):
+    """An immutable, validated input that refuses unknown keys, NaN and infinity."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     @field_validator("*", mode="wrap")
     @classmethod
     def _flags_are_no_numbers(cls, written: Any, validate: Callable[[Any], Any]) -> Any:
-        """Pydantic takes true for 1, unless it is too strict to take YAML's text."""
+        """Refuse true and false for a number. Pydantic's strict mode would too, but also refuses YAML's text."""
         if _flag_became_number(written, read := validate(written)):
             raise ValueError(NO_FLAG)
         return read
 
     def walk(self, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
-        """Every value at any depth, with the keys that lead to it."""
+        """Yield every value at any depth, with the keys that lead to it."""
         for key in type(self).model_fields:
             value = getattr(self, key)
             items = enumerate(value) if isinstance(value, tuple) else [(None, value)]
@@ -47,7 +49,7 @@ class Spec(BaseModel):
 
 
 class SpecError(ValueError):
-    """A validator's complaint about a key below the object that it checks."""
+    """A validation issue with a key below the object that a validator checks. `path` leads to that key."""
 
     def __init__(self, path: KeyPath, cause: str) -> None:
         super().__init__(cause)
@@ -70,7 +72,8 @@ def _name(text: str) -> str:
 
 
 def known_timezone(name: str) -> str:
-    # ZoneInfo opens the name as a file, and imports its folders as packages.
+    """Return the name if it is a known time zone, and raise ValueError otherwise."""
+    # The form is checked first, because ZoneInfo opens the name as a file and imports its folders as packages.
     with suppress(ZoneInfoNotFoundError, ValueError, OSError):
         if re.fullmatch(r"[A-Za-z][\w+-]*(/[A-Za-z][\w+-]*){0,3}", name) and ZoneInfo(name):
             return name

@@ -15,6 +15,8 @@ CONNECTION = ""  # stands for the grid connection wherever circuits go by their 
 
 
 class Connection(Spec):
+    """The site's connection to the grid: its limits, its supply, and the load that is not controlled."""
+
     name: Name = "site"
     timezone: Timezone = "UTC"
     import_limit_kw: Limit | None = None
@@ -35,6 +37,8 @@ class Connection(Spec):
 
 
 class Circuit(Spec):
+    """A fuse or power limit that some of the site's devices share. It is fed by `parent`, or by the connection."""
+
     id: Name
     parent: Name | None = None
     limit_kw: Limit | None = None

@@ -1,4 +1,9 @@
-"""The cars that are yet to arrive on one circuit, as one load that can fall behind and catch up."""
+"""The cars that are yet to arrive on one circuit, as one load that can fall behind and catch up.
+
+Let b be the energy by which the load is behind charging at once. In each clock hour b' = b + (at_once_kw - p) * h, with
+p at most `connected_kw`, and b' >= exp(-h / catch_up_hours) * b. The cars that leave take their share of b' with them
+as unserved energy, at the same price as a connected car that may leave at any time.
+"""
 
 import math
 from statistics import fmean
@@ -12,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Arrivals(Asset):
-    """Each list has an expected value for each period."""
+    """The expected charging of cars that have not yet arrived. Each list has a value for each period."""
 
     at_once_kw: list[NonNegative]  # if each charged at full power from its arrival
     connected_kw: list[NonNegative]  # the ratings of the connectors that they occupy
@@ -24,6 +29,7 @@ class Arrivals(Asset):
         return self.model_copy(update={"leaving": [1.0] * len(self.leaving)})
 
     def build(self, model: "SiteModel") -> None:
+        """Add one power for each clock hour in which cars are expected, and the energy by which they are behind."""
         price, margin = model.unserved_prices(self.unserved_price, risky=True)
         # A car that has not come takes nothing from those that are here now.
         blocks = model.blocks([t for t, kw in enumerate(self.connected_kw) if t and kw], 0)
@@ -34,8 +40,8 @@ class Arrivals(Asset):
             power = model.variable(0, sum(self.connected_kw[t] for t in block) / len(block))
             after_kwh = model.variable()
             model.require_sum([(-1, after_kwh), (-span, power), *behind], -due_kwh)
-            stuck = math.exp(-span / self.catch_up_hours)
-            model.require_sum([(1, after_kwh), *((-stuck * k, v) for k, v in behind)], 0, math.inf)
+            not_caught_up = math.exp(-span / self.catch_up_hours)
+            model.require_sum([(1, after_kwh), *((-not_caught_up * k, v) for k, v in behind)], 0, math.inf)
             kept = math.prod(1 - self.leaving[t] for t in block) * (following[0] == block[-1] + 1)
             for t in block:
                 model.draw(self.id, t, 1.0, power)

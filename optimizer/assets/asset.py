@@ -1,3 +1,5 @@
+"""The interface that every kind of asset implements."""
+
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Self
 
@@ -8,6 +10,8 @@ if TYPE_CHECKING:  # the daemon reads these classes, and must not pay for import
 
 
 class Asset(Spec):
+    """A device that draws or gives power, on a circuit or directly on the connection."""
+
     id: Name
     circuit: Name | None = None
 
@@ -17,4 +21,4 @@ class Asset(Spec):
 
     @abstractmethod
     def unmanaged(self) -> Self:
-        """The asset as it behaves with no gateway."""
+        """Return the asset as it behaves with no gateway."""

@@ -1,4 +1,8 @@
-"""A stationary battery (INVADE D5.4, chapter 3). Power is on the AC side."""
+"""A stationary battery's site file keys, and its part in the planner's model.
+
+The equations are those of `BatteryModel`. This file adds what only a plan needs: the state at its end, and the return
+from a state of charge outside the range.
+"""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -16,24 +20,29 @@ if TYPE_CHECKING:
 
 
 class Ageing(Spec):
+    """The cost of a battery's ageing, by the depth of its cycles and, with `calendar_years`, by time."""
+
     replacement_price: NonNegative  # per kWh of capacity
     segments: int = Field(default=4, ge=1, le=32)
     # One cycle of depth d uses up stress_factor * d ** stress_exponent of the battery. These suit NMC cells.
     stress_factor: Share = 5.24e-4
     stress_exponent: float = Field(default=2.03, ge=1, le=5)
     calendar_years: Positive | None = None
+    # With these two, an idle, half-full battery lasts calendar_years. They are this project's own, not INVADE's.
     calendar_base: NonNegative = 0.3
-    calendar_soc: NonNegative = 1.4  # with the base: an idle, half-full battery lasts calendar_years
+    calendar_soc: NonNegative = 1.4
     tuning_factor: NonNegative = 1
 
 
 class EfficiencyPoint(Spec):
+    """The inverter's efficiency at one share of its rated power."""
+
     load: float = Field(gt=0, le=1)  # share of the rated power
     efficiency: Efficiency
 
 
 class Cells(Spec):
-    """What a battery is like, whatever its size. Network studies read these keys too."""
+    """The properties of a battery that do not depend on its size. Network files have these keys too."""
 
     charge_efficiency: Efficiency = 0.95
     discharge_efficiency: Efficiency = 0.95
@@ -45,6 +54,7 @@ class Cells(Spec):
 
     @property
     def equations(self) -> BatteryModel:
+        """The battery model for these keys. It is not cached, because `model_copy` would keep a stale one."""
         return BatteryModel(
             charge_efficiency=self.charge_efficiency,
             discharge_efficiency=self.discharge_efficiency,
@@ -56,6 +66,8 @@ class Cells(Spec):
 
 
 class Battery(Cells, Asset):
+    """A stationary battery. Its powers are on the AC side."""
+
     capacity_kwh: Positive
     charge_kw: NonNegative
     discharge_kw: NonNegative
@@ -76,8 +88,8 @@ class Battery(Cells, Asset):
         return self
 
     @property
-    def end_floor_soc(self) -> float | None:
-        """Unless the end state has a price instead, it ends no lower than it usually starts."""
+    def min_final_soc(self) -> float | None:
+        """The least state of charge at the plan's end. It defaults to `initial_soc`, unless the end has a price."""
         if self.final_soc is None and self.stored_price is None:
             return min(self.initial_soc, self.max_soc)
         return self.final_soc
@@ -137,7 +149,7 @@ class Battery(Cells, Asset):
             self._add_ageing(model, equations, start_soc, stored_kwh)
 
     def _return_to_range(self, model: "SiteModel", start_soc: float, charge: Any, discharge: Any, after: Any) -> None:
-        """From outside its range, a battery only ever moves towards it."""
+        """Let a battery that starts outside its range move only towards it, until it is inside."""
         for sign, edge_soc, away in ((1, self.min_soc, discharge), (-1, self.max_soc, charge)):
             if (outside_soc := sign * (edge_soc - start_soc)) > 0:
                 outside_kwh = model.variable(0, outside_soc * self.capacity_kwh)
@@ -145,16 +157,21 @@ class Battery(Cells, Asset):
                 model.one_of([away], [outside_kwh])
 
     def _end(self, model: "SiteModel", start_soc: float, end_kwh: Any) -> None:
-        last, size_kwh, final_soc = model.grid.periods - 1, self.capacity_kwh, self.end_floor_soc
+        """Add the value of the energy that is left at the plan's end, and the least that must be left."""
+        last, size_kwh, final_soc = model.grid.periods - 1, self.capacity_kwh, self.min_final_soc
         if self.stored_price is not None:
             model.pay(f"{self.id}/stored", last, self.stored_price * start_soc * size_kwh)
             model.pay(f"{self.id}/stored", last, -self.stored_price, end_kwh)
         if final_soc is not None:
             # Standing still reaches the start, so that much is certain. The rest yields to the limits.
             end_kwh.lower = max(end_kwh.lb, min(start_soc, final_soc) * size_kwh)
-            model.require(end_kwh + model.shortfall("final_soc", self.id, last, Rank.WISH) >= final_soc * size_kwh)
+            model.require(
+                end_kwh + model.shortfall("final_soc", self.id, last, Rank.FINAL_STATE) >= final_soc * size_kwh
+            )
             if model.problem.trading:  # the next day's schedule counts on no more than this
-                model.require(end_kwh - model.shortfall("final_soc", self.id, last, Rank.WISH) <= final_soc * size_kwh)
+                model.require(
+                    end_kwh - model.shortfall("final_soc", self.id, last, Rank.FINAL_STATE) <= final_soc * size_kwh
+                )
 
     def _add_ageing(self, model: "SiteModel", equations: BatteryModel, start_soc: float, stored_kwh: list[Any]) -> None:
         """Add the costs of cycle and calendar ageing. The initial energy fills the cheapest depth segments."""

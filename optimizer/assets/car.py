@@ -1,4 +1,12 @@
-"""Chargers and the cars on them (INVADE D5.4, chapter 4)."""
+"""Chargers and the cars on them (INVADE D5.4, chapter 4).
+
+With s the share of the period for which the car is present, p = 0 or min_kw * s <= p <= max_kw * s. The last charging
+period may have less, because the car stops by itself. The sum of p * h plus the unserved energy equals energy_kwh.
+
+The cost is unserved_price * unserved, plus, in each period, shift_price * h for each kWh by which the car is behind
+charging at full power from arrival. `control: on_off` makes min_kw equal to max_kw, and `none` charges at full power
+from arrival.
+"""
 
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -18,6 +26,8 @@ LEAST_CURRENT_A = 6  # no AC car charges below it
 
 
 class Session(Spec):
+    """One car's stay at a charger, and the energy that it needs."""
+
     charger: Name
     connector: int | None = Field(default=None, ge=1)
     arrival: AwareDatetime
@@ -35,6 +45,8 @@ class Session(Spec):
 
 
 class Charger(Asset):
+    """A charging station with one or more connectors."""
+
     max_kw: Positive  # of each connector
     min_kw: NonNegative | None = None
     phases: Phases = 3
@@ -73,6 +85,7 @@ class Charger(Asset):
                 self._build_session(model, index)
 
     def _build_session(self, model: "SiteModel", index: int) -> None:
+        """Add a car whose departure and need are certain."""
         session, hours = model.problem.sessions[index], model.hours
         shares = model.grid.shares(session.arrival.timestamp(), session.departure.timestamp())
         at_once_kw, left_kwh = {}, session.energy_kwh
@@ -96,7 +109,7 @@ class Charger(Asset):
         model.require_sum([(1, unserved), *((hours[t], kw) for t, kw in power.items())], session.energy_kwh)
         price, _ = model.unserved_prices(self.unserved_price, risky=False)
         model.pay(f"{self.id}/unserved", last, price, unserved)
-        model.report_gap("unserved", self.id, min(shares, default=last), unserved)
+        model.report_shortfall("unserved", self.id, min(shares, default=last), unserved)
         model.unserved[0].terms.append((1, unserved))
 
         # Cars that leave sooner go first, so that equal prices do not shuffle them from period to period.

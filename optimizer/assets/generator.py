@@ -1,4 +1,8 @@
-"""PV and combined heat and power: output follows a forecast, and can be curtailed at a price."""
+"""PV and combined heat and power, whose output follows a forecast and can be curtailed at a price.
+
+Curtailment costs curtail_price * (forecast_kw + p) * h, where p is negative. With `control: steps`, the output is the
+whole forecast or min(forecast_kw, step * rated_kw) for one of `steps`. With `on_off` it is all or nothing.
+"""
 
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -14,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Generator(Asset):
+    """A PV system or a combined heat and power unit."""
+
     forecast_kw: Amount
     rated_kw: Positive | None = None
     curtail_price: Number | None = None  # unset: it cannot be curtailed
@@ -29,19 +35,19 @@ class Generator(Asset):
         return self
 
     def caps_kw(self) -> list[float]:
-        """The limits that can be set, lowest first, where the control is not smooth."""
+        """Return the output limits that can be set where the control is not smooth, lowest first."""
         if self.control == "steps" and self.rated_kw:
             return sorted({step * self.rated_kw for step in self.steps if step < 1})
         return [0.0]
 
-    def cuts(self, program: "Program", available_kw: float) -> "list[Term]":
-        """Their sum is the power that is curtailed in one period."""
+    def curtailment_terms(self, program: "Program", available_kw: float) -> "list[Term]":
+        """Add the variables of one period's curtailment, and return terms whose sum is the curtailed power."""
         if self.control == "smooth":
             return [(1.0, program.variable(0, available_kw))]
-        cuts = [(available_kw - cap, program.binary()) for cap in self.caps_kw() if cap < available_kw]
-        if len(cuts) > 1:
-            program.require(sum(chosen for _, chosen in cuts) <= 1)
-        return cuts
+        reductions = [(available_kw - cap, program.binary()) for cap in self.caps_kw() if cap < available_kw]
+        if len(reductions) > 1:
+            program.require(sum(chosen for _, chosen in reductions) <= 1)
+        return reductions
 
     def unmanaged(self) -> Self:
         return self.model_copy(update={"curtail_price": None})
@@ -53,10 +59,10 @@ class Generator(Asset):
             if self.curtail_price is None or not available_kw:
                 curtailed_kw.append(0.0)
                 continue
-            cuts = self.cuts(model.program, available_kw)
-            curtailed = cuts[0][1] if self.control == "smooth" else model.variable(0, available_kw)
+            reductions = self.curtailment_terms(model.program, available_kw)
+            curtailed = reductions[0][1] if self.control == "smooth" else model.variable(0, available_kw)
             if self.control != "smooth":
-                model.require(curtailed == model.total(cuts))
+                model.require(curtailed == model.total(reductions))
             model.draw(self.id, t, 1.0, curtailed)
             model.pay(f"{self.id}/curtailment", t, self.curtail_price * model.hours[t], curtailed)
             # Curtailing as late as possible keeps the choice open if the forecast is wrong.

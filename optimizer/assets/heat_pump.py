@@ -1,4 +1,11 @@
-"""A heat pump in a building of one thermal mass and one resistance to the outdoors (InterFlex D5.6, 5.3)."""
+"""A heat pump in a building of one thermal mass and one resistance to the outdoors (InterFlex D5.6, 5.3).
+
+With e = exp(-h / time_constant_hours), the temperature follows T' = e * T + (1 - e) * (outdoor_c + cop * p /
+loss_kw_per_degree), within min_c and max_c. It ends at or above the setpoint.
+
+The pump is not turned down below min_kw, or below the power that holds the setpoint where that is less. With `can_stop`
+it is either off or at min_kw or more.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any, Self
@@ -14,10 +21,12 @@ if TYPE_CHECKING:
     from optimizer.model import SiteModel
     from optimizer.problem import Problem
 
-_BALANCING_BAND = 0.1  # balancing may use this much more or less energy than holding the setpoint
+_BALANCING_BAND = 0.1  # the goal `balance` may use this share more or less energy than holding the setpoint
 
 
 class HeatPump(Asset):
+    """A heat pump whose building may be kept anywhere between `min_c` and `max_c`."""
+
     max_kw: Positive
     min_kw: NonNegative = 0
     can_stop: bool = False  # it may switch off, and not only turn down to min_kw
@@ -44,7 +53,7 @@ class HeatPump(Asset):
         return problem.state.temperature_c.get(self.id, self.reference_c if self.initial_c is None else self.initial_c)
 
     def response(self, hours: float, outdoor_c: float, cop: float) -> tuple[float, float, float]:
-        """The temperature after that time is `kept * before + drift_c + gain * kW`."""
+        """Return `kept`, `drift_c` and `gain`, so that T' = kept * T + drift_c + gain * p after that time."""
         kept = math.exp(-hours / self.time_constant_hours)
         return kept, (1 - kept) * outdoor_c, (1 - kept) * cop / self.loss_kw_per_degree
 
@@ -63,7 +72,7 @@ class HeatPump(Asset):
             # In mild weather the pump's own thermostat takes it below its minimum.
             least_kw = 0.0 if self.can_stop else min(self.min_kw, holding_kw)
             power[t] = model.variable(least_kw, self.max_kw)
-            # A house that the weather alone makes too warm is no shortfall of ours.
+            # A house that the weather alone makes too warm does not count as a shortfall.
             coolest_c = max(self.min_c, kept * coolest_c + drift_c + gain * least_kw)
             after = model.comfort_band(self.id, t, self.min_c, max(self.max_c, coolest_c), model.hours[t] / gain)
             model.require(after == kept * before + drift_c + gain * power[t])
@@ -75,7 +84,7 @@ class HeatPump(Asset):
         # Ending cold would be a saving borrowed from the next plan.
         size = self.loss_kw_per_degree * self.time_constant_hours
         model.require(
-            before + model.shortfall("final_heat", self.id, len(power) - 1, Rank.WISH, size) >= self.reference_c
+            before + model.shortfall("final_heat", self.id, len(power) - 1, Rank.FINAL_STATE, size) >= self.reference_c
         )
         if model.problem.planning.goal == "balance":
             used_kwh, outside_kwh = model.total([(model.hours[t], kw) for t, kw in power.items()]), model.variable()

@@ -1,4 +1,11 @@
-"""A room with an electric heater (INVADE D5.4, chapter 6). It leaves its setpoint only during activations."""
+"""A room with an electric heater (INVADE D5.4, chapter 6).
+
+The temperature follows T' = T + (p - heat_loss_kw) * h / kwh_per_degree. It equals setpoint_c, except during an
+activation, when it lies between min_c and max_c.
+
+Activations are limited in number, in length and by a rest between them. They are counted by local day, and a series of
+up to 25 hours is one day. An activation may run on past the end of the plan.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any, Self
@@ -13,11 +20,11 @@ if TYPE_CHECKING:
     from optimizer.model import SiteModel
 
 
-_NOTICEABLE_C = 0.025
+_NOTICEABLE_C = 0.025  # a room that is closer to its setpoint counts as being on it
 
 
 class Activations(Spec):
-    """Those that have already begun."""
+    """The activations of a space heater that began before the plan."""
 
     today: int = Field(default=0, ge=0)
     running_minutes: NonNegative | None = None
@@ -25,6 +32,8 @@ class Activations(Spec):
 
 
 class SpaceHeater(Asset):
+    """An electric room heater that may leave its setpoint for a limited number of activations a day."""
+
     max_kw: Positive
     heat_loss_kw: Varying
     kwh_per_degree: Positive
@@ -58,7 +67,7 @@ class SpaceHeater(Asset):
             per_kw = hours / self.kwh_per_degree
             model.require(shift >= below_c * active[t])
             model.require(shift <= above_c * active[t])
-            # Implied for whole numbers. They keep a fraction of an activation from moving the room at full speed.
+            # Implied once `active` is 0 or 1. They keep a fraction of an activation from moving the room at full speed.
             if t:
                 model.require(shift - shifts[-1] >= -max(0.0, loss_kw) * per_kw * (active[t] + stops[t]))
                 model.require(shift - shifts[-1] <= max(0.0, self.max_kw - loss_kw) * per_kw * (active[t] + stops[t]))
@@ -74,7 +83,7 @@ class SpaceHeater(Asset):
         model.outputs[self.id] |= {"temperature_c": temperatures_c, "activated": active}
 
     def _activations(self, model: "SiteModel", past: Activations) -> tuple[list[Any], list[Any]]:
-        """For each period: whether one runs, and whether one has just stopped."""
+        """Add the rules on activations. Return, for each period, whether one runs and whether one has just stopped."""
         edges_s, allowed = model.grid.edges_s, model.values(self.flex_allowed)
         longest_s, rest_s = 60 * self.max_activation_minutes + 1, 60 * self.min_rest_minutes - 1
         ends_by_s = edges_s[0] + longest_s - 60 * past.running_minutes if past.running_minutes is not None else 0
@@ -84,10 +93,10 @@ class SpaceHeater(Asset):
         stops: list[Any] = []
         oldest_start = oldest_stop = 0
         for t, hours in enumerate(model.hours):
-            now, start, stop = model.binary(), model.variable(0, 1), model.variable(0, 1)
-            now.upper = float(allowed[t] > 0 and edges_s[t] >= rested_s)
-            model.require(start - stop == now - (active[-1] if t else float(past.running_minutes is not None)))
-            active.append(now)
+            running, start, stop = model.binary(), model.variable(0, 1), model.variable(0, 1)
+            running.upper = float(allowed[t] > 0 and edges_s[t] >= rested_s)
+            model.require(start - stop == running - (active[-1] if t else float(past.running_minutes is not None)))
+            active.append(running)
             starts.append(start)
             stops.append(stop)
             while oldest_start <= t and edges_s[t + 1] - edges_s[oldest_start] > longest_s:
@@ -95,10 +104,10 @@ class SpaceHeater(Asset):
             while oldest_stop < t and edges_s[t] - edges_s[oldest_stop] >= rest_s:
                 oldest_stop += 1
             # It started recently enough, or is the one that was running; and none has stopped too recently.
-            model.require(now <= sum(starts[oldest_start:]) + float(edges_s[t + 1] <= ends_by_s))
-            model.require(now + sum(stops[oldest_stop:]) <= 1)
-            model.pay(f"{self.id}/activation", t, self.activation_price * hours, now)
-            model.prefer_early(0, now, self.max_kw)
+            model.require(running <= sum(starts[oldest_start:]) + float(edges_s[t + 1] <= ends_by_s))
+            model.require(running + sum(stops[oldest_stop:]) <= 1)
+            model.pay(f"{self.id}/activation", t, self.activation_price * hours, running)
+            model.prefer_early(0, running, self.max_kw)
         # A plan of one day is one day, wherever it starts.
         one_day = sum(model.hours) <= 25
         for day in model.grid.grouped(lambda start: one_day or start.date()):

@@ -1,4 +1,8 @@
-"""A night storage heater: a core that is charged when allowed, and gives heat on demand (InterFlex D5.6, 2.2)."""
+"""A night storage heater: a core that is charged when allowed, and gives heat on demand (InterFlex D5.6, 2.2).
+
+The stored heat follows stored' = (1 - loss_per_hour) ** h * stored + (p - heat_demand_kw) * h, between 0 and
+capacity_kwh. Demand that it cannot meet is a shortfall. It ends at or above `final_soc`, or else `initial_soc`.
+"""
 
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -14,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class StorageHeater(Asset):
+    """A night storage heater, which may be charged at any time that `charge_allowed` permits."""
+
     max_kw: Positive
     capacity_kwh: Positive
     heat_demand_kw: Amount
@@ -27,6 +33,7 @@ class StorageHeater(Asset):
         return self.model_copy(update={"control": "none", "final_soc": 0})
 
     def kept(self, hours: float) -> float:
+        """Return the share of the stored heat that is not lost in that time."""
         return float((1 - self.loss_per_hour) ** hours)
 
     def build(self, model: "SiteModel") -> None:
@@ -53,4 +60,4 @@ class StorageHeater(Asset):
             model.prefer_steady(dict(enumerate(powers)), [self.max_kw / 10] * len(powers), self.max_kw)
         model.outputs[self.id]["soc"] = socs
         final_kwh = (self.initial_soc if self.final_soc is None else self.final_soc) * self.capacity_kwh
-        model.require(before + model.shortfall("final_soc", self.id, len(socs) - 1, Rank.WISH) >= final_kwh)
+        model.require(before + model.shortfall("final_soc", self.id, len(socs) - 1, Rank.FINAL_STATE) >= final_kwh)

@@ -1,7 +1,14 @@
 """A car whose departure or need is known only as a distribution.
 
-All that it can still reveal is that it is full or has left, and either ends its charging. So one schedule of offers
-is a complete policy, and the plan holds what that schedule is expected to draw.
+All that it can still reveal is that it is full or has left, and either ends its charging. So one schedule of offers is
+a complete policy, and the plan holds what that schedule is expected to draw.
+
+Let R be the mean need that is left, sigma its standard deviation (as adjusted by `taper_kwh`), S the share of it whose
+cars are still there in a period, and z the power that the car is expected to take if it stays. Then z <= max_kw *
+min(1, R / sigma) at each moment, R' = R - z * h and p = S * z. The unserved energy is R at the start less the sum of p
+* h, and is priced as the risk of waiting.
+
+Limits hold for the expected power, and for the full power in the running period, which alone has a minimum.
 """
 
 import math
@@ -18,7 +25,7 @@ _KEEP_GOING = 0.001  # of a typical price: what it is worth not to swap a chargi
 
 
 class Uncertainty(Spec):
-    """With this, a session's energy is a mean, and its departure the last moment worth planning for."""
+    """What is uncertain about a session. Its energy is then a mean, and its departure the last moment to plan for."""
 
     spread_kwh: NonNegative = 0  # the standard deviation of its energy
     # For each period of its stay: the share of its need that belongs to cars still there. Unset: it stays to the end.
@@ -26,7 +33,7 @@ class Uncertainty(Spec):
     max_kw: Positive | None = None  # where the car takes less than the charger gives
 
     def taper_kwh(self, mean_kwh: float) -> float:
-        """Below this remainder, ever more cars are full, so expected power falls in proportion.
+        """Return the remaining need below which the expected power falls in proportion, as ever more cars are full.
 
         It is chosen so that the mean kWh comes as late as it does in the distribution.
         """
@@ -36,24 +43,26 @@ class Uncertainty(Spec):
 
 
 def build(model: "SiteModel", charger: "Charger", index: int) -> None:
+    """Add the session with that index, with one expected power for each block of periods."""
     session, hours = model.problem.sessions[index], model.hours
-    unsure = session.uncertainty
-    assert unsure
+    uncertainty = session.uncertainty
+    assert uncertainty
     shares = model.grid.shares(session.arrival.timestamp(), session.departure.timestamp())
-    there = shares if unsure.staying is None else dict(zip(shares, unsure.staying, strict=False))
-    max_kw, taper_kwh = min(charger.max_kw, unsure.max_kw or math.inf), unsure.taper_kwh(session.energy_kwh)
-    price, margin = model.unserved_prices(charger.unserved_price, risky=unsure.staying is not None)
-    last, planned = max(there, default=0), model.sessions[index]
+    present = shares if uncertainty.staying is None else dict(zip(shares, uncertainty.staying, strict=False))
+    max_kw, taper_kwh = min(charger.max_kw, uncertainty.max_kw or math.inf), uncertainty.taper_kwh(session.energy_kwh)
+    price, margin = model.unserved_prices(charger.unserved_price, risky=uncertainty.staying is not None)
+    last, planned = max(present, default=0), model.sessions[index]
     planned.most_kw, planned.rated_kw = max_kw, charger.max_kw
     model.pay(f"{charger.id}/unserved", last, price * session.energy_kwh)
-    # A stated departure is a driver's word, which no request may put at risk.
-    unserved = model.unserved[unsure.staying is not None]
+    # A car with a stated departure counts as certain, so that no flexibility request may leave it short.
+    unserved = model.unserved[uncertainty.staying is not None]
     unserved.fixed_kwh += session.energy_kwh
 
     left: list[tuple[float, object]] = []  # the need before a block, in terms of the block before
-    at_once_kwh, hours_left = session.energy_kwh, sum(hours[t] * share for t, share in there.items())
-    for block in model.blocks(list(there), _FINE_PERIODS):
-        # How much of its need it can take in an hour. A car that is seen to draw goes on for the present period.
+    at_once_kwh, hours_left = session.energy_kwh, sum(hours[t] * share for t, share in present.items())
+    for block in model.blocks(list(present), _FINE_PERIODS):
+        # `rate` is the share of its need that it can take in an hour.
+        # A car that is seen to draw goes on for the present period.
         span = sum(hours[t] for t in block)
         rate = (1 - math.exp(-max_kw * span / taper_kwh) if taper_kwh and block[0] else 1.0) / span
         at_once_kw = min(max_kw, rate * at_once_kwh)
@@ -66,11 +75,11 @@ def build(model: "SiteModel", charger: "Charger", index: int) -> None:
 
         kwh_per_kw = ahead_kwh_hours = 0.0
         for t in block:
-            model.draw(charger.id, t, there[t], power)
-            planned.power[t], planned.withheld[t] = (there[t], power), withheld
-            kwh_per_kw += there[t] * hours[t]
+            model.draw(charger.id, t, present[t], power)
+            planned.power[t], planned.withheld[t] = (present[t], power), withheld
+            kwh_per_kw += present[t] * hours[t]
             ahead_kwh_hours += hours[t] * hours_left
-            hours_left -= there[t] * hours[t]
+            hours_left -= present[t] * hours[t]
         model.pay(f"{charger.id}/unserved", last, -price * kwh_per_kw, power)
         model.pay(f"{charger.id}/shift", last, charger.shift_price * ahead_kwh_hours * at_once_kw)
         model.pay(f"{charger.id}/shift", last, -charger.shift_price * ahead_kwh_hours, power)

@@ -1,6 +1,11 @@
 """A water heater as a shiftable volume of energy (INVADE D5.4, chapter 5).
 
-The tank's temperature is unknown, so its thermostat's usual runs are delayed but never cut short.
+The tank's temperature is unknown, so its thermostat's usual runs (the baseline) are delayed but never cut short. The
+heater is on or off. Each run gets all its energy between its start and the earliest of three moments: `max_off_minutes`
+after its end, `min_rest_minutes` before the next run, and the first period in which `flex_allowed` is 0. It costs
+`shift_price` for each hour of mean delay.
+
+In the daemon, the relay is on whenever no run is being held back.
 """
 
 import math
@@ -15,17 +20,21 @@ from optimizer.spec import NonNegative, Positive, Spec
 if TYPE_CHECKING:
     from optimizer.model import SiteModel
 
-# A rest of less than this share of a period is not worth another one.
-_CRUMB = 0.1
+# A remainder of less than this share of a period does not get a period of its own.
+_NEGLIGIBLE_SHARE = 0.1
 
 
 class WaterHeaterState(Spec):
+    """The heating that a water heater is still owed when the plan starts."""
+
     owed_kwh: NonNegative = 0  # held back so far
     minutes_since_run: NonNegative = 0  # since the baseline last asked for heat
 
 
 @dataclass
 class _Run:
+    """Consecutive periods in which the baseline heats, and the energy that they need."""
+
     first: int
     end: int  # the period after its baseline
     energy_kwh: float
@@ -34,6 +43,8 @@ class _Run:
 
 
 class WaterHeater(Asset):
+    """An electric water heater whose heating may be delayed by a relay."""
+
     max_kw: Positive
     baseline_kw: Amount
     max_off_minutes: NonNegative = 90
@@ -45,6 +56,7 @@ class WaterHeater(Asset):
         return self.model_copy(update={"max_off_minutes": 0})
 
     def build(self, model: "SiteModel") -> None:
+        """Find the window in which each run must get its energy, and add the choice of periods within it."""
         edges_s, periods = model.grid.edges_s, model.grid.periods
         allowed = model.values(self.flex_allowed)
         runs = self._runs(model, allowed)
@@ -67,6 +79,7 @@ class WaterHeater(Asset):
         model.outputs[self.id]["periods_owed"] = waiting
 
     def _runs(self, model: "SiteModel", allowed: list[float]) -> list[_Run]:
+        """Split the baseline into runs. Energy that is still owed comes first."""
         state = model.problem.state.water_heaters.get(self.id, WaterHeaterState())
         edges_s = model.grid.edges_s
         runs: list[_Run] = []
@@ -83,7 +96,7 @@ class WaterHeater(Asset):
         return runs
 
     def _as_runs(self, model: "SiteModel") -> Iterator[float]:
-        """A baseline below full power is an average. It stands for short runs at full power, with the same energy."""
+        """Yield the baseline as full power or none. A lower power is a mean, and becomes short runs of equal energy."""
         behind_kwh = 0.0
         for kw, hours in zip(model.values(self.baseline_kw), model.hours, strict=True):
             behind_kwh = behind_kwh + min(kw, self.max_kw) * hours if kw else 0.0
@@ -92,13 +105,13 @@ class WaterHeater(Asset):
             yield on * self.max_kw
 
     def _build_run(self, model: "SiteModel", run: _Run, window: range) -> dict[int, Any]:
-        """Return the on/off variables, if the run has any choice."""
+        """Add one run's heating within its window. Return the on/off variables, or none if the run has no choice."""
         step_hours, need_hours = model.grid.step_minutes / 60, run.energy_kwh / self.max_kw
         if not window:
             return {}
 
         def whole_periods(hours: float) -> int:
-            return max(0, math.ceil(hours / step_hours - _CRUMB))
+            return max(0, math.ceil(hours / step_hours - _NEGLIGIBLE_SHARE))
 
         # The first period may be a short one: it counts only if it spares a whole period later.
         needed = max(1, whole_periods(need_hours))

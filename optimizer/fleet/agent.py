@@ -1,7 +1,7 @@
-"""A site's side of ADMM. It is told a price and how steeply that rises, and answers with its power.
+"""A site's side of ADMM. It is told a price and a penalty for moving, and answers with its power.
 
-HiGHS cannot mix squares and binaries, and its simplex method restarts from a basis in a few steps. So the square that
-keeps the site near its last answer is written as lines.
+The penalty is a square that keeps the site near its last answer. It is written as piecewise linear, because HiGHS
+cannot mix squares and binaries, and its simplex method restarts from a basis in a few steps.
 """
 
 from collections.abc import Sequence
@@ -22,20 +22,21 @@ from optimizer.solver.highs import Highs
 from optimizer.solver.program import INFINITY, TOLERANCE, Objective, Program, Term, Var, column
 from optimizer.solver.search import solve
 
-_EDGES = np.array([0, *(0.4 / 4.0 ** np.arange(6, -1, -1))])  # of the lines, in the site's size; the last has no end
+# Where each linear piece of the penalty starts, as a share of the site's size, and its slope. The last has no end.
+_EDGES = np.array([0, *(0.4 / 4.0 ** np.arange(6, -1, -1))])
 _SLOPES = 0.8 * np.append(_EDGES[1:], 3 * _EDGES[-1])
-_IMPROVE_S = 1
+_IMPROVE_S = 1  # how long a site goes on improving a plan that is in hand
 
 
 class PriceSignal(NamedTuple):
-    """Per kWh, on top of the site's own tariff."""
+    """The coordinator's prices for each period, per kWh and on top of the site's own tariff."""
 
     price: Array
-    steepness: Array  # by which it works against the site, for a move of its whole size
+    steepness: Array  # how far the price turns against the site, for a move of its whole size
 
 
 class PowerCap(NamedTuple):
-    """`sign` times the site's power costs `price` for each kWh above `most_kw`."""
+    """A soft limit: `sign` times the site's power costs `price` for each kWh above `most_kw`."""
 
     sign: int
     most_kw: Array
@@ -43,6 +44,8 @@ class PowerCap(NamedTuple):
 
 
 class SiteBaseline(NamedTuple):
+    """A site's plan on its own, and its size: the mean range of its power."""
+
     baseline: Plan
     size_kw: float
 
@@ -50,13 +53,16 @@ class SiteBaseline(NamedTuple):
 class _Built(NamedTuple):
     program: Program
     site: SiteModel
-    own: list[Term]  # the cost, with what cars miss
+    cost_terms: list[Term]  # the cost, with what cars miss
     constant: float
     moves: list[list[list[Var]]]  # by period, direction and line
 
 
 class Agent:
-    """Between solves it holds only arrays. Each method leaves those as they are, so a shallow copy is a snapshot."""
+    """Plans one site in answer to the coordinator's prices and caps.
+
+    Between solves it keeps the model only as arrays. No method changes those in place, so a shallow copy is a snapshot.
+    """
 
     def __init__(self, problem: Problem, typical_price: float) -> None:
         self._member, self._typical, self._hours = Member.alone(problem), typical_price, np.array(problem.grid.hours)
@@ -64,25 +70,30 @@ class Agent:
         built = self._build(size_kw=None)
         self._matrix = self._relaxation = Highs(built.program, INFINITY).matrix()
         count, site = len(built.program.variables), built.site
-        self._own, self._ties, self._constant = _vector(built.own, count), _vector(site.ties, count), built.constant
+        self._own_costs, self._ties, self._constant = (
+            _vector(built.cost_terms, count),
+            _vector(site.ties, count),
+            built.constant,
+        )
         self._exchange = np.array([[column(v) for v in side] for side in (site.bought, site.sold)])
         self._moves = np.array([[[column(v) for v in lines] for lines in period] for period in built.moves])
         self._values: Array | None = None  # of a solution that is newer than the plan
         self._basis: Any = None
 
     def __copy__(self) -> "Agent":
-        twin = object.__new__(Agent)
-        vars(twin).update(vars(self))
-        return twin
+        copy = object.__new__(Agent)
+        vars(copy).update(vars(self))
+        return copy
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_basis": None}
 
     def __sizeof__(self) -> int:
-        """For Dask, which then leaves it where it is."""
+        """Estimate the memory in use, so that Dask leaves the agent on its worker."""
         return 40 * len(self._matrix.values)
 
     def _build(self, size_kw: float | None) -> _Built:
+        """Build the site's model, with variables for its moves from the last answer. None works out the size."""
         with collector_paused():
             site, missing = self._member.build(program := Program())
             if size_kw is None:
@@ -95,24 +106,25 @@ class Agent:
                     [*net_terms(site, t), *((-1, v) for v in moves[t][0]), *((1, v) for v in moves[t][1])], kw
                 )
         cost = cost_of(site)
-        own = [*cost.terms, *((worth * self._typical, variable) for worth, variable in missing)]
-        return _Built(program, site, own, cost.constant, moves)
+        cost_terms = [*cost.terms, *((worth * self._typical, variable) for worth, variable in missing)]
+        return _Built(program, site, cost_terms, cost.constant, moves)
 
-    def _costs(self, offer: PriceSignal) -> Array:
-        costs = self._own + self._ties
-        costs[self._exchange] += np.outer([1, -1], offer.price * self._hours)
-        costs[self._moves] = np.outer(offer.steepness * self._hours, _SLOPES)[:, None, :]
+    def _costs(self, signal: PriceSignal) -> Array:
+        """Return each column's cost: the site's own, the coordinator's price, and the penalty for moving."""
+        costs = self._own_costs + self._ties
+        costs[self._exchange] += np.outer([1, -1], signal.price * self._hours)
+        costs[self._moves] = np.outer(signal.steepness * self._hours, _SLOPES)[:, None, :]
         return costs
 
     def introduce(self) -> SiteBaseline:
         return SiteBaseline(self._member.baseline, self._size_kw)
 
-    def answer(self, offer: PriceSignal) -> Array:
-        """With its on/off choices relaxed or, once they are made, held."""
+    def answer(self, signal: PriceSignal) -> Array:
+        """Return the best power at these prices, with the on/off choices relaxed or, once they are made, held."""
         rows = self._matrix.row_bounds.copy()
         rows[:, -len(self._hours) :] = self._power_kw
         found = replace(self._matrix, row_bounds=rows).solve(
-            self._costs(offer) * TYPICAL_KWH / self._typical, self._basis
+            self._costs(signal) * TYPICAL_KWH / self._typical, self._basis
         )
         if found:
             self._values, self._basis = found
@@ -120,24 +132,24 @@ class Agent:
         return self._power_kw
 
     def bound(self, price: Array) -> float:
-        """No plan of this site costs less at that price."""
+        """Return a cost that no plan of this site can beat at that price."""
         costs = self._costs(PriceSignal(price, 0 * price)) - self._ties
         found = self._relaxation.solve(costs * TYPICAL_KWH / self._typical, self._basis)
         return float(costs @ found[0]) + self._constant if found else -INFINITY
 
-    def choose(self, offer: PriceSignal) -> Array:
-        """Make every on/off choice, near its last answer."""
+    def choose(self, signal: PriceSignal) -> Array:
+        """Make every on/off choice near the last answer, and return the power."""
         built = self._build(self._size_kw)
         if self._values is not None and not self._adopt(built, self._values.tolist()):
-            costs = self._costs(offer)
+            costs = self._costs(signal)
             self._solve(built, [(costs[index], built.program.variables[index]) for index in np.flatnonzero(costs)])
         return self._power_kw
 
-    def fit(self, rooms: Sequence[PowerCap]) -> Array:
-        """The cheapest real plan, given what the others have left."""
+    def fit(self, caps: Sequence[PowerCap]) -> Array:
+        """Make the cheapest valid plan under caps that stand for what the other sites leave, and return its power."""
         built = self._build(self._size_kw)
-        terms = [*built.own, *built.site.ties]
-        for sign, most_kw, price in rooms:
+        terms = [*built.cost_terms, *built.site.ties]
+        for sign, most_kw, price in caps:
             for t in np.flatnonzero(np.isfinite(most_kw)).tolist():
                 excess = require_at_most(built.program, net_terms(built.site, t, sign), most_kw[t])
                 terms.append((price[t] * self._hours[t], excess))
@@ -145,7 +157,7 @@ class Agent:
         return self._power_kw
 
     def plan(self) -> Plan:
-        """The last that keeps every rule."""
+        """Return the last plan that keeps every rule."""
         return self._plan
 
     def _solve(self, built: _Built, terms: list[Term]) -> None:
@@ -160,6 +172,7 @@ class Agent:
             self._adopt(built, values, is_valid=True)
 
     def _adopt(self, built: _Built, values: list[float], *, is_valid: bool = False) -> bool:
+        """Take a solution as the plan and hold its on/off choices, or return False if it breaks a rule."""
         program, bounds = built.program, self._relaxation.column_bounds.copy()
         if not is_valid and (
             any(TOLERANCE < values[index] < 1 - TOLERANCE for index in program.binaries)

@@ -14,7 +14,7 @@ from optimizer.signal import Signal
 
 
 def with_own_curtailment(member: Member) -> Member:
-    """What a site curtails by itself, as at negative prices, is taken not to be there."""
+    """Return the site with its forecasts lowered by what it curtails by itself, as at negative prices."""
     problem, series = member.problem, dict[str, tuple[float, ...]]()
 
     def as_planned(generator: Generator) -> Generator:
@@ -29,20 +29,28 @@ def with_own_curtailment(member: Member) -> Member:
 
 
 def _sparing_generation(members: Sequence[Member], limits: Sequence[Coupling]) -> FleetModel:
+    """Return the fleet's model with the least curtailment as its first goal."""
     model = FleetModel(members, limits)
     model.before_cost([term for site in model.sites for term in site.forgone_kwh])
     return model
 
 
 def relieving(members: Sequence[Member], limits: Sequence[Coupling], seconds: float) -> list[Plan]:
-    """Demand response: the load that keeps the limits with the least curtailment, at the least cost."""
+    """Return the plans that keep the limits with the least curtailment, and then at the least cost.
+
+    This is demand response. With many stepped units, the search uses a tenth of `seconds` to improve on its first
+    answer.
+    """
     return _sparing_generation(members, limits).solve(seconds).plans
 
 
 def balancing(
     members: Sequence[Member], limits: Sequence[Coupling], other_kw: Array, *, optimise: bool, seconds: float
 ) -> list[Plan]:
-    """The load that exchanges the least with the grid above. `other_kw` is the area's load outside these sites."""
+    """Return the plans that exchange the least with the grid above, by optimisation or by the iterative method.
+
+    `other_kw` is the area's load outside these sites.
+    """
     model = _sparing_generation(members, limits)
     program, sites = model.program, model.sites
     if optimise:
@@ -57,18 +65,18 @@ def balancing(
         # Cars and heaters stay as each site has planned them, so the valleys and peaks are those that will be.
         bases = [(m.problem, _resting(m)) for m in members]
         schedules = iterative.schedules_kw(bases, other_kw)
-        own = [
+        targets_kw = [
             {name: s["power_kw"] for name, s in plan.assets.items()} | kw
             for (_, plan), kw in zip(bases, schedules, strict=True)
         ]
         model.before_cost(
-            [term for site, kw in zip(sites, own, strict=True) for term in exchange.distance_from(site, kw)]
+            [term for site, kw in zip(sites, targets_kw, strict=True) for term in exchange.distance_from(site, kw)]
         )
     return model.solve(seconds).plans
 
 
 def _resting(member: Member) -> Plan:
-    """The site's plan with batteries at rest, heat pumps on their setpoint and nothing curtailed."""
+    """Return the site's plan with batteries at rest, heat pumps on their setpoint and nothing curtailed."""
     problem = member.problem
     keys = ("batteries", "heat_pumps", "pv", "chp")
     return make_plan(problem.replaced(**{key: tuple(a.unmanaged() for a in getattr(problem, key)) for key in keys}))

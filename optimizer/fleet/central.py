@@ -1,4 +1,4 @@
-"""The fleet as one model (11.4)."""
+"""Plans the fleet as one model (INVADE D5.4, 11.4)."""
 
 import math
 from collections.abc import Sequence
@@ -18,21 +18,25 @@ from optimizer.solver.search import solve
 
 
 class FleetRound(NamedTuple):
-    """Of ADMM, with its residuals."""
+    """The residuals and the duration of one round of ADMM."""
 
-    primal_kw: float  # the most by which a bound is passed that could still be met
+    primal_kw: float  # the most by which a constraint is passed that could still be met
     dual: float  # the most by which a price is off, per kWh, since the sites still move
     seconds: float
 
 
 @dataclass(frozen=True)
 class FleetOutcome:
+    """Each site's plan, and how good they are known to be together."""
+
     plans: list[Plan]
     gap: float | None  # the most by which the cost could be lower
     rounds: list[FleetRound] = field(default_factory=list)
 
 
 class FleetModel:
+    """All sites' models in one program, with a soft row for each shared constraint in each period."""
+
     def __init__(self, members: Sequence[Member], couplings: Sequence[Coupling]) -> None:
         program = self.program = Program()
         with collector_paused():
@@ -46,12 +50,12 @@ class FleetModel:
         program.slacks += [column(variable) for _, variable in self._missing]
 
     def before_cost(self, terms: Sequence[Term]) -> None:
-        """A goal in kWh."""
+        """Add a goal in kWh that ranks above cost, and below the goals added before it."""
         if terms:
             self.program.minimise([(TYPICAL_KWH * factor, variable) for factor, variable in terms])
 
     def solve(self, seconds: float) -> FleetOutcome:
-        """What cannot be had is first made as small as it can be (11.3), and then the cost."""
+        """Minimise what cannot be had, weighted by its `Worth` (11.3), then any goals, and then the cost."""
         program, scale, costs = self.program, TYPICAL_KWH / self._typical, [cost_of(site) for site in self.sites]
         terms = [term for site, cost in zip(self.sites, costs, strict=True) for term in (*cost.terms, *site.ties)]
         program.minimise(

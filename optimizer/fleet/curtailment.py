@@ -18,10 +18,12 @@ from optimizer.wiring import CONNECTION
 
 _UNFAIR = 0.2  # a kWh of the unit that has been curtailed most weighs this much more than one of the least
 _START = 0.02  # the same, for a unit that was not curtailed in the period before
-_SECONDS = 20
+_SECONDS = 20  # the solver's time limit for one period
 
 
 class Unit(NamedTuple):
+    """A generator that can be curtailed, with the index of its site."""
+
     name: str
     site: int
     generator: Generator
@@ -29,7 +31,7 @@ class Unit(NamedTuple):
 
 
 def units_of(problems: Mapping[str, Problem]) -> list[Unit]:
-    """Those that can be curtailed."""
+    """Return the generators that can be curtailed."""
     return [
         Unit(f"{name}/{generator.id}", site, generator, np.array(problem.values(generator.forecast_kw)))
         for site, (name, problem) in enumerate(problems.items())
@@ -39,7 +41,10 @@ def units_of(problems: Mapping[str, Problem]) -> list[Unit]:
 
 
 def own_limits(problems: Mapping[str, Problem]) -> list[Coupling]:
-    """A site's own export limit may need curtailing too, and a whole step too much may break its import limit."""
+    """Return each site's own import and export limits as constraints.
+
+    A site's export limit may need curtailing too, and a whole step too much may break its import limit.
+    """
     return [
         Coupling(f"the {way} limit of {name}", np.array([site]), sign, np.array(most_kw), Worth.LIMIT)
         for site, (name, problem) in enumerate(problems.items())
@@ -51,12 +56,16 @@ def own_limits(problems: Mapping[str, Problem]) -> list[Coupling]:
 
 
 def activations(curtailed_kw: Array) -> Array:
-    """True where a unit's curtailment begins."""
+    """Return true for each unit and period in which a curtailment begins."""
     return np.asarray(np.diff((curtailed_kw > NOTICEABLE_KW).astype(int), prepend=0) > 0)
 
 
 def curtail(units: Sequence[Unit], profiles_kw: Array, limits: Sequence[Coupling], past: Sequence[int]) -> Array:
-    """The power cut from each unit in each period. `profiles_kw` is uncurtailed; `past` counts earlier activations."""
+    """Return the power to curtail from each unit in each period.
+
+    Each period with too much export is solved on its own, in order. Units with more activations so far weigh more, so
+    that they take turns. `profiles_kw` is each site's uncurtailed power, and `past` counts earlier activations.
+    """
     curtailed_kw = np.zeros((len(units), profiles_kw.shape[1]))
     excess_kw = np.array([limit.excess_kw(profiles_kw) for limit in limits]).reshape(-1, profiles_kw.shape[1])
     sites = np.array([unit.site for unit in units])
@@ -77,19 +86,24 @@ def curtail(units: Sequence[Unit], profiles_kw: Array, limits: Sequence[Coupling
 def _least_kw(
     units: Sequence[Unit], t: int, weights: Array, rows: Sequence[tuple[int, float, np.ndarray]]
 ) -> list[float]:
+    """Return the least weighted curtailment in one period. Each row is a limit's sign, excess and units."""
     program = Program()
-    cuts: list[list[Term]] = [unit.generator.cuts(program, unit.available_kw[t]) for unit in units]
-    left = []
+    reductions: list[list[Term]] = [unit.generator.curtailment_terms(program, unit.available_kw[t]) for unit in units]
+    excesses = []
     for sign, excess_kw, behind in rows:
         if np.isfinite(excess_kw) and (
-            terms := [(sign * kw, variable) for index in behind for kw, variable in cuts[index]]
+            terms := [(sign * kw, variable) for index in behind for kw, variable in reductions[index]]
         ):
-            left.append((TYPICAL_KWH, require_at_most(program, terms, -excess_kw)))
-    program.slacks += [column(variable) for _, variable in left]
-    if not left:
+            excesses.append((TYPICAL_KWH, require_at_most(program, terms, -excess_kw)))
+    program.slacks += [column(variable) for _, variable in excesses]
+    if not excesses:
         return [0.0] * len(units)
     program.minimise(
-        [(TYPICAL_KWH * weight * kw, v) for weight, own in zip(weights, cuts, strict=True) for kw, v in own]
+        [
+            (TYPICAL_KWH * weight * kw, v)
+            for weight, unit_terms in zip(weights, reductions, strict=True)
+            for kw, v in unit_terms
+        ]
     )
-    values = solve(program, Objective(left), _SECONDS, _SECONDS / 10).values
-    return [round(sum(kw * values[column(variable)] for kw, variable in own), 6) for own in cuts]
+    values = solve(program, Objective(excesses), _SECONDS, _SECONDS / 10).values
+    return [round(sum(kw * values[column(variable)] for kw, variable in unit_terms), 6) for unit_terms in reductions]

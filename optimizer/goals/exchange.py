@@ -1,4 +1,4 @@
-"""Goals on the exchange with the grid, in kWh or something of that size."""
+"""Goals on the exchange with the grid. Each returns the terms of an objective, on a scale of about a kWh."""
 
 from collections.abc import Sequence
 
@@ -9,17 +9,18 @@ _HALVINGS = 8  # the square is exact at 257 evenly spaced points
 
 
 def import_in_peak_hours(model: SiteModel) -> list[Term]:
-    """INVADE D5.4, 10.3."""
+    """Return the energy that is imported in the peak hours (INVADE D5.4, 10.3)."""
     assert model.problem.planning.peak_hours
     shares = model.values(model.problem.planning.peak_hours)
     return [(min(1.0, share) * model.hours[t], model.bought[t]) for t, share in enumerate(shares) if share]
 
 
 def squared_exchange(program: Program, lengths: Sequence[float], imports: list[Var], exports: list[Var]) -> list[Term]:
-    """InterFlex D5.6, 5.3. HiGHS cannot mix squares and binaries, so the square is written as lines.
+    """Return the sum of the squared exchange with the grid, over its largest possible value (InterFlex D5.6, 5.3).
 
-    On [0, 1], x squared is x less a sum of sawteeth, each with twice the teeth and a quarter of the height of
-    the one before. Minimising pushes each tooth up against its two flanks, so no binary is needed.
+    HiGHS cannot mix squares and binaries, so the square is piecewise linear. On [0, 1], x squared is x less a sum of
+    sawteeth, each with twice the teeth and a quarter of the height of the one before. Minimising pushes each tooth up
+    against its two flanks, so no binary is needed.
     """
     reach_kw = max(1e-3, *(max(b.ub, s.ub) for b, s in zip(imports, exports, strict=True)))
     terms = []
@@ -36,7 +37,7 @@ def squared_exchange(program: Program, lengths: Sequence[float], imports: list[V
 
 
 def distance_from(model: SiteModel, schedules_kw: dict[str, list[float]]) -> list[Term]:
-    """Follow given schedules as far as the assets and limits allow."""
+    """Return the energy by which assets deviate from schedules. Minimising it follows them as far as is possible."""
     terms = []
     for asset_id, schedule_kw in schedules_kw.items():
         flows = model.flows[asset_id]

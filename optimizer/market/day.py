@@ -1,4 +1,7 @@
-"""One trading day as the battery finds it, and the planner's problems for it."""
+"""The inputs of one trading day, and the planner's problems for it.
+
+The day-ahead schedule and the upper bound with perfect foresight are both solved by the planner, on its battery model.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -19,7 +22,7 @@ from optimizer.wiring import CONNECTION, Connection
 
 @dataclass(frozen=True)
 class TradingDay:
-    """In quarters, up to a local midnight."""
+    """A battery, its prices and its limits in each quarter-hour up to a local midnight."""
 
     grid: TimeGrid
     battery: Battery
@@ -32,7 +35,10 @@ class TradingDay:
 
     @classmethod
     def within(cls, problem: Problem, part: slice, battery: Battery, rest_kw: Array) -> Self:
-        """Some quarters of a site's problem."""
+        """Make a trading day from some quarter-hours of a site's problem.
+
+        The battery is limited by its circuits, must end at `initial_soc`, and has no calendar ageing.
+        """
         tariff, limits_kw = problem.tariff, consumption_limits_kw(problem)
         starts = problem.grid.starts[part]
         paid_kw = max(problem.peak_so_far_kw, tariff.expected_peak_kw)
@@ -40,16 +46,16 @@ class TradingDay:
         # A taper lets a battery come near an end of its range, but never reach it.
         margin = 0.02 * (battery.max_soc - battery.min_soc)
         low_soc = battery.min_soc + margin * (battery.discharge_taper_soc is not None)
-        home_soc = min(
+        midnight_soc = min(
             max(battery.initial_soc, low_soc), battery.max_soc - margin * (battery.charge_taper_soc is not None)
         )
-        wire_kw = min([LARGEST, *(min(limits_kw[name][part]) for name in problem.circuits_above(battery.circuit))])
+        circuit_kw = min([LARGEST, *(min(limits_kw[name][part]) for name in problem.circuits_above(battery.circuit))])
         traded = {
             "circuit": None,
-            "charge_kw": min(battery.charge_kw, wire_kw),
-            "discharge_kw": min(battery.discharge_kw, wire_kw),
-            "initial_soc": home_soc,
-            "final_soc": home_soc,
+            "charge_kw": min(battery.charge_kw, circuit_kw),
+            "discharge_kw": min(battery.discharge_kw, circuit_kw),
+            "initial_soc": midnight_soc,
+            "final_soc": midnight_soc,
             "stored_price": None,
             "ageing": battery.ageing and battery.ageing.model_copy(update={"calendar_years": None}),
         }
@@ -60,7 +66,7 @@ class TradingDay:
             np.add(problem.values(tariff.grid_fee)[part], problem.values(tariff.tax)[part]),
             rest_kw,
             np.minimum(LARGEST, limits_kw[CONNECTION][part]),
-            # An export that the site has by itself is not burned away in the battery's losses.
+            # An export that the site has by itself is not absorbed by the battery's losses.
             np.clip(export_limits_kw(problem)[part], -rest_kw, LARGEST),
             Tariff(peak_so_far_kw=paid_kw, **{key: getattr(tariff, key) for key in keys}),
         )
@@ -69,10 +75,11 @@ class TradingDay:
         return replace(self, battery=self.battery.model_copy(update=keys))
 
     def having_peaked(self, paid_kw: float) -> Self:
+        """Return the day with another peak that has already been paid for."""
         return replace(self, peak_terms=self.peak_terms.model_copy(update={"peak_so_far_kw": paid_kw}))
 
     def under(self, scheduled_kw: Array) -> Self:
-        """For deviating from a schedule, which must raise no fee that the schedule has kept down."""
+        """Return the day for deviating from a schedule, with limits that raise no fee that the schedule kept down."""
         terms, most_kw = self.peak_terms, self.import_kw
         if terms.subscribed_kw is not None and terms.overconsumption_price:
             most_kw = np.minimum(most_kw, np.maximum(terms.subscribed_kw, scheduled_kw))
@@ -81,16 +88,16 @@ class TradingDay:
         return replace(self, import_kw=most_kw, peak_terms=Tariff())
 
     def schedule_problem(self, step_minutes: int, soc: float | None = None) -> Problem:
-        """Level 1 (chapter 3). The battery's power is the same throughout each period of the prices."""
+        """Return the problem of the day-ahead schedule (chapter 3), with one power for each period of the prices."""
         return self._problem(self.price, Trading(steady_periods=step_minutes // 15), soc)
 
     def scheduled_kw(self, battery_kw: Array, step_minutes: int) -> Array:
-        """For the whole connection."""
+        """Return the schedule of the whole connection, as a mean over each period of the prices."""
         size = step_minutes // 15
         return np.repeat((self.rest_kw + battery_kw).reshape(-1, size).mean(1), size)
 
     def foresight_problem(self, scheduled_kw: Array, shortage: Array, surplus: Array) -> Problem:
-        """The best deviations from a schedule, with every imbalance price known."""
+        """Return the problem of the best deviations from a schedule, with every imbalance price known."""
         rows = zip(scheduled_kw.tolist(), shortage.tolist(), surplus.tolist(), strict=True)
         imbalance = tuple(Imbalance(scheduled_kw=kw, shortage_price=a, surplus_price=b) for kw, a, b in rows)
         return self._problem(0 * self.price, Trading(imbalance=imbalance), None)

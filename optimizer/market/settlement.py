@@ -8,7 +8,7 @@ _Amount = TypeVar("_Amount", float, Array)
 
 
 def prices_in_state(state: int, up: float | None, down: float | None, mid: float | None) -> tuple[float, float]:
-    """The shortage and the surplus price. Raises ValueError if a price that the state needs is missing."""
+    """Return the shortage and surplus prices in a regulation state, or raise ValueError if one is missing."""
     needed = {-1: {"down": down}, 0: {"mid": mid}, 1: {"up": up}, 2: {"up": up, "down": down}}[state]
     if missing := [name for name, price in needed.items() if price is None]:
         raise ValueError(f"regulation state {state} needs {missing[0]}_price")
@@ -19,6 +19,6 @@ def prices_in_state(state: int, up: float | None, down: float | None, mid: float
 
 
 def imbalance_cost(deviation_kwh: _Amount, shortage_price: float | Array, surplus_price: float | Array) -> _Amount:
-    """A shortage is bought and a surplus is sold. Either price may be negative."""
+    """Return the cost of a deviation: a shortage is bought and a surplus is sold. Either price may be negative."""
     cost: _Amount = deviation_kwh * ((deviation_kwh > 0) * shortage_price + (deviation_kwh < 0) * surplus_price)  # type: ignore[assignment]
     return cost

@@ -11,17 +11,22 @@ if TYPE_CHECKING:
 
 
 class Imbalance(Spec):
+    """One period's schedule for the connection, and the prices of taking more or less than it."""
+
     scheduled_kw: Number
     shortage_price: Number
     surplus_price: Number
 
 
 class Trading(Spec):
+    """The terms of a problem that is solved for a market."""
+
     steady_periods: int = Field(default=1, ge=1)  # a battery keeps its power for this many at a time
     imbalance: tuple[Imbalance, ...] = ()  # for each period, or for none
 
 
 def build(model: "SiteModel") -> None:
+    """Hold each battery's power for `steady_periods` at a time, and price the deviations from the schedule."""
     if (trading := model.problem.trading) is None:
         return
     for battery in model.problem.batteries:

@@ -8,12 +8,14 @@ from optimizer.aliases import Array
 
 
 class Volatility(NamedTuple):
+    """The standard deviation of the simple returns, and that of the logarithmic ones."""
+
     arithmetic: float
     logarithmic: float
 
 
 def volatility(hourly_prices: Array) -> Volatility | None:
-    """A return has no meaning from or to a price of zero or less, so those are left out."""
+    """Return the volatility, or None with fewer than two returns. Returns from or to a price <= 0 are left out."""
     before, after = hourly_prices[:-1], hourly_prices[1:]
     positive = (before > 0) & (after > 0)
     if len(ratios := after[positive] / before[positive]) < 2:

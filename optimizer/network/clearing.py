@@ -1,4 +1,9 @@
-"""Clears a market of a grid operator and its communities, tightening it until the AC flow agrees."""
+"""Clears a market of a grid operator and its communities, tightening it until the AC flow agrees.
+
+The cone relaxation can make up losses under high PV or negative prices. In those periods every party's cone is replaced
+by its tangent and the model is solved again, until none are left. Shedding earns nothing, and a battery's use is paid
+for in both directions.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,13 +17,15 @@ from optimizer.network.party import LocalMarket, Tightening
 from optimizer.network.storage import calendar_price, wear_cost
 
 Method = Callable[[LocalMarket, Array, Sequence[Tightening]], tuple[Solved, BoundaryTerms]]
-_MARGIN = 1e-4  # of a gauge
-_EXACT = 1e-4  # of the largest flow in an area
-_FURTHEST_PU = 0.2  # that an asset will move its own voltage, however large it is
+_MARGIN = 1e-4  # of a gauge: how far inside each limit the model aims
+_EXACT = 1e-4  # made-up losses below this share of an area's largest flow count as none
+_FURTHEST_PU = 0.2  # the most that an asset is taken to move its own voltage, however large it is
 _MOST_ROUNDS = 25
 
 
 class Clearing(NamedTuple):
+    """A cleared market: the schedules, the price at each node, and each party's costs."""
+
     change_kva: Array
     voltages_pu: Array  # as the model has them
     prices: Array  # by node and period, per kWh
@@ -35,7 +42,7 @@ class Clearing(NamedTuple):
 
 
 def _units_kva(market: LocalMarket) -> Array:
-    """Each branch's largest flow, from the load or from what may change it. A rating is often only a huge stand-in."""
+    """Return each branch's largest likely flow, by which it is scaled. Its rating is often only a huge placeholder."""
     grid, movable_kw = market.grid, np.zeros((market.grid.nodes, 1))
     for offer in market.offers:
         movable_kw[offer.node] += offer.most_kw.max()
@@ -50,35 +57,39 @@ def _units_kva(market: LocalMarket) -> Array:
 
 
 def clear(market: LocalMarket, method: Method) -> Clearing:
-    grid, units_kva, aimed = market.grid, _units_kva(market), replace(market, limits=market.limits.inside(_MARGIN))
-    tights, gaps_kva = [Tightening(np.zeros(len(market.price), bool))] * len(market.areas), []
+    """Solve the market by `method`, and tighten and solve again until real grids and batteries could follow it."""
+    grid, units_kva, narrowed = market.grid, _units_kva(market), replace(market, limits=market.limits.inside(_MARGIN))
+    tightenings, gaps_kva = [Tightening(np.zeros(len(market.price), bool))] * len(market.areas), []
     allowed_kva = _EXACT * np.array([[units_kva[area.branches].max(initial=0)] for area in market.areas])
     last_excess = np.inf
     for _ in range(_MOST_ROUNDS):
-        solved, terms = method(aimed, units_kva, tights)
+        solved, terms = method(narrowed, units_kva, tightenings)
         gap_kva = np.array([party.gap_kva(solution.values) for party, solution in solved])
         gaps_kva.append(float(gap_kva.sum(0).max()))
         # All tighten a period together: losses that one party still makes up would distort the others' tangents.
         inexact = (gap_kva > allowed_kva).any(0)
         tighter = [
-            party.tightened(tight, solution.values, inexact)
-            for (party, solution), tight in zip(solved, tights, strict=True)
+            party.tightened(tightening, solution.values, inexact)
+            for (party, solution), tightening in zip(solved, tightenings, strict=True)
         ]
         clearing = _read(market, solved, terms, gaps_kva)
         if any(tighter):
-            tights = [new or old for new, old in zip(tighter, tights, strict=True)]
+            tightenings = [new or old for new, old in zip(tighter, tightenings, strict=True)]
             continue
         # What the model leaves out, such as a cable's charging current, is taken off the limits while that helps.
         excess = market.limits.excess(grid.readings(market.load_kva + clearing.change_kva))
         slight = np.where((excess > 0) & (excess < 0.02), excess + _MARGIN, 0)
         if not slight.any() or slight.sum() > 0.7 * last_excess:
             break
-        aimed, last_excess = replace(aimed, limits=aimed.limits.inside(slight)), slight.sum()
+        narrowed, last_excess = replace(narrowed, limits=narrowed.limits.inside(slight)), slight.sum()
     return clearing
 
 
 def _read(market: LocalMarket, solved: Solved, terms: BoundaryTerms, gaps_kva: list[float]) -> Clearing:
-    """Energy is settled on the AC flow of the schedules, and at the price of the node that a community hangs on."""
+    """Read the schedules and costs from a solution.
+
+    Energy is settled on the AC flow of the schedules, and a community pays the price of the node that feeds it.
+    """
     grid, hours, periods = market.grid, market.hours, len(market.price)
     voltages_pu, prices = np.zeros((2, grid.nodes, periods))
     offers_kw, stores_kw = np.zeros((len(market.offers), periods)), np.zeros((len(market.stores), periods))

@@ -1,4 +1,4 @@
-"""A few days that stand for a year."""
+"""Chooses a few days that stand for a year."""
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
@@ -7,7 +7,11 @@ from optimizer.network.operation import Horizon
 
 
 def representative(horizon: Horizon, count: int | None) -> dict[int, float]:
-    """Days, and how many each stands for. The hardest ones for the grid stand for themselves, on top of `count`."""
+    """Return the chosen days, and how many days each stands for.
+
+    Up to four days that are hardest for the grid stand for themselves. The others are clustered into `count` groups by
+    price spread and by lowest and highest load, and the day nearest each group's centre stands for it.
+    """
     days = horizon.days
     if count is None or len(days) <= count + 4:
         return dict.fromkeys(range(len(days)), 1.0)
@@ -31,7 +35,7 @@ def representative(horizon: Horizon, count: int | None) -> dict[int, float]:
 
 
 def _spread(horizon: Horizon, periods: np.typing.NDArray[np.int64]) -> float:
-    """What the dearest sixth of a day pays over the cheapest, after losses."""
+    """Return what a kWh earns if bought in the cheapest sixth of a day and sold in the dearest, after losses."""
     count, equations = max(1, len(periods) // 6), horizon.cells.equations
     earned = equations.delivered_from(equations.stored_by(np.sort(horizon.sell[periods])[-count:].mean()))
     return max(0.0, float(earned - np.sort(horizon.buy[periods])[:count].mean()))

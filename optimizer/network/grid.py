@@ -14,11 +14,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 Array = NDArray[Any]
-_MOST_SWEEPS = 300
+_MOST_SWEEPS = 300  # of a fixed-point iteration, before it counts as not converging
 
 
 class Branches(NamedTuple):
-    """Lines and transformers, each as a pi behind an ideal transformer at its start."""
+    """Lines and transformers, each as a pi section behind an ideal transformer at its start."""
 
     start: Array
     end: Array
@@ -29,7 +29,7 @@ class Branches(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """For each gauge and period."""
+    """The lowest and the highest allowed reading of each gauge in each period."""
 
     low: Array
     high: Array
@@ -38,16 +38,17 @@ class Limits(NamedTuple):
         return Limits(self.low[:, periods], self.high[:, periods])
 
     def inside(self, margin: float | Array) -> "Limits":
+        """Return the limits narrowed by a margin on both sides."""
         return Limits(self.low + margin, self.high - margin)
 
     def excess(self, readings: Array) -> Array:
-        """Negative where there is room. A flow that did not converge is over every limit."""
+        """Return how far each reading is past its limit. Headroom is negative, and a flow that diverged counts as 1."""
         excess: Array = np.maximum(self.low - readings, readings - self.high)
         return np.nan_to_num(excess, nan=1.0, neginf=-1.0)
 
 
 def settled(step: Callable[[Array], Array], start: Array, tolerance: float) -> Array:
-    """The fixed point of each column, or NaN where there is none."""
+    """Iterate `step` to its fixed point in each column, and return NaN for a column that does not converge."""
     with np.errstate(all="ignore"):
         for _ in range(_MOST_SWEEPS):
             before, start = start, step(start)
@@ -59,7 +60,10 @@ def settled(step: Callable[[Array], Array], start: Array, tolerance: float) -> A
 
 @dataclass(frozen=True)
 class Grid:
-    """A gauge is a complex value whose size is limited: each node's voltage, then currents as shares of a rating."""
+    """A network of nodes and branches, with its AC power flow.
+
+    A gauge is a complex value whose size is limited: each node's voltage, and then currents as shares of a rating.
+    """
 
     node_shunt: Array
     sources: Array  # the nodes whose voltage is given
@@ -72,15 +76,17 @@ class Grid:
 
     @cached_property
     def free(self) -> Array:
+        """The nodes that are no source, whose voltage follows from the load."""
         return np.setdiff1d(np.arange(self.nodes), self.sources)
 
     def _at(self, nodes: Array, values: Array | float = 1.0) -> Any:
+        """Return a sparse matrix with one row for each of the nodes, which has its value in that node's column."""
         rows = np.arange(len(nodes))
         return sparse.csr_array((values * np.ones(len(nodes)), (rows, nodes)), shape=(len(nodes), self.nodes))
 
     @cached_property
     def _currents(self) -> tuple[Any, Any]:
-        """From voltages to what flows into each branch, at its start and at its end."""
+        """The matrices from node voltages to the current into each branch, at its start and at its end."""
         start, end, impedance, shunt, ratio, _ = self.branches
         own = 1 / impedance + shunt / 2
         return (
@@ -99,21 +105,24 @@ class Grid:
         return splu(self.admittance[self.free][:, self.free].tocsc())
 
     def impedance_times(self, currents: Array, *, transposed: bool = False) -> Array:
+        """Return the change of each node's voltage that injected currents cause, with the sources held fixed."""
         result = np.zeros(currents.shape, complex)
         result[self.free] = self._factors.solve(currents[self.free].astype(complex), "T" if transposed else "N")
         return result
 
     @cached_property
     def idle_pu(self) -> Array:
+        """The voltages with no load."""
         given = np.zeros((self.nodes, 1), complex)
         given[self.sources, 0] = self.source_pu
         return np.asarray(given - self.impedance_times(self.admittance @ given))
 
     def voltages(self, load_kva: Array) -> Array:
+        """Solve the power flow by fixed-point iteration (the Z-bus method). A period with no solution gets NaN."""
         return settled(lambda pu: self.idle_pu - self.impedance_times((load_kva / pu).conj()), self.idle_pu, 1e-9)
 
     def supply_kw(self, load_kva: Array, voltages: Array) -> Array:
-        """What the sources deliver together, losses included."""
+        """Return what the sources deliver together, losses included."""
         into_grid = voltages[self.sources] * (self.admittance[self.sources] @ voltages).conj()
         return np.asarray((into_grid + load_kva[self.sources]).real.sum(0))
 
@@ -132,16 +141,18 @@ class Grid:
 
     @cached_property
     def gauges(self) -> Any:
+        """The matrix from node voltages to the gauges' complex values."""
         ends = zip(self._currents, self.branches.rating_kva, self._gauged, strict=True)
         shares = [currents[chosen].multiply(1 / rating[chosen, None]) for currents, rating, chosen in ends]
         return sparse.csr_array(sparse.vstack([sparse.eye_array(self.nodes), *shares]))
 
     def readings(self, load_kva: Array) -> Array:
+        """Return the size of each gauge in each period under a load."""
         return np.asarray(abs(self.gauges @ self.voltages(load_kva)))
 
     @cached_property
     def gauge_kw(self) -> Array:
-        """About what moves each gauge by 1, from the best place. It puts voltages and currents on one scale."""
+        """Roughly the power at the best node that moves each gauge by 1, to put voltages and currents on one scale."""
         own = np.concatenate(
             [
                 abs(self.impedance_times(sparse.eye_array(self.nodes, min(256, self.nodes - k), k=-k).toarray())).max(0)
@@ -152,7 +163,7 @@ class Grid:
         return np.concatenate([voltages_kw, self.branches.rating_kva[0, self.gauge_branches]])
 
     def spread(self, nodes: Array, power: Array) -> Array:
-        """From the power of units to that of nodes."""
+        """Sum the power of units by the nodes that they are on."""
         total = np.zeros((self.nodes, power.shape[1]), complex)
         np.add.at(total, nodes, power)
         return total

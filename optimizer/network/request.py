@@ -1,4 +1,9 @@
-"""The cheapest flexibility that keeps a grid within its limits (INVADE D5.4, 11.7), by successive linear programs."""
+"""Finds the cheapest flexibility that keeps a grid within its limits, by successive linear programs.
+
+This is the multi-period AC optimal power flow of INVADE D5.4, 11.7, with the cost on the size of each move. Each linear
+program is exact at the last solution, and gains a row only for a limit that is broken. They end when the AC flow agrees
+to 0.00001 at every limit, or after 30 linearisations. The result is a local optimum, 0.00005 inside the limits.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,16 +12,16 @@ import numpy as np
 
 from optimizer.network.arrays import Linear, Model
 from optimizer.network.grid import Array, Grid, Limits
-from optimizer.network.guard import Guard, Units
+from optimizer.network.guard import LimitGuard, Units
 
 MARGIN = 5e-5  # of a gauge: sites follow a request only to about a watt
 _EXCESS_WORTH = 1e3  # in the dearest price: a source is used even if it has a thousandth of the best one's effect
-_HALVINGS = 24
+_HALVINGS = 24  # steps of the search in `room_share`
 
 
 @dataclass(frozen=True)
 class FlexibilitySources:
-    """By source, and all but the first two by period."""
+    """The flexibility on offer. Each array is by source, and all but the first two also by period."""
 
     nodes: Array
     energy_kwh: Array  # how far its running sum may get from zero
@@ -28,6 +33,8 @@ class FlexibilitySources:
 
 
 class Purchase(NamedTuple):
+    """The flexibility that is bought from each source, and its effect on the grid."""
+
     power_kva: Array  # by source and period
     costs: Array  # likewise
     change_kva: Array  # by node and period
@@ -36,11 +43,12 @@ class Purchase(NamedTuple):
 
 
 def cheapest(grid: Grid, load_kva: Array, limits: Limits, sources: FlexibilitySources, hours: float) -> Purchase:
+    """Return the cheapest changes of active and reactive power that keep the limits, or that come closest."""
     model, shape = Model(), sources.price.shape
     dearest = max(sources.price.max(), sources.reactive_price.max()) or 1.0
 
     def traded(less: Array, more: Array, price: Array) -> Array:
-        """What is free still has a tiny price, or more of it would be asked for than is needed."""
+        """Add columns for a change either way that costs its size. Even a free one has a tiny price, to avoid waste."""
         net, rows = model.columns(shape, -less, more), model.rows(shape)
         model.put(rows, 1, net)
         for sign, most in ((1, less), (-1, more)):
@@ -57,7 +65,7 @@ def cheapest(grid: Grid, load_kva: Array, limits: Limits, sources: FlexibilitySo
     model.put(rows, -hours, stores)
 
     units = Units(sources.nodes, active, reactive if sources.reactive_kvar.any() else None)
-    guard = Guard(Linear(model), units, grid, [load_kva], limits.inside(MARGIN), _EXCESS_WORTH)
+    guard = LimitGuard(Linear(model), units, grid, [load_kva], limits.inside(MARGIN), _EXCESS_WORTH)
     rounds = guard.converge(MARGIN / 5, model.low, model.high)
     kw, kvar = guard.values[active], guard.values[reactive]
     costs = hours * (sources.price * abs(kw) + sources.reactive_price * abs(kvar))
@@ -65,7 +73,7 @@ def cheapest(grid: Grid, load_kva: Array, limits: Limits, sources: FlexibilitySo
 
 
 def room_share(grid: Grid, load_kva: Array, limits: Limits, weights_kw: Array) -> Array:
-    """The largest multiple of `weights_kw`, up to a thousand, that all nodes can add at once in each period."""
+    """Return the largest multiple of `weights_kw`, up to 1000, that all nodes can add at once in each period."""
     readings = grid.readings(load_kva)
     inner = limits.inside(MARGIN)
     # What is over its limit already must only get no worse.

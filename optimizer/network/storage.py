@@ -1,4 +1,8 @@
-"""The planner's battery, for many units and periods as arrays. It ends as full as it began."""
+"""Writes the equations of `BatteryModel` as a matrix, for many batteries and periods.
+
+A battery is at `initial_soc` at the end of each day. Cycles are counted as if that day repeated, and calendar ageing is
+counted at that state of charge. Network files have no keys for tapers or an inverter curve.
+"""
 
 from typing import NamedTuple
 
@@ -8,21 +12,21 @@ from optimizer.assets.battery import Cells
 from optimizer.network.arrays import Model
 from optimizer.network.grid import Array
 
-_BOTH_WAYS_KW = 0.01
+_BOTH_WAYS_KW = 0.01  # charging and discharging at once is ignored below this
 
 
-class Stores(NamedTuple):
-    """Columns, by unit first and by period last."""
+class BatteryColumns(NamedTuple):
+    """The column numbers of some batteries' variables, by battery first and by period last."""
 
     power: Array
-    charge: Array  # with the depth segment between the two
+    charge: Array  # this and the next three have the depth segment as their middle axis
     discharge: Array
     before: Array  # the energy above min_soc
     after: Array
-    home: Array  # all segments' energy at the end; listed so that its bounds grow with the size too
+    final: Array  # all segments' energy at the end; listed so that its bounds grow with the size too
 
-    def burning(self, values: Array) -> Array:
-        """The columns to close, where a unit wastes energy by going both ways at once. No real one can."""
+    def wasting(self, values: Array) -> Array:
+        """Return the columns to close where a battery wastes energy by going both ways at once, as no real one can."""
         charge_kw, discharge_kw = values[self.charge].sum(1), values[self.discharge].sum(1)
         both = np.minimum(charge_kw, discharge_kw) > _BOTH_WAYS_KW
         # Waste makes the net power look like charging even while the unit empties.
@@ -46,17 +50,20 @@ def wear_cost(cells: Cells, charged_kwh: Array, discharged_kwh: Array) -> float:
     return float(wear_prices(cells) @ discharged_kwh.sum(1) + cells.equations.throughput_price * throughput_kwh)
 
 
-def add_stores(model: Model, cells: Cells, sizes: Array, hours: float, buy: Array, sell: Array) -> Stores:
-    """`sizes` has each unit's kWh, kW in and kW out. Every row is free of constants, so bounds alone set the size."""
+def add_batteries(model: Model, cells: Cells, sizes: Array, hours: float, buy: Array, sell: Array) -> BatteryColumns:
+    """Add batteries to a model, and return their columns. `sizes` has each one's kWh, kW in and kW out.
+
+    Every row is free of constants, so the columns' bounds alone set the size.
+    """
     equations = cells.equations
     wear, (capacity_kwh, in_kw, out_kw) = wear_prices(cells), sizes.T[:, :, None, None]
     shape = len(sizes), len(wear), len(buy)
     shares = np.array(equations.usable_shares())
     after = model.columns(shape, 0, capacity_kwh * shares[:, None])
     # The day repeats, and which segments hold the charge at its end is free: a cycle then costs what its depth does.
-    before, home_kwh = np.roll(after, 1, -1), capacity_kwh[:, 0] * (cells.initial_soc - equations.min_soc)
-    home, rows = model.columns(home_kwh.shape, home_kwh, home_kwh), model.rows(home_kwh.shape)
-    model.put(rows, -1, home)
+    before, final_kwh = np.roll(after, 1, -1), capacity_kwh[:, 0] * (cells.initial_soc - equations.min_soc)
+    final, rows = model.columns(final_kwh.shape, final_kwh, final_kwh), model.rows(final_kwh.shape)
+    model.put(rows, -1, final)
     model.put(rows, 1, after[..., -1])
     charge = model.columns(shape, 0, in_kw, hours * (buy + equations.throughput_price))
     discharge = model.columns(shape, 0, out_kw, hours * (wear[:, None] + equations.throughput_price - sell))
@@ -69,7 +76,7 @@ def add_stores(model: Model, cells: Cells, sizes: Array, hours: float, buy: Arra
     model.put(rows, -1, power)
     model.put(rows[:, None], 1, charge)
     model.put(rows[:, None], -1, discharge)
-    return Stores(power, charge, discharge, before, after, home)
+    return BatteryColumns(power, charge, discharge, before, after, final)
 
 
 def calendar_price(cells: Cells) -> float:

@@ -5,12 +5,14 @@ import numpy as np
 from optimizer.errors import SolverError
 from optimizer.network.grid import Array, Grid, settled
 
-_MOST_HALVINGS = 12
+_MOST_HALVINGS = 12  # of a change of load that the grid cannot carry
 
 
 class Tangent:
+    """The gauges of a grid as linear functions of a change of load."""
+
     def __init__(self, grid: Grid, load_kva: Array, change_kva: Array) -> None:
-        """Around `load_kva` plus a change, or as much of that change as the grid can carry."""
+        """Linearise around `load_kva` plus a change, or as much of that change as the grid can carry."""
         self._grid, self._change_kva = grid, change_kva.copy()
         for _ in range(_MOST_HALVINGS):
             self._pu = grid.voltages(load_kva + self._change_kva)
@@ -20,10 +22,10 @@ class Tangent:
         else:
             raise SolverError("the grid is too close to a voltage collapse to be optimised")
         self._bend = ((load_kva + self._change_kva) / self._pu**2).conj()
-        self.own: Array = grid.gauges @ self._pu
+        self.own: Array = grid.gauges @ self._pu  # the gauges' values at the operating point
 
     def values(self, change_kva: Array) -> Array:
-        """Each gauge's complex value. A voltage counts only along its own direction, which keeps its limits linear."""
+        """Return each gauge's complex value. A voltage moves only along its own direction, so its limits are linear."""
         grid, pushed = self._grid, ((change_kva - self._change_kva) / self._pu).conj()
         moved = settled(lambda dv: grid.impedance_times(self._bend * dv.conj() - pushed), 0 * pushed, 1e-9)
         values, along = self.own + grid.gauges @ moved, self._pu / abs(self._pu)
@@ -31,7 +33,7 @@ class Tangent:
         return np.asarray(values)
 
     def rows(self, gauges: Array, periods: Array, directions: Array) -> tuple[Array, Array]:
-        """Gauges along given directions, as slopes by node (per kW real, per kvar imaginary) and a constant."""
+        """Return gauges along given directions as slopes by node (per kW real, per kvar imaginary) and constants."""
         grid, bend = self._grid, self._bend[:, periods]
         weights = grid.gauges[gauges].toarray().T * directions.conj()
         first = grid.impedance_times(weights, transposed=True)

@@ -1,4 +1,4 @@
-"""Which nodes hang on which, in a grid without meshes."""
+"""Finds which nodes feed which, in a grid without meshes."""
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +8,7 @@ from optimizer.network.grid import Array, Grid
 
 
 def closing_branch(grid: Grid) -> int | None:
-    """The first that closes a mesh, or joins two sources."""
+    """Return the first branch that closes a mesh or joins two sources, or None if the grid is radial."""
     leaders = np.arange(grid.nodes)
     leaders[grid.sources] = grid.sources[0]
     for branch, (start, end) in enumerate(zip(grid.branches.start, grid.branches.end, strict=True)):
@@ -19,7 +19,7 @@ def closing_branch(grid: Grid) -> int | None:
 
 
 def behind(grid: Grid, node: int) -> tuple[Array, int]:
-    """A node that is no source and all that it feeds, and the node that feeds it."""
+    """Return a node with all that it feeds, and the node that feeds it. Raise ValueError for a source or a mesh."""
     start, end = grid.branches.start, grid.branches.end
     for branch in np.flatnonzero((start == node) | (end == node)):
         kept = np.arange(len(start)) != branch

@@ -14,13 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.repn import generate_standard_repn
 
-from optimizer.solver.instance import finite_costs, integers, new_highs, run, taken
+from optimizer.solver.instance import check_status, finite_costs, integers, new_highs, run
 from optimizer.solver.program import INFINITY, Bounds, Expr, Objective, Program
 
 _Status = highspy.HighsModelStatus
 _NO_SOLUTION = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
 _BOUNDED = (_Status.kOptimal, _Status.kTimeLimit, _Status.kSolutionLimit)  # the last is also the limit on nodes
-_QUICK_NODES = 300
+_QUICK_NODES = 300  # the size of a quick search's tree
+# The options of HiGHS that a quick search turns off.
 _THOROUGH = (
     "mip_allow_restart",
     "mip_detect_symmetry",
@@ -30,11 +31,13 @@ _THOROUGH = (
 
 
 class OutOfTime(Exception):
-    pass
+    """The deadline has passed."""
 
 
 @dataclass(frozen=True)
 class Point:
+    """A value for each variable, and the objective's value there."""
+
     values: list[float]
     cost: float
 
@@ -56,7 +59,7 @@ class Matrix:
     row_bounds: NDArray[np.float64]
 
     def solve(self, costs: NDArray[np.float64], basis: Any) -> tuple[NDArray[np.float64], Any] | None:
-        """The optimum, and its basis for the next solve to start from."""
+        """Return the optimum and its basis, from which the next solve can start, or None if there is no optimum."""
         highs, count = new_highs(), len(costs)
         sizes = count, self.row_bounds.shape[1], len(self.values), self.layout, 1, 0.0
         arrays = finite_costs(costs), *self.column_bounds, *self.row_bounds, self.starts, self.indices, self.values
@@ -70,6 +73,8 @@ class Matrix:
 
 
 class Highs:
+    """A program loaded into HiGHS, with bounds that can be narrowed and restored between solves."""
+
     def __init__(self, program: Program, deadline_s: float) -> None:
         self._program, self.deadline_s = program, deadline_s
         self._highs: highspy.Highs = new_highs()
@@ -78,7 +83,7 @@ class Highs:
         self._low: list[float] = []
         self._high: list[float] = []
         self._rows_sent = self._sums_sent = 0
-        self._aim = np.zeros(0), 0.0
+        self._objective = np.zeros(0), 0.0
         self._undo: Bounds = []
         self.sync()
 
@@ -93,7 +98,7 @@ class Highs:
             low, high = variable.bounds
             self._low.append(-INFINITY if low is None else low)
             self._high.append(INFINITY if high is None else high)
-        taken(self._highs.addVars(self.size - known, np.array(self._low[known:]), np.array(self._high[known:])))
+        check_status(self._highs.addVars(self.size - known, np.array(self._low[known:]), np.array(self._high[known:])))
         lows, highs, starts = [], [], []
         columns: list[int] = []
         coefficients: list[float] = []
@@ -121,36 +126,38 @@ class Highs:
             integers(columns),
             np.array(coefficients, dtype=float),
         )
-        taken(status)
+        check_status(status)
 
     def matrix(self) -> "Matrix":
+        """Return the linear relaxation as it stands, as arrays."""
         lp = self._highs.getLp()
         rows, columns = (lp.row_lower_, lp.row_upper_), (lp.col_lower_, lp.col_upper_)
         entries = lp.a_matrix_
         shape = integers(entries.start_), integers(entries.index_), np.array(entries.value_)
         return Matrix(int(entries.format_), *shape, np.array(columns), np.array(rows))
 
-    def aim(self, objective: Objective) -> None:
+    def set_objective(self, objective: Objective) -> None:
+        """Set the objective of the solves that follow."""
         terms, constant = objective
         columns = integers([variable.index() for _, variable in terms])
         costs = np.bincount(columns, [factor for factor, _ in terms], self.size).astype(float)
         self._highs.changeColsCost(self.size, integers(range(self.size)), finite_costs(costs))
         self._highs.changeObjectiveOffset(constant)
-        self._aim = costs, constant
+        self._objective = costs, constant
 
     def priced(self, values: list[float]) -> Point:
-        """An earlier solution under the present objective, which has no part in variables added since."""
-        costs, constant = self._aim
+        """Return an earlier solution with its cost under the present objective, ignoring variables added since."""
+        costs, constant = self._objective
         known = min(len(costs), len(values))
         return Point(values, float(costs[:known] @ np.array(values[:known])) + constant)
 
     @property
     def mark(self) -> int:
-        """Where `undo` can go back to."""
+        """The present place in the history of bounds, to which `undo` can go back."""
         return len(self._undo)
 
     def narrow(self, bounds: Bounds) -> bool:
-        """Tighten bounds. False where that leaves a variable no value; the caller then undoes it."""
+        """Tighten bounds. Return False if that leaves a variable no value; the caller must then undo it."""
         mark, lows, highs = self.mark, self._low, self._high
         possible = True
         for index, low, high in bounds:
@@ -164,7 +171,7 @@ class Highs:
         return possible
 
     def replace(self, bounds: Bounds) -> None:
-        """Set bounds, wider ones too."""
+        """Set bounds, which unlike in `narrow` may be wider than before."""
         mark = self.mark
         for index, low, high in bounds:
             self._undo.append((index, self._low[index], self._high[index]))
@@ -172,6 +179,7 @@ class Highs:
         self._send_bounds(self._undo[mark:])
 
     def undo(self, mark: int) -> None:
+        """Restore the bounds that held at a `mark`."""
         undone, self._undo[mark:] = self._undo[mark:], []
         for index, low, high in reversed(undone):
             self._low[index], self._high[index] = low, high
@@ -180,11 +188,11 @@ class Highs:
     def _send_bounds(self, changed: Bounds) -> None:
         if columns := sorted({index for index, _, _ in changed}):
             lows, highs = (np.array([side[i] for i in columns], dtype=float) for side in (self._low, self._high))
-            taken(self._highs.changeColsBounds(len(columns), integers(columns), lows, highs))
+            check_status(self._highs.changeColsBounds(len(columns), integers(columns), lows, highs))
 
     @contextmanager
     def trial(self) -> Iterator[None]:
-        """Bounds narrowed inside are restored at the end."""
+        """Restore, at the end of the block, all bounds that were changed in it."""
         mark = self.mark
         try:
             yield
@@ -192,7 +200,7 @@ class Highs:
             self.undo(mark)
 
     def relaxed(self) -> Point | None:
-        """The best point with no variable held to whole numbers, starting from the last basis."""
+        """Solve the linear relaxation, starting from the last basis. Return None if it has no solution."""
         # For a linear program HiGHS counts the time of all runs so far.
         status = self._run(self._highs.getRunTime())
         if status not in (_Status.kOptimal, _Status.kTimeLimit, *_NO_SOLUTION):
@@ -203,8 +211,8 @@ class Highs:
         # What HiGHS cannot decide is at the very edge of being possible, and of no use as a plan.
         return self._point() if status == _Status.kOptimal else None
 
-    def whole(self, gap: float, start: Point | None, *, quick: bool) -> tuple[Point | None, float]:
-        """Branch and bound: the best point found, and a bound that none can beat.
+    def branch_and_bound(self, gap: float, start: Point | None, *, quick: bool) -> tuple[Point | None, float]:
+        """Run branch and bound, and return the best point found and a lower bound on the cost.
 
         `quick` tries a small tree without HiGHS's heuristics, which halves the time when `start` is nearly optimal.
         """
@@ -234,6 +242,7 @@ class Highs:
             self._highs.changeColsIntegrality(len(binaries), binaries, np.zeros(len(binaries), np.uint8))
 
     def _run(self, counted_s: float, share: float = 1.0) -> highspy.HighsModelStatus:
+        """Run HiGHS for at most a share of the time that is left. `counted_s` is what its clock already shows."""
         left_s = self.deadline_s - time.monotonic()
         if left_s <= 0:
             raise OutOfTime

@@ -1,4 +1,4 @@
-"""HiGHS as every model here runs it: silent, and on one thread."""
+"""Creates and runs HiGHS as every model here needs it: silent, on one thread, and with its input checked."""
 
 from typing import Any
 
@@ -20,6 +20,7 @@ def new_highs() -> Any:
 
 
 def run(highs: Any) -> highspy.HighsModelStatus:
+    """Solve, and return the model's status."""
     if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == highspy.HighsModelStatus.kNotset:
         # HiGHS refuses another number of threads than a program that embeds us has used before. 0 takes that number.
         highs.setOptionValue("threads", 0)
@@ -28,14 +29,14 @@ def run(highs: Any) -> highspy.HighsModelStatus:
     return status
 
 
-def taken(status: highspy.HighsStatus) -> None:
-    """HiGHS drops a change that it refuses, and would solve the model without it."""
+def check_status(status: highspy.HighsStatus) -> None:
+    """Raise SolverError if HiGHS has refused a change. It would otherwise solve the model without it."""
     if status == highspy.HighsStatus.kError:
         raise SolverError(_OUT_OF_RANGE)
 
 
 def finite_costs(costs: NDArray[np.float64]) -> NDArray[np.float64]:
-    """HiGHS takes any cost, and calls a solution that costs NaN optimal."""
+    """Return the costs, or raise SolverError if one is out of range. HiGHS would call a cost of NaN optimal."""
     if not (np.abs(costs) < _INFINITE_COST).all():
         raise SolverError(_OUT_OF_RANGE)
     return costs

@@ -19,16 +19,18 @@ INFINITY = float("inf")
 
 
 def column(variable: Var) -> int:
-    """A variable's place in a solution."""
+    """Return a variable's place in a solution."""
     return int(variable.index())
 
 
 def total(terms: Iterable[Term]) -> Expr:
-    """The sum of coefficient times variable, several times faster than by Pyomo's operators."""
+    """Return the sum of coefficient times variable, several times faster than Pyomo's operators do."""
     return LinearExpression([MonomialTermExpression(term) for term in terms])
 
 
 class Objective(NamedTuple):
+    """A linear cost to minimise."""
+
     terms: Sequence[Term]
     constant: float = 0.0
 
@@ -42,22 +44,25 @@ class Breach:
 
 
 class EitherOrRule(ABC):
+    """A constraint that is not linear, and that is checked on solutions instead of being written with binaries."""
+
     __slots__ = ()
 
     @abstractmethod
-    def breaches(self, values: Sequence[float]) -> Iterator[Breach]: ...
+    def breaches(self, values: Sequence[float]) -> Iterator[Breach]:
+        """Yield each place where a solution breaks the rule."""
 
     @property
     def periods(self) -> Sequence[int]:
-        """Those that `decide` can settle one after the other."""
+        """The periods that `decide` can settle one after the other."""
         return ()
 
     def decide(self, t: int, values: Sequence[float], share: float) -> Bounds:
-        """Settle one period for good. What has at least `share` of its minimum is switched on."""
+        """Return bounds that settle one period. What has at least `share` of its minimum is switched on."""
         return []
 
     def held(self, values: Sequence[float]) -> Bounds:
-        """Bounds around a solution that keeps the rule, within which it is seldom broken."""
+        """Return bounds around a solution that keeps the rule, within which the rule is seldom broken."""
         return [bounds for t in self.periods for bounds in self.decide(t, values, 1)]
 
     @abstractmethod
@@ -71,13 +76,15 @@ class Steady:
 
     first: int  # the period of the first variable
     variables: Sequence[Var]
-    least: Sequence[float]  # that counts as running
+    least: Sequence[float]  # in each period, the lowest value that counts as running
     start_cost: float  # in the last objective: the most that one start fewer may cost
     running: bool  # just before the first period
     stops_itself: bool  # its last period may have less
 
 
 class Program:
+    """The variables, linear constraints, either-or rules and ranked objectives of one optimisation."""
+
     def __init__(self) -> None:
         self.model = ConcreteModel()
         self.model.x = VarList(starting_index=0)
@@ -87,7 +94,7 @@ class Program:
         self.binaries: list[int] = []
         self.own_binaries = 0  # how many of them are the model's, and not added for a rule
         self.rules: list[EitherOrRule] = []
-        self.like_the_one_before: set[int] = set()  # periods: only there can a pause be closed for nothing
+        self.same_price_periods: set[int] = set()  # periods with an unchanged price, where pauses may close
         self.steady: list[Steady] = []
         self.slacks: list[int] = []
         self.objectives: list[Objective] = []
@@ -105,7 +112,7 @@ class Program:
         return variable
 
     def slack(self) -> Var:
-        """A variable that stays at zero unless there is no solution otherwise."""
+        """Return a variable that stays at zero unless there is no solution otherwise."""
         variable = self.variable()
         self.slacks.append(column(variable))
         return variable
@@ -114,7 +121,10 @@ class Program:
         self.model.rows.add(relation)
 
     def require_sum(self, terms: Sequence[Term], low: float, high: float | None = None) -> None:
-        """For the rows that a large site has by the thousand: no expression is built. No variable may occur twice."""
+        """Require a sum to equal `low`, or to lie between `low` and `high`. No variable may occur twice.
+
+        It builds no Pyomo expression, which matters for the rows that a large site has by the thousand.
+        """
         self.sums.append((terms, low, low if high is None else high))
 
     def set_values(self, values: Sequence[float]) -> None:
@@ -122,7 +132,7 @@ class Program:
             variable.set_value(number, skip_validation=True)
 
     def choices(self, values: Sequence[float]) -> Bounds:
-        """Bounds that keep a solution's either-or choices, and leave the rest of it free."""
+        """Return bounds that keep a solution's either-or choices, and leave the rest of it free."""
         held: Bounds = [(i, round(values[i]), round(values[i])) for i in self.binaries if i < len(values)]
         return held + [bounds for rule in self.rules for bounds in rule.held(values)]
 

@@ -7,7 +7,7 @@ from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, Either
 
 
 class OneOf(EitherOrRule):
-    """The variables above zero all lie in one of the groups: charge or discharge, import or export."""
+    """Requires the variables above zero to lie all in one of the groups, such as charging or discharging."""
 
     __slots__ = ("_enforced", "_groups", "_variables")
 
@@ -24,7 +24,7 @@ class OneOf(EitherOrRule):
             yield Breach(repairs, self.enforce)
 
     def held(self, values: Sequence[float]) -> Bounds:
-        """Where nothing is in use, nothing has been chosen yet."""
+        """Return bounds that close the other groups, or none if no group is in use yet."""
         used = {index for index in self._variables if values[index] > TOLERANCE}
         chosen = next((group for group in self._groups if used and used <= group), self._variables)
         return [(index, 0.0, 0.0) for index in self._variables if index not in chosen]
@@ -43,7 +43,7 @@ class OneOf(EitherOrRule):
 
 
 class MinimumPower(EitherOrRule):
-    """Each period's power is zero or at least its minimum.
+    """Requires each period's power to be zero or at least its minimum.
 
     With `energy_kwh`, the last period that has any power may have less: the load stops by itself.
     """
@@ -89,6 +89,7 @@ class MinimumPower(EitherOrRule):
             self._enforce_period(i, program)
 
     def _enforce_period(self, i: int, program: Program) -> None:
+        """Add one period's binaries: `on` for at least the minimum, and `tail` for less with nothing after it."""
         later = list(zip(self._hours[i + 1 :], self._power[i + 1 :], strict=False))
         if i in self._enforced or (self._energy_kwh is not None and not later):
             return
@@ -106,7 +107,10 @@ class MinimumPower(EitherOrRule):
 
 
 class Departs(EitherOrRule):
-    """While its binary stays on, a variable does not rest near zero for `within` periods and then move again."""
+    """Forbids a variable to rest near zero for `within` periods and then move again, while its binary stays on.
+
+    Near zero means closer than `least`. This keeps two activations of a space heater from counting as one.
+    """
 
     def __init__(self, shifts: Sequence[Var], active: Sequence[Var], least: float, within: int) -> None:
         self._shifts, self._active, self._least, self._within = shifts, active, least, within
@@ -119,20 +123,21 @@ class Departs(EitherOrRule):
                 moved = None
             elif abs(values[column(shift)]) >= self._least - TOLERANCE:
                 if moved is not None and t - moved > self._within:
-                    at = moved + self._within
-                    index, least = column(self._shifts[at]), self._least
+                    resting = moved + self._within
+                    index, least = column(self._shifts[resting]), self._least
                     repairs: list[Bounds] = [
                         [(index, least, INFINITY)],
                         [(index, -INFINITY, -least)],
-                        [(column(self._active[at]), 0, 0)],
+                        [(column(self._active[resting]), 0, 0)],
                     ]
-                    yield Breach(repairs, partial(self._enforce_period, at))
+                    yield Breach(repairs, partial(self._enforce_period, resting))
                 moved = t
 
     def enforce(self, program: Program) -> None:
-        """Seldom broken, and costly to write out: it is only ever enforced where it is."""
+        """Do nothing. The rule is seldom broken and costly to write out, so only its breaches get binaries."""
 
     def _enforce_period(self, t: int, program: Program) -> None:
+        """Require the variable to be at least `least` above or below zero in a period, if its binary is on."""
         if t not in self._enforced:
             self._enforced.add(t)
             shift, active, up = self._shifts[t], self._active[t], program.binary()

@@ -1,4 +1,10 @@
-"""Solve the linear relaxation, repair the rules that it breaks, and branch only if that costs too much."""
+"""Solves the linear relaxation, repairs the rules that it breaks, and branches only if that costs too much.
+
+Minimum power and one direction at a time start as rules without binaries. Breaches in the linear relaxation are
+repaired by narrowing bounds and solving again from the last basis, which is called a dive. A result within 0.15% of the
+relaxation counts as optimal. Otherwise the rules that were broken get binaries, and branch and bound starts from the
+repaired plan.
+"""
 
 import time
 from collections.abc import Callable, Sequence
@@ -6,8 +12,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from optimizer.errors import SolverError
-from optimizer.solver.calm import calmer
 from optimizer.solver.highs import Highs, OutOfTime, Point
+from optimizer.solver.pauses import with_fewer_pauses
 from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, EitherOrRule, Objective, Program, total
 
 GAP_SHARE = 0.0015  # of the cost; a plan this close to the bound counts as optimal
@@ -18,6 +24,8 @@ _LEAST_GAP = 0.02  # in the objective's units, for costs near zero
 
 @dataclass(frozen=True)
 class Solution:
+    """The best values that the search found, and how good they are known to be."""
+
     values: list[float]
     gap: float  # the most by which the last objective could still fall
     optimal: bool
@@ -26,7 +34,9 @@ class Solution:
 def solve(program: Program, shortfall: Objective, seconds: float, improve_s: float, *, exact: bool = False) -> Solution:
     """Minimise the program's objectives in turn, after `shortfall` if its slacks cannot all be zero.
 
-    `exact` writes every rule with binaries from the start: the yardstick for the fast path.
+    It takes about `seconds` at most, of which `improve_s` may go to improving a solution that is in hand. `exact`
+    writes every rule with binaries from the start, as a reference for the fast path. Raises SolverError if no solution
+    is found.
     """
     end_s = time.monotonic() + seconds
     program.own_binaries = len(program.binaries)
@@ -37,8 +47,8 @@ def solve(program: Program, shortfall: Objective, seconds: float, improve_s: flo
     objectives = program.objectives
     with search.highs.trial():
         search.highs.narrow([(index, 0.0, 0.0) for index in program.slacks])
-        solution = search.in_turn(objectives)
-    solution = solution or search.in_turn([shortfall, *objectives], strict=True)
+        solution = search.minimise_in_turn(objectives)
+    solution = solution or search.minimise_in_turn([shortfall, *objectives], strict=True)
     if solution is None:
         late = time.monotonic() >= end_s
         raise SolverError(f"no plan within {seconds:g} s" if late else "the solver found no plan")
@@ -46,6 +56,8 @@ def solve(program: Program, shortfall: Objective, seconds: float, improve_s: flo
 
 
 class _Search:
+    """The state of one search: the best valid point so far, and the lower bound on its cost."""
+
     def __init__(self, program: Program, end_s: float, improve_s: float, exact: bool) -> None:
         self.program, self.end_s, self.exact = program, end_s, exact
         self.improve_s = improve_s
@@ -55,12 +67,16 @@ class _Search:
         self.gap, self.tries = 0.0, 0
         self.to_enforce: list[Callable[[Program], None]] = []
 
-    def in_turn(self, objectives: Sequence[Objective], *, strict: bool = False) -> Solution | None:
+    def minimise_in_turn(self, objectives: Sequence[Objective], *, strict: bool = False) -> Solution | None:
+        """Minimise each objective while holding the earlier ones at their best. Return None if there is no solution.
+
+        Each gets an equal share of the time that is left. `strict` solves the first to a hundredth of the usual gap.
+        """
         solution: Solution | None = None
         for done, objective in enumerate(objectives):
             now_s = time.monotonic()
             self.highs.deadline_s = now_s + (self.end_s - now_s) / (len(objectives) - done)
-            self.highs.aim(objective)
+            self.highs.set_objective(objective)
             self.best, self.bound = self.highs.priced(solution.values) if solution else None, -INFINITY
             with suppress(OutOfTime):
                 self._minimise(GAP_SHARE / 100 if strict and not done else GAP_SHARE, len(objectives) - done)
@@ -69,18 +85,20 @@ class _Search:
             optimal = self._proven and (solution is None or solution.optimal)
             solution = Solution(self.best.values, max(0.0, self.best.cost - self.bound), optimal)
             if done + 1 < len(objectives):
-                most = self.best.cost + TOLERANCE * (1 + abs(self.best.cost) / 100)
-                self.program.require(total(objective.terms) + objective.constant <= most)
+                highest_cost = self.best.cost + TOLERANCE * (1 + abs(self.best.cost) / 100)
+                self.program.require(total(objective.terms) + objective.constant <= highest_cost)
                 self.highs.sync()
-        return solution and self._calmed(solution)
+        return solution and self._close_pauses(solution)
 
-    def _calmed(self, solution: Solution) -> Solution:
+    def _close_pauses(self, solution: Solution) -> Solution:
+        """Return the solution with the pauses closed that cost nothing to close."""
+
         def valid(point: Point) -> bool:
             return not any(next(rule.breaches(point.values), None) for rule in self.program.rules)
 
         self.highs.deadline_s = max(self.end_s, time.monotonic() + 1)
         with suppress(OutOfTime):
-            for point in calmer(self.program, self.highs, self.highs.priced(solution.values), valid):
+            for point in with_fewer_pauses(self.program, self.highs, self.highs.priced(solution.values), valid):
                 solution = replace(solution, values=point.values)
         return solution
 
@@ -89,6 +107,7 @@ class _Search:
         return self.best is not None and self.best.cost - self.bound <= self.gap * (1 + TOLERANCE)
 
     def _minimise(self, gap_share: float, stages_left: int) -> None:
+        """Minimise the present objective: relax, dive, and then branch until the result is proven or time is up."""
         point = self.highs.relaxed()
         if point is None:
             return
@@ -103,7 +122,7 @@ class _Search:
                 return
             started_s = time.monotonic()
             self.highs.deadline_s = min(last_s, improve_until_s) if self.best else last_s
-            point, bound = self.highs.whole(0.95 * self.gap, self.best, quick=quick)
+            point, bound = self.highs.branch_and_bound(0.95 * self.gap, self.best, quick=quick)
             self.highs.deadline_s = last_s
             self.improve_s -= time.monotonic() - started_s
             self.bound = max(self.bound, bound)
@@ -137,17 +156,21 @@ class _Search:
             self.best = point
 
     def _breaches(self, point: Point) -> list[Breach]:
+        """Return a point's broken rules and fractional binaries, and note the rules for `_enforce_breached`."""
         values = point.values
         found = [breach for rule in self.program.rules for breach in rule.breaches(values)]
         self.to_enforce += [breach.enforce for breach in found if breach.enforce]
-        split = [index for index in self.program.binaries if TOLERANCE < values[index] < 1 - TOLERANCE]
-        for index in sorted(split, key=lambda index: -abs(values[index] - 0.5)):
+        fractional = [index for index in self.program.binaries if TOLERANCE < values[index] < 1 - TOLERANCE]
+        for index in sorted(fractional, key=lambda index: -abs(values[index] - 0.5)):
             near = round(values[index])
             found.append(Breach([[(index, near, near)], [(index, 1 - near, 1 - near)]], None))
         return found
 
     def _dive(self, start: Point, *, patient: bool = False) -> None:
-        """Repair breaches by narrowing bounds: many at once while that is cheap, else one at a time."""
+        """Repair breaches by narrowing bounds: many at once while that is cheap, and otherwise one at a time.
+
+        Unless it is `patient`, a dive that fails or takes too many tries falls back on `_sweep`.
+        """
         point: Point | None = start
         batch, tries_before = INFINITY, self.tries
         with self.highs.trial():
@@ -172,7 +195,7 @@ class _Search:
             self._sweep(start)
 
     def _sweep(self, start: Point) -> None:
-        """Where repairs only push breaches about, settle the periods in order, so that they move one way."""
+        """Settle the periods in order of time, for when repairs only move a breach from one period to another."""
         by_period: dict[int, list[EitherOrRule]] = {}
         for rule in self.program.rules:
             for t in rule.periods:
@@ -187,6 +210,7 @@ class _Search:
                 self._dive(point, patient=True)
 
     def _cheapest(self, repairs: list[Bounds], before: Point) -> Point | None:
+        """Apply the cheapest of the repairs, or the first that is nearly free. Return None if none has a solution."""
         tried = []
         for repair in repairs:
             with self.highs.trial():

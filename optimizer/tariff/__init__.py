@@ -1,1 +1,1 @@
-"""What the exchange with the grid costs, one file a term."""
+"""What the exchange with the grid costs, with one file for each term of the tariff."""

@@ -1,9 +1,14 @@
-"""Energy bought and sold."""
+"""The cost of energy that is bought and sold.
+
+Net power is `load_kw` plus all assets. In each period it is either import i or export x, never both. Import costs (buy
++ grid_fee + tax) * (1 + vat) * i * h, and export earns sell * x * h.
+"""
 
 from optimizer.model import Flows, SiteModel
 
 
 def build(model: SiteModel, net: Flows) -> None:
+    """Add the costs of import and export. Only a period in which selling pays more than buying needs a binary."""
     tariff = model.problem.tariff
     for item, signal in (("energy", tariff.buy), ("grid_fee", tariff.grid_fee), ("tax", tariff.tax)):
         for t, price in enumerate(model.values(signal)):
@@ -20,10 +25,10 @@ def build(model: SiteModel, net: Flows) -> None:
 
 
 def _one_direction(model: SiteModel, net: Flows, t: int) -> None:
-    """Where selling pays more than buying costs, doing both at once would print money.
+    """Forbid import and export at once in a period in which doing both would earn money.
 
-    Each flow is split into the part that runs while importing and the rest. With the binary relaxed, that
-    is the same as sharing the period's time, which is as tight as one period can be written.
+    Each flow is split into the part that runs while importing and the rest. With the binary relaxed, that is the same
+    as sharing the period's time, which is as tight as one period can be written.
     """
     importing = model.binary()
     parts = []

@@ -1,4 +1,8 @@
-"""A fee on the highest hour or quarter of a billing period (INVADE D5.4, 10.2.1)."""
+"""A fee on the highest hour or quarter-hour of a billing period (INVADE D5.4, 10.2.1).
+
+The fee is peak_price * (1 + vat) * max(0, peak - max(peak so far, expected peak)), once in each `peak_period`. A new
+billing period starts with no peak so far.
+"""
 
 from collections.abc import Hashable
 from datetime import datetime
@@ -7,6 +11,7 @@ from optimizer.model import SiteModel
 
 
 def build(model: SiteModel) -> None:
+    """Add a priced variable for the rise of each billing period's peak, and keep every slot's mean import under it."""
     tariff, state, grid = model.problem.tariff, model.problem.state, model.grid
     if not tariff.peak_price:
         return

@@ -1,9 +1,13 @@
-"""Subscribed power: what a clock hour imports above it pays extra (INVADE D5.4, 10.1)."""
+"""A fee on import above the subscribed power (INVADE D5.4, 10.1).
+
+Each clock hour costs overconsumption_price * (1 + vat) * max(0, the hour's imported kWh - subscribed_kw).
+"""
 
 from optimizer.model import SiteModel
 
 
 def build(model: SiteModel) -> None:
+    """Add a priced variable for each clock hour's import above the subscription."""
     tariff = model.problem.tariff
     if tariff.subscribed_kw is None or not tariff.overconsumption_price:
         return

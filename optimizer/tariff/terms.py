@@ -17,6 +17,8 @@ class DynamicCapacity(Spec):
 
 
 class Tariff(Spec):
+    """What the site pays for import and earns for export, and any fees on its power."""
+
     buy: Varying = Signal.of(0)
     sell: Varying = Signal.of(0)
     grid_fee: Varying = Signal.of(0)
@@ -42,7 +44,7 @@ class Tariff(Spec):
         return self.buy, self.grid_fee, self.tax
 
     def all_told(self, parts: Iterable[float]) -> float:
-        """What an imported kWh costs, from the values of `import_parts`."""
+        """Return what an imported kWh costs with VAT, given the values of `import_parts`."""
         return sum(parts) * (1 + self.vat)
 
     @property

@@ -1,4 +1,4 @@
-"""Every expected value here is worked out by hand."""
+"""Batteries in the planner. Every expected value here is worked out by hand."""
 
 import pytest
 
@@ -16,7 +16,7 @@ def test_losses_apply_each_way():
     assert (power(result, "b"), result.objective) == ([5, -3.6], pytest.approx(5 - 10.8))
 
 
-def test_it_does_not_burn_energy_at_a_negative_price():
+def test_it_does_not_waste_energy_at_a_negative_price():
     result = trade([-1], initial_soc=1, charge_efficiency=0.5)
     assert power(result, "b") == [0]
 
@@ -31,9 +31,9 @@ def test_power_tapers_near_full_and_empty():
 def test_efficiency_follows_the_curve_between_its_points():
     # Giving 1 kW takes 2; giving 5 kW takes 5. So 3 kW takes 3.5, and 0.5 kW takes 1.
     curve = [{"load": 0.2, "efficiency": 0.5}, {"load": 1, "efficiency": 1}]
-    packs = [battery(initial_soc=1, final_soc=0, inverter_efficiency=curve)]
+    batteries = [battery(initial_soc=1, final_soc=0, inverter_efficiency=curve)]
     site = {"load_kw": "load", "export_limit_kw": 0}
-    result = plan({"price": [1, 1], "load": [3, 0.5]}, site=site, batteries=packs)
+    result = plan({"price": [1, 1], "load": [3, 0.5]}, site=site, batteries=batteries)
     assert (power(result, "b"), result.assets["b"]["soc"]) == ([-3, -0.5], [0.65, 0.55])
 
 
@@ -66,7 +66,7 @@ def test_a_throughput_price_stops_a_thin_trade():
     assert trade([1, 1.1], throughput_price=0.04).objective == pytest.approx(-0.5 + 0.4)
 
 
-def test_stored_energy_can_have_a_value_instead_of_a_floor():
+def test_stored_energy_can_have_a_value_instead_of_a_final_minimum():
     result = trade([1, 3], initial_soc=0.5, stored_price=2)
     assert (power(result, "b"), result.objective) == ([5, -5], -10)
     assert power(trade([3], initial_soc=0.5, stored_price=2), "b") == [-5]

@@ -1,4 +1,4 @@
-"""Network studies write the planner's battery as arrays. The two must not drift apart."""
+"""A battery in a network study earns and wears as it does in the planner."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from optimizer.assets.battery import Battery, Cells
 from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.network.arrays import Linear, Model
-from optimizer.network.storage import add_stores
+from optimizer.network.storage import add_batteries
 from tests.support.problems import battery, plan
 
 CELLS = st.fixed_dictionaries(
@@ -26,7 +26,7 @@ CELLS = st.fixed_dictionaries(
 
 
 def studied(prices, cells, size):
-    stores = add_stores(model := Model(), cells, np.array([size]), 1, np.array(prices), np.array(prices))
+    stores = add_batteries(model := Model(), cells, np.array([size]), 1, np.array(prices), np.array(prices))
     power_kw = (linear := Linear(model)).solve()[stores.power[0]]
     return linear.cost, power_kw
 
@@ -52,9 +52,9 @@ def test_a_cycle_costs_what_its_depth_does_wherever_it_starts(initial_soc, price
 @given(st.sampled_from([0, 0.3, 0.5, 1]), st.integers(0, 1000))
 def test_wear_is_that_of_the_repeated_day_counted_from_its_fullest_moment(initial_soc, seed):
     keys = battery(initial_soc=initial_soc, ageing={"replacement_price": 400})
-    prices, pack = np.random.default_rng(seed).uniform(0.05, 0.8, 12), Battery(**keys)
-    cost, power_kw = studied(prices, pack, [10, 5, 5])
+    prices, spec = np.random.default_rng(seed).uniform(0.05, 0.8, 12), Battery(**keys)
+    cost, power_kw = studied(prices, spec, [10, 5, 5])
     soc = initial_soc + np.cumsum(power_kw) / 10
-    from_fullest = BatteryStepper(pack.model_copy(update={"initial_soc": soc.max()}))
+    from_fullest = BatteryStepper(spec.model_copy(update={"initial_soc": soc.max()}))
     wear = from_fullest.wear(np.roll(power_kw, -1 - soc.argmax()), 1)
     assert cost == pytest.approx(prices @ power_kw + wear, abs=1e-6)

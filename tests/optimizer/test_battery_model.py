@@ -13,7 +13,7 @@ from optimizer.assets.battery import Battery
 from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.goals.iterative import schedules_kw
 from optimizer.network.arrays import Linear, Model
-from optimizer.network.storage import add_stores, calendar_price, wear_cost
+from optimizer.network.storage import add_batteries, calendar_price, wear_cost
 from optimizer.planner import make_plan
 from tests.support.problems import battery, plan, problem
 
@@ -133,7 +133,7 @@ def test_the_planner_follows_the_model_in_energy_bounds_and_wear(spec, seed, min
 def test_a_network_study_follows_the_model_in_energy_bounds_and_wear(spec, seed, minutes):
     prices, hours = np.random.default_rng(seed).uniform(0.05, 0.8, 8), minutes / 60
     size = np.array([[spec.capacity_kwh, spec.charge_kw, spec.discharge_kw]])
-    stores = add_stores(model := Model(), spec, size, hours, prices, prices)
+    stores = add_batteries(model := Model(), spec, size, hours, prices, prices)
     values = (linear := Linear(model)).solve()
     power_kw = values[stores.power[0]]
     socs = checked_socs(spec, power_kw, hours)

@@ -1,4 +1,4 @@
-"""Every expected value here is worked out by hand."""
+"""Chargers and cars in the planner. Every expected value here is worked out by hand."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Every expected value here is worked out by hand."""
+"""Heaters and generators in the planner. Every expected value here is worked out by hand."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Settlement, and the policy against the planner that it stands in for."""
+"""Settlement, and the trading policy compared with the planner's optimum."""
 
 from datetime import UTC, datetime
 
@@ -60,10 +60,10 @@ KINDS = [
 
 @settings(max_examples=20)
 @given(st.sampled_from(KINDS), st.integers(0, 1000))
-def test_with_known_prices_the_policy_comes_near_the_planner_and_keeps_every_bound(kind, seed):
-    dice = np.random.default_rng(seed)
-    day, scheduled_kw = day_of(24, dice.uniform(0, 6, 24), **kind), dice.uniform(-3, 6, 24)
-    prices = dice.normal(0.1, 0.2, (24, 1)) + np.outer(dice.random(24) < 0.2, [0.1, -0.1])
+def test_with_known_prices_the_policy_comes_near_the_planner_and_keeps_every_limit(kind, seed):
+    rng = np.random.default_rng(seed)
+    day, scheduled_kw = day_of(24, rng.uniform(0, 6, 24), **kind), rng.uniform(-3, 6, 24)
+    prices = rng.normal(0.1, 0.2, (24, 1)) + np.outer(rng.random(24) < 0.2, [0.1, -0.1])
     best = make_plan(day.foresight_problem(scheduled_kw, *prices.T))
     policy, powers_kw = Policy(day, scheduled_kw, SpreadForecast.flat(day.price), prices), []
     storage = policy.storage

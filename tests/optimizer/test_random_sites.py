@@ -1,4 +1,4 @@
-"""Random sites: the plan keeps every rule, by an audit that shares no code with the model, and is as cheap as exact."""
+"""Plans of random sites pass an audit that shares no code with the model, and cost no more than the exact model's."""
 
 import random
 
@@ -16,26 +16,26 @@ NEAR = 2e-3
 
 
 def random_site(seed):
-    dice = random.Random(seed)
-    periods, minutes = dice.randint(4, 14), dice.choice([15, 30, 60])
-    span_h, u = periods * minutes / 60, dice.uniform
+    rng = random.Random(seed)
+    periods, minutes = rng.randint(4, 14), rng.choice([15, 30, 60])
+    span_h, u = periods * minutes / 60, rng.uniform
 
     def column(low, high):
         return [round(u(low, high), 3) for _ in range(periods)]
 
     def maybe(*entries):
-        return [entry for entry in entries if dice.random() < 0.6]
+        return [entry for entry in entries if rng.random() < 0.6]
 
-    first = dice.randrange(periods)
+    first = rng.randrange(periods)
     series = {"price": column(-0.1, 0.5), "sell": column(-0.1, 0.3), "load": column(0, 9), "sun": column(0, 12)}
-    if dice.random() < 0.5:  # equal prices bring the tie-breaking into play
+    if rng.random() < 0.5:  # equal prices bring the tie-breaking into play
         series["price"] = [series["price"][t - t % 3] for t in range(periods)]
     series |= {"limit": column(4, 25), "tank": [2 * (first <= t < first + 2) for t in range(periods)]}
     chargers = [
-        {"id": f"c{n}", "max_kw": 11, "min_kw": dice.choice([0, 4.14, 7]), "shift_price": dice.choice([0, 0.05])}
-        | {"unserved_price": 2, "circuit": dice.choice([None, "outer", "inner"])}
-        | {"control": dice.choice(["smooth", "smooth", "on_off"])}
-        for n in range(dice.randint(0, 4))
+        {"id": f"c{n}", "max_kw": 11, "min_kw": rng.choice([0, 4.14, 7]), "shift_price": rng.choice([0, 0.05])}
+        | {"unserved_price": 2, "circuit": rng.choice([None, "outer", "inner"])}
+        | {"control": rng.choice(["smooth", "smooth", "on_off"])}
+        for n in range(rng.randint(0, 4))
     ]
     room = {
         "id": "r",
@@ -46,15 +46,15 @@ def random_site(seed):
         "min_c": 19,
         "max_c": 22,
     }
-    pack = {
+    spec = {
         "id": "b",
         "capacity_kwh": u(3, 20),
         "charge_kw": u(2, 8),
         "discharge_kw": u(2, 8),
         "initial_soc": u(0.1, 0.9),
     }
-    curtailing = {"curtail_price": 0.01, "rated_kw": 12, "control": dice.choice(["smooth", "steps", "on_off"])}
-    extras = dice.choice(
+    curtailing = {"curtail_price": 0.01, "rated_kw": 12, "control": rng.choice(["smooth", "steps", "on_off"])}
+    extras = rng.choice(
         [{}, {"peak_price": 1, "peak_so_far_kw": 5}, {"subscribed_kw": 6, "overconsumption_price": 0.2}]
     )
     return problem(
@@ -65,7 +65,7 @@ def random_site(seed):
         circuits=[{"id": "outer", "limit_kw": "limit"}, {"id": "inner", "limit_kw": u(5, 15), "parent": "outer"}],
         chargers=chargers,
         sessions=[session(c["id"], u(0, 0.4) * span_h, u(0.5, 1) * span_h, u(0, 6) * span_h) for c in chargers],
-        batteries=maybe(pack | {"throughput_price": 0.01}),
+        batteries=maybe(spec | {"throughput_price": 0.01}),
         pv=maybe({"id": "g", "forecast_kw": "sun"} | curtailing),
         water_heaters=maybe({"id": "t", "max_kw": 2, "baseline_kw": "tank", "max_off_minutes": 120}),
         space_heaters=maybe(room | {"max_activations_per_day": 2, "max_activation_minutes": 120}),
@@ -92,13 +92,13 @@ def audited_cost(site, plan):
     cost = 1.2 * cost + sum(min(0, x) * price * hours for x, price in zip(grid, series["sell"], strict=True))
     for charger, car in zip(site.chargers, site.sessions, strict=True):
         cost += audited_car(charger, car, kw[charger.id], site.grid.edges_s)
-    for pack in site.batteries:
-        soc = pack.initial_soc
+    for spec in site.batteries:
+        soc = spec.initial_soc
         for x in kw["b"]:
-            soc += x * hours * (0.95 if x > 0 else 1 / 0.95) / pack.capacity_kwh
-            assert 0.1 - NEAR <= soc <= 0.9 + NEAR and -pack.discharge_kw - NEAR <= x <= pack.charge_kw + NEAR
+            soc += x * hours * (0.95 if x > 0 else 1 / 0.95) / spec.capacity_kwh
+            assert 0.1 - NEAR <= soc <= 0.9 + NEAR and -spec.discharge_kw - NEAR <= x <= spec.charge_kw + NEAR
             cost += 0.01 * abs(x) * hours
-        assert soc >= pack.initial_soc - NEAR
+        assert soc >= spec.initial_soc - NEAR
     for generator in site.pv:
         for x, sun in zip(kw["g"], series["sun"], strict=True):
             levels = {

@@ -1,4 +1,4 @@
-"""What HiGHS does that its caller would not expect."""
+"""The solver's wrapper copes with HiGHS's threads, failed runs and numbers out of range."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +7,7 @@ import highspy
 import pytest
 
 from optimizer.errors import SolverError
-from optimizer.solver import highs as hand_over
+from optimizer.solver import highs as highs_module
 from optimizer.solver.highs import Highs
 from optimizer.solver.instance import new_highs, run
 from optimizer.solver.program import INFINITY, Objective, Program
@@ -20,7 +20,7 @@ def earning(*, binary=False, high=5.0, price=-1.0):
     amount = program.variable(0, high)
     program.require(amount <= 5 * (program.binary() if binary else 1))
     highs = Highs(program, INFINITY)
-    highs.aim(Objective([(price, amount)]))
+    highs.set_objective(Objective([(price, amount)]))
     return highs
 
 
@@ -42,14 +42,14 @@ def test_a_program_that_embeds_us_may_have_used_more_threads():
 
 @pytest.mark.parametrize("binary", [True, False])
 def test_the_bound_is_right_with_or_without_binaries(binary):
-    point, bound = earning(binary=binary).whole(0.01, None, quick=False)
+    point, bound = earning(binary=binary).branch_and_bound(0.01, None, quick=False)
     assert (point.cost, bound) == (-5, -5)
 
 
 @pytest.mark.parametrize("status", [Status.kNotset, Status.kSolveError, Status.kMemoryLimit, Status.kUnknown])
 def test_a_run_that_fails_proves_nothing(monkeypatch, status):
-    monkeypatch.setattr(hand_over, "run", lambda _: status)
-    assert earning(binary=True).whole(0.01, None, quick=True) == (None, -INFINITY)
+    monkeypatch.setattr(highs_module, "run", lambda _: status)
+    assert earning(binary=True).branch_and_bound(0.01, None, quick=True) == (None, -INFINITY)
     assert earning().relaxed() is None
 
 

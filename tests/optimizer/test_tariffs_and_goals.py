@@ -1,4 +1,4 @@
-"""Every expected value here is worked out by hand."""
+"""Tariff terms and goals in the planner. Every expected value here is worked out by hand."""
 
 import math
 from datetime import datetime
@@ -136,6 +136,6 @@ class TestThePapersInfeasibleExamples:
         assert (power(result, "r"), missed(result)) == ([1, 1], {})
 
     def test_a_battery_that_went_further_than_it_may(self):
-        packs = [battery(max_soc=0.7, charge_taper_soc=0.6)]
-        result = plan({"price": [1, 2]}, tariff={"sell": "price"}, batteries=packs, state={"soc": {"b": 0.72}})
+        batteries = [battery(max_soc=0.7, charge_taper_soc=0.6)]
+        result = plan({"price": [1, 2]}, tariff={"sell": "price"}, batteries=batteries, state={"soc": {"b": 0.72}})
         assert power(result, "b") == [-2.2, -5]

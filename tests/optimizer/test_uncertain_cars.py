@@ -45,7 +45,7 @@ def test_expected_power_is_that_of_many_cars_with_such_needs():
     )
 
 
-def test_room_is_kept_for_cars_that_have_yet_to_come():
+def test_headroom_is_kept_for_cars_that_have_yet_to_come():
     keys = {"site": {"import_limit_kw": 10}, "chargers": [CHARGER], "sessions": [session("a", 0, 2, 10)]}
     coming = {"id": "more", "at_once_kw": [0, 8], "connected_kw": [0, 10], "leaving": [0, 1], "catch_up_hours": 1}
     assert power(plan({"price": [0.3, 0.1]}, **keys), "a") == [0, 10]
@@ -54,15 +54,15 @@ def test_room_is_kept_for_cars_that_have_yet_to_come():
 
 @settings(max_examples=40)
 @given(st.data())
-def test_any_outlook_keeps_the_limit_and_offers_no_more_than_is_needed(data):
+def test_any_forecast_keeps_the_limit_and_offers_no_more_than_is_needed(data):
     periods, limit_kw = data.draw(st.integers(1, 14)), data.draw(st.floats(0, 25))
     price = st.floats(-0.2, 0.9).map(lambda number: round(number, 6))  # a mean of 1e-300 is out of the solver's range
     prices = data.draw(st.lists(price, min_size=periods, max_size=periods))
     cars = []
     for name in "abc":
         hazard, spread_kwh = data.draw(st.floats(0, 1)), data.draw(st.floats(0, 60))
-        unsure = {"spread_kwh": spread_kwh, "staying": [math.exp(-hazard * t) for t in range(periods)]}
-        cars.append(session(name, 0, periods / 4, data.draw(st.floats(0, 50)), uncertainty=unsure))
+        uncertainty = {"spread_kwh": spread_kwh, "staying": [math.exp(-hazard * t) for t in range(periods)]}
+        cars.append(session(name, 0, periods / 4, data.draw(st.floats(0, 50)), uncertainty=uncertainty))
     chargers = [CHARGER | {"id": name, "min_kw": 4} for name in "abc"]
     keys = {"site": {"import_limit_kw": limit_kw}, "chargers": chargers, "sessions": cars}
     result = plan({"price": prices}, step_minutes=15, **keys)
