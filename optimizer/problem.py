@@ -155,6 +155,16 @@ class Problem(Site):
 
     @model_validator(mode="after")
     def _inputs_fit(self) -> Self:
+        self._check_series()
+        self._check_periods()
+        chargers = {charger.id for charger in self.chargers}
+        for index, session in enumerate(self.sessions):
+            if session.charger not in chargers:
+                raise SpecError(("sessions", index), f"no charger is called {session.charger!r}")
+        return self
+
+    def _check_series(self) -> None:
+        """Check that each column has one value for each period, and that every signal finds its columns in range."""
         for name, values in self.series.items():
             if len(values) != self.grid.periods:
                 raise SpecError(("series", name), f"has {len(values)} values for {self.grid.periods} periods")
@@ -164,6 +174,9 @@ class Problem(Site):
                     raise SpecError(path, f"the series has no column {name!r}")
                 if not all(signal.lowest_allowed - 1e-9 <= value <= LARGEST for value in self.series[name]):
                     raise SpecError(("series", name), "has a value that is out of range")
+
+    def _check_periods(self) -> None:
+        """Check that the arrivals, the obligations and the imbalance prices fit the time grid."""
         for index, arrivals in enumerate(self.arrivals):
             if {len(arrivals.at_once_kw), len(arrivals.connected_kw), len(arrivals.leaving)} != {self.grid.periods}:
                 raise SpecError(("arrivals", index), f"needs {self.grid.periods} values in each list")
@@ -175,11 +188,6 @@ class Problem(Site):
             target.period >= periods for target in obligations.targets
         ):
             raise SpecError(("obligations",), f"do not fit the {periods} periods")
-        chargers = {charger.id for charger in self.chargers}
-        for index, session in enumerate(self.sessions):
-            if session.charger not in chargers:
-                raise SpecError(("sessions", index), f"no charger is called {session.charger!r}")
-        return self
 
     @cached_property
     def sessions_by_charger(self) -> dict[str, list[int]]:

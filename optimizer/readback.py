@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 from pyomo.core import value
 
+from optimizer.aliases import Array
 from optimizer.ceilings import consumption_limits_kw, export_limits_kw
 from optimizer.model import Flows, SessionPower, SiteModel
 from optimizer.plan import Plan, SessionPlan, Shortfall
@@ -27,16 +28,8 @@ def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float |
         | {name: [_tidy(value(e)) for e in series] for name, series in model.outputs[asset.id].items()}
         for asset in problem.assets
     }
-    costs = {}
-    for item, entries in model.costs.items():
-        costs[item] = by_period = [0.0] * periods
-        for t, price, variable in entries:
-            by_period[t] += price if variable is None else price * variable.value
-    sums_kw = defaultdict(lambda: np.zeros(periods), {CONNECTION: np.array(model.values(problem.site.load_kw))})
-    for asset in problem.assets:
-        power_kw = np.array(assets[asset.id]["power_kw"])
-        for name in (asset.id, *problem.circuits_above(asset.circuit), CONNECTION):
-            sums_kw[name] += power_kw
+    costs = _costs(model)
+    sums_kw = _sums_kw(model, assets)
     certain_kwh, uncertain_kwh = (u.fixed_kwh + sum(k * v.value for k, v in u.terms) for u in model.unserved)
     return Plan.model_construct(
         grid=model.grid,
@@ -60,6 +53,27 @@ def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float |
         shortfalls=_shortfalls(model),
         unserved_kwh=(certain_kwh, uncertain_kwh),
     )
+
+
+def _costs(model: SiteModel) -> dict[str, list[float]]:
+    """Return each item's cost in each period."""
+    costs = {}
+    for item, entries in model.costs.items():
+        costs[item] = by_period = [0.0] * model.grid.periods
+        for t, price, variable in entries:
+            by_period[t] += price if variable is None else price * variable.value
+    return costs
+
+
+def _sums_kw(model: SiteModel, assets: dict[str, dict[str, list[float]]]) -> defaultdict[str, Array]:
+    """Return the power of each asset, each circuit and the connection. A circuit with no assets reads as zero."""
+    problem, periods = model.problem, model.grid.periods
+    sums_kw = defaultdict(lambda: np.zeros(periods), {CONNECTION: np.array(model.values(problem.site.load_kw))})
+    for asset in problem.assets:
+        power_kw = np.array(assets[asset.id]["power_kw"])
+        for name in (asset.id, *problem.circuits_above(asset.circuit), CONNECTION):
+            sums_kw[name] += power_kw
+    return sums_kw
 
 
 def _power_kw(flows: Flows, values: list[float], periods: int) -> list[float]:

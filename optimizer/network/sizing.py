@@ -154,13 +154,20 @@ def _refined(horizon: Horizon, sizer: _Sizer, options: SizingOptions, report: Pr
         sizer.solve(_ROUGH_GAP, report)
         sizer.linearise()
         sizer.solve(options.gap, report)
+    return _siting(sizer, *batteries[1:], outcomes, options)
+
+
+def _siting(
+    sizer: _Sizer, nodes: Array, sizes_kwh: Array, outcomes: dict[int, OperationOutcome], options: SizingOptions
+) -> Siting:
+    """Join the days' outcomes in order. If only representative days were run, their money is weighted."""
     ordered = [outcomes[day] for day in sorted(outcomes)]
     periods, power_kw, voltages_pu = (np.concatenate([outcome[part] for outcome in ordered], -1) for part in range(3))
     money = sum(
         (1 if options.whole_horizon else sizer.weights[day]) * outcome.money for day, outcome in outcomes.items()
     )
     found = periods, power_kw, voltages_pu, np.asarray(money)
-    return Siting(*batteries[1:], sizer.weights, sizer.estimate, sizer.iterations, *found)
+    return Siting(nodes, sizes_kwh, sizer.weights, sizer.estimate, sizer.iterations, *found)
 
 
 def _failed(outcomes: dict[int, OperationOutcome]) -> list[int]:

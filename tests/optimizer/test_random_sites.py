@@ -73,9 +73,21 @@ def random_site(seed):
 
 
 def audited_cost(site, plan):
-    hours, series, tariff = site.grid.hours[0], site.series, site.tariff
+    """Check a plan against every rule of its site, and return its cost."""
+    hours, series = site.grid.hours[0], site.series
     kw = {name: asset["power_kw"] for name, asset in plan.assets.items()}
     grid = [load + sum(power[t] for power in kw.values()) for t, load in enumerate(series["load"])]
+    audit_limits(site, plan, kw, grid)
+    audit_heaters(site, kw)
+    cost = audited_tariff(site, grid)
+    for charger, car in zip(site.chargers, site.sessions, strict=True):
+        cost += audited_car(charger, car, kw[charger.id], site.grid.edges_s)
+    cost += sum(audited_battery(spec, kw["b"], hours) for spec in site.batteries)
+    return cost + sum(audited_generator(generator, kw["g"], series["sun"], hours) for generator in site.pv)
+
+
+def audit_limits(site, plan, kw, grid):
+    hours, series = site.grid.hours[0], site.series
     excess_kwh = sum(max(0, x - site.site.import_limit_kw.rules[0].value) for x in grid) * hours
     assert excess_kwh == pytest.approx(plan.import_excess_kwh, abs=NEAR)
     assert min(grid) >= -site.site.export_limit_kw.rules[0].value - NEAR
@@ -84,37 +96,44 @@ def audited_cost(site, plan):
         inner_kw = sum(kw[c.id][t] for c in site.chargers if c.circuit == "inner")
         assert inner_kw <= site.circuits[1].limit_kw.rules[0].value + NEAR
 
+
+def audited_tariff(site, grid):
+    hours, series, tariff = site.grid.hours[0], site.series, site.tariff
     per_hour = round(1 / hours)
     hourly = [sum(max(0, x) * hours for x in grid[t : t + per_hour]) for t in range(0, len(grid), per_hour)]
     cost = sum(max(0, x) * price * hours for x, price in zip(grid, series["price"], strict=True))
     cost += (tariff.peak_price or 0) * max(0, max(hourly) - 5)
     cost += (tariff.overconsumption_price or 0) * sum(max(0, kwh - 6) for kwh in hourly)
-    cost = 1.2 * cost + sum(min(0, x) * price * hours for x, price in zip(grid, series["sell"], strict=True))
-    for charger, car in zip(site.chargers, site.sessions, strict=True):
-        cost += audited_car(charger, car, kw[charger.id], site.grid.edges_s)
-    for spec in site.batteries:
-        soc = spec.initial_soc
-        for x in kw["b"]:
-            soc += x * hours * (0.95 if x > 0 else 1 / 0.95) / spec.capacity_kwh
-            assert 0.1 - NEAR <= soc <= 0.9 + NEAR and -spec.discharge_kw - NEAR <= x <= spec.charge_kw + NEAR
-            cost += 0.01 * abs(x) * hours
-        assert soc >= spec.initial_soc - NEAR
-    for generator in site.pv:
-        for x, sun in zip(kw["g"], series["sun"], strict=True):
-            levels = {
-                "smooth": [min(sun, max(0, -x))],
-                "steps": [sun, min(sun, 7.2), min(sun, 3.6), 0],
-                "on_off": [sun, 0],
-            }
-            assert any(abs(x + level) < NEAR for level in levels[generator.control])
-            cost += 0.01 * (sun + x) * hours
+    return 1.2 * cost + sum(min(0, x) * price * hours for x, price in zip(grid, series["sell"], strict=True))
+
+
+def audited_battery(spec, power_kw, hours):
+    soc, cost = spec.initial_soc, 0
+    for x in power_kw:
+        soc += x * hours * (0.95 if x > 0 else 1 / 0.95) / spec.capacity_kwh
+        assert 0.1 - NEAR <= soc <= 0.9 + NEAR and -spec.discharge_kw - NEAR <= x <= spec.charge_kw + NEAR
+        cost += 0.01 * abs(x) * hours
+    assert soc >= spec.initial_soc - NEAR
+    return cost
+
+
+def audited_generator(generator, power_kw, sun_kw, hours):
+    cost = 0
+    for x, sun in zip(power_kw, sun_kw, strict=True):
+        levels = {"smooth": [min(sun, max(0, -x))], "steps": [sun, min(sun, 7.2), min(sun, 3.6), 0], "on_off": [sun, 0]}
+        assert any(abs(x + level) < NEAR for level in levels[generator.control])
+        cost += 0.01 * (sun + x) * hours
+    return cost
+
+
+def audit_heaters(site, kw):
+    hours, series = site.grid.hours[0], site.series
     if site.water_heaters:
         assert sum(kw["t"]) == pytest.approx(sum(series["tank"]), abs=NEAR) and {round(x, 3) for x in kw["t"]} <= {0, 2}
     degrees = 20
     for x in kw.get("r", ()):
         degrees += (x - 1) * hours / 0.5
         assert 19 - NEAR <= degrees <= 22 + NEAR
-    return cost
 
 
 def audited_car(charger, car, power_kw, edges_s):
