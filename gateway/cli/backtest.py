@@ -1,4 +1,4 @@
-"""`sitegate backtest`."""
+"""`sitegate backtest`: replays past days, and compares the gateway with other strategies."""
 
 import json
 import sys
@@ -13,6 +13,7 @@ from gateway.studies.reports.backtest_output import backtest_report, backtest_ta
 
 
 def run_backtest(path: Path, sources: BacktestSources, report: Path | None, *, as_json: bool) -> None:
+    """Run a backtest, print its figures and write its report. Remarks on the input go to standard error."""
     report = report_path(report, path, "backtest", as_json=as_json)
     case = load_case(load_site(path), sources)
     for remark in case.remarks():

@@ -1,4 +1,4 @@
-"""`sitegate backup` and `sitegate restore`."""
+"""`sitegate backup` and `sitegate restore`: copy the ledger to a file, and put such a copy back."""
 
 import sys
 from pathlib import Path
@@ -9,7 +9,10 @@ from protocols.errors import InputError
 
 
 def site_for_reading(path: Path, needed: Part) -> LoadedSite:
-    """Its ledger, and what else is `needed`. A gateway runs on after a bad edit, and so must its backups."""
+    """Load a site file. If it is invalid, warn and load only the ledger's path and the `needed` keys.
+
+    A running gateway carries on after a bad edit of its site file, so its backups and exports must too.
+    """
     try:
         return load_site(path)
     except InputError as error:
@@ -26,5 +29,5 @@ def back_up_ledger(site: Path, file: Path) -> None:
 
 def restore_ledger(site: Path, file: Path) -> None:
     ledger = load_site(site).ledger_path
-    aside = restore(file, ledger)
-    print(f"{ledger} is restored from {file}.{f' What was there is now {aside}.' if aside else ''}")
+    old_ledger = restore(file, ledger)
+    print(f"{ledger} is restored from {file}.{f' What was there is now {old_ledger}.' if aside else ''}")

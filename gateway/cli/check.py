@@ -1,4 +1,4 @@
-"""`sitegate check`."""
+"""`sitegate check`: validates a site file, shows its fallback limits, and warns of risky settings."""
 
 import time
 from collections.abc import Iterator
@@ -20,11 +20,12 @@ from gateway.sitefile.settings import filed_prices, settings_of
 from gateway.sitefile.wired import wired_devices
 from protocols.prices.curve import Price, gaps
 
-_HIGHEST_USUAL_PER_KWH = 20
-_MOST_TIMES_THE_FUSE = 10  # a charger may well outdo its fuse, but not by this much
+_HIGHEST_USUAL_PER_KWH = 20  # a higher median suggests that the prices are per MWh
+_MAX_RATING_TO_FUSE = 10  # a charger rated this far above the main fuse probably has its power in W
 
 
 def check_site(path: Path) -> None:
+    """Print a summary of a site file and its warnings, or raise `InputError` if it is invalid."""
     loaded = load_site(path)
     site, runs = loaded.site, is_for_running(loaded.site)
     series = settings_of(loaded).series if runs else read_series(loaded.series_path, site)
@@ -50,7 +51,7 @@ def check_site(path: Path) -> None:
 
 
 def _price_warnings(prices: list[Price], now_s: float | None) -> Iterator[str]:
-    """Without `now_s` the file is for a study, which may be of the past."""
+    """Yield warnings about a price file. `now_s` is None for a study, whose prices may be in the past."""
     if now_s is not None and prices[-1].end_s <= now_s:
         yield "the prices have ended: put newer ones in prices.file"
     if missing := gaps(prices):
@@ -60,7 +61,7 @@ def _price_warnings(prices: list[Price], now_s: float | None) -> Iterator[str]:
 
 
 def _show_fallbacks(loaded: LoadedSite, series: Series, now_s: float) -> list[str]:
-    """Returns the warnings for a site that the gateway runs."""
+    """Print each charger's fallback limit, and return the warnings for a site that the gateway controls."""
     site, layout = loaded.site, Layout(loaded.site)
     lowest_kw, load_kw = (
         site_limits.lowest_limits_kw(site, series, now_s),
@@ -108,7 +109,7 @@ def _warnings(site: SiteFile, series: Series, fallbacks: dict[str, int], now_s: 
     if stopped := [name for name, fallback_a in fallbacks.items() if not fallback_a]:
         yield f"without the gateway, cars do not charge at {', '.join(stopped[:8])}{' and more' * (len(stopped) > 8)}"
     for charger in site.chargers:
-        if connection.fuse_a and charger.max_kw > _MOST_TIMES_THE_FUSE * charger.supply.power_kw(connection.fuse_a):
+        if connection.fuse_a and charger.max_kw > _MAX_RATING_TO_FUSE * charger.supply.power_kw(connection.fuse_a):
             yield f"{charger.id} is rated {charger.max_kw:g} kW, many times the main fuse: is its max_kw in W?"
         if charger.allow_no_password:
             yield f"anyone who can reach the OCPP port can pose as {charger.id}"

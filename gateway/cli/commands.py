@@ -1,4 +1,8 @@
-"""The command line. Results go to standard output; logs, progress and errors to standard error."""
+"""Declares the commands and their options, with the texts that `--help` and the manual show.
+
+Each command imports its implementation only when it runs, so that `--help` starts quickly. Results go to standard
+output, and logs, progress and errors to standard error.
+"""
 
 import os
 import sys
@@ -34,6 +38,8 @@ def _day(flag: str, meaning: str) -> Any:
 
 
 def _amount(metavar: str, lowest: float, highest: float, meaning: str) -> Any:
+    """Declare an option that takes a number within a range."""
+
     def read(written: str) -> float:
         with suppress(ValueError):
             if lowest <= (value := float(written)) <= highest:
@@ -44,6 +50,8 @@ def _amount(metavar: str, lowest: float, highest: float, meaning: str) -> Any:
 
 
 def _records(kinds: type[StrEnum], meaning: str) -> Any:
+    """Declare the RECORDS argument, with an error message that lists its choices."""
+
     def read(written: str) -> StrEnum:
         with suppress(ValueError):
             return kinds(written)
@@ -53,11 +61,15 @@ def _records(kinds: type[StrEnum], meaning: str) -> Any:
 
 
 class ImportKind(StrEnum):
+    """The records that `sitegate import` reads."""
+
     energy = "energy"
     sessions = "sessions"
 
 
 class ExportKind(StrEnum):
+    """The records that `sitegate export` prints."""
+
     energy = "energy"
     sessions = "sessions"
     operators = "operators"
@@ -288,8 +300,9 @@ def prices_command(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exits with 2 on bad input, and with 1 on any other failure."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # more gain nothing on our sizes, and crawl when a core is busy
+    """Run the command line. Exit with 2 on bad input, and with 1 on any other failure."""
+    # More threads gain nothing on problems of this size, and are very slow when a core is busy.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(arguments, prog_name="sitegate")
     except InputError as error:

@@ -1,4 +1,4 @@
-"""`sitegate demo`."""
+"""`sitegate demo`: runs the gateway on a simulated site with a fast clock."""
 
 import asyncio
 import json
@@ -14,10 +14,11 @@ from gateway.sitefile.connections import http_url
 from gateway.studies.reports.text_table import text_table
 from gateway.studies.simulation.depot import STEP_S, Depot
 
-_WATCHING_S = 0.15  # between steps, unless it is to be over quickly
+_STEP_PAUSE_S = 0.15  # real time between steps, so that a user can follow them; none with --once
 
 
 def run_demo(*, once: bool, as_json: bool, seed: int) -> None:
+    """Run the demo in a temporary folder: for one simulated day with `once`, and otherwise until interrupted."""
     with TemporaryDirectory(prefix="sitegate-demo-") as folder:
         asyncio.run(_run(Path(folder), once, as_json, seed))
 
@@ -39,14 +40,14 @@ async def _run(folder: Path, once: bool, as_json: bool, seed: int) -> None:
             if depot.hour == 0:
                 print(_summary(depot, as_json), flush=True)
                 depot.begin_day()
-            await asyncio.sleep(0 if once else _WATCHING_S)
+            await asyncio.sleep(0 if once else _STEP_PAUSE_S)
     print(_summary(depot, as_json))
     if once:
         print(f"To watch it on its status page, at a slower pace: {_as_started()} demo", file=sys.stderr)
 
 
 def _as_started() -> str:
-    """The program may not be on the PATH."""
+    """Return the command with which this program was started, since `sitegate` may not be on the PATH."""
     return shlex.join([sys.executable, "-m", "sitegate"] if sys.argv[0].endswith("__main__.py") else sys.argv[:1])
 
 
@@ -61,12 +62,19 @@ def _status(depot: Depot) -> str:
 
 
 def _summary(depot: Depot, as_json: bool) -> str:
-    ours, theirs = depot.outcome(depot.world), depot.outcome(depot.twin)
+    """Return the day's figures beside those of the same site without a gateway, as a table or as JSON."""
+    with_gateway, without = depot.outcome(depot.world), depot.outcome(depot.twin)
     rows = (
-        ("cost", "Cost", ours.cost, theirs.cost, ".2f"),
-        ("peak_kw", "Highest quarter, kW", ours.tally.peak_kw, theirs.tally.peak_kw, ".1f"),
-        ("delivered_kwh", "Delivered to cars, kWh", ours.tally.delivered_kwh, theirs.tally.delivered_kwh, ".1f"),
-        ("limit_violations", "Limits broken", ours.tally.limit_violations, theirs.tally.limit_violations, "d"),
+        ("cost", "Cost", with_gateway.cost, without.cost, ".2f"),
+        ("peak_kw", "Highest quarter, kW", with_gateway.tally.peak_kw, without.tally.peak_kw, ".1f"),
+        (
+            "delivered_kwh",
+            "Delivered to cars, kWh",
+            with_gateway.tally.delivered_kwh,
+            without.tally.delivered_kwh,
+            ".1f",
+        ),
+        ("limit_violations", "Limits broken", with_gateway.tally.limit_violations, without.tally.limit_violations, "d"),
     )
     if as_json:
         figures = {key: round(value, 3) for key, _, value, _, _ in rows}

@@ -1,4 +1,4 @@
-"""`sitegate export`."""
+"""`sitegate export`: prints records from the ledger. It works while the gateway runs."""
 
 import csv
 import math
@@ -21,7 +21,8 @@ from protocols.errors import InputError
 
 
 def export_records(path: Path, records: str) -> None:
-    # Operators' rows are measured by the site's meters, circuits and devices.
+    """Print one kind of record: a table as CSV, or a stored planning problem as JSON."""
+    # The grid operators' rows depend on the site's meters, circuits and devices, so they need the whole site file.
     loaded = load_site(path) if records == "operators" else site_for_reading(path, {"site": {"timezone": {}}})
     if records in ("energy", "problem"):
         ask_to_flush(loaded.ledger_path)
@@ -47,7 +48,7 @@ def _stored_problem(path: Path, key: str) -> str:
 
 
 def _text(text: str | None) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Escape a text that a spreadsheet would otherwise run as a formula."""
     return f"'{text}" if text and text[0] in "=+-@" else text or ""
 
 

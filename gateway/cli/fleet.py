@@ -1,4 +1,4 @@
-"""`sitegate fleet`: its options, and its output. What is heavy is imported only once a command runs."""
+"""`sitegate fleet`: the commands for many sites. Each imports its implementation only when it runs."""
 
 import json
 from collections.abc import Callable
@@ -21,16 +21,21 @@ Remember = Annotated[bool, typer.Option("--remember", help="Note these activatio
 
 
 class Method(StrEnum):
+    """How `fleet plan` solves a fleet: as one model, or site by site with ADMM."""
+
     central = "central"
     admm = "admm"
 
 
 class BalancingMethod(StrEnum):
+    """How `fleet balance` schedules the day: by optimisation, or one asset after another."""
+
     optimise = "optimise"
     iterative = "iterative"
 
 
 def _show(work: Callable[[Callable[[str, float], None]], dict[str, Any]], as_text: Callable[[Any], str]) -> None:
+    """Run `work` under a progress bar, and print its result."""
     with progress("Reading the sites") as report:
         figures = work(report)
     print(as_text(figures))
@@ -55,8 +60,8 @@ def plan(
         raise InputError("--scheduler goes with --method admm")
     if method == Method.admm and (scheduler or workers):
         require_extra("fleet", "ADMM on Dask", "; or use --workers 0")
-    fleet, means = load_fleet(file, requests), FleetOptions(method.value, scheduler, workers, seconds)
-    _show(lambda report: plan_fleet(fleet, means, report), json.dumps if as_json else fleet_output.plan_text)
+    fleet, options = load_fleet(file, requests), FleetOptions(method.value, scheduler, workers, seconds)
+    _show(lambda report: plan_fleet(fleet, options, report), json.dumps if as_json else fleet_output.plan_text)
 
 
 @app.command()
@@ -89,9 +94,9 @@ def balance(
     from gateway.studies.reports import fleet_output
 
     fleet = load_fleet(file)
-    real = fleet.with_series(measured) if measured else None
+    as_measured = fleet.with_series(measured) if measured else None
     _show(
-        lambda report: Congestion(fleet, report, real).balance(zone, method.value, seconds, remember=remember),
+        lambda report: Congestion(fleet, report, as_measured).balance(zone, method.value, seconds, remember=remember),
         json.dumps if as_json else fleet_output.congestion_text,
     )
 

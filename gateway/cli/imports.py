@@ -1,4 +1,7 @@
-"""`sitegate import`. What is imported is learned from and replayed, but is never exported as booked."""
+"""`sitegate import`: adds past sessions or meter values to the ledger.
+
+Forecasts and backtests use what is imported, but `sitegate export` never prints it.
+"""
 
 import sys
 from bisect import bisect_left
@@ -24,18 +27,19 @@ from optimizer.timegrid import QUARTER_S
 from protocols.errors import InputError
 from protocols.files.table import read_table
 
-_SAME_START_S = 120
-_Quarters = dict[tuple[str, int], list[float]]
+_SAME_START_S = 120  # sessions that start this close together on one connector are the same session
+_Quarters = dict[tuple[str, int], list[float]]  # import and export in kWh, by device and start of the quarter-hour
 
 
 def import_records(path: Path, records: str, file: Path) -> None:
+    """Read a file of sessions or energy, and add it to the ledger in one transaction."""
     loaded = load_site(path)
     site, flaws = loaded.site, Flaws()
     loaded.refuse(ledger_obstacles(loaded))
     visits = read_past_sessions(file, site, flaws) if records == "sessions" else []
     quarters = _read_energy(file, site) if records == "energy" else {}
     with held(loaded.ledger_path), opened(loaded.ledger_path, write=True) as db, transaction(db):
-        visits = list(_not_booked(db, visits, flaws))
+        visits = list(_not_yet_recorded(db, visits, flaws))
         replaced = past.delete_superseded_sessions(db, visits)
         past.add_visits(db, visits)
         past.add_imported_energy(db, quarters)
@@ -45,17 +49,21 @@ def import_records(path: Path, records: str, file: Path) -> None:
     print(f"Imported {what} into {loaded.ledger_path}{f', in place of {replaced} imported before' * bool(replaced)}.")
 
 
-def _not_booked(db: LedgerConnection, visits: list[PastSession], flaws: Flaws) -> Iterator[PastSession]:
+def _not_yet_recorded(db: LedgerConnection, visits: list[PastSession], flaws: Flaws) -> Iterator[PastSession]:
+    """Yield the sessions that the gateway has not recorded itself, and note the others in `flaws`."""
     starts_s = starts_by_connector(db)
     for visit in visits:
-        own_s = starts_s.get((visit.charger, visit.connector), [])
-        if bisect_left(own_s, visit.arrival_s - _SAME_START_S) < bisect_left(own_s, visit.arrival_s + _SAME_START_S):
+        recorded_s = starts_s.get((visit.charger, visit.connector), [])
+        if bisect_left(recorded_s, visit.arrival_s - _SAME_START_S) < bisect_left(
+            recorded_s, visit.arrival_s + _SAME_START_S
+        ):
             flaws.add("already_booked", visit.charger)
         else:
             yield visit
 
 
 def _read_energy(path: Path, site: SiteFile) -> _Quarters:
+    """Read a table of energy per period, and spread each row over the quarter-hours that it covers."""
     table = read_table(path, required=["start", "import_kwh"])
     if table.has("device"):
         devices = known_ids(table, "device", [asset.id for asset in site.assets] + [m.id for m in site.meters])

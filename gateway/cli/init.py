@@ -1,4 +1,4 @@
-"""`sitegate init`."""
+"""`sitegate init`: writes a first site file from the template."""
 
 import os
 import secrets
@@ -15,6 +15,7 @@ _SCHEMA = "sitegate.schema.json"
 
 
 def _local_zone() -> str:
+    """Return the name of this machine's time zone, or UTC if that cannot be found."""
     try:
         return known_timezone(os.environ.get("TZ") or str(Path("/etc/localtime").resolve()).partition("zoneinfo/")[2])
     except ValueError:
@@ -22,6 +23,7 @@ def _local_zone() -> str:
 
 
 def write_site_file(path: Path) -> None:
+    """Write a site file with fresh passwords, and its JSON Schema beside it. An existing site file is refused."""
     template = Template((files("gateway.sitefile") / "template.yaml").read_text(encoding="utf-8"))
     passwords = {key: secrets.token_hex(16 if key == "token" else 8) for key in ("token", "first", "second", "broker")}
     text = template.substitute(passwords, timezone=_local_zone(), schema=_SCHEMA)

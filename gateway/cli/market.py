@@ -1,4 +1,4 @@
-"""`sitegate market`."""
+"""`sitegate market`: replays a battery on the day-ahead and imbalance markets."""
 
 import json
 import sys
@@ -15,6 +15,8 @@ from gateway.studies.reports.market_output import market_report, market_table
 
 
 class Sweeps(NamedTuple):
+    """The other batteries to try. `usual` adds the standard efficiencies and sizes of `--sweep`."""
+
     usual: bool
     efficiencies: list[float]
     capacities_kwh: list[float]
@@ -23,11 +25,12 @@ class Sweeps(NamedTuple):
 def run_market(
     path: Path, sources: MarketSources, errors: Errors, sweeps: Sweeps, report: Path | None, *, as_json: bool
 ) -> None:
+    """Run the market study, print its figures and write its report."""
     report = report_path(report, path, "market", as_json=as_json)
     history = load_history(load_site(path), sources)
-    own_kwh = history.site.batteries[0].capacity_kwh
+    configured_kwh = history.site.batteries[0].capacity_kwh
     efficiencies = sorted({*sweeps.efficiencies, *SWEPT_EFFICIENCIES * sweeps.usual})
-    capacities_kwh = sorted({*sweeps.capacities_kwh, *(own_kwh * size for size in SWEPT_SIZES * sweeps.usual)})
+    capacities_kwh = sorted({*sweeps.capacities_kwh, *(configured_kwh * size for size in SWEPT_SIZES * sweeps.usual)})
     with progress("Replaying") as show:
         result = study(Replay(history, errors), efficiencies, capacities_kwh, show)
     print(*result.remarks(), sep="\n", file=sys.stderr)

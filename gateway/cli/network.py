@@ -1,4 +1,4 @@
-"""`sitegate network`: its options, and its output. What is heavy is imported only once a command runs."""
+"""`sitegate network`: the studies of a distribution grid. Each imports its implementation only when it runs."""
 
 import json
 import sys
@@ -27,12 +27,16 @@ Fleet = Annotated[Path | None, typer.Option(metavar="JSON", help="Add a fleet's 
 
 
 class ClearingMethod(StrEnum):
+    """How `network community` clears the market: as one model, party by party with ADMM, or both."""
+
     both = "both"
     central = "central"
     admm = "admm"
 
 
 class SizingMethod(StrEnum):
+    """How `network size` solves its model: day by day with Benders decomposition, or whole."""
+
     benders = "benders"
     whole = "whole"
 
@@ -41,6 +45,10 @@ class SizingMethod(StrEnum):
 def _loaded(
     file: Path, fleet: Path | None = None, power: Literal["baseline_kw", "grid_kw"] = "grid_kw"
 ) -> Iterator[tuple["Network", Callable[[str, float], None]]]:
+    """Load a network under a progress bar, and yield it with the function that advances the bar.
+
+    `power` says which series of a fleet's sites is added to the network: their baseline or their plan.
+    """
     require_extra("network", "sitegate network")
     with progress("Reading the grid") as show:
         from gateway.studies.network.load import load_network
@@ -50,6 +58,7 @@ def _loaded(
 
 
 def _show(kind: str, study: "NetworkStudy", report: Path | None, *, as_json: bool) -> None:
+    """Print a study's remarks and figures, and write its report."""
     from gateway.studies.reports.network_output import study_text
     from gateway.studies.reports.network_report import study_report
 

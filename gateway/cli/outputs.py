@@ -1,4 +1,4 @@
-"""Files that a command is asked to write."""
+"""Checks and writes the files that a command is asked to produce."""
 
 import os
 import sys
@@ -10,7 +10,10 @@ from protocols.files.writing import write_text
 
 
 def check_output(path: Path | None, suffixes: Sequence[str], inputs: Iterable[object] = ()) -> None:
-    """Before the work, so that a slip costs no time. `inputs` are the files that could have the same suffix."""
+    """Raise `InputError` if an output has the wrong suffix, cannot be written, or is one of `inputs`.
+
+    Commands call this before their work, so that a mistyped path costs no time.
+    """
     if path is None:
         return
     if path.suffix.lower() not in suffixes:
@@ -24,6 +27,10 @@ def check_output(path: Path | None, suffixes: Sequence[str], inputs: Iterable[ob
 
 
 def report_path(asked: Path | None, source: Path, kind: str, *, as_json: bool) -> Path | None:
+    """Return the checked path of the HTML report, or None for no report.
+
+    By default the report is named after `source`, in the current folder, and there is none with `--json`.
+    """
     path = asked or (None if as_json else Path(f"{kind}.html" if source.stem == kind else f"{source.stem}-{kind}.html"))
     check_output(path, [".html"])
     return path

@@ -1,4 +1,4 @@
-"""`sitegate plan`."""
+"""`sitegate plan`: makes one plan from files, with no running gateway."""
 
 import json
 from collections.abc import Sequence
@@ -18,6 +18,8 @@ from protocols.files.writing import replacing, write_text
 
 @dataclass(frozen=True)
 class Outputs:
+    """The files to write besides the printed plan."""
+
     workbook: Path | None
     chart: Path | None
     problem: Path | None
@@ -31,6 +33,7 @@ class Outputs:
 def plan_site(
     path: Path, inputs: Inputs, outputs: Outputs, *, as_json: bool, requests: Path | None = None, bus: str | None = None
 ) -> None:
+    """Plan a site file or a saved problem, print the plan, and write the files that were asked for."""
     if bus and not requests:
         raise InputError("--bus goes with --requests")
     loaded = None if is_saved_problem(path) else load_site(path)

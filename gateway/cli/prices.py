@@ -1,4 +1,4 @@
-"""`sitegate prices`."""
+"""`sitegate prices`: converts a downloaded price file to CSV."""
 
 import csv
 import sys
@@ -13,6 +13,7 @@ from protocols.prices.read import read_price_file
 
 
 def print_prices(path: Path, area: str | None, timezone: str | None) -> None:
+    """Print a price file as CSV, per kWh, and name its gaps on standard error."""
     try:
         zone = ZoneInfo(known_timezone(timezone)) if timezone else None
     except ValueError as error:
@@ -30,4 +31,5 @@ def print_prices(path: Path, area: str | None, timezone: str | None) -> None:
 
 
 def _decimal(amount: float) -> str:
+    """Format an amount with up to eight decimals and no exponent."""
     return f"{amount + 0.0:.8f}".rstrip("0").rstrip(".")

@@ -1,4 +1,4 @@
-"""`sitegate probe`."""
+"""`sitegate probe`: reads each Modbus and MQTT device once, and gives hints on the usual installation mistakes."""
 
 import asyncio
 import errno
@@ -27,22 +27,24 @@ from protocols.mqtt.link import Account, MqttLink
 from protocols.mqtt.payloads import read_object
 from protocols.readings import NO_CURRENTS, Reading
 
-_MOST_TOPICS = 5000
+_MAX_TOPICS = 5000  # remembered for suggestions; a shared broker may carry many more
 _TCP_HINT = "is Modbus enabled? Many devices take one client only: stop the gateway first"
 _SERIAL_HINT = "is the adapter plugged in, this user in the group dialout, and the gateway stopped?"
 
 
 @dataclass
 class Finding:
+    """Collects what the probe learns about one device. `problem` is set if the device gave no values."""
+
     device: ModbusDevice | MqttDevice
     reading: Reading = field(default_factory=Reading)
     problem: str | None = None
     hints: list[str] = field(default_factory=list)
-    mismatch: str = "messages arrive, but with none of the profile's keys"  # told only if no value comes
+    mismatch: str = "messages arrive, but with none of the profile's keys"  # shown only if no value comes
 
 
 def probe_site(path: Path, seconds: float) -> bool:
-    """Returns whether every device answered."""
+    """Probe the devices and print the findings. Return whether every device answered."""
     loaded = load_site(path)
     loaded.refuse(obstacles(loaded))
     silence_libraries()
@@ -50,7 +52,7 @@ def probe_site(path: Path, seconds: float) -> bool:
     asyncio.run(_probe(loaded, findings, seconds))
     for finding in findings:
         print(f"{finding.device.id}: {finding.problem or _values(finding.reading)}")
-        for hint in (*finding.hints, *_doubts(finding.device, finding.reading)):
+        for hint in (*finding.hints, *_reading_hints(finding.device, finding.reading)):
             print(f"  hint: {hint}")
     if loaded.site.chargers:
         print("Chargers call us, so they are not probed: `sitegate run` logs each attempt, and why one is refused.")
@@ -60,6 +62,7 @@ def probe_site(path: Path, seconds: float) -> bool:
 
 
 async def _probe(loaded: LoadedSite, findings: list[Finding], seconds: float) -> None:
+    """Fill in the findings, with all Modbus lines and the MQTT broker probed at the same time."""
     ignore_cancelled_handlers(asyncio.get_running_loop())
     by_line: dict[str, list[Finding]] = {}
     for finding in findings:
@@ -70,6 +73,7 @@ async def _probe(loaded: LoadedSite, findings: list[Finding], seconds: float) ->
 
 
 async def _poll_line(findings: list[Finding]) -> None:
+    """Read the devices on one Modbus connection or serial line, one after another."""
     link = None
     for finding in findings:
         device, unit = finding.device, None
@@ -90,31 +94,32 @@ async def _poll_line(findings: list[Finding]) -> None:
         if (
             isinstance(unit, MappedDevice)
             and (finding.reading.power_kw != 0 or "." in device.address.profile)
-            and not _believable(device, finding.reading)
+            and not _is_plausible(device, finding.reading)
         ):
             for shift in (-1, 1):
                 with suppress(DeviceError):
-                    if _believable(device, shifted := await replace(unit, shift=shift).read()):
+                    if _is_plausible(device, shifted := await replace(unit, shift=shift).read()):
                         where = "lower" if shift < 0 else "higher"
                         finding.hints.append(f"one address {where} gives {_values(shifted)}; addresses count from 0")
     if link:
         link.close()
 
 
-def _believable(device: ModbusDevice, reading: Reading) -> bool:
-    """Registers that are misaligned decode to nothing, to zero, or to numbers that are tiny or huge."""
+def _is_plausible(device: ModbusDevice, reading: Reading) -> bool:
+    """Return whether a power is plausible. Misaligned registers give nothing, zero, or a tiny or huge number."""
     power_kw = reading.power_kw
     return power_kw is not None and 1e-4 < abs(power_kw) < 3 * device.rated_kw
 
 
 async def _listen(loaded: LoadedSite, findings: list[Finding], seconds: float) -> None:
+    """Listen on the broker until every MQTT device has reported its power, or for `seconds` at most."""
     account, heard = mqtt_account(loaded), dict[str, bool]()
     problems: list[str | None] = ["no answer"]
     link, everyone = MqttLink(account, None, problems.append), asyncio.Event()
     own_prefix, wanted = f"{prefix(loaded.site)}/", set[str]()
 
     def overhear(topic: str, retained: bool) -> None:
-        if len(heard) < _MOST_TOPICS and (topic in wanted or not topic.startswith(own_prefix)):
+        if len(heard) < _MAX_TOPICS and (topic in wanted or not topic.startswith(own_prefix)):
             heard[topic] = heard.get(topic, True) and retained
 
     def take(finding: Finding, device: ProfiledDevice, topic: str, payload: bytes) -> None:
@@ -163,7 +168,7 @@ async def _listen(loaded: LoadedSite, findings: list[Finding], seconds: float) -
 
 
 async def _start_broker(stack: AsyncExitStack, account: Account) -> str:
-    """Says whose broker it is."""
+    """Try to start the embedded broker, and return a phrase that tells the user which broker is in use."""
     try:
         await stack.enter_async_context(embedded_broker(account))
     except OSError as error:
@@ -176,6 +181,10 @@ async def _start_broker(stack: AsyncExitStack, account: Account) -> str:
 def _explain_silence(
     finding: Finding, topics: list[str], heard: dict[str, bool], problem: str | None, seconds: float
 ) -> None:
+    """Set the problem and a hint for an MQTT device that gave no values.
+
+    `heard` has each topic that was seen on the broker, and whether all its messages were retained ones.
+    """
     finding.problem = (
         f"no connection to the broker: {problem}" if problem else f"no values on {topics[0]} in {seconds:g} s"
     )
@@ -189,7 +198,8 @@ def _explain_silence(
         finding.hints.append("some devices report only every five minutes: try --seconds 320")
 
 
-def _doubts(device: ModbusDevice | MqttDevice, reading: Reading) -> Iterator[str]:
+def _reading_hints(device: ModbusDevice | MqttDevice, reading: Reading) -> Iterator[str]:
+    """Yield hints about a reading whose sign, size or phases look wrong."""
     power_kw, entry, site = reading.power_kw, device.entry, device.site
     if power_kw is None:
         return
@@ -203,6 +213,7 @@ def _doubts(device: ModbusDevice | MqttDevice, reading: Reading) -> Iterator[str
 
 
 def _values(reading: Reading) -> str:
+    """Format the values of a reading as one line."""
     parts = [] if reading.power_kw is None else [f"{round(reading.power_kw, 3):z.6g} kW"]
     if reading.current_a != NO_CURRENTS:
         parts.append("/".join("?" if amps is None else f"{amps:.1f}" for amps in reading.current_a) + " A")

@@ -1,4 +1,4 @@
-"""The one progress bar, on standard error."""
+"""Shows the progress bar of a long command, on standard error."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress(first: str) -> Iterator[Callable[[str, float], None]]:
-    """Gives a function that takes what is being done, and the share of it that is behind."""
+    """Show a bar labelled `first`, and yield a function that takes the current activity and the share that is done."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
@@ -14,7 +14,7 @@ def progress(first: str) -> Iterator[Callable[[str, float], None]]:
     with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bars:
         bar = bars.add_task(first, total=1)
         try:
-            # A bar that reaches its end stops its clock for good.
+            # Stay below 100%, because a bar that reaches its end stops its clock for good.
             yield lambda doing, share: bars.update(bar, description=doing, completed=min(share, 0.999))
         except Exception:
             bars.remove_task(bar)  # so that the error stands alone

@@ -1,4 +1,4 @@
-"""`sitegate run`."""
+"""`sitegate run`: runs the daemon as a process, with its signals and its notifications to systemd."""
 
 import asyncio
 import gc
@@ -19,7 +19,8 @@ _OPEN_FILES = 32_768
 
 
 def run_gateway(path: Path) -> None:
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until we can answer it
+    """Load the site file, raise the limit on open files, and run the daemon until it is stopped."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the daemon is able to reload
     loaded = load_site(path)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft != resource.RLIM_INFINITY:  # each charger is a socket
@@ -29,6 +30,7 @@ def run_gateway(path: Path) -> None:
 
 
 async def _run(loaded: LoadedSite) -> None:
+    """Run the daemon, and reload it on SIGHUP, until SIGTERM, SIGINT or a failure, which is raised."""
     loop, systemd = asyncio.get_running_loop(), Notifier()
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
@@ -36,7 +38,7 @@ async def _run(loaded: LoadedSite) -> None:
     daemon = Daemon(loaded, SystemClock(), systemd.feed_watchdog)
     _set_up_log(daemon)
     async with daemon.running() as failure:
-        # Collections over everything imported, or over every message in flight, would stall the control step.
+        # Garbage collection over everything imported, or over every message in flight, would stall the control step.
         gc.freeze()
         gc.set_threshold(100_000, 10, 10)
         name = loaded.site.site.name

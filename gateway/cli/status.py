@@ -1,4 +1,4 @@
-"""`sitegate status` and `sitegate watch`: ask the running gateway over its HTTP port."""
+"""`sitegate status` and `sitegate watch`: show the state of the running gateway, fetched from its HTTP port."""
 
 import json
 import ssl
@@ -19,19 +19,19 @@ from gateway.sitefile.connections import http_url, is_loopback
 from gateway.sitefile.load import LoadedSite, load_site
 
 _TIMEOUT_S = 5
-_EVERY_S = 1
+_REFRESH_S = 1
 
 
 def _fetch(loaded: LoadedSite) -> Status:
-    """Raises OSError."""
+    """Return the gateway's status, or raise `OSError` with a message for the user."""
     http, url, headers = loaded.site.http, http_url(loaded.site), {}
-    if not is_loopback(http.host):  # on loopback, whoever cannot read the token's file may still look
+    if not is_loopback(http.host):  # on loopback no token is needed, and the user may be unable to read its file
         try:
             headers["Authorization"] = f"Bearer {loaded.reveal(http.token)}"
         except ValueError as error:
             loaded.refuse([(("http", "token"), str(error))])
     connection = HTTPConnection(urlsplit(url).netloc, timeout=_TIMEOUT_S)
-    if http.tls:  # it must show the very certificate of the site file, whatever name is on that
+    if http.tls:  # trust exactly the site file's certificate, whichever host name it has
         trust = ssl.create_default_context(cafile=loaded.folder / http.tls.certificate)
         trust.check_hostname, trust.verify_flags = False, ssl.VERIFY_X509_PARTIAL_CHAIN
         connection = HTTPSConnection(urlsplit(url).netloc, timeout=_TIMEOUT_S, context=trust)
@@ -49,13 +49,13 @@ def _fetch(loaded: LoadedSite) -> Status:
     return cast(Status, body)
 
 
-def _address(path: Path) -> LoadedSite:
-    """Only its `http`: a mistake elsewhere is just when the status is wanted."""
+def _load_http_settings(path: Path) -> LoadedSite:
+    """Load only the `http` section, so that the status can be shown despite a mistake elsewhere in the file."""
     return load_site(path, only={"http": {}})
 
 
 def show_status(path: Path, *, as_json: bool) -> None:
-    status = _fetch(_address(path))
+    status = _fetch(_load_http_settings(path))
     if as_json:
         print(json.dumps(status))
     else:
@@ -65,7 +65,8 @@ def show_status(path: Path, *, as_json: bool) -> None:
 
 
 def watch_status(path: Path) -> None:
-    loaded, console = _address(path), Console()
+    """Show the status every second until Ctrl-C, also while the gateway restarts."""
+    loaded, console = _load_http_settings(path), Console()
     with suppress(KeyboardInterrupt), Live(console=console, auto_refresh=False, screen=console.is_terminal) as live:
         while True:
             try:
@@ -76,4 +77,4 @@ def watch_status(path: Path) -> None:
                 live.update(view, refresh=True)
             else:
                 console.print(view, end="\n\n")
-            time.sleep(_EVERY_S)
+            time.sleep(_REFRESH_S)

@@ -1,4 +1,4 @@
-"""The status in a terminal. All of it is `Text`, so no name is ever read as markup."""
+"""Renders the status for a terminal. Every string is wrapped in `Text`, so no name is ever read as markup."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from rich.text import Text
 from gateway.api.documents import Device, Fuse, Status
 from protocols.errors import printable
 
-_BAR = 12
+_BAR_WIDTH = 12
 
 
 def _text(text: str, style: str = "") -> Text:
@@ -21,16 +21,20 @@ def _kw(power_kw: float | None) -> str:
 
 
 def _fuse(fuse: Fuse) -> Text:
+    """Return a line with a coloured bar for each phase of a fuse."""
     line = _text(f"{fuse['circuit'] or 'Main fuse'}, {fuse['fuse_a']:g} A{'' if fuse['metered'] else ' (cars only)'}:")
     for phase, amps in enumerate(fuse["current_a"]):
         share = abs(amps) / fuse["fuse_a"]
-        filled = min(_BAR, round(_BAR * share))
+        filled = min(_BAR_WIDTH, round(_BAR_WIDTH * share))
         line.append(f"  L{phase + 1} {amps:5.1f} ")
-        line.append("#" * filled + "." * (_BAR - filled), "red" if share > 1 else "yellow" if share > 0.9 else "green")
+        line.append(
+            "#" * filled + "." * (_BAR_WIDTH - filled), "red" if share > 1 else "yellow" if share > 0.9 else "green"
+        )
     return line
 
 
 def _rows(device: Device) -> Iterator[tuple[str, ...]]:
+    """Yield a device's table rows: one for each connector of a charger, and one for any other device."""
     name, connectors = device["id"], device.get("connectors", [])
     for connector in connectors:
         state, limit_a = connector["status"] or "connected", connector["limit_a"]
@@ -63,6 +67,7 @@ def _command(device: Device) -> str:
 
 
 def status_view(status: Status) -> RenderableType:
+    """Return the whole view: the site's totals, its fuses, its alarms and the table of devices."""
     site, today = status["site"], status["site"]["today"]
     limit = "" if site["import_limit_kw"] is None else f" of {_kw(site['import_limit_kw'])}"
     lines: list[RenderableType] = [

@@ -66,7 +66,7 @@ async def test_probe_exits_with_1_when_nothing_answers(rig):
     assert "battery: no connection to 127.0.0.1" in done.stdout and "main: no values on test/main" in done.stdout
 
 
-async def test_read_only_books_everything_and_commands_nothing(rig):
+async def test_read_only_records_everything_and_commands_nothing(rig):
     await rig.serve_inverters()
     rig.write_series(price=lambda h: 0.9 if h < 1 else 0.1)
     await rig.start(

@@ -47,7 +47,7 @@ def write_prices(site, hours, price):
         ((0, 1, 2, 5, 6, 7), 0.25, "there are no prices from"),
     ],
 )
-def test_check_sums_up_the_prices_and_doubts_them(site, run, hours, price, warning):
+def test_check_sums_up_the_prices_and_warns_of_implausible_ones(site, run, hours, price, warning):
     site.write_text(PRICED)
     write_prices(site, hours, price)
     text = run("check", site)
@@ -56,7 +56,7 @@ def test_check_sums_up_the_prices_and_doubts_them(site, run, hours, price, warni
 
 
 @pytest.mark.parametrize("max_kw", [22, 22000])
-def test_check_doubts_a_rating_in_watts(site, run, max_kw):
+def test_check_warns_of_a_rating_in_watts(site, run, max_kw):
     site.write_text(f"site: {{fuse_a: 16}}\nchargers: [{{id: CP1, max_kw: {max_kw}, password: abcdefgh12345678}}]")
     assert ("is its max_kw in W?" in run("check", site)) == (max_kw > 22)
 
@@ -69,7 +69,7 @@ def test_mistakes_about_prices_name_their_line(site):
     assert "line 1: tariff.buy: " in error and "did you mean 'price'?" in error
 
 
-def test_backup_and_export_go_on_past_a_mistake_that_is_not_theirs(site):
+def test_backup_and_export_go_on_past_a_mistake_in_keys_that_they_do_not_need(site):
     connect(site.with_name("kept.db"), write=True).close()
     text, copy = "site: {fuse: 35, timezone: Europe/Oslo}\nstorage: {path: kept.db}", site.with_name("copy.db")
     site.write_text(text)
