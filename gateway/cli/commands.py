@@ -137,7 +137,7 @@ def watch(site: Site) -> None:
 def demo(
     once: Annotated[bool, typer.Option("--once", help="Run one day as fast as possible, then exit.")] = False,
     as_json: Json = False,
-    seed: Annotated[int, typer.Option(help="Another number gives another day.")] = 1,
+    seed: Annotated[int, typer.Option(help="The random seed of the simulated day.")] = 1,
 ) -> None:
     """Run the gateway on a simulated site with a fast clock."""
     from gateway.cli.demo import run_demo
@@ -230,11 +230,17 @@ def market(
     last: Annotated[datetime | None, _day("--to", "The last day.")] = None,
     skip_gaps: Annotated[bool, typer.Option("--skip-gaps", help="Leave out days with missing prices.")] = False,
     sweep: Annotated[bool, typer.Option("--sweep", help="Also try six efficiencies and four capacities.")] = False,
-    efficiency: Annotated[list[float] | None, _amount("SHARE", 0.05, 1, "Also try this, each way. Repeatable.")] = None,
-    capacity_kwh: Annotated[list[float] | None, _amount("KWH", 0.1, 1e7, "Also try this size. Repeatable.")] = None,
-    state_error: Annotated[float, _amount("SHARE", 0, 1, "Expect the system on the wrong side this often.")] = 0,
+    efficiency: Annotated[
+        list[float] | None, _amount("SHARE", 0.05, 1, "Also try this one-way battery efficiency. Repeatable.")
+    ] = None,
+    capacity_kwh: Annotated[
+        list[float] | None, _amount("KWH", 0.1, 1e7, "Also try this battery capacity. Repeatable.")
+    ] = None,
+    state_error: Annotated[
+        float, _amount("SHARE", 0, 1, "Forecast the wrong direction of imbalance in this share of quarter-hours.")
+    ] = 0,
     load_error_kw: Annotated[float, _amount("KW", 0, 1e6, "Give the load forecast this error (RMSE).")] = 0,
-    seed: Annotated[int, typer.Option(min=0, help="Another number gives other errors.")] = 1,
+    seed: Annotated[int, typer.Option(min=0, help="The random seed of the simulated forecast errors.")] = 1,
     report: ReportFile = None,
     as_json: Json = False,
 ) -> None:
@@ -265,7 +271,7 @@ def import_command(
 
 @app.command()
 def export(site: Site, records: Annotated[ExportKind, _records(ExportKind, "What to print.")]) -> None:
-    """Print what is booked. Energy, sessions, operators' messages and trades are CSV, and a problem is JSON."""
+    """Print the ledger's energy, sessions, grid operators' messages or trades as CSV, or a problem as JSON."""
     from gateway.cli.export import export_records
 
     export_records(site, records.value)
@@ -291,7 +297,10 @@ def restore(site: Site, file: Annotated[Path, typer.Argument(metavar="FILE", hel
 def prices_command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A price download.")],
     area: Area = None,
-    timezone: Annotated[str | None, typer.Option(help="Of the output, and of a plain table's local times.")] = None,
+    timezone: Annotated[
+        str | None,
+        typer.Option(help="The time zone for the output (UTC if unset), and for reading local times in a plain table."),
+    ] = None,
 ) -> None:
     """Print a downloaded price file as CSV, per kWh."""
     from gateway.cli.prices import print_prices

@@ -13,7 +13,7 @@ from gateway.cli.options import Json
 from gateway.cli.progress import progress
 from protocols.errors import InputError
 
-app = typer.Typer(help="Many sites under shared limits and requests.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(help="Plan many sites under shared limits and requests.", no_args_is_help=True, rich_markup_mode=None)
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The fleet file.", show_default=False)]
 Requests = Annotated[Path | None, typer.Option(metavar="FILE", help="More requests, as `plan` takes them.")]
 Seconds = Annotated[int, typer.Option(min=1, max=86400, help="How long one model of all sites may take.")]
@@ -44,7 +44,9 @@ def _show(work: Callable[[Callable[[str, float], None]], dict[str, Any]], as_tex
 @app.command()
 def plan(
     file: File,
-    method: Annotated[Method, typer.Option(help="One model, or each site for itself.")] = Method.central,
+    method: Annotated[
+        Method, typer.Option(help="Solve all sites as one model (central), or site by site (admm).")
+    ] = Method.central,
     requests: Requests = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="For admm: a Dask scheduler.")] = None,
     workers: Annotated[int, typer.Option(min=0, max=256, help="For admm: local workers; 0 needs no Dask.")] = 2,
@@ -82,7 +84,9 @@ def relieve(file: File, remember: Remember = False, seconds: Seconds = 600, as_j
 def balance(
     file: File,
     zone: Annotated[str | None, typer.Option(metavar="ID", help="The area. Default: the whole fleet.")] = None,
-    method: Annotated[BalancingMethod, typer.Option(help="How the day is scheduled.")] = BalancingMethod.optimise,
+    method: Annotated[
+        BalancingMethod, typer.Option(help="Schedule all assets together (optimise), or one after another (iterative).")
+    ] = BalancingMethod.optimise,
     measured: Annotated[Path | None, typer.Option(metavar="CSV", help="The zones' series as it turned out.")] = None,
     remember: Remember = False,
     seconds: Seconds = 600,

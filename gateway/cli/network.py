@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from gateway.studies.network.model import Network
     from gateway.studies.network.verdict import NetworkStudy
 
-app = typer.Typer(help="Studies of a distribution grid.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(help="Study a distribution grid.", no_args_is_help=True, rich_markup_mode=None)
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The network file.", show_default=False)]
 Fleet = Annotated[Path | None, typer.Option(metavar="JSON", help="Add a fleet's sites, from `fleet plan --json`.")]
 
@@ -70,7 +70,7 @@ def _show(kind: str, study: "NetworkStudy", report: Path | None, *, as_json: boo
 
 @app.command()
 def flow(file: File, fleet: Fleet = None, report: ReportFile = None, as_json: Json = False) -> None:
-    """Voltages, loading, losses and violations over time. FILE may also be pandapower's JSON."""
+    """Calculate voltages, loading, losses and violations over time. FILE may also be pandapower's JSON."""
     report = report_path(report, file, "flow", as_json=as_json)
     with _loaded(file, fleet) as (network, show):
         from gateway.studies.network.flow import study_flow
@@ -84,13 +84,16 @@ def request(
     file: File,
     fleet: Fleet = None,
     save_requests: Annotated[
-        Path | None, typer.Option(metavar="YAML", help="Write the active part, for `plan` and `fleet plan`.")
+        Path | None,
+        typer.Option(
+            metavar="YAML", help="Save the active power needed as a request file, for `plan` and `fleet plan`."
+        ),
     ] = None,
     compare: Annotated[int, typer.Option(min=0, help="Solve this many periods with pandapower's OPF too.")] = 0,
     report: ReportFile = None,
     as_json: Json = False,
 ) -> None:
-    """The cheapest flexibility, by bus and period, that keeps the grid within its limits."""
+    """Find the cheapest flexibility that keeps the grid within limits. It is given by bus and period."""
     report = report_path(report, file, "request", as_json=as_json)
     check_output(save_requests, [".yaml", ".yml"])
     if save_requests and save_requests.exists() and not save_requests.read_bytes().startswith(b"requests:"):
@@ -112,7 +115,8 @@ def request(
 def community(
     file: File,
     method: Annotated[
-        ClearingMethod, typer.Option(help="One model, each party for itself, or both.")
+        ClearingMethod,
+        typer.Option(help="Solve the market as one model (central), party by party (admm), or both ways."),
     ] = ClearingMethod.both,
     report: ReportFile = None,
     as_json: Json = False,
@@ -129,14 +133,16 @@ def community(
 @app.command()
 def size(
     file: File,
-    method: Annotated[SizingMethod, typer.Option(help="Day by day, or as one model.")] = SizingMethod.benders,
+    method: Annotated[
+        SizingMethod, typer.Option(help="Solve day by day (benders), or all days as one model (whole).")
+    ] = SizingMethod.benders,
     all_days: Annotated[
         bool, typer.Option("--all-days", help="Size on every day, not on representative ones.")
     ] = False,
     report: ReportFile = None,
     as_json: Json = False,
 ) -> None:
-    """Where to put batteries, and how large."""
+    """Find where to put batteries, and how large they should be."""
     report = report_path(report, file, "size", as_json=as_json)
     with _loaded(file) as (network, show):
         from gateway.studies.network.size import study_size

@@ -7,5 +7,9 @@ import typer
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON for programs.")]
 ReportFile = Annotated[
-    Path | None, typer.Option(metavar="HTML", help="Default: named after the input, in this folder; none with --json.")
+    Path | None,
+    typer.Option(
+        metavar="HTML",
+        help="Write the report to this file. Default: named after the input, in this folder; none with --json.",
+    ),
 ]
