@@ -85,9 +85,23 @@ def _show_fallbacks(loaded: LoadedSite, series: Series, now_s: float) -> list[st
 
 
 def _warnings(site: SiteFile, series: Series, fallbacks: dict[str, int], now_s: float) -> Iterator[str]:
-    connection = site.site
+    """Yield a warning for each setting that is valid but risky, or probably a mistake."""
     if site.control.read_only:
         yield "control.read_only is set: no floor or limit is sent, so nothing guards the fuse"
+    yield from _token_warnings(site)
+    rated_kw, export_limit_kw = sum(generator.rated_kw or 0 for generator in site.generators), site.site.export_limit_kw
+    if export_limit_kw and rated_kw > min(series.to_come(export_limit_kw, now_s)):
+        yield f"without the gateway, up to {rated_kw:g} kW is fed in: set the export limit in the inverter too"
+    yield from _meter_and_fuse_warnings(site)
+    if stopped := [name for name, fallback_a in fallbacks.items() if not fallback_a]:
+        yield f"without the gateway, cars do not charge at {', '.join(stopped[:8])}{' and more' * (len(stopped) > 8)}"
+    yield from _charger_warnings(site)
+    if series.rows and series.end_s <= now_s:
+        yield f"the series ends at {to_the_minute(series.end_s, site.zone)}, so its last day is repeated"
+
+
+def _token_warnings(site: SiteFile) -> Iterator[str]:
+    """Yield warnings about HTTP ports beyond loopback that lack a token or TLS."""
     oscp = site.oscp
     if (oscp or site.buyers) and not (oscp and oscp.tls) and not is_loopback((oscp and oscp.host) or site.http.host):
         yield "operators' tokens travel unencrypted: set oscp.tls, or use a VPN"
@@ -95,9 +109,10 @@ def _warnings(site: SiteFile, series: Series, fallbacks: dict[str, int], now_s: 
         yield "the status page is closed: beyond loopback it needs http.token"
     elif not is_loopback(site.http.host) and not site.http.tls:
         yield "the status page's token travels unencrypted: set http.tls, or use a VPN"
-    rated_kw = sum(generator.rated_kw or 0 for generator in site.generators)
-    if connection.export_limit_kw and rated_kw > min(series.to_come(connection.export_limit_kw, now_s)):
-        yield f"without the gateway, up to {rated_kw:g} kW is fed in: set the export limit in the inverter too"
+
+
+def _meter_and_fuse_warnings(site: SiteFile) -> Iterator[str]:
+    connection = site.site
     if site.buyers and site.grid_meter is None:
         yield "with no grid meter, the delivery of flexibility cannot be measured"
     if site.chargers and connection.fuse_a is None:
@@ -106,8 +121,10 @@ def _warnings(site: SiteFile, series: Series, fallbacks: dict[str, int], now_s: 
         yield "site.reserve_a is not set: without meter or gateway, only load_kw is kept free for the building"
     if site.grid_meter is None and (site.chargers or site.batteries):
         yield "there is no grid meter, so the building's load is assumed rather than measured"
-    if stopped := [name for name, fallback_a in fallbacks.items() if not fallback_a]:
-        yield f"without the gateway, cars do not charge at {', '.join(stopped[:8])}{' and more' * (len(stopped) > 8)}"
+
+
+def _charger_warnings(site: SiteFile) -> Iterator[str]:
+    connection = site.site
     for charger in site.chargers:
         if connection.fuse_a and charger.max_kw > _MAX_RATING_TO_FUSE * charger.supply.power_kw(connection.fuse_a):
             yield f"{charger.id} is rated {charger.max_kw:g} kW, many times the main fuse: is its max_kw in W?"
@@ -115,5 +132,3 @@ def _warnings(site: SiteFile, series: Series, fallbacks: dict[str, int], now_s: 
             yield f"anyone who can reach the OCPP port can pose as {charger.id}"
         if charger.phases < connection.phases and charger.wiring is None and connection.fuse_a is not None:
             yield f"{charger.id} has no `wiring`, so it counts on every phase"
-    if series.rows and series.end_s <= now_s:
-        yield f"the series ends at {to_the_minute(series.end_s, site.zone)}, so its last day is repeated"

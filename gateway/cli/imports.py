@@ -25,7 +25,7 @@ from gateway.sitefile.sessions import known_ids
 from optimizer.spec import LARGEST
 from optimizer.timegrid import QUARTER_S
 from protocols.errors import InputError
-from protocols.files.table import read_table
+from protocols.files.table import Table, read_table
 
 _SAME_START_S = 120  # sessions that start this close together on one connector are the same session
 _Quarters = dict[tuple[str, int], list[float]]  # import and export in kWh, by device and start of the quarter-hour
@@ -65,6 +65,27 @@ def _not_yet_recorded(db: LedgerConnection, visits: list[PastSession], flaws: Fl
 def _read_energy(path: Path, site: SiteFile) -> _Quarters:
     """Read a table of energy per period, and spread each row over the quarter-hours that it covers."""
     table = read_table(path, required=["start", "import_kwh"])
+    rows_of = _rows_by_device(path, table, site)
+    moments = table.moments("start", zone=site.zone, rising=len(rows_of) == 1)[0]
+    imports_kwh = table.numbers("import_kwh", 0, LARGEST)
+    exports_kwh = table.numbers("export_kwh", 0, LARGEST) if table.has("export_kwh") else [0.0] * len(table.rows)
+    starts_s = [moment.timestamp() for moment in moments]
+    quarters: _Quarters = defaultdict(lambda: [0.0, 0.0])
+    for device, rows in rows_of.items():
+        rows.sort(key=starts_s.__getitem__)
+        step_s = _step_s(table, rows, starts_s, is_charger=any(charger.id == device for charger in site.chargers))
+        amounts_kwh = [imports_kwh[row] for row in rows]
+        if len(rows) > 48 and amounts_kwh == sorted(amounts_kwh) and amounts_kwh[0] < amounts_kwh[len(rows) // 2]:
+            raise table.error(rows[0], "import_kwh only ever rises, like a counter; give the energy of each period")
+        for row in rows:
+            for start_s, share in split(starts_s[row], starts_s[row] + step_s):
+                quarters[device, start_s][0] += share * imports_kwh[row]
+                quarters[device, start_s][1] += share * exports_kwh[row]
+    return quarters
+
+
+def _rows_by_device(path: Path, table: Table, site: SiteFile) -> dict[str, list[int]]:
+    """Return the indices of each device's rows. Without a column `device`, all rows are the grid meter's."""
     if table.has("device"):
         devices = known_ids(table, "device", [asset.id for asset in site.assets] + [m.id for m in site.meters])
     elif site.grid_meter:
@@ -74,27 +95,21 @@ def _read_energy(path: Path, site: SiteFile) -> _Quarters:
     rows_of = defaultdict(list)
     for row, device in enumerate(devices):
         rows_of[device].append(row)
-    moments = table.moments("start", zone=site.zone, rising=len(rows_of) == 1)[0]
-    imports_kwh = table.numbers("import_kwh", 0, LARGEST)
-    exports_kwh = table.numbers("export_kwh", 0, LARGEST) if table.has("export_kwh") else [0.0] * len(table.rows)
-    starts_s = [moment.timestamp() for moment in moments]
-    quarters: _Quarters = defaultdict(lambda: [0.0, 0.0])
-    for device, rows in rows_of.items():
-        rows.sort(key=starts_s.__getitem__)
-        steps_s = Counter(b - a for a, b in pairwise(sorted({starts_s[row] for row in rows})))
-        step_s = min(((-count, size_s) for size_s, count in steps_s.items()), default=(0, QUARTER_S))[1]
-        # A charger has rows only while it charges, and those are quarters.
-        step_s = min(step_s, QUARTER_S) if any(charger.id == device for charger in site.chargers) else step_s
-        if step_s > 3600:
-            raise table.error(rows[0], f"the rows are {step_s / 60:g} minutes apart; they may be an hour at most")
-        for before, row in pairwise(rows):
-            if starts_s[row] - starts_s[before] < step_s:
-                raise table.error(row, f"overlaps the {step_s / 60:g} minutes that begin on line {table.lines[before]}")
-        amounts_kwh = [imports_kwh[row] for row in rows]
-        if len(rows) > 48 and amounts_kwh == sorted(amounts_kwh) and amounts_kwh[0] < amounts_kwh[len(rows) // 2]:
-            raise table.error(rows[0], "import_kwh only ever rises, like a counter; give the energy of each period")
-        for row in rows:
-            for start_s, share in split(starts_s[row], starts_s[row] + step_s):
-                quarters[device, start_s][0] += share * imports_kwh[row]
-                quarters[device, start_s][1] += share * exports_kwh[row]
-    return quarters
+    return rows_of
+
+
+def _step_s(table: Table, rows: list[int], starts_s: list[float], *, is_charger: bool) -> float:
+    """Return the length of one device's periods, which is the most common distance between its sorted rows.
+
+    Raise `InputError` if that is more than an hour, or if two rows overlap.
+    """
+    steps_s = Counter(b - a for a, b in pairwise(sorted({starts_s[row] for row in rows})))
+    step_s = min(((-count, size_s) for size_s, count in steps_s.items()), default=(0, QUARTER_S))[1]
+    if is_charger:  # it has rows only while it charges, and those are quarter-hours
+        step_s = min(step_s, QUARTER_S)
+    if step_s > 3600:
+        raise table.error(rows[0], f"the rows are {step_s / 60:g} minutes apart; they may be an hour at most")
+    for before, row in pairwise(rows):
+        if starts_s[row] - starts_s[before] < step_s:
+            raise table.error(row, f"overlaps the {step_s / 60:g} minutes that begin on line {table.lines[before]}")
+    return step_s

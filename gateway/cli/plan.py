@@ -11,7 +11,9 @@ from gateway.sitefile.offline import Inputs, site_problem
 from gateway.sitefile.problem_file import is_saved_problem, read_problem
 from gateway.studies.reports.plan_output import answer_line, plan_json, plan_table
 from gateway.studies.requests import study
+from optimizer.plan import Plan
 from optimizer.planner import make_plan
+from optimizer.problem import Problem
 from protocols.errors import InputError
 from protocols.files.writing import replacing, write_text
 
@@ -54,6 +56,11 @@ def plan_site(
         print(json.dumps(plan_json(plan) | ({"requests": answers} if requests else {})), flush=True)
     else:
         print(plan_table(problem, plan), *map(answer_line, answers), sep="\n", flush=True)
+    _write_comparisons(outputs, problem, plan)
+
+
+def _write_comparisons(outputs: Outputs, problem: Problem, plan: Plan) -> None:
+    """Write the workbook and the chart, if asked for. Both compare the plan with the unmanaged site."""
     unmanaged = make_plan(problem.unmanaged()) if outputs.workbook or outputs.chart else plan
     if outputs.workbook:
         from gateway.studies.reports.workbook import write_workbook

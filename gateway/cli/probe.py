@@ -96,13 +96,20 @@ async def _poll_line(findings: list[Finding]) -> None:
             and (finding.reading.power_kw != 0 or "." in device.address.profile)
             and not _is_plausible(device, finding.reading)
         ):
-            for shift in (-1, 1):
-                with suppress(DeviceError):
-                    if _is_plausible(device, shifted := await replace(unit, shift=shift).read()):
-                        where = "lower" if shift < 0 else "higher"
-                        finding.hints.append(f"one address {where} gives {_values(shifted)}; addresses count from 0")
+            finding.hints += await _address_hints(device, unit)
     if link:
         link.close()
+
+
+async def _address_hints(device: ModbusDevice, unit: MappedDevice) -> list[str]:
+    """Read the registers one address lower and one higher, and return a hint for each plausible result."""
+    hints = []
+    for shift in (-1, 1):
+        with suppress(DeviceError):
+            if _is_plausible(device, shifted := await replace(unit, shift=shift).read()):
+                where = "lower" if shift < 0 else "higher"
+                hints.append(f"one address {where} gives {_values(shifted)}; addresses count from 0")
+    return hints
 
 
 def _is_plausible(device: ModbusDevice, reading: Reading) -> bool:
@@ -115,31 +122,18 @@ async def _listen(loaded: LoadedSite, findings: list[Finding], seconds: float) -
     """Listen on the broker until every MQTT device has reported its power, or for `seconds` at most."""
     account, heard = mqtt_account(loaded), dict[str, bool]()
     problems: list[str | None] = ["no answer"]
-    link, everyone = MqttLink(account, None, problems.append), asyncio.Event()
+    link, all_reported = MqttLink(account, None, problems.append), asyncio.Event()
     own_prefix, wanted = f"{prefix(loaded.site)}/", set[str]()
 
     def overhear(topic: str, retained: bool) -> None:
         if len(heard) < _MAX_TOPICS and (topic in wanted or not topic.startswith(own_prefix)):
             heard[topic] = heard.get(topic, True) and retained
 
-    def take(finding: Finding, device: ProfiledDevice, topic: str, payload: bytes) -> None:
-        try:
-            update = device.read(topic, payload, 0)
-        except DeviceError as error:
-            finding.hints[:] = [f"{error}; is the profile right?"]
-            return
-        if update.unusable:
-            finding.hints[:] = [f"skipped the unusable value of {', '.join(update.unusable)}"]
-        if paths := device.paths(topic):
-            with suppress(DeviceError):
-                keys = excerpt(", ".join(read_object(payload)), 200)
-                finding.mismatch = f"messages have the keys {keys}, where the profile reads {', '.join(paths)}"
-        new = {
-            k: v for k, v in finding.device.oriented(update.reading)._asdict().items() if v not in (None, NO_CURRENTS)
-        }
-        finding.reading = finding.reading._replace(**new)
-        if all(other.reading.power_kw is not None for other in findings):
-            everyone.set()
+    def on_message(finding: Finding, device: ProfiledDevice, topic: str, payload: bytes) -> None:
+        if _merge_message(finding, device, topic, payload) and all(
+            other.reading.power_kw is not None for other in findings
+        ):
+            all_reported.set()
 
     topics = {}
     for finding in findings:
@@ -148,23 +142,41 @@ async def _listen(loaded: LoadedSite, findings: list[Finding], seconds: float) -
         topics[finding.device.id] = device.topics
         wanted.update(device.topics)
         for topic in device.topics:
-            link.subscribe(topic, partial(take, finding, device, topic))
+            link.subscribe(topic, partial(on_message, finding, device, topic))
     link.overhear(overhear)
     async with AsyncExitStack() as stack:
-        whose = (
+        which_broker = (
             await _start_broker(stack, replace(account, host=loaded.site.mqtt.host))
             if loaded.site.mqtt.embedded
             else ""
         )
-        print(f"Listening to the broker at {account.host}:{account.port}{whose}.")
+        print(f"Listening to the broker at {account.host}:{account.port}{which_broker}.")
         await stack.enter_async_context(background([link.run()], asyncio.get_running_loop().create_future()))
         with suppress(TimeoutError):
-            await asyncio.wait_for(everyone.wait(), seconds)
+            await asyncio.wait_for(all_reported.wait(), seconds)
     for finding in findings:
         if finding.reading == Reading():
             _explain_silence(
                 finding, topics[finding.device.id], heard, None if None in problems else problems[-1], seconds
             )
+
+
+def _merge_message(finding: Finding, device: ProfiledDevice, topic: str, payload: bytes) -> bool:
+    """Add a message's values and hints to a finding, and return whether the profile could read the message."""
+    try:
+        update = device.read(topic, payload, 0)
+    except DeviceError as error:
+        finding.hints[:] = [f"{error}; is the profile right?"]
+        return False
+    if update.unusable:
+        finding.hints[:] = [f"skipped the unusable value of {', '.join(update.unusable)}"]
+    if paths := device.paths(topic):
+        with suppress(DeviceError):
+            keys = excerpt(", ".join(read_object(payload)), 200)
+            finding.mismatch = f"messages have the keys {keys}, where the profile reads {', '.join(paths)}"
+    new = {k: v for k, v in finding.device.oriented(update.reading)._asdict().items() if v not in (None, NO_CURRENTS)}
+    finding.reading = finding.reading._replace(**new)
+    return True
 
 
 async def _start_broker(stack: AsyncExitStack, account: Account) -> str:
