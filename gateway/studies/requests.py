@@ -1,4 +1,7 @@
-"""Limits and requests from a file, for `sitegate plan`: each is taken as the daemon would take it, in order."""
+"""Reads external limits and flexibility requests from a file, and applies them for `sitegate plan --requests`.
+
+Each is evaluated in order with the daemon's own code, so the answers are those that a running gateway would give.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,7 +27,7 @@ from protocols.oscp.messages import Forecast, Moment
 
 
 class PlacedRequest(FlexibilityRequest):
-    """`zone` and `bus` say where in a fleet it applies."""
+    """A flexibility request with its sender's role. In a fleet, `zone` or `bus` says where it applies."""
 
     role: Role = "grid_operator"
     zone: Name | None = None
@@ -38,7 +41,7 @@ class PlacedRequest(FlexibilityRequest):
 
 
 class BusHeadroom(Spec):
-    """How far the sites on a bus may move from their baseline, so that load they shift does no harm elsewhere."""
+    """How far the sites on a bus may move from their baseline, so that shifted load causes no new overload."""
 
     bus: Name
     start: Moment
@@ -47,15 +50,17 @@ class BusHeadroom(Spec):
     down_kw: tuple[NonNegative, ...]
 
     def on(self, grid: TimeGrid, sign: int) -> list[float]:
-        """The most that `sign` times the power may rise. Infinite where nothing is said."""
+        """Return the most that `sign` times the power may rise in each period, or infinity where no value is given."""
         most_kw, step_s, first_s = [math.inf] * grid.periods, 60 * self.step_minutes, self.start.timestamp()
-        for place, kw in enumerate(self.down_kw if sign > 0 else self.up_kw):
-            for t in grid.shares(first_s + place * step_s, first_s + (place + 1) * step_s):
+        for index, kw in enumerate(self.down_kw if sign > 0 else self.up_kw):
+            for t in grid.shares(first_s + index * step_s, first_s + (index + 1) * step_s):
                 most_kw[t] = min(most_kw[t], kw)
         return most_kw
 
 
 class RequestFile(Spec):
+    """A file of OSCP capacity limits, flexibility requests and the headroom at each bus (`room`)."""
+
     limits: tuple[Forecast, ...] = ()
     requests: tuple[PlacedRequest, ...] = ()
     room: tuple[BusHeadroom, ...] = ()
@@ -65,40 +70,45 @@ class RequestFile(Spec):
 def study(
     path: Path, site: SiteFile, problem: Problem, solve: Callable[[Problem], Plan], bus: str | None = None
 ) -> tuple[Problem, list[dict[str, Any]]]:
-    """The problem with all that is imposed and promised, and the answer to each request."""
+    """Return the problem with the file's limits and all commitments added, and the answer to each request.
+
+    With `bus`, requests and headroom for other buses are skipped.
+    """
     tree = read_yaml(path)
     file, caps, commitments, answers = validated(tree, RequestFile), list[Cap](), list[Commitment](), []
-    for place, limit in enumerate(file.limits):
+    for index, limit in enumerate(file.limits):
         try:
             caps = merged(caps, read_caps(site, limit, ""), problem.grid.edges_s[0])
         except Refusal as refusal:
-            refuse(tree, [(("limits", place), str(refusal))])
+            refuse(tree, [(("limits", index), str(refusal))])
     external_limits = Capacity(site, caps, silent=file.operator_silent).on(problem.grid)
     problem = problem.replaced(obligations=external_limits)
-    buses = sorted({room.bus for room in file.room} | {request.bus for request in file.requests if request.bus})
+    buses = sorted({headroom.bus for headroom in file.room} | {request.bus for request in file.requests if request.bus})
     if bus and buses and bus not in buses:
         raise InputError.at(path, None, f"has nothing for the bus {bus!r}{suggestion(bus, buses)}")
-    if rooms := [room for room in file.room if bus in (None, room.bus)]:
-        problem = problem.replaced(obligations=_within(rooms, external_limits, solve(problem)))
-    for place, request in enumerate(file.requests):
+    if headrooms := [headroom for headroom in file.room if bus in (None, headroom.bus)]:
+        problem = problem.replaced(obligations=_within_headroom(headrooms, external_limits, solve(problem)))
+    for index, request in enumerate(file.requests):
         if bus and request.bus not in (None, bus):
             continue
         try:
-            enquiry = RequestEvaluation(request, request.role, request.role, commitments, problem, solve(problem))
+            evaluation = RequestEvaluation(request, request.role, request.role, commitments, problem, solve(problem))
         except Refusal as refusal:
-            refuse(tree, [(("requests", place), str(refusal))])
-        answer, promised = enquiry.answer(solve(enquiry.problem))
+            refuse(tree, [(("requests", index), str(refusal))])
+        answer, accepted = evaluation.answer(solve(evaluation.problem))
         answers.append(answer)
-        commitments += promised
-        # No later plan may keep these promises at the cars' expense either.
+        commitments += accepted
+        # Keep the evaluation's other obligations, so that no later plan meets a commitment at the cars' expense.
         terms = {"targets": targets(settled(commitments), problem.grid)}
-        problem = problem.replaced(obligations=enquiry.problem.obligations.model_copy(update=terms))
+        problem = problem.replaced(obligations=evaluation.problem.obligations.model_copy(update=terms))
     return problem, answers
 
 
-def _within(rooms: Sequence[BusHeadroom], external_limits: Obligations, baseline: Plan) -> Obligations:
+def _within_headroom(headrooms: Sequence[BusHeadroom], external_limits: Obligations, baseline: Plan) -> Obligations:
+    """Return the external limits, tightened so that the site stays within its headroom around the baseline."""
+
     def capped(sign: int, limits_kw: list[float] | None) -> list[float]:
-        rises_kw = map(min, zip(*(room.on(baseline.grid, sign) for room in rooms), strict=True))
+        rises_kw = map(min, zip(*(headroom.on(baseline.grid, sign) for headroom in headrooms), strict=True))
         parts = zip(limits_kw or [LARGEST] * baseline.grid.periods, baseline.grid_kw, rises_kw, strict=True)
         return [min(limit_kw, max(0.0, sign * kw + rise_kw)) for limit_kw, kw, rise_kw in parts]
 

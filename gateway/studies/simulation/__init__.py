@@ -1,1 +1,1 @@
-"""A simulated site, which meets the daemon only on sockets and shares only its clock."""
+"""A simulated depot for the demo and the tests. It talks to the daemon over sockets, and shares only its clock."""

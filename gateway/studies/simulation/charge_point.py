@@ -19,7 +19,7 @@ from protocols.ocpp.requests import timestamp
 
 
 class ChargePoint:
-    """A station with one connector."""
+    """An OCPP 1.6 charging station with one connector, whose charging profiles limit a simulated car."""
 
     def __init__(self, name: str, car: Car, clock: Clock) -> None:
         self.name, self.car, self._clock = name, car, clock
@@ -31,7 +31,7 @@ class ChargePoint:
         self.profiles: dict[tuple[str, int], Payload] = {}
         self.transaction_id: int | None = None
         self.messages = 0
-        self._started_s, self._status, self._spoke_s = 0.0, "", -math.inf
+        self._started_s, self._status, self._last_call_s = 0.0, "", -math.inf
         self._waiting: dict[str, asyncio.Future[Any]] = {}
         car.limit_a = self.limit_a
 
@@ -54,16 +54,16 @@ class ChargePoint:
         await self.call("BootNotification", {"chargePointVendor": "sitegate", "chargePointModel": "simulated"})
 
     async def call(self, action: str, payload: Any) -> Any:
-        """The reply's payload, or its error code."""
+        """Send a call, and return the reply's payload or its error code."""
         self.messages += 1
-        call_id, self._spoke_s = str(self.messages), self._clock.now()
+        call_id, self._last_call_s = str(self.messages), self._clock.now()
         reply = self._waiting[call_id] = asyncio.get_running_loop().create_future()
         await self.socket.send(json.dumps([2, call_id, action, payload]))
         async with asyncio.timeout(30):
             return await reply
 
     async def report(self) -> None:
-        """Say whatever has happened since the last time."""
+        """Send what is due: a transaction's start or stop, a status change, meter values and a heartbeat."""
         car, now_s = self.car, self._clock.now()
         stamp, meter_wh = timestamp(now_s), round(car.counters.import_kwh * 1000)
         if car.plugged and self.transaction_id is None:
@@ -98,7 +98,7 @@ class ChargePoint:
             await self.call(
                 "MeterValues", {"connectorId": 1, "transactionId": self.transaction_id, "meterValue": [sample]}
             )
-        if now_s - self._spoke_s >= 120:
+        if now_s - self._last_call_s >= 120:
             await self.call("Heartbeat", {})
 
     async def _set_status(self, status: str) -> None:
@@ -107,6 +107,7 @@ class ChargePoint:
             await self.call("StatusNotification", {"connectorId": 1, "errorCode": "NoError", "status": status})
 
     def limit_a(self, time_s: float) -> float:
+        """Return the limit in force: a TxProfile overrides a TxDefaultProfile, and a higher stack level a lower."""
         for purpose in ("TxProfile", "TxDefaultProfile"):
             for key in sorted((key for key in self.profiles if key[0] == purpose), reverse=True):
                 if (limit_a := self._profile_a(self.profiles[key], time_s)) is not None:
@@ -114,6 +115,7 @@ class ChargePoint:
         return math.inf
 
     def _profile_a(self, profile: Payload, time_s: float) -> float | None:
+        """Return the profile's limit at this time, or None if it has not begun or has expired."""
         schedule = profile["chargingSchedule"]
         elapsed_s = time_s - (seconds_of(schedule["startSchedule"]) if "startSchedule" in schedule else self._started_s)
         begun = [period for period in schedule["chargingSchedulePeriod"] if period["startPeriod"] <= elapsed_s]
@@ -134,7 +136,7 @@ class ChargePoint:
                     waiting.set_result(rest[0])
 
     def answer(self, action: str, payload: Payload) -> Payload | None:
-        """None leaves the call unanswered."""
+        """Handle a call from the gateway, and return the reply. A subclass may return None to leave it unanswered."""
         match action:
             case "GetConfiguration":
                 return {

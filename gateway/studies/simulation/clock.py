@@ -1,4 +1,4 @@
-"""A clock that moves only when told to, and then waits until everything has caught up."""
+"""A clock for simulations and tests, which moves only when it is told to."""
 
 import asyncio
 from collections.abc import Iterator
@@ -10,6 +10,11 @@ _QUIET_TURNS = 12  # of the event loop: enough for a message to cross a loopback
 
 
 class SteppedClock(Clock):
+    """A clock that is advanced with `move`, after which `settle` lets every task catch up.
+
+    A test can set `error_s`, `synchronised` and `booted_s` to simulate a wrong system clock or a reboot.
+    """
+
     def __init__(self, now_s: float) -> None:
         self._now_s, self._busy = now_s, 0
         self._idle = asyncio.Event()
@@ -26,15 +31,15 @@ class SteppedClock(Clock):
         if seconds <= 0 or (event and event.is_set()):
             await asyncio.sleep(0)
             return
-        alarm: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._sleepers[alarm] = self._now_s + seconds
-        waits: list[asyncio.Future[None] | asyncio.Task[bool]] = [alarm]
+        wakeup: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._sleepers[wakeup] = self._now_s + seconds
+        waits: list[asyncio.Future[None] | asyncio.Task[bool]] = [wakeup]
         if event:
             waits.append(asyncio.create_task(event.wait()))
         try:
             await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            del self._sleepers[alarm]
+            del self._sleepers[wakeup]
             for wait in waits:
                 wait.cancel()
 
@@ -50,18 +55,18 @@ class SteppedClock(Clock):
                 self._idle.set()
 
     def move(self, seconds: float) -> None:
-        """Change the time. Nobody wakes before `settle`."""
+        """Advance the time. No sleeping task wakes until `settle` is called."""
         self._now_s += seconds
 
     async def settle(self) -> None:
-        """Wake whoever is due, and wait until no work is in flight."""
-        for alarm, due_s in self._sleepers.items():
-            if due_s <= self._now_s and not alarm.done():
-                alarm.set_result(None)
-        quiet = 0
-        while quiet < _QUIET_TURNS:
-            quiet += 1
+        """Wake the tasks that are due, and wait until no work is in progress."""
+        for wakeup, due_s in self._sleepers.items():
+            if due_s <= self._now_s and not wakeup.done():
+                wakeup.set_result(None)
+        quiet_turns = 0
+        while quiet_turns < _QUIET_TURNS:
+            quiet_turns += 1
             await asyncio.sleep(0)
             if self._busy:
                 await self._idle.wait()
-                quiet = 0
+                quiet_turns = 0

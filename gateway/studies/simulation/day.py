@@ -1,4 +1,4 @@
-"""A day at a small depot, made from a seed: what is forecast, and what then happens."""
+"""Generates a day at a small depot from a seed: what is forecast, and what then happens."""
 
 import math
 import random
@@ -11,6 +11,8 @@ CHARGERS = ("CP1", "CP2", "CP3", "CP4")
 
 @dataclass(frozen=True)
 class SimulatedSession:
+    """One car's stay at a charger. Its times are hours since midnight."""
+
     charger: str
     arrival_h: float
     departure_h: float
@@ -19,26 +21,30 @@ class SimulatedSession:
 
 @dataclass(frozen=True)
 class DepotDay:
+    """One day's forecast, its actual load and PV by quarter-hour, and its charging sessions."""
+
     forecast: dict[str, list[float]]  # the columns of the series file
     load_kw: list[float]
     pv_kw: list[float]
     visits: list[SimulatedSession]
 
 
-def _bump(hour: float, at: float, width: float) -> float:
-    return math.exp(-(((hour - at) / width) ** 2))
+def _bump(hour: float, peak_h: float, width_h: float) -> float:
+    """Return the value at `hour` of a bell curve that peaks at 1."""
+    return math.exp(-(((hour - peak_h) / width_h) ** 2))
 
 
 def make_day(seed: int, number: int) -> DepotDay:
-    dice = random.Random(f"{seed}/{number}")
+    """Generate day `number` of a run. The same seed and number always give the same day."""
+    rng = random.Random(f"{seed}/{number}")
     hours = [quarter / 4 for quarter in range(DAY_QUARTERS)]
-    sunshine = dice.uniform(0.7, 1.0)
+    sunshine = rng.uniform(0.7, 1.0)
     spot = [
         0.09
         + 0.12 * _bump(h, 8, 1.6)
         + 0.19 * _bump(h, 19, 2)
         - 0.11 * sunshine * _bump(h, 13, 2.4)
-        + dice.gauss(0, 0.005)
+        + rng.gauss(0, 0.005)
         for h in range(24)
     ]
     load_kw = [3 + 6 * (7.5 <= h < 18) + 3 * _bump(h, 12, 1) + 3 * _bump(h, 19, 1.5) for h in hours]
@@ -50,14 +56,17 @@ def make_day(seed: int, number: int) -> DepotDay:
         "pv": [round(kw, 2) for kw in pv_kw],
         "tank": [3.0 * (8 <= h < 9 or 20 <= h < 21) for h in hours],
     }
-    surprise = dice.randrange(44, 58)  # a machine that nobody forecast runs for half an hour
-    arrivals_h = [dice.uniform(7.2, 9) for _ in CHARGERS]
+    surprise_quarter = rng.randrange(44, 58)  # an unforecast machine then runs for half an hour
+    arrivals_h = [rng.uniform(7.2, 9) for _ in CHARGERS]
     return DepotDay(
         forecast,
-        [kw * dice.uniform(0.85, 1.15) + 14 * (surprise <= q < surprise + 2) for q, kw in enumerate(load_kw)],
-        [kw * dice.uniform(0.85, 1.1) for kw in pv_kw],
         [
-            SimulatedSession(name, h, h + dice.uniform(8.2, 9.5), dice.uniform(16, 30))
+            kw * rng.uniform(0.85, 1.15) + 14 * (surprise_quarter <= q < surprise_quarter + 2)
+            for q, kw in enumerate(load_kw)
+        ],
+        [kw * rng.uniform(0.85, 1.1) for kw in pv_kw],
+        [
+            SimulatedSession(name, h, h + rng.uniform(8.2, 9.5), rng.uniform(16, 30))
             for name, h in zip(CHARGERS, arrivals_h, strict=True)
         ],
     )

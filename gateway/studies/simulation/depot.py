@@ -1,4 +1,4 @@
-"""Runs the real daemon against the simulated depot, beside a twin of that depot with no gateway."""
+"""Runs the real daemon against the simulated depot, beside a copy of that depot with no gateway."""
 
 import asyncio
 import secrets
@@ -32,17 +32,26 @@ START_S = seconds_of("2027-05-11T00:00+02:00")
 
 
 def free_ports(count: int) -> list[int]:
+    """Return distinct loopback ports that are free at this moment."""
     with ExitStack() as stack:
         return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
 
 
 @dataclass(frozen=True)
 class DepotOutcome:
+    """The cost and the totals of a simulated depot so far."""
+
     cost: float  # the bill, with stored and undelivered energy at the mean price
     tally: DepotTotals
 
 
 class Depot:
+    """The demo's simulation: a daemon, its simulated devices and a grid operator on one stepped clock.
+
+    `world` is the depot that the daemon controls. `twin` has the same weather and cars but no gateway, and is the
+    baseline for the saving.
+    """
+
     def __init__(self, folder: Path, seed: int, start_s: float = START_S, site_text: str | None = None) -> None:
         self._folder, self._seed, self._start_s, self.clock = folder, seed, start_s, SteppedClock(start_s)
         self.password, self.token = secrets.token_hex(8), secrets.token_hex(8)
@@ -71,6 +80,7 @@ class Depot:
         return {"ocpp": ocpp, "modbus": self.inverters.messages, "mqtt": self.mqtt.messages}
 
     def outcome(self, world: SimulatedDepot) -> DepotOutcome:
+        """Return a depot's cost so far. Draining the battery or leaving cars short is priced, so it is no saving."""
         price = fmean(self.day.forecast["buy"]) * (1 + world.site.tariff.vat)
         owed_kwh = (
             self._stored_kwh - world.stored_kwh + world.tally.missed_kwh + sum(c.needs_kwh for c in world.cars.values())
@@ -78,6 +88,7 @@ class Depot:
         return DepotOutcome(world.tally.bill + price * owed_kwh, world.tally)
 
     def begin_day(self) -> None:
+        """Generate the current day, and write the series file with three days of forecasts."""
         number = round((self.clock.now() - self._start_s) / DAY_S)
         days = [make_day(self._seed, number + ahead) for ahead in range(3)]
         self.day, rows = days[0], [",".join(["time", *days[0].forecast])]
@@ -89,6 +100,7 @@ class Depot:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
+        """Start the Modbus server and the daemon, and connect the MQTT devices and the chargers."""
         async with AsyncExitStack() as outer, AsyncExitStack() as stack:
             await outer.enter_async_context(self.inverters.serving(self.ports["modbus_port"]))
             daemon = Daemon(self.loaded, self.clock)
@@ -102,7 +114,7 @@ class Depot:
             yield
 
     async def step(self) -> None:
-        """The devices report, the daemon answers, and a minute passes under whatever it commanded."""
+        """Simulate one minute: the devices report, the daemon responds, and time passes under its commands."""
         clock, hour = self.clock, self.hour
         for world in (self.world, self.twin):
             world.enter(self.day, hour)

@@ -11,10 +11,12 @@ from gateway.base.clock import Clock
 from gateway.studies.simulation.physics import ExpiringValue, PhysicalBattery, Solar
 from protocols.modbus.sunspec import END, MARKER, SunSpecBlock, points
 
-_BASE = 40000
+_BASE = 40000  # the address of the SunSpec marker
 
 
 class _RegisterMap:
+    """The holding registers of one SunSpec device, with access to its points by model and name."""
+
     def __init__(self, *model_ids: int) -> None:
         self.registers, self._offsets = list(MARKER), {}
         for model_id in model_ids:
@@ -39,6 +41,8 @@ class _RegisterMap:
 
 
 class Inverters:
+    """Serves the simulated battery and PV inverter over Modbus TCP, and applies the commands written to them."""
+
     def __init__(self, battery: PhysicalBattery, solar: Solar, clock: Clock) -> None:
         self._battery, self._solar, self._clock = battery, solar, clock
         self.messages = 0
@@ -57,7 +61,9 @@ class Inverters:
         finally:
             await server.shutdown()  # type: ignore[no-untyped-call]
 
-    def _unit(self, unit: int, own: _RegisterMap, sync: Callable[[int | None], None]) -> SimDevice:
+    def _unit(self, unit: int, device: _RegisterMap, sync: Callable[[int | None], None]) -> SimDevice:
+        """Build a Modbus unit that calls `sync` on every access, with the written address or None for a read."""
+
         async def access(
             _code: int,
             start: int,
@@ -68,31 +74,36 @@ class Inverters:
         ) -> None:
             self.messages += 1
             if written:
-                own.registers[address - start : address - start + len(written)] = written
+                device.registers[address - start : address - start + len(written)] = written
             sync(address if written else None)
-            registers[: len(own.registers)] = own.registers
+            registers[: len(device.registers)] = device.registers
 
-        return SimDevice(unit, [SimData(_BASE, values=list(own.registers), datatype=DataType.REGISTERS)], action=access)
+        return SimDevice(
+            unit, [SimData(_BASE, values=list(device.registers), datatype=DataType.REGISTERS)], action=access
+        )
 
-    def _lease(self, value: float | None, timer_s: float) -> ExpiringValue:
+    def _expiring(self, value: float | None, timer_s: float) -> ExpiringValue:
+        """Return a command that expires after SunSpec's reversion time. A time of zero means never."""
         return ExpiringValue(value, self._clock.now() + timer_s if timer_s else math.inf)
 
     def _sync_battery(self, written: int | None) -> None:
-        battery, own = self._battery, self._storage
-        if written in (own.address(704, "WSet"), own.address(704, "WSetEna")):
-            enabled = own.get(704, "WSetEna") == 1 and own.get(704, "WSetMod") == 1
-            battery.setpoint = self._lease(
-                -own.get(704, "WSet") / 1000 if enabled else None, own.get(704, "WSetRvrtTms")
+        """Apply a setpoint that has just been written, and refresh the battery's measurements."""
+        battery, device = self._battery, self._storage
+        if written in (device.address(704, "WSet"), device.address(704, "WSetEna")):
+            enabled = device.get(704, "WSetEna") == 1 and device.get(704, "WSetMod") == 1
+            battery.setpoint = self._expiring(
+                -device.get(704, "WSet") / 1000 if enabled else None, device.get(704, "WSetRvrtTms")
             )
         counters = battery.counters
-        own.set(
+        device.set(
             701, W=-1000 * battery.power_kw, TotWhAbs=1000 * counters.import_kwh, TotWhInj=1000 * counters.export_kwh
         )
-        own.set(713, SoC=100 * max(0.0, battery.soc))
+        device.set(713, SoC=100 * max(0.0, battery.soc))
 
     def _sync_solar(self, written: int | None) -> None:
-        solar, own = self._solar, self._pv
-        if written in (own.address(123, "WMaxLimPct"), own.address(123, "WMaxLim_Ena")):
-            limit_kw = own.get(123, "WMaxLimPct") / 100 * solar.rated_kw if own.get(123, "WMaxLim_Ena") else None
-            solar.limit = self._lease(limit_kw, own.get(123, "WMaxLimPct_RvrtTms"))
-        own.set(103, W=-1000 * solar.power_kw(self._clock.now()), WH=1000 * solar.counters.export_kwh)
+        """Apply a power limit that has just been written, and refresh the inverter's measurements."""
+        solar, device = self._solar, self._pv
+        if written in (device.address(123, "WMaxLimPct"), device.address(123, "WMaxLim_Ena")):
+            limit_kw = device.get(123, "WMaxLimPct") / 100 * solar.rated_kw if device.get(123, "WMaxLim_Ena") else None
+            solar.limit = self._expiring(limit_kw, device.get(123, "WMaxLimPct_RvrtTms"))
+        device.set(103, W=-1000 * solar.power_kw(self._clock.now()), WH=1000 * solar.counters.export_kwh)

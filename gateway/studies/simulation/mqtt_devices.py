@@ -9,6 +9,8 @@ from protocols.mqtt.link import MqttLink
 
 
 class MqttDevices:
+    """Publishes the readings of the main meter and the water heater, and applies the heater's relay commands."""
+
     def __init__(self, link: MqttLink, tank: Tank, clock: Clock, meter_topic: str, tank_topic: str) -> None:
         self._link, self._tank, self._clock = link, tank, clock
         self._meter_topic, self._tank_topic = meter_topic, tank_topic

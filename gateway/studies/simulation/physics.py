@@ -1,15 +1,21 @@
-"""How the simulated devices behave. Each obeys its last command until that runs out."""
+"""The physical behaviour of the simulated devices. Each obeys its last command until that expires.
+
+Every `advance` method runs its device for `seconds` and returns the mean power in kW, positive when consuming. The
+equations are deliberately independent of the planner's, so that the simulation is a check on them.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 VOLTAGE_V = 230
-FOLLOW_S = 3  # that a car takes to follow a new limit
+FOLLOW_S = 3  # the time that a car takes to follow a new limit
 
 
 @dataclass
 class Counters:
+    """A meter's cumulative energy registers. Like those of a real meter, they do not start at zero."""
+
     import_kwh: float = 100.0
     export_kwh: float = 100.0
 
@@ -20,6 +26,8 @@ class Counters:
 
 @dataclass
 class ExpiringValue:
+    """A command that holds until `until_s`, and reads as None from then on."""
+
     value: float | None = None
     until_s: float = -math.inf
 
@@ -29,7 +37,7 @@ class ExpiringValue:
 
 @dataclass
 class Car:
-    """A connector and whatever car is on it."""
+    """A connector and the car that is plugged into it, if any."""
 
     rated_a: float = 16
     phases: int = 3
@@ -45,7 +53,7 @@ class Car:
         return self.current_a * self.phases * VOLTAGE_V / 1000
 
     def advance(self, now_s: float, seconds: float) -> float:
-        """Returns the mean power, as do the others."""
+        """Charge at the allowed current, following a change after `FOLLOW_S`. Below 6 A the car pauses."""
         allowed_a = min(self.rated_a, self.limit_a(now_s))
         wanted_a = allowed_a if self.plugged and self.needs_kwh > 0 and allowed_a >= 6 else 0.0
         if wanted_a == self.current_a:
@@ -64,6 +72,8 @@ class Car:
 
 @dataclass
 class PhysicalBattery:
+    """A battery that follows its setpoint within its rating and state of charge, and is idle without one."""
+
     capacity_kwh: float = 40
     rated_kw: float = 15
     efficiency: float = 0.95
@@ -84,6 +94,8 @@ class PhysicalBattery:
 
 @dataclass
 class Solar:
+    """A PV inverter that delivers the available power, up to its limit."""
+
     rated_kw: float = 30
     available_kw: float = 0.0
     limit: ExpiringValue = field(default_factory=ExpiringValue)
@@ -100,7 +112,7 @@ class Solar:
 
 @dataclass
 class Tank:
-    """Hot water is drawn, and the thermostat makes it good whenever the relay lets it."""
+    """A water heater whose thermostat replaces the heat that was drawn, whenever the relay is on."""
 
     rated_kw: float = 3
     draw_kw: float = 0.0

@@ -1,4 +1,4 @@
-"""The simulated depot as a whole, and what its main meter has seen."""
+"""The physical state of the simulated depot, and the totals that its main meter has measured."""
 
 from dataclasses import dataclass, field
 
@@ -6,15 +6,17 @@ from gateway.sitefile.schema import SiteFile
 from gateway.studies.simulation.day import CHARGERS, DepotDay
 from gateway.studies.simulation.physics import VOLTAGE_V, Car, Counters, PhysicalBattery, Solar, Tank
 
-_BUILDING_PHASES = (0.3, 0.42, 0.28)
-_PATIENCE_S = 60  # a limit counts as broken once it has been exceeded for longer than this
-_NOISE = 1.01
+_BUILDING_PHASE_SHARES = (0.3, 0.42, 0.28)  # each phase's share of the building's load
+_TOLERATED_S = 60  # a limit counts as broken once it has been exceeded for longer than this
+_TOLERANCE_FACTOR = 1.01  # up to 1% over a limit is not an excess
 
 
 @dataclass
 class DepotTotals:
+    """The running totals of a simulation, by which the demo compares the depot with and without a gateway."""
+
     bill: float = 0.0
-    peak_kw: float = 0.0  # of a quarter's mean
+    peak_kw: float = 0.0  # the highest mean import of a quarter-hour
     delivered_kwh: float = 0.0
     missed_kwh: float = 0.0
     limit_violations: int = 0
@@ -22,6 +24,8 @@ class DepotTotals:
 
 @dataclass
 class SimulatedDepot:
+    """The depot's cars, battery, PV, water heater and building load behind one grid connection."""
+
     site: SiteFile
     cars: dict[str, Car] = field(default_factory=lambda: {name: Car() for name in CHARGERS})
     battery: PhysicalBattery = field(default_factory=PhysicalBattery)
@@ -35,7 +39,7 @@ class SimulatedDepot:
 
     @property
     def stored_kwh(self) -> float:
-        """What the battery could give, less what the tank is owed."""
+        """The energy that the battery could deliver, less the energy that the tank still has to make up."""
         return self.battery.soc * self.battery.capacity_kwh * self.battery.efficiency - self.tank.owed_kwh
 
     @property
@@ -43,16 +47,16 @@ class SimulatedDepot:
         return sum(car.power_kw for car in self.cars.values())
 
     def grid(self, now_s: float) -> tuple[float, list[float]]:
-        """The power and the signed phase currents at this instant."""
+        """Return the grid power in kW and the signed phase currents in A at this instant."""
         return self._grid(self.cars_kw + self.battery.power_kw + self.solar.power_kw(now_s), self.tank.power_kw)
 
     def _grid(self, balanced_kw: float, tank_kw: float) -> tuple[float, list[float]]:
-        phases_kw = [balanced_kw / 3 + self.load_kw * share for share in _BUILDING_PHASES]
+        phases_kw = [balanced_kw / 3 + self.load_kw * share for share in _BUILDING_PHASE_SHARES]
         phases_kw[0] += tank_kw
         return sum(phases_kw), [1000 * kw / VOLTAGE_V for kw in phases_kw]
 
     def enter(self, day: DepotDay, hour: float) -> None:
-        """Let the weather, the building and the drivers do what they do at this time of day."""
+        """Set the load, PV and hot water use for this time of day, and plug or unplug the cars."""
         quarter = int(hour * 4)
         self.load_kw, self.solar.available_kw = day.load_kw[quarter], day.pv_kw[quarter]
         self.tank.draw_kw = day.forecast["tank"][quarter]
@@ -63,6 +67,7 @@ class SimulatedDepot:
                 car.plugged, car.needs_kwh, car.current_a = present, visit.energy_kwh * present, 0.0
 
     def advance(self, day: DepotDay, hour: float, now_s: float, seconds: float) -> None:
+        """Run every device for `seconds`, and update the meter, the bill and the count of limit violations."""
         cars_kw = sum(car.advance(now_s, seconds) for car in self.cars.values())
         balanced_kw = cars_kw + self.battery.advance(now_s, seconds) + self.solar.advance(now_s, seconds)
         grid_kw, currents_a = self._grid(balanced_kw, self.tank.advance(now_s, seconds))
@@ -83,5 +88,5 @@ class SimulatedDepot:
             ("fuse", max(map(abs, currents_a)), connection.fuse_a),
         ):
             before_s = self._over_s.get(name, 0.0)
-            self._over_s[name] = before_s + seconds if value > limit * _NOISE else 0.0
-            tally.limit_violations += before_s <= _PATIENCE_S < self._over_s[name]
+            self._over_s[name] = before_s + seconds if value > limit * _TOLERANCE_FACTOR else 0.0
+            tally.limit_violations += before_s <= _TOLERATED_S < self._over_s[name]
