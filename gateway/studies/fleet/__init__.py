@@ -1,1 +1,1 @@
-"""`sitegate fleet`: the fleet file, where its sites' problems run, and its way to running gateways."""
+"""The `sitegate fleet` commands, which keep many sites within shared limits."""

@@ -1,4 +1,7 @@
-"""`fleet relieve` and `fleet balance`: flexible load first, then the least curtailment, with InterFlex's KPIs."""
+"""`fleet relieve` and `fleet balance`: move flexible load first, then curtail as little as possible.
+
+The methods, the key performance indicators (KPIs) and the section numbers are those of InterFlex D5.6.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,18 +24,22 @@ from optimizer.fleet.member import Member
 from optimizer.plan import Plan
 from protocols.errors import InputError, suggestion
 
-_MOVED_KW = 0.05
+_MOVED_KW = 0.05  # an appliance whose power changes by more counts as moved
 
 
-class _Course(NamedTuple):
+class _Scenario(NamedTuple):
+    """The sites' plans, and their curtailment and grid power under one way of handling congestion."""
+
     plans: Sequence[Plan]
     curtailed_kw: Array  # by unit
     profiles_kw: Array
 
 
 class Congestion:
+    """Removes overloads from a fleet's zones, and compares that with no action and with stepped units alone."""
+
     def __init__(self, fleet: Fleet, report: Progress, measured: Fleet | None = None) -> None:
-        """`measured` has the zones' loads and limits as they turn out, for the real-time check."""
+        """Prepare a study. `measured` has the zones' actual loads and limits, for the real-time check."""
         self._planned, self._fleet, self._grid = fleet, measured or fleet, fleet.common_grid()
         self._fleet.common_grid()
         self._memory, self._report = recall(fleet), report
@@ -47,6 +54,7 @@ class Congestion:
         return units_of({name: m.problem for name, m in zip(self._planned.names, self._members, strict=True)})
 
     def relieve(self, seconds: float, *, remember: bool) -> Figures:
+        """Move flexible load if a zone is overloaded, curtail the rest, and return the figures for `--json`."""
         members = self._members
         self._report("Moving flexible load", 0.5)
         baselines = [member.baseline for member in members]
@@ -56,15 +64,19 @@ class Congestion:
         )
 
     def balance(self, zone: str | None, method: str, seconds: float, *, remember: bool) -> Figures:
+        """Minimise the exchange of a zone, or of the whole fleet, with the grid above it.
+
+        The sites plan on the forecast. Curtailment then removes the overloads that the measured series shows.
+        """
         fleet, zones = self._planned, [z.id for z in self._planned.file.zones]
         if zone and not fleet.members.get(("zone", zone)):
             raise InputError.at(
                 fleet.tree.path, None, f"has no zone {zone!r} with sites in it{suggestion(zone, zones)}"
             )
         area, members = fleet.members[("zone", zone) if zone else ("", "")], self._members
-        tops = [zone] if zone else [z.id for z in fleet.file.zones if z.parent is None]
+        top_zones = [zone] if zone else [z.id for z in fleet.file.zones if z.parent is None]
         forecast_kw, real_kw = (
-            sum((f.other_kw(top, self._grid) for top in tops), np.zeros(self._grid.periods))
+            sum((f.other_kw(top, self._grid) for top in top_zones), np.zeros(self._grid.periods))
             for f in (fleet, self._fleet)
         )
         self._report("Balancing the area", 0.5)
@@ -80,66 +92,79 @@ class Congestion:
         )
         return {"method": method} | figures
 
-    def _course(self, plans: Sequence[Plan], controlled: Sequence[bool]) -> _Course:
-        """Units that are not controlled do what their own site has planned."""
+    def _scenario(self, plans: Sequence[Plan], controlled: Sequence[bool]) -> _Scenario:
+        """Curtail the `controlled` units as far as the limits require. The others follow their site's plan."""
         units, power_kw = self._units, profiles_kw(plans)
         curtailed_kw = np.array([plans[u.site].assets[u.generator.id]["curtailed_kw"] for u in units]).reshape(
             -1, self._grid.periods
         )
         # No site is asked to do better on its own limits than its plan has.
-        own = own_limits(self._fleet.problems)
-        own = [replace(c, most_kw=c.most_kw + np.maximum(0, c.excess_kw(power_kw))) for c in own]
+        site_limits = own_limits(self._fleet.problems)
+        site_limits = [replace(c, most_kw=c.most_kw + np.maximum(0, c.excess_kw(power_kw))) for c in site_limits]
         chosen = np.flatnonzero(controlled)
         for index in chosen:
             power_kw[units[index].site] -= curtailed_kw[index]
-        past = [
+        past_activations = [
             sum(start.timestamp() < self._grid.edges_s[0] for start in self._memory.activations.get(units[i].name, ()))
             for i in chosen
         ]
-        curtailed_kw[chosen] = curtail([units[index] for index in chosen], power_kw, [*self._limits, *own], past)
+        curtailed_kw[chosen] = curtail(
+            [units[index] for index in chosen], power_kw, [*self._limits, *site_limits], past_activations
+        )
         for index in chosen:
             power_kw[units[index].site] += curtailed_kw[index]
-        return _Course(plans, curtailed_kw, power_kw)
+        return _Scenario(plans, curtailed_kw, power_kw)
 
     def _figures(
         self, baselines: list[Plan], plans: list[Plan], remember: bool, area: tuple[list[int], Array] | None = None
     ) -> Figures:
+        """Curtail in each of the three scenarios and return the result, recording the activations if `remember`.
+
+        `area` has the indices of the balanced sites, and the other load in their area.
+        """
         self._report("Curtailing", 0.8)
         units, grid = self._units, self._grid
-        courses = {
-            "baseline": self._course(baselines, [False] * len(units)),
-            "large_units_only": self._course(baselines, [unit.generator.control == "steps" for unit in units]),
-            "sitegate": self._course(plans, [True] * len(units)),
+        scenarios = {
+            "baseline": self._scenario(baselines, [False] * len(units)),
+            "large_units_only": self._scenario(baselines, [unit.generator.control == "steps" for unit in units]),
+            "sitegate": self._scenario(plans, [True] * len(units)),
         }
-        ours = courses["sitegate"]
-        found = overloads(self._limits, ours.profiles_kw, grid) + car_shortfalls(self._fleet.names, baselines, plans)
+        managed = scenarios["sitegate"]
+        shortfalls = overloads(self._limits, managed.profiles_kw, grid) + car_shortfalls(
+            self._fleet.names, baselines, plans
+        )
         if remember:
-            begun = zip(units, activations(ours.curtailed_kw), strict=True)
+            begun = zip(units, activations(managed.curtailed_kw), strict=True)
             starts = {unit.name: [grid.starts[t] for t in np.flatnonzero(begins)] for unit, begins in begun}
             self._memory.note_activations(starts, grid.edges_s[0], grid.edges_s[-1])
             keep(self._planned, self._memory)
         self._report("Done", 1)
-        return summary(grid, found) | {
+        return summary(grid, shortfalls) | {
             "ignored_requests": [request.id for request in self._fleet.requests],
             "kpis": {
-                name: self._kpis(c, courses["baseline"]) | (self._exchange(c, *area) if area else {})
-                for name, c in courses.items()
+                name: self._kpis(c, scenarios["baseline"]) | (self._exchange(c, *area) if area else {})
+                for name, c in scenarios.items()
             },
             "units": {
-                unit.name: _setpoints(unit, kw) for unit, kw in zip(units, ours.curtailed_kw, strict=True) if kw.any()
+                unit.name: _setpoints(unit, kw)
+                for unit, kw in zip(units, managed.curtailed_kw, strict=True)
+                if kw.any()
             },
             "sites": {
-                name: {"grid_kw": ours.profiles_kw[i].round(6).tolist(), "assets": _loads(self._fleet, i, plans[i])}
+                name: {
+                    "grid_kw": managed.profiles_kw[i].round(6).tolist(),
+                    "assets": _load_assets(self._fleet, i, plans[i]),
+                }
                 for i, name in enumerate(self._fleet.names)
             },
         }
 
-    def _kpis(self, course: _Course, baseline: _Course) -> Figures:
-        """Those of 3.4 and 4.4. Flexible load counts in the periods in which the baseline overloads a zone."""
-        counts = activations(course.curtailed_kw).sum(1).tolist() or [0]
+    def _kpis(self, scenario: _Scenario, baseline: _Scenario) -> Figures:
+        """Return the KPIs of sections 3.4 and 4.4. Moved load counts only while the baseline overloads a zone."""
+        counts = activations(scenario.curtailed_kw).sum(1).tolist() or [0]
         before_kw, after_kw = (
             np.array([c.excess_kw(x.profiles_kw) for c in self._limits]).reshape(-1, self._grid.periods).clip(0)
-            for x in (baseline, course)
+            for x in (baseline, scenario)
         )
         zones = [z for z in self._fleet.file.zones for limit in (z.import_limit_kw, z.export_limit_kw) if limit]
         amps_per_kw = [Wiring.three_phase(zone.voltage_v).current_a(1) for zone in zones]
@@ -147,14 +172,14 @@ class Congestion:
         moved_kw = np.array(
             [
                 np.subtract(series["power_kw"], baseline.plans[site].assets[name]["power_kw"])
-                for site, plan in enumerate(course.plans)
-                for name, series in _loads(self._fleet, site, plan).items()
+                for site, plan in enumerate(scenario.plans)
+                for name, series in _load_assets(self._fleet, site, plan).items()
             ]
         ).reshape(-1, self._grid.periods)[:, (before_kw > NOTICEABLE_KW).any(0)]
         return {
             "violations": int((after_kw > NOTICEABLE_KW).sum()),
             "congestion_reduction_a": round(float(relief_a.max(initial=0)), 1),
-            "curtailed_kwh": round(float((course.curtailed_kw @ self._grid.hours).sum()), 3),
+            "curtailed_kwh": round(float((scenario.curtailed_kw @ self._grid.hours).sum()), 3),
             "units_affected": sum(map(bool, counts)),
             "activations_max": max(counts),
             "activations_min": min(counts),
@@ -166,9 +191,9 @@ class Congestion:
             "appliances_reduced": int((moved_kw < -_MOVED_KW).any(1).sum()),
         }
 
-    def _exchange(self, course: _Course, area: list[int], other_kw: Array) -> Figures:
-        """Those of 5.4. Losses go with the square of the exchange, so its root mean square stands for them."""
-        net_kw, hours = course.profiles_kw[area].sum(0) + other_kw, self._grid.hours
+    def _exchange(self, scenario: _Scenario, area: list[int], other_kw: Array) -> Figures:
+        """Return the KPIs of section 5.4. Losses grow with the square of the exchange, so its RMS stands for them."""
+        net_kw, hours = scenario.profiles_kw[area].sum(0) + other_kw, self._grid.hours
         figures = {
             "import_kwh": net_kw.clip(0) @ hours,
             "reverse_flow_kwh": (-net_kw).clip(0) @ hours,
@@ -178,15 +203,17 @@ class Congestion:
         return {key: round(float(value), 2) for key, value in figures.items()}
 
 
-def _loads(fleet: Fleet, site: int, plan: Plan) -> dict[str, dict[str, list[float]]]:
+def _load_assets(fleet: Fleet, site: int, plan: Plan) -> dict[str, dict[str, list[float]]]:
+    """Return the planned series of a site's assets other than generators."""
     problem = fleet.problems[fleet.names[site]]
     generators = {generator.id for generator in problem.generators}
     return {name: series for name, series in plan.assets.items() if name not in generators}
 
 
 def _setpoints(unit: Unit, curtailed_kw: Array) -> Figures:
+    """Return a unit's power limit in each period, or None where it is not curtailed, and its curtailed power."""
     limits_kw = [
-        round(float(kw - cut), 3) + 0.0 if cut > NOTICEABLE_KW else None
-        for kw, cut in zip(unit.available_kw, curtailed_kw, strict=True)
+        round(float(kw - reduction_kw), 3) + 0.0 if reduction_kw > NOTICEABLE_KW else None
+        for kw, reduction_kw in zip(unit.available_kw, curtailed_kw, strict=True)
     ]
     return {"limit_kw": limits_kw, "curtailed_kw": curtailed_kw.tolist()}

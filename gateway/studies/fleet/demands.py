@@ -1,4 +1,4 @@
-"""Turns zones and requests into bounds on the sites' power, and says afterwards how each has fared."""
+"""Turns zones and requests into constraints on the sites' power, and reports how well each was met."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -22,26 +22,29 @@ def place_of(request: PlacedRequest) -> Place:
 
 
 def zone_limits(fleet: Fleet, grid: TimeGrid) -> list[Coupling]:
+    """Return a constraint on the sites for each import or export limit of a zone, net of its other load."""
     couplings = []
     for zone in fleet.file.zones:
         members = np.array(fleet.members["zone", zone.id], dtype=np.int64)
-        for sign, way, limit in ((1, "import", zone.import_limit_kw), (-1, "export", zone.export_limit_kw)):
+        for sign, direction, limit in ((1, "import", zone.import_limit_kw), (-1, "export", zone.export_limit_kw)):
             if limit is not None:
                 most_kw = fleet.values(limit, grid) - sign * fleet.other_kw(zone.id, grid)
-                couplings.append(Coupling(f"the {way} limit of {zone.id}", members, sign, most_kw, Worth.LIMIT))
+                couplings.append(Coupling(f"the {direction} limit of {zone.id}", members, sign, most_kw, Worth.LIMIT))
     return couplings
 
 
-def room_limits(fleet: Fleet, grid: TimeGrid, baselines_kw: Array) -> list[Coupling]:
+def headroom_limits(fleet: Fleet, grid: TimeGrid, baselines_kw: Array) -> list[Coupling]:
+    """Return the constraints that keep the sites on each bus within its headroom around their baselines."""
     couplings = []
-    for room, sign in product(fleet.rooms, (1, -1)):
-        members = np.array(fleet.members["bus", room.bus], dtype=np.int64)
-        most_kw = sign * baselines_kw[members].sum(0) + room.on(grid, sign)
-        couplings.append(Coupling(f"the room at {room.bus}", members, sign, most_kw, Worth.LIMIT))
+    for headroom, sign in product(fleet.headrooms, (1, -1)):
+        members = np.array(fleet.members["bus", headroom.bus], dtype=np.int64)
+        most_kw = sign * baselines_kw[members].sum(0) + headroom.on(grid, sign)
+        couplings.append(Coupling(f"the room at {headroom.bus}", members, sign, most_kw, Worth.LIMIT))
     return couplings
 
 
 def _shortfall(subject: str, short_kw: Array, grid: TimeGrid) -> list[Figures]:
+    """Return one shortfall entry for `subject`, or none if `short_kw` is negligible in every period."""
     if not (over := short_kw > NOTICEABLE_KW).any():
         return []
     short_kwh, peak_kw = round(float(np.where(over, short_kw, 0) @ grid.hours), 4), round(float(short_kw.max()), 3)
@@ -50,17 +53,18 @@ def _shortfall(subject: str, short_kw: Array, grid: TimeGrid) -> list[Figures]:
 
 
 def overloads(couplings: Sequence[Coupling], profiles_kw: Array, grid: TimeGrid) -> list[Figures]:
+    """Return a shortfall entry for each limit that the sites' power exceeds. Requests are not included."""
     limits = (coupling for coupling in couplings if coupling.worth == Worth.LIMIT)
-    return [found for limit in limits for found in _shortfall(limit.name, limit.excess_kw(profiles_kw), grid)]
+    return [shortfall for limit in limits for shortfall in _shortfall(limit.name, limit.excess_kw(profiles_kw), grid)]
 
 
 def car_shortfalls(names: Sequence[str], baselines: Sequence[Plan], plans: Sequence[Plan]) -> list[Figures]:
-    """What cars miss beyond their baseline."""
-    found = []
+    """Return a shortfall entry for each site whose cars miss more energy than in its baseline."""
+    shortfalls = []
     for name, baseline, plan in zip(names, baselines, plans, strict=True):
         if (missing_kwh := round(plan.missing_kwh(baseline), 3)) > 0.001:
             start = next((s.start for s in plan.shortfalls if s.kind == "unserved"), plan.grid.starts[0])
-            found.append(
+            shortfalls.append(
                 {
                     "subject": f"the cars of {name}",
                     "start": start.isoformat(),
@@ -68,25 +72,32 @@ def car_shortfalls(names: Sequence[str], baselines: Sequence[Plan], plans: Seque
                     "peak_kw": None,
                 }
             )
-    return found
+    return shortfalls
 
 
-def summary(grid: TimeGrid, found: list[Figures]) -> Figures:
+def summary(grid: TimeGrid, shortfalls: list[Figures]) -> Figures:
+    """Return the JSON fields that all fleet commands share."""
     return {
         "start": grid.starts[0].isoformat(),
         "step_minutes": grid.step_minutes,
-        "shortfall_kwh": round(sum((shortfall["shortfall_kwh"] for shortfall in found), 0.0), 4),
-        "shortfalls": found,
+        "shortfall_kwh": round(sum((shortfall["shortfall_kwh"] for shortfall in shortfalls), 0.0), 4),
+        "shortfalls": shortfalls,
     }
 
 
 class Demands:
+    """What a fleet must meet: its zones' limits and its requests, as constraints in `couplings`.
+
+    `commitments` has the requests by place and period. In these, `received_s` is the request's index in the fleet,
+    which stands for the order of arrival.
+    """
+
     def __init__(
         self, fleet: Fleet, grid: TimeGrid, baselines_kw: Array, fixed_kw: Mapping[tuple[Place, float], float] = {}
     ) -> None:
-        """`fixed_kw` has the baselines that an earlier run has fixed, by place and start."""
+        """Build the constraints. `fixed_kw` has the baselines that an earlier run fixed, by place and start."""
         self._fleet, self._grid, self._baselines_kw = fleet, grid, baselines_kw
-        self.claims: dict[tuple[Place, int], list[Commitment]] = defaultdict(list)
+        self.commitments: dict[tuple[Place, int], list[Commitment]] = defaultdict(list)
         for number, request in enumerate(fleet.requests):
             place = place_of(request)
             baseline_kw = baselines_kw[fleet.members[place]].sum(0)
@@ -94,47 +105,61 @@ class Demands:
                 for t in grid.shares(block.start.timestamp(), block.end.timestamp()):
                     span_s, up_kw = grid.edges_s[t : t + 2], block.up_kw or -(block.down_kw or 0)
                     from_kw = fixed_kw.get((place, span_s[0]), float(baseline_kw[t]))
-                    self.claims[place, t].append(
+                    self.commitments[place, t].append(
                         Commitment(span_s[0], span_s[1], from_kw, up_kw, request.role, "", request.id, number)
                     )
-        self.couplings = [*zone_limits(fleet, grid), *self._requests()]
+        self.couplings = [*zone_limits(fleet, grid), *self._request_constraints()]
 
-    def _requests(self) -> list[Coupling]:
-        """Those for one place are settled by the rule of 11.2. Between places, a grid operator's weighs more."""
-        bounds: dict[tuple[int, int], Array] = defaultdict(lambda: np.full(self._grid.periods, np.inf))
-        for (_, t), claims in self.claims.items():
-            winner = settle(claims)
-            sign, alike = 1 if winner.up_kw > 0 else -1, [c for c in claims if c.direction == winner.direction]
+    def _request_constraints(self) -> list[Coupling]:
+        """Return the constraints that the requests put on the sites.
+
+        Requests for the same place are settled by the rule of INVADE D5.4, 11.2. Between places, a grid operator's
+        request weighs more.
+        """
+        limits_kw: dict[tuple[int, int], Array] = defaultdict(lambda: np.full(self._grid.periods, np.inf))
+        for (_, t), commitments in self.commitments.items():
+            winner = settle(commitments)
+            sign, alike = 1 if winner.up_kw > 0 else -1, [c for c in commitments if c.direction == winner.direction]
             # The grid operator's own part keeps its weight, also where a larger request serves it.
-            firm = [settle(own)] if (own := [c for c in alike if c.role == "grid_operator"]) else []
-            for claim in (winner, *firm):
-                bounds[int(claim.received_s), sign][t] = sign * claim.target_kw
+            firm = (
+                [settle(from_grid_operator)]
+                if (from_grid_operator := [c for c in alike if c.role == "grid_operator"])
+                else []
+            )
+            for commitment in (winner, *firm):
+                limits_kw[int(commitment.received_s), sign][t] = sign * commitment.target_kw
         couplings = []
-        for (number, sign), most_kw in bounds.items():
+        for (number, sign), most_kw in limits_kw.items():
             request = self._fleet.requests[number]
             members = np.array(self._fleet.members[place_of(request)], dtype=np.int64)
             couplings.append(Coupling(f"the request {request.id}", members, sign, most_kw, _WORTH[request.role]))
         return couplings
 
     def figures(self, profiles_kw: Array, more: Sequence[Figures] = ()) -> Figures:
-        """`more` has further shortfalls."""
+        """Return how well these power profiles meet each zone and request. `more` has further shortfalls to list."""
         fleet, grid = self._fleet, self._grid
         asked_kw, moved_kw, overruled_kw, short_kw = np.zeros((4, len(fleet.requests), grid.periods))
-        for (place, t), claims in self.claims.items():
-            power_kw, direction, counted_kw = profiles_kw[fleet.members[place], t].sum(), settle(claims).direction, 0.0
-            for claim in sorted(claims, key=lambda claim: abs(claim.up_kw)):
-                at = int(claim.received_s), t
-                asked_kw[at] = abs(claim.up_kw)
-                if claim.direction != direction:
-                    overruled_kw[at] = asked_kw[at]
+        for (place, t), commitments in self.commitments.items():
+            power_kw, direction, counted_kw = (
+                profiles_kw[fleet.members[place], t].sum(),
+                settle(commitments).direction,
+                0.0,
+            )
+            for commitment in sorted(commitments, key=lambda commitment: abs(commitment.up_kw)):
+                cell = int(commitment.received_s), t
+                asked_kw[cell] = abs(commitment.up_kw)
+                if commitment.direction != direction:
+                    overruled_kw[cell] = asked_kw[cell]
                     continue
-                moved_kw[at] = np.clip(np.sign(claim.up_kw) * (claim.baseline_kw - power_kw), 0, asked_kw[at])
+                moved_kw[cell] = np.clip(
+                    np.sign(commitment.up_kw) * (commitment.baseline_kw - power_kw), 0, asked_kw[cell]
+                )
                 # A kWh that would have served two requests is missed once, by the smaller.
-                short_kw[at] = max(0.0, asked_kw[at] - moved_kw[at] - counted_kw)
-                counted_kw += short_kw[at]
-        found, answers = overloads(self.couplings, profiles_kw, grid), []
+                short_kw[cell] = max(0.0, asked_kw[cell] - moved_kw[cell] - counted_kw)
+                counted_kw += short_kw[cell]
+        shortfalls, answers = overloads(self.couplings, profiles_kw, grid), []
         for number, request in enumerate(fleet.requests):
-            found += _shortfall(f"the request {request.id}", short_kw[number], grid)
+            shortfalls += _shortfall(f"the request {request.id}", short_kw[number], grid)
             kwh = {
                 key: float(kw[number] @ grid.hours)
                 for key, kw in (
@@ -148,13 +173,13 @@ class Demands:
             )
             kwh["outside_kwh"] = max(0.0, whole_kwh - kwh["requested_kwh"])
             answers.append({"id": request.id} | {key: round(value, 3) for key, value in kwh.items()})
-        return summary(grid, [*found, *more]) | {
+        return summary(grid, [*shortfalls, *more]) | {
             "requests": answers,
             "in_no_zone": [name for name, entry in zip(fleet.names, fleet.file.sites, strict=True) if not entry.zone],
-            "zones": {zone.id: self._zone(zone.id, profiles_kw) for zone in fleet.file.zones},
+            "zones": {zone.id: self._zone_figures(zone.id, profiles_kw) for zone in fleet.file.zones},
         }
 
-    def _zone(self, name: str, profiles_kw: Array) -> Figures:
+    def _zone_figures(self, name: str, profiles_kw: Array) -> Figures:
         members, other_kw = self._fleet.members["zone", name], self._fleet.other_kw(name, self._grid)
         sums_kw = (kw[members].sum(0) + other_kw for kw in (self._baselines_kw, profiles_kw))
         return {key: kw.round(3).tolist() for key, kw in zip(("baseline_kw", "power_kw"), sums_kw, strict=True)}

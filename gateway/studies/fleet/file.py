@@ -1,4 +1,4 @@
-"""The fleet file's keys."""
+"""The schema of the fleet file."""
 
 from functools import cached_property
 from pathlib import Path
@@ -17,17 +17,19 @@ _MAX_DEPTH = 16
 
 
 class Zone(Spec):
-    """A line or a transformer, and all behind it."""
+    """A line or a transformer, with everything behind it."""
 
     id: Name
     parent: Name | None = None
     import_limit_kw: Limit | None = None
     export_limit_kw: Limit | None = None
-    load_kw: Varying = Signal.of(0)  # of all that is no site of the fleet, and in no zone below
+    load_kw: Varying = Signal.of(0)  # excludes the fleet's sites and the zones below
     voltage_v: Positive = 400  # between phases
 
 
 class Entry(Spec):
+    """One site of the fleet: a site file to plan, a running gateway to dispatch to, or both."""
+
     id: Name | None = None  # unset: the name in its site file
     file: Path | None = None
     series: Path | None = None  # unset: the site file's
@@ -36,11 +38,11 @@ class Entry(Spec):
     bus: Name | None = None
     url: str | None = Field(default=None, pattern=URL_PATTERN)
     token: Secret | None = None
-    group_id: Name | None = None  # where the token is that of the gateway's OSCP operator
-    baseline_kw: Varying | None = None  # for a gateway that does not answer, where there is no file
+    group_id: Name | None = None  # set if the token is the gateway's OSCP token; allows capacity limits
+    baseline_kw: Varying | None = None  # assumed for a gateway that does not answer, instead of its file's plan
 
     @model_validator(mode="after")
-    def _is_whole(self) -> Self:
+    def _is_complete(self) -> Self:
         if (self.url is None) != (self.token is None):
             raise SpecError((), "url and token go together")
         if self.group_id and not self.url:
@@ -51,6 +53,8 @@ class Entry(Spec):
 
 
 class FleetFile(Spec):
+    """A fleet's sites, the zones that limit them, and the flexibility requests that they are to serve."""
+
     series: Path | None = None  # the columns that zones name
     zones: tuple[Zone, ...] = Field(default=(), max_length=10_000)
     sites: tuple[Entry, ...] = Field(min_length=1, max_length=MAX_SITES)
@@ -63,7 +67,7 @@ class FleetFile(Spec):
         return {zone.id: zone.parent for zone in self.zones}
 
     def zones_above(self, zone: str | None) -> list[str]:
-        """A zone and those that feed it, nearest first."""
+        """Return a zone and the zones that feed it, nearest first."""
         parents, chain = self.parents, list[str]()
         while zone in parents and zone is not None and len(chain) <= _MAX_DEPTH:
             chain.append(zone)
@@ -72,10 +76,10 @@ class FleetFile(Spec):
 
     @model_validator(mode="after")
     def _zones_form_trees(self) -> Self:
-        firsts: dict[str, int] = {}
-        for place, zone in enumerate(self.zones):
-            if firsts.setdefault(zone.id, place) != place:
-                raise SpecError(("zones", place, "id"), f"{zone.id!r} is already used")
+        first_indices: dict[str, int] = {}
+        for index, zone in enumerate(self.zones):
+            if first_indices.setdefault(zone.id, index) != index:
+                raise SpecError(("zones", index, "id"), f"{zone.id!r} is already used")
             if len(self.zones_above(zone.id)) > _MAX_DEPTH:
-                raise SpecError(("zones", place, "parent"), f"zones form a cycle, or nest more than {_MAX_DEPTH} deep")
+                raise SpecError(("zones", index, "parent"), f"zones form a cycle, or nest more than {_MAX_DEPTH} deep")
         return self

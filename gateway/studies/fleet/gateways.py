@@ -1,4 +1,4 @@
-"""A running gateway, through its interface for grid operators."""
+"""A client for the HTTP interface that a running gateway offers to grid operators."""
 
 import ssl
 import uuid
@@ -15,41 +15,51 @@ from protocols.errors import DeviceError, excerpt
 from protocols.json_values import parse_json
 from protocols.oscp.messages import ForecastType, forecast
 
-_MAX_BYTES = 2**20
+_MAX_BYTES = 2**20  # of a reply
 
 
-class _Part(BaseModel):
+class _ReplyModel(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class AvailablePeriod(_Part):
+class AvailablePeriod(_ReplyModel):
+    """A gateway's planned power in one period, and how far it could go up (consume less) or down."""
+
     start: AwareDatetime
     baseline_kw: Number
     up_kw: NonNegative
     down_kw: NonNegative
 
 
-class Available(_Part):
+class Available(_ReplyModel):
+    """A gateway's available flexibility, from the running period on."""
+
     step_minutes: int
     periods: list[AvailablePeriod] = Field(min_length=2)
 
 
-class Promised(_Part):
+class CommittedPeriod(_ReplyModel):
+    """The change from its baseline to which a gateway has committed in one period."""
+
     start: AwareDatetime
     baseline_kw: Number
     available_kw: NonNegative
 
 
-class Answer(_Part):
+class Answer(_ReplyModel):
+    """A gateway's answer to a flexibility request."""
+
     cost: Number
-    periods: list[Promised]
+    periods: list[CommittedPeriod]
 
 
-_Reply = TypeVar("_Reply", bound=_Part)
+_Reply = TypeVar("_Reply", bound=_ReplyModel)
 
 
 @dataclass(frozen=True)
 class Gateway:
+    """One running gateway. Every call raises DeviceError if it cannot be reached or refuses."""
+
     session: aiohttp.ClientSession
     url: str
     token: str = field(repr=False)
@@ -62,15 +72,15 @@ class Gateway:
         return await self._call("POST", "flexibility/requests", body, Answer)
 
     async def cancel(self, request_id: str) -> None:
-        await self._call("DELETE", f"flexibility/requests/{quote(request_id, safe='')}", None, _Part)
+        await self._call("DELETE", f"flexibility/requests/{quote(request_id, safe='')}", None, _ReplyModel)
 
     async def limit(self, group_id: str, kind: ForecastType, blocks: Sequence[tuple[float, float, float]]) -> None:
-        """Each block has a start, an end and kW."""
+        """Send an OSCP capacity forecast. Each block is a start, an end and a power in kW."""
         body = forecast(group_id, kind, ((start_s, end_s, int(1000 * kw) / 1000) for start_s, end_s, kw in blocks))
-        await self._call("POST", "oscp/fp/2.0/update_group_capacity_forecast", body, _Part)
+        await self._call("POST", "oscp/fp/2.0/update_group_capacity_forecast", body, _ReplyModel)
 
     async def _call(self, method: str, route: str, body: object, model: type[_Reply]) -> _Reply:
-        """Raises DeviceError."""
+        """Make one HTTP call and validate the reply. A DELETE of something that is already gone succeeds."""
         url = f"{self.url.rstrip('/')}/{route}"
         headers = {"Authorization": f"Token {self.token}", "X-Request-ID": uuid.uuid4().hex}
         try:

@@ -1,4 +1,4 @@
-"""Reads a fleet file and every site that it names. All that is wrong is said before anything is solved."""
+"""Reads a fleet file and every site that it names, and reports invalid input before anything is solved."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -23,19 +23,21 @@ from optimizer.timegrid import TimeGrid
 from protocols.errors import InputError, suggestion
 from protocols.files.yaml_tree import Tree, read_yaml
 
-_MOST_SHOWN = 20
+_MAX_ERRORS_SHOWN = 20
 Place = tuple[str, str]  # "zone" or "bus" and its name, or two empty texts for the whole fleet
 
 
 @dataclass(frozen=True)
 class Fleet:
+    """A loaded fleet. Sites are identified by their index in the file, which is also that in `names`."""
+
     file: FleetFile
     tree: Tree
     names: list[str]
     problems: dict[str, Problem]  # of the sites that have a file
     requests: list[PlacedRequest]
     series: Series
-    rooms: tuple[BusHeadroom, ...] = ()
+    headrooms: tuple[BusHeadroom, ...] = ()
 
     @property
     def folder(self) -> Path:
@@ -43,6 +45,7 @@ class Fleet:
 
     @cached_property
     def members(self) -> dict[Place, list[int]]:
+        """The indices of the sites in each zone (with the zones below it), on each bus, and in the whole fleet."""
         found: dict[Place, list[int]] = {("zone", zone.id): [] for zone in self.file.zones}
         chains = {zone: self.file.zones_above(zone) for zone in {entry.zone for entry in self.file.sites}}
         for index, entry in enumerate(self.file.sites):
@@ -56,6 +59,7 @@ class Fleet:
 
     @property
     def signals(self) -> list[tuple[KeyPath, Signal]]:
+        """Every value in the fleet file that can vary over time, with its key path."""
         return [(keys, value) for keys, value in self.file.walk() if isinstance(value, Signal)]
 
     def with_series(self, path: Path) -> "Fleet":
@@ -65,7 +69,7 @@ class Fleet:
         return np.array(signal.over(grid, self.series.on(grid) if signal.columns else {}), dtype=float)
 
     def other_kw(self, zone_id: str, grid: TimeGrid) -> Array:
-        """The load in a zone that is no site of the fleet."""
+        """Return the load in a zone, and in the zones below it, that does not belong to the fleet's sites."""
         below = [
             zone
             for zone in self.file.zones
@@ -74,7 +78,7 @@ class Fleet:
         return np.asarray(sum((self.values(zone.load_kw, grid) for zone in below), np.zeros(grid.periods)))
 
     def common_grid(self) -> TimeGrid:
-        """Raises InputError unless every site has a file, and all series and requests align."""
+        """Return the sites' time grid. Raise InputError unless all have a file, and series and requests align."""
         refuse(
             self.tree,
             ((("sites", i), "needs a file to be planned here") for i, e in enumerate(self.file.sites) if not e.file),
@@ -84,6 +88,7 @@ class Fleet:
         return grid
 
     def uncovered(self, grid: TimeGrid) -> Iterator[ValidationIssue]:
+        """Yield a validation issue if the fleet's series does not cover `grid`."""
         if self.series.rows and not self.series.start_s <= grid.edges_s[0] < grid.edges_s[-1] <= self.series.end_s:
             yield ("series",), f"does not cover the sites' {_span(grid)}"
 
@@ -109,6 +114,7 @@ def _span(grid: TimeGrid) -> str:
 
 
 def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
+    """Load a fleet file, adding the requests and bus headroom of the file `requests` if it is given."""
     tree = read_yaml(path)
     file, folder = validated(tree, FleetFile), path.parent
     zones, buses = file.parents.keys(), {entry.bus for entry in file.sites if entry.bus}
@@ -123,7 +129,7 @@ def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
         ),
     )
     refuse(tree, _misplaced(file.requests, zones, buses))
-    asked, rooms = list(file.requests), tuple[BusHeadroom, ...]()
+    asked, headrooms = list(file.requests), tuple[BusHeadroom, ...]()
     if requests:
         more = validated(more_tree := read_yaml(requests), RequestFile)
         refuse(
@@ -133,27 +139,29 @@ def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
                 *[(("limits",), "a fleet's limits are its zones")] * bool(more.limits),
             ],
         )
-        asked, rooms = [*asked, *more.requests], tuple(room for room in more.room if room.bus in buses)
+        asked, headrooms = [*asked, *more.requests], tuple(headroom for headroom in more.room if headroom.bus in buses)
 
-    names, problems, wrong = list[str](), dict[str, Problem](), list[str]()
+    names, problems, errors = list[str](), dict[str, Problem](), list[str]()
     for entry in file.sites:
         inputs = Inputs(entry.series and folder / entry.series, entry.sessions and folder / entry.sessions)
         try:
             problem = site_problem(load_site(folder / entry.file), inputs) if entry.file else None
         except InputError as error:
-            if len(wrong := [*wrong, str(error)]) >= _MOST_SHOWN:
+            if len(errors := [*errors, str(error)]) >= _MAX_ERRORS_SHOWN:
                 break
             continue
         names.append(entry.id or (problem.site.name if problem else ""))
         problems |= {names[-1]: problem} if problem else {}
-    if wrong:
-        raise InputError("\n".join(dict.fromkeys(wrong)))
+    if errors:
+        raise InputError("\n".join(dict.fromkeys(errors)))
     firsts: dict[str, int] = {}
-    twins = ((index, name) for index, name in enumerate(names) if firsts.setdefault(name, index) != index)
-    refuse(tree, ((("sites", index), f"{name!r} is already used: give it an id of its own") for index, name in twins))
+    duplicates = ((index, name) for index, name in enumerate(names) if firsts.setdefault(name, index) != index)
+    refuse(
+        tree, ((("sites", index), f"{name!r} is already used: give it an id of its own") for index, name in duplicates)
+    )
 
     zone = next(iter(problems.values())).grid.zone if problems else ZoneInfo("UTC")
-    fleet = Fleet(file, tree, names, problems, asked, Series(zone), rooms)
+    fleet = Fleet(file, tree, names, problems, asked, Series(zone), headrooms)
     if file.series:
         return fleet.with_series(folder / file.series)
     refuse(
@@ -170,6 +178,7 @@ def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
 def _misplaced(
     requests: tuple[PlacedRequest, ...], zones: Collection[str], buses: Collection[str]
 ) -> Iterator[ValidationIssue]:
+    """Yield a validation issue for each request that names an unknown zone or bus."""
     for index, request in enumerate(requests):
         if request.zone and request.zone not in zones:
             yield ("requests", index, "zone"), f"no zone is called {request.zone!r}{suggestion(request.zone, zones)}"

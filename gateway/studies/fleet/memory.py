@@ -1,4 +1,8 @@
-"""What a fleet remembers from run to run, in a JSON file beside its own."""
+"""The state that a fleet keeps from run to run, in a JSON file beside the fleet file.
+
+For `fleet dispatch` it holds each site's last plan and capacities, the requests sent to it, and each request's first
+baseline. For `--remember` it holds the times of the curtailment activations.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -21,13 +25,15 @@ _MAX_MEGABYTES = 256
 
 
 class FixedBaseline(BaseModel):
+    """The power from which requests for one place and quarter-hour are measured, fixed when first dispatched."""
+
     place: tuple[str, str]
     start: AwareDatetime
     power_kw: float = Field(allow_inf_nan=False)
 
 
 class Standing(BaseModel):
-    """A live site as it was left: for each quarter its plan, and its capacity for import and export."""
+    """A running gateway's last known plan and its import and export capacities, for each quarter-hour."""
 
     start_s: int = 0
     quarters_kw: list[tuple[Number, Number | None, Number | None]] = []
@@ -35,19 +41,23 @@ class Standing(BaseModel):
 
     @classmethod
     def of(cls, grid: TimeGrid, rows_kw: Sequence[Array], requests: list[str]) -> Self:
+        """Build it from three rows by period: plan, import capacity and export capacity. NaN means unknown."""
         quarters = [[None if np.isnan(kw) else round(kw, 3) for kw in row] for row in np.transpose(rows_kw).tolist()]
         return cls.model_validate({"start_s": grid.edges_s[0], "quarters_kw": quarters, "requests": requests})
 
     def on(self, grid: TimeGrid) -> Array:
-        """Those three as rows, with NaN for what is not known."""
-        places = ((int(start_s) - self.start_s) // QUARTER_S for start_s in grid.edges_s[:-1])
+        """Return the plan and the two capacities as rows on `grid`, with NaN for what is unknown."""
+        indices = ((int(start_s) - self.start_s) // QUARTER_S for start_s in grid.edges_s[:-1])
         return np.array(
-            [self.quarters_kw[q] if 0 <= q < len(self.quarters_kw) else [None] * 3 for q in places], float
+            [self.quarters_kw[q] if 0 <= q < len(self.quarters_kw) else [None] * 3 for q in indices], float
         ).T
 
 
 class FleetMemory(BaseModel):
-    """A field may be added, with a default, but never removed."""
+    """The contents of the memory file.
+
+    Files of earlier releases must stay readable, so a field may be added, with a default, but never removed.
+    """
 
     model_config = ConfigDict(extra="forbid")
 
@@ -57,7 +67,7 @@ class FleetMemory(BaseModel):
     sites: dict[str, Standing] = {}
 
     def note_activations(self, starts: dict[str, list[datetime]], from_s: float, to_s: float) -> None:
-        """They replace what an earlier run has noted for the same time."""
+        """Record activations in place of those already recorded for that time, so that a rerun counts once."""
         for name, new in starts.items():
             kept = [start for start in self.activations.get(name, ()) if not from_s <= start.timestamp() < to_s]
             self.activations[name] = sorted([*kept, *new])
@@ -68,6 +78,7 @@ def _path(fleet: Fleet) -> Path:
 
 
 def recall(fleet: Fleet) -> FleetMemory:
+    """Read the fleet's memory file, or return an empty memory if there is none yet."""
     if not (path := _path(fleet)).exists():
         refuse(fleet.tree, [(("memory",), "its folder does not exist")] * (not path.parent.is_dir()))
         return FleetMemory()
@@ -80,4 +91,5 @@ def recall(fleet: Fleet) -> FleetMemory:
 
 
 def keep(fleet: Fleet, memory: FleetMemory) -> None:
+    """Write the fleet's memory file."""
     write_text(_path(fleet), memory.model_dump_json())

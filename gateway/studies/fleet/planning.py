@@ -1,4 +1,4 @@
-"""`fleet plan`: baselines, then the cheapest way to meet every limit and request, and who is owed what."""
+"""`fleet plan`: finds the baselines, the cheapest joint plan that meets all limits and requests, and the payments."""
 
 import time
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.studies.fleet.demands import Demands, car_shortfalls, room_limits
+from gateway.studies.fleet.demands import Demands, car_shortfalls, headroom_limits
 from gateway.studies.fleet.load import Fleet
 from gateway.studies.fleet.workers import DaskSites, LocalSites, dask_client
 from optimizer.aliases import Array, Figures, Progress
@@ -24,6 +24,8 @@ _BASELINES = "Each site on its own"
 
 
 class FleetOptions(NamedTuple):
+    """How to solve a fleet. With neither a scheduler nor workers, ADMM runs in this process."""
+
     method: str
     scheduler: str | None = None
     workers: int = 2
@@ -31,10 +33,12 @@ class FleetOptions(NamedTuple):
 
 
 def profiles_kw(plans: Sequence[Plan]) -> Array:
+    """Return the plans' grid power, by site and period."""
     return np.array([plan.grid_kw for plan in plans])
 
 
 def members_of(fleet: Fleet, report: Progress) -> list[Member]:
+    """Plan each site on its own, which gives its baseline."""
     members: list[Member] = []
     for name, problem in fleet.problems.items():
         report(_BASELINES, 0.5 * len(members) / len(fleet.problems))
@@ -45,42 +49,48 @@ def members_of(fleet: Fleet, report: Progress) -> list[Member]:
     return members
 
 
-def plan_fleet(fleet: Fleet, means: FleetOptions, report: Progress) -> Figures:
+def plan_fleet(fleet: Fleet, options: FleetOptions, report: Progress) -> Figures:
+    """Plan the fleet with one central model or with ADMM, and return the figures for `--json`."""
     fleet.common_grid()
     started_s = time.perf_counter()
-    if means.method == "central":
+    if options.method == "central":
         members = members_of(fleet, report)
         baselines = [member.baseline for member in members]
         demands = _demands(fleet, baselines)
         report("One model of all sites", 0.5)
-        outcome = _unbound(fleet, baselines, demands) or FleetModel(members, demands.couplings).solve(means.seconds)
+        outcome = _baseline_outcome(fleet, baselines, demands) or FleetModel(members, demands.couplings).solve(
+            options.seconds
+        )
     else:
         with ExitStack() as stack:
             report(_BASELINES, 0)
             typical = typical_price(list(fleet.problems.values()))
             sites: AgentPool = (
-                DaskSites(stack.enter_context(dask_client(means.scheduler, means.workers)), fleet.problems, typical)
-                if means.scheduler or means.workers
+                DaskSites(stack.enter_context(dask_client(options.scheduler, options.workers)), fleet.problems, typical)
+                if options.scheduler or options.workers
                 else LocalSites(fleet.problems, typical)
             )
-            known = list(sites.call(Agent.introduce, dict.fromkeys(range(len(fleet.names)), ())).values())
-            baselines = [one.baseline for one in known]
+            introductions = list(sites.call(Agent.introduce, dict.fromkeys(range(len(fleet.names)), ())).values())
+            baselines = [introduction.baseline for introduction in introductions]
             demands = _demands(fleet, baselines)
             movable = [coupling for coupling in demands.couplings if len(coupling.members)]
-            outcome = _unbound(fleet, baselines, demands) or Coordinator(sites, known, movable, typical, report).run()
+            outcome = (
+                _baseline_outcome(fleet, baselines, demands)
+                or Coordinator(sites, introductions, movable, typical, report).run()
+            )
     figures = _figures(fleet, baselines, outcome, demands)
-    return {"method": means.method, "plan_seconds": round(time.perf_counter() - started_s, 2)} | figures
+    return {"method": options.method, "plan_seconds": round(time.perf_counter() - started_s, 2)} | figures
 
 
 def _demands(fleet: Fleet, baselines: list[Plan]) -> Demands:
     grid, baselines_kw = baselines[0].grid, profiles_kw(baselines)
     demands = Demands(fleet, grid, baselines_kw)
-    demands.couplings += room_limits(fleet, grid, baselines_kw)
+    demands.couplings += headroom_limits(fleet, grid, baselines_kw)
     return demands
 
 
-def _unbound(fleet: Fleet, baselines: list[Plan], demands: Demands) -> FleetOutcome | None:
-    """The baselines, if no site needs to move."""
+def _baseline_outcome(fleet: Fleet, baselines: list[Plan], demands: Demands) -> FleetOutcome | None:
+    """Return the baselines as the outcome if they already meet every constraint, and otherwise None."""
     power_kw = profiles_kw(baselines)
     if any(len(c.members) and (c.excess_kw(power_kw) > NOTICEABLE_KW).any() for c in demands.couplings):
         return None
@@ -89,6 +99,7 @@ def _unbound(fleet: Fleet, baselines: list[Plan], demands: Demands) -> FleetOutc
 
 
 def _figures(fleet: Fleet, baselines: list[Plan], outcome: FleetOutcome, demands: Demands) -> Figures:
+    """Return the result as JSON fields. A site is paid its extra cost, and one that gains keeps its gain."""
     figures = demands.figures(profiles_kw(outcome.plans), car_shortfalls(fleet.names, baselines, outcome.plans))
     sites: dict[str, Figures] = {}
     for name, entry, baseline, plan in zip(fleet.names, fleet.file.sites, baselines, outcome.plans, strict=True):

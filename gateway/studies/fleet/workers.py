@@ -1,4 +1,4 @@
-"""Where the sites' agents live: in this process, or in groups on the workers of a Dask cluster."""
+"""Runs the sites' ADMM agents, either in this process or in groups on the workers of a Dask cluster."""
 
 import logging
 import math
@@ -15,12 +15,12 @@ from optimizer.fleet.agent import Agent
 from optimizer.problem import Problem
 from protocols.errors import InputError
 
-_MOST_IN_A_GROUP = 50
+_MAX_GROUP_SIZE = 50
 _CONNECT_S = 10
 _NO_WORKER_S = 120
 _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
-    "distributed.scheduler.work-stealing": False,  # a group that moves loses its bases
+    "distributed.scheduler.work-stealing": False,  # a group that moves loses its solvers' warm starts
     # By Dask's default, each solve would hand its memory back to the system and fetch it again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
@@ -29,7 +29,8 @@ _Group = tuple[dict[int, Agent], dict[int, Any]]  # the agents, and their last a
 _Arguments = Mapping[int, tuple[Any, ...]]
 
 
-def _found(problems: dict[int, tuple[str, str]], typical_price: float) -> _Group:
+def _new_group(problems: dict[int, tuple[str, str]], typical_price: float) -> _Group:
+    """Create an agent for each site, from its name and its problem as JSON."""
     agents = {}
     for index, (name, text) in problems.items():
         try:
@@ -41,24 +42,29 @@ def _found(problems: dict[int, tuple[str, str]], typical_price: float) -> _Group
 
 @dataclass(frozen=True, repr=False)  # Dask names a task by its text, which takes longer than the solves
 class _Call:
-    """An object, since Dask would search plain lists and dicts for futures."""
+    """A call of one `Agent` method on some agents of a group.
+
+    It is an object because Dask would search plain lists and dicts for futures.
+    """
 
     method: Callable[..., Any]
     arguments: _Arguments
 
     def __call__(self, group: _Group) -> _Group:
-        """Leaves `group` as it was, so that Dask can run it again."""
+        """Return the group after the call. `group` itself is unchanged, so that Dask can repeat the task."""
         changed = {index: copy(group[0][index]) for index in self.arguments}
         return group[0] | changed, {i: self.method(agent, *self.arguments[i]) for i, agent in changed.items()}
 
 
-def _texts(problems: Mapping[str, Problem]) -> dict[int, tuple[str, str]]:
+def _serialised(problems: Mapping[str, Problem]) -> dict[int, tuple[str, str]]:
     return {index: (name, problem.model_dump_json()) for index, (name, problem) in enumerate(problems.items())}
 
 
 class LocalSites:
+    """A pool that runs all agents in this process, one after another."""
+
     def __init__(self, problems: Mapping[str, Problem], typical_price: float) -> None:
-        self._group = _found(_texts(problems), typical_price)
+        self._group = _new_group(_serialised(problems), typical_price)
 
     def call(self, method: Callable[..., Any], arguments: _Arguments) -> dict[int, Any]:
         self._group = _Call(method, arguments)(self._group)
@@ -66,21 +72,24 @@ class LocalSites:
 
 
 class DaskSites:
-    """Each group is a chain of futures, one for each call. Dask keeps the last where it was made, and if that worker
-    dies, runs the chain again on another."""
+    """A pool that runs the agents in groups on Dask workers.
+
+    Each group is a chain of futures, one for each call. Dask keeps the last result on the worker that made it, and if
+    that worker dies, runs the chain again on another.
+    """
 
     def __init__(self, client: Any, problems: Mapping[str, Problem], typical_price: float) -> None:
-        self._client, texts = client, _texts(problems)
+        self._client, texts = client, _serialised(problems)
         self._await_worker()
         threads = sum(client.nthreads().values()) or 1
-        count = min(len(texts), threads * max(2, math.ceil(len(texts) / _MOST_IN_A_GROUP / threads)))
-        # Dealt out by size, and back and forth, since a round lasts as long as its slowest worker.
+        count = min(len(texts), threads * max(2, math.ceil(len(texts) / _MAX_GROUP_SIZE / threads)))
+        # Assign by size, back and forth, to even out the groups, since a round lasts as long as its slowest worker.
         order = sorted(texts, key=lambda index: -len(texts[index][1]))
-        self._places = dict(zip(order, cycle([*range(count), *reversed(range(count))]), strict=False))
+        self._group_of = dict(zip(order, cycle([*range(count), *reversed(range(count))]), strict=False))
         parts: list[dict[int, tuple[str, str]]] = [{} for _ in range(count)]
-        for index, place in self._places.items():
-            parts[place][index] = texts[index]
-        self._groups = [client.submit(_found, part, typical_price, pure=False) for part in parts]
+        for index, group in self._group_of.items():
+            parts[group][index] = texts[index]
+        self._groups = [client.submit(_new_group, part, typical_price, pure=False) for part in parts]
 
     def _await_worker(self) -> None:
         try:
@@ -89,15 +98,16 @@ class DaskSites:
             raise OSError(f"the scheduler has had no worker for {_NO_WORKER_S} s") from None
 
     def call(self, method: Callable[..., Any], arguments: _Arguments) -> dict[int, Any]:
+        """Call `method` on each agent that `arguments` has an entry for, and return the answers by site index."""
         from distributed import KilledWorker, wait
 
         parts: dict[int, dict[int, tuple[Any, ...]]] = {}
         for index, values in arguments.items():
-            parts.setdefault(self._places[index], {})[index] = values
+            parts.setdefault(self._group_of[index], {})[index] = values
         answers = []
-        for place, part in parts.items():
-            self._groups[place] = self._client.submit(_Call(method, part), self._groups[place], pure=False)
-            answers.append(self._client.submit(itemgetter(1), self._groups[place], pure=False))
+        for group, part in parts.items():
+            self._groups[group] = self._client.submit(_Call(method, part), self._groups[group], pure=False)
+            answers.append(self._client.submit(itemgetter(1), self._groups[group], pure=False))
         while True:
             try:
                 wait(answers, timeout=_CONNECT_S)
@@ -111,6 +121,7 @@ class DaskSites:
 
 @contextmanager
 def dask_client(scheduler: str | None, workers: int) -> Iterator[Any]:
+    """Connect to the scheduler at this address or, without one, start a local cluster on loopback."""
     import dask
     from distributed import Client, LocalCluster
 
