@@ -1,1 +1,1 @@
-"""Network studies: their file, pandapower, and each study's figures. The daemon never imports this."""
+"""The `sitegate network` studies of a distribution grid. The daemon never imports this package."""

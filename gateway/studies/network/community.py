@@ -1,4 +1,7 @@
-"""`network community`: the day-ahead market, and then each scenario by each method."""
+"""`network community`: clears the day-ahead market, and then the local market of each scenario by each method.
+
+The model and the default scenarios are those of J. K. Pedersen's thesis on local energy communities (2022).
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,46 +19,58 @@ from optimizer.network.party import Area, LocalMarket, NodeBattery, NodeOffer
 from optimizer.network.topology import behind, closing_branch
 
 MAX_BUS_PERIODS = 200_000
-_STEPS = {
+_DEFAULT_FEATURES = {
     "base": {"generators": False, "batteries": False, "tariff": False},
     "generation": {"batteries": False, "tariff": False},
     "batteries": {"tariff": False},
     "tariff": {},
 }
-_THESIS = [
+_DEFAULT_SCENARIOS = [
     Scenario(id=name + ", no voltage limits" * (not limited), voltage_limits=limited, **keys)
     for limited in (False, True)
-    for name, keys in _STEPS.items()
+    for name, keys in _DEFAULT_FEATURES.items()
 ]
 
 
 def _areas(network: Network, study: CommunityStudy) -> list[Area]:
-    grid, owners, gates = network.grid, np.zeros(network.grid.nodes, int), list[int | None]([None])
+    """Divide the grid into the grid operator's area, which comes first, and one area for each community.
+
+    Raise InputError unless the grid is radial and the communities do not overlap.
+    """
+    grid, owners, boundary_nodes = network.grid, np.zeros(network.grid.nodes, int), list[int | None]([None])
     if (branch := closing_branch(grid)) is not None:
         element = network.engine.admittances.elements[branch]
         name = repr(network.branches[element]) if element >= 0 else "a switch"
         network.refuse((), f"{name} closes a mesh or joins two sources, and `network community` needs a tree; open it")
-    for place, community in enumerate(study.communities):
-        keys = ("community", "communities", place, "bus")
+    for index, community in enumerate(study.communities):
+        keys = ("community", "communities", index, "bus")
         if network.node(community.bus) in grid.sources:
             network.refuse(keys, "is the source; name the first bus that is the community's own")
-        nodes, gate = behind(grid, network.node(community.bus))
+        nodes, boundary_node = behind(grid, network.node(community.bus))
         if other := owners[nodes].max():
             network.refuse(keys, f"overlaps the community {study.communities[other - 1].id!r}")
-        owners[nodes] = place + 1
-        gates.append(gate)
-    holders = np.maximum(owners[grid.branches.start], owners[grid.branches.end])
-    return [Area(np.flatnonzero(owners == i), np.flatnonzero(holders == i), gate) for i, gate in enumerate(gates)]
+        owners[nodes] = index + 1
+        boundary_nodes.append(boundary_node)
+    branch_owners = np.maximum(owners[grid.branches.start], owners[grid.branches.end])
+    return [
+        Area(np.flatnonzero(owners == i), np.flatnonzero(branch_owners == i), boundary_node)
+        for i, boundary_node in enumerate(boundary_nodes)
+    ]
 
 
 def _offers(network: Network, study: CommunityStudy, areas: list[Area]) -> Iterator[tuple[str, NodeOffer]]:
+    """Yield each offer with its bus: generation, PV curtailment, and load shedding within the communities."""
     ones = np.ones(network.times.periods)
-    for plant in study.generators:
-        for bus in plant.bus:
+    for generator in study.generators:
+        for bus in generator.bus:
             yield (
                 bus,
                 NodeOffer(
-                    "generation", network.node(bus), network.values(plant.max_kw), network.values(plant.price), -ones
+                    "generation",
+                    network.node(bus),
+                    network.values(generator.max_kw),
+                    network.values(generator.price),
+                    -ones,
                 ),
             )
     for pv in network.file.pv:
@@ -69,11 +84,13 @@ def _offers(network: Network, study: CommunityStudy, areas: list[Area]) -> Itera
 
 
 class _Markets:
+    """The day-ahead market, which is cleared on construction, and the local market of each scenario."""
+
     def __init__(self, network: Network, study: CommunityStudy, report: Progress) -> None:
         self._network, self._report, areas = network, report, _areas(network, study)
         self._parties = ["operator", *(community.id for community in study.communities)]
         self._offers = list(_offers(network, study, areas))
-        self._stores = [
+        self._batteries = [
             (bus, NodeBattery(network.node(bus), unit, (unit.capacity_kwh, unit.charge_kw, unit.discharge_kw)))
             for unit in study.batteries
             for bus in unit.bus
@@ -88,13 +105,16 @@ class _Markets:
         self.day_ahead = clear(replace(self._market, limits=unlimited, tariff=0 * prices[1], offers=bids), together)
 
     def _bids_day_ahead(self, offer: NodeOffer) -> bool:
+        """Return whether the offer is of a generator in the grid operator's area."""
         return offer.kind == "generation" and offer.node in self._market.areas[0].nodes
 
-    def verdict(self, clearing: Clearing) -> LimitCheck:
+    def limit_check(self, clearing: Clearing) -> LimitCheck:
+        """Run the AC power flow with the cleared changes in power."""
         network = self._network
         return LimitCheck.of(network, network.load_kva + network.on_first_buses(clearing.change_kva), lambda *_: None)
 
     def figures(self, clearing: Clearing) -> Figures:
+        """Return a clearing's costs by party, and its nodal prices."""
         parties: Figures = {
             name: {
                 "cost": rounded(sum(items.values()), 4),
@@ -114,14 +134,17 @@ class _Markets:
         }
 
     def scenario(self, scenario: Scenario, methods: Sequence[str], share: float) -> tuple[Figures, LimitCheck]:
-        """Its figures are those of the first method. With both, ADMM's are under `admm`."""
+        """Clear one scenario by each method, and return the first method's figures and power flow.
+
+        With both methods, ADMM's figures are under `admm`. `share` is the progress to report.
+        """
         network = self._network
         offers = [
             (bus, o)
             for bus, o in self._offers
             if scenario.generators or o.kind != "generation" or self._bids_day_ahead(o)
         ]
-        stores = self._stores * scenario.batteries
+        stores = self._batteries * scenario.batteries
         market = replace(
             self._market,
             limits=network.limits(voltages=scenario.voltage_limits),
@@ -134,8 +157,8 @@ class _Markets:
             self._report(scenario.id, share)
             admm = Admm(self.day_ahead.terms, lambda doing, _: self._report(f"{scenario.id}: {doing}", share))
             clearing = clear(market, admm if method == "admm" else together)
-            verdict = self.verdict(clearing)
-            found = self.figures(clearing) | {"method": method, "ac_check": verdict.check(clearing.voltages_pu)}
+            limit_check = self.limit_check(clearing)
+            found = self.figures(clearing) | {"method": method, "ac_check": limit_check.check(clearing.voltages_pu)}
             powers: list[tuple[str, str, Array]] = [
                 (bus, offer.kind, kw * offer.effect_kva.real)
                 for (bus, offer), kw in zip(offers, clearing.offers_kw, strict=True)
@@ -145,16 +168,19 @@ class _Markets:
             if method == "admm":
                 rounds = [{key: round(value, 7) for key, value in one._asdict().items()} for one in admm.rounds]
                 found |= {"converged": admm.agreed, "rounds": rounds}
-            results.append((found, verdict))
-        (found, verdict), *others = results
+            results.append((found, limit_check))
+        (found, limit_check), *others = results
         for other, _ in others:
             percent = 100 * (other["cost"] - found["cost"]) / (abs(found["cost"]) or 1)
             found["admm"] = other | {"cost_difference_percent": rounded(percent, 4)}
-        return scenario.model_dump() | found, verdict
+        return scenario.model_dump() | found, limit_check
 
     def _assets(self, powers: list[tuple[str, str, Array]]) -> Figures:
+        """Return the energy by kind of offer and the assets that were used, from each one's bus, kind and power."""
         totals = {
-            f"{kind}_kwh": rounded(self._network.hours * sum(abs(kw).sum() for _, own, kw in powers if own == kind), 2)
+            f"{kind}_kwh": rounded(
+                self._network.hours * sum(abs(kw).sum() for _, its_kind, kw in powers if its_kind == kind), 2
+            )
             for kind in ("generation", "curtailment", "shedding")
         }
         used = (item for item in powers if abs(item[2]).max() > 1e-3)
@@ -164,13 +190,18 @@ class _Markets:
 def study_community(
     network: Network, report: Progress, *, methods: Sequence[str] = ("central", "admm")
 ) -> NetworkStudy:
+    """Run the community study.
+
+    The top `ac_check` joins the scenarios with voltage limits, and counts a violation that several have once. Its
+    losses and the report's drawing are those of the last such scenario.
+    """
     if (study := network.file.community) is None:
         network.refuse((), "has no `community:` section, with the communities and the price")
     if network.load_kva.size > MAX_BUS_PERIODS:
         network.refuse(("community",), f"takes at most {MAX_BUS_PERIODS:,} buses times periods; study fewer days")
     network.flow(network.load_kva, report)  # names a period that does not converge
-    markets, scenarios = _Markets(network, study, report), study.scenarios or _THESIS
-    before = markets.verdict(markets.day_ahead)
+    markets, scenarios = _Markets(network, study, report), study.scenarios or _DEFAULT_SCENARIOS
+    before = markets.limit_check(markets.day_ahead)
     results = [markets.scenario(scenario, methods, place / len(scenarios)) for place, scenario in enumerate(scenarios)]
     # A scenario without voltage limits is meant to break them.
     judged = [result for result in results if result[0]["voltage_limits"]] or results

@@ -1,4 +1,4 @@
-"""All that is asked of pandapower: its AC power flow, and the admittances that it makes of a grid."""
+"""The interface to pandapower: its AC power flow, and the admittances that it derives from a grid."""
 
 import logging
 import warnings
@@ -17,17 +17,19 @@ from optimizer.aliases import Progress
 from optimizer.network.grid import Array, Branches, Grid
 from protocols.files.pandapower_file import COLUMNS, SWITCHED, GridTables, bus_columns
 
-_BUSES_AT_ONCE = 12_000
+_BUSES_AT_ONCE = 12_000  # buses times periods in one run
 _ELECTRICAL = ("bus", "line", "trafo", "switch", "ext_grid", "gen", "shunt")
 
 
 class Diverged(Exception):
+    """The power flow of one period has no solution."""
+
     def __init__(self, period: int) -> None:
         self.period = period
 
 
 class Flow(NamedTuple):
-    """By period last. What is out of service or cut off is NaN."""
+    """The result of a power flow, with periods on the last axis. Elements out of service or disconnected are NaN."""
 
     voltages_pu: Array
     loading_percent: Array  # lines, then transformers
@@ -36,14 +38,16 @@ class Flow(NamedTuple):
 
 
 class Admittances(NamedTuple):
+    """The optimiser's model of a grid, and how its nodes and branches map to pandapower's elements."""
+
     grid: Grid
     nodes: Array  # of each bus: closed switches join several into one. -1 where it is cut off
-    elements: Array  # of each branch, its place among lines and transformers; -1 for a switch
+    elements: Array  # of each branch, its index among lines and transformers; -1 for a switch
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """What pandapower and its libraries warn of is either checked here or of no use to a planner."""
+    """Silence pandapower and its libraries, whose warnings are either checked here or of no use to the user."""
     logging.getLogger("pandapower").setLevel(logging.CRITICAL)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -52,17 +56,22 @@ def quietly() -> Iterator[None]:
 
 @cache
 def _empty_net(frequency_hz: float) -> Any:
-    """Making one takes ten times as long as copying it."""
+    """Return an empty network to copy, because creating one takes ten times as long as copying it."""
     return pandapower.create_empty_network(f_hz=frequency_hz, add_stdtypes=False)
 
 
 class Engine:
+    """Runs pandapower on the tables of one grid."""
+
     def __init__(self, tables: GridTables) -> None:
         self._tables, self._rows = tables, tables.rows
         self._last: tuple[int, Any] = 0, None
 
     def net(self, copies: int = 1) -> Any:
-        """With an empty load on each bus. A run has an overhead of 50 ms, so periods run side by side as copies."""
+        """Build a pandapower network of `copies` separate copies of the grid, with a zero load on each bus.
+
+        Each run has an overhead of 50 ms, so many periods are solved in one run, as one copy each.
+        """
         net = deepcopy(_empty_net(self._tables.frequency_hz))
         loads = [
             {"bus": bus, "p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True}
@@ -91,7 +100,7 @@ class Engine:
             pandapower.runpp(net, numba=False, max_iteration=30, init=start, voltage_depend_loads=False)
 
     def flow(self, load_kva: Array, report: Progress = lambda *_: None) -> Flow:
-        """Raises Diverged for the first period that has no solution."""
+        """Solve every period, in batches. Raise Diverged for the first period that has no solution."""
         periods, parts = load_kva.shape[1], []
         size = -(-periods // -(-load_kva.size // _BUSES_AT_ONCE))
         for first in range(0, periods, size):
@@ -100,6 +109,7 @@ class Engine:
         return Flow(*(np.concatenate(part, -1) for part in zip(*parts, strict=True)))
 
     def _flow(self, load_kva: Array, first: int) -> Flow:
+        """Solve a batch that starts at period `first`. If it diverges, bisect it to find the period at fault."""
         copies = load_kva.shape[1]
         if self._last[0] != copies:
             self._last = copies, self.net(copies)
@@ -131,13 +141,17 @@ class Engine:
         )
 
     def cut_off(self) -> list[int]:
-        """The buses in service that no source reaches."""
+        """Return the buses in service that no source reaches."""
         with quietly():
             return sorted(map(int, pandapower.topology.unsupplied_buses(self.net())))
 
     @cached_property
     def admittances(self) -> Admittances:
-        """From the internals of a run with no load: pandapower has no public way to them that keeps the numbering."""
+        """The grid's admittances and branch ratings.
+
+        They are read from the internals of a run with no load, because pandapower has no public way to get them that
+        keeps the numbering.
+        """
         self._run(net := self.net())
         inner, lookups = net._ppc["internal"], net._pd2ppc_lookups
         buses, branches, base_kva = inner["bus"].real, inner["branch"].real, 1000 * inner["baseMVA"]

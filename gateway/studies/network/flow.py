@@ -1,4 +1,4 @@
-"""`network flow`."""
+"""`network flow`: the AC power flow of a grid as it is."""
 
 import numpy as np
 
@@ -8,16 +8,17 @@ from optimizer.aliases import Progress
 
 
 def study_flow(network: Network, report: Progress) -> NetworkStudy:
-    verdict = LimitCheck.of(network, network.load_kva, report)
-    flow = verdict.flow
-    figures = verdict.summary() | {
-        "violation_list": verdict.violations(),
+    """Return the voltages, loading, losses and violations in every period."""
+    limit_check = LimitCheck.of(network, network.load_kva, report)
+    flow = limit_check.flow
+    figures = limit_check.summary() | {
+        "violation_list": limit_check.violations(),
         "by_period": {"losses_kw": rounded(flow.losses_kw, 4), "grid_kw": rounded(flow.supply_kw, 4)},
     }
-    for key, names, unit, values, places in (
+    for key, names, unit, values, decimals in (
         ("buses", network.buses, "voltage_pu", flow.voltages_pu, 6),
         ("branches", network.branches, "loading_percent", flow.loading_percent, 3),
     ):
         known = ((name, row) for name, row in zip(names, values, strict=True) if not np.isnan(row).all())
-        figures[key] = {name: {unit: rounded(row, places)} for name, row in known}
-    return NetworkStudy(figures, verdict)
+        figures[key] = {name: {unit: rounded(row, decimals)} for name, row in known}
+    return NetworkStudy(figures, limit_check)

@@ -1,4 +1,4 @@
-"""Reads a network file and all that it names. All that is wrong is said before anything is solved."""
+"""Reads a network file and the files that it names, and reports invalid input before anything is solved."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -28,6 +28,7 @@ _MOST_NAMED = 8
 
 
 def load_network(path: Path, sites: SiteLoads | None = None) -> Network:
+    """Load a network file, or a pandapower file on its own. `sites` adds a fleet's sites as loads."""
     tree = Tree(path, {"grid_file": path.name}) if is_pandapower(path) else read_yaml(path)
     if not isinstance(tree.data, dict):
         raise InputError.at(path, 1, "a network file is a set of keys, such as `grid:` and `loads:`")
@@ -42,9 +43,9 @@ def load_network(path: Path, sites: SiteLoads | None = None) -> Network:
     network = Network(tree, file, tables, Engine(tables), times or hour, times is not None, columns)
     unused = _unused(network, source)
     refuse(tree, _misplaced(network, unused))
-    for key, table, own in (("load_profile", "load", "loads"), ("generation_profile", "sgen", "pv")):
+    for key, table, section in (("load_profile", "load", "loads"), ("generation_profile", "sgen", "pv")):
         if key in file.model_fields_set and not tables.rows[table]:
-            cause = f"multiplies a pandapower file's `{table}`, and this grid has none; set `profile` under `{own}`"
+            cause = f"multiplies a pandapower file's `{table}`, and this grid has none; set `profile` under `{section}`"
             network.refuse((key,), cause)
     if (crossed := network.bounds[0] >= network.bounds[1]).any():
         network.refuse(("limits",), f"min_voltage_pu is not below max_voltage_pu in period {crossed.argmax() + 1}")
@@ -60,16 +61,20 @@ def _listed(names: list[str]) -> str:
 
 
 def _tables(tree: Tree, file: NetworkFile) -> tuple[Path, GridTables]:
+    """Return the file that defines the grid, and the grid's tables."""
     if file.grid:
         return tree.path, layout_tables(file.grid, tree, ("grid",))
     assert file.grid_file
     if is_pandapower(path := tree.path.parent / file.grid_file):
         return path, read_pandapower(path)
-    return path, layout_tables(validated(own := read_yaml(path), GridLayout), own, ())
+    return path, layout_tables(validated(grid_tree := read_yaml(path), GridLayout), grid_tree, ())
 
 
 def _times(tree: Tree, file: NetworkFile, sites: SiteLoads | None) -> tuple[TimeGrid | None, dict[str, list[float]]]:
-    """The periods are those of a fleet's plan, or else the series' rows."""
+    """Return the periods and the series' columns on them.
+
+    The periods are those of a fleet's plan, or else the series' rows. With neither, they are None.
+    """
     signals = [(keys, value) for keys, value in file.walk() if isinstance(value, Signal)]
     times = sites.times(file.timezone) if sites else None
     if file.series is None:
@@ -85,7 +90,10 @@ def _times(tree: Tree, file: NetworkFile, sites: SiteLoads | None) -> tuple[Time
 
 
 def _unused(network: Network, source: Path) -> set[int]:
-    """The buses that are out of service, or cut off with nothing on them."""
+    """Return the buses that are out of service, or disconnected with nothing on them.
+
+    Raise InputError if there is no source, or if a disconnected bus has a load or a generator.
+    """
     rows = network.tables.rows
     live = [row["in_service"] for row in rows["bus"]]
     feeding = (row for row in (*rows["ext_grid"], *rows["gen"]) if row.get("slack", True))
@@ -100,6 +108,7 @@ def _unused(network: Network, source: Path) -> set[int]:
 
 
 def _misplaced(network: Network, unused: set[int]) -> Iterator[ValidationIssue]:
+    """Yield a validation issue for each `bus` key that names an unknown or unused bus."""
     named: Iterator[tuple[Any, Any]] = network.file.walk()
     for keys, name in named:
         if keys[0] != "grid" and "bus" in keys[-2:] and isinstance(name, str):

@@ -1,4 +1,4 @@
-"""The same purchase by pandapower's own OPF, one period at a time, as a second opinion on its cost."""
+"""Solves a flexibility purchase with pandapower's optimal power flow (OPF), as an independent check on its cost."""
 
 import numpy as np
 import pandapower
@@ -14,16 +14,22 @@ from optimizer.network.request import FlexibilitySources
 def compared(
     network: Network, names: list[str], sources: FlexibilitySources, costs: Array, count: int, report: Progress
 ) -> list[Figures]:
-    """For the dearest periods. Its cost is None where it finds no solution. It knows nothing of `energy_kwh`."""
-    periods, found = sorted(t for t in np.argsort(-costs)[:count] if costs[t] > 0), list[Figures]()
+    """Return both costs for the `count` dearest periods.
+
+    pandapower's cost is None where it finds no solution. It solves each period alone, so it ignores `energy_kwh`.
+    """
+    periods, comparisons = sorted(t for t in np.argsort(-costs)[:count] if costs[t] > 0), list[Figures]()
     for t in periods:
-        report("pandapower's OPF", len(found) / len(periods))
-        theirs = _cost(network, names, sources, t)
-        found.append({"start": network.start(t), "cost": rounded(costs[t], 5), "pandapower_cost": rounded(theirs, 5)})
-    return found
+        report("pandapower's OPF", len(comparisons) / len(periods))
+        pandapower_cost = _cost(network, names, sources, t)
+        comparisons.append(
+            {"start": network.start(t), "cost": rounded(costs[t], 5), "pandapower_cost": rounded(pandapower_cost, 5)}
+        )
+    return comparisons
 
 
 def _cost(network: Network, names: list[str], sources: FlexibilitySources, t: int) -> float:
+    """Return the cost of period `t` by pandapower's OPF, or NaN if that does not converge."""
     net, load_kva = network.engine.net(), network.load_kva[:, t]
     net.load["p_mw"], net.load["q_mvar"] = load_kva.real / 1000, load_kva.imag / 1000
     net.bus["min_vm_pu"], net.bus["max_vm_pu"], loading_percent = network.bounds[:, t]
@@ -33,9 +39,9 @@ def _cost(network: Network, names: list[str], sources: FlexibilitySources, t: in
     kinds = (("p", "mw", 1, sources.up_kw, sources.price), ("p", "mw", -1, sources.down_kw, sources.price))
     reactive = (("q", "mvar", sign, sources.reactive_kvar, sources.reactive_price) for sign in (1, -1))
     with quietly():
-        for letter, unit, sign, most, price in (*kinds, *reactive):
-            for i in np.flatnonzero(most[:, t]):
-                ends = sorted((0.0, sign * most[i, t] / 1000))
+        for letter, unit, sign, available, price in (*kinds, *reactive):
+            for i in np.flatnonzero(available[:, t]):
+                ends = sorted((0.0, sign * available[i, t] / 1000))
                 bounds = dict.fromkeys(("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"), 0.0)
                 bounds |= {f"min_{letter}_{unit}": ends[0], f"max_{letter}_{unit}": ends[1]}
                 index = pandapower.create_sgen(net, network.places[names[i]], 0, controllable=True, **bounds)

@@ -1,4 +1,4 @@
-"""`network request`: what to buy where, and the request file that asks sites for it."""
+"""`network request`: finds the cheapest flexibility to buy on each bus, and writes the request file for it."""
 
 import math
 from functools import cache
@@ -15,11 +15,11 @@ from optimizer.network.request import FlexibilitySources, cheapest, room_share
 from optimizer.timegrid import QUARTER_S
 
 MAX_SOURCE_PERIODS = 500_000
-_SMALLEST_KW, _MOST_BLOCKS = 0.01, 192  # that a request can hold
+_SMALLEST_KW, _MOST_BLOCKS = 0.01, 192  # the smallest block and the most blocks that a request may have
 
 
 def _sources(network: Network) -> tuple[list[str], FlexibilitySources]:
-    """With the bus of each."""
+    """Return the bus of each source of flexibility, and the sources: first the file's, then the fleet's."""
     study, sites = network.file.request, network.sites
     entries = [(bus, entry) for entry in (study.flexibility if study else ()) for bus in entry.bus]
     fleet_buses = sites.buses if sites and study and study.fleet_price else []
@@ -40,7 +40,11 @@ def _sources(network: Network) -> tuple[list[str], FlexibilitySources]:
 
 
 def study_request(network: Network, report: Progress, *, compare: int = 0) -> NetworkStudy:
-    """`compare` is the number of periods to solve with pandapower's OPF too."""
+    """Find the cheapest flexibility that keeps the grid within its limits, and the headroom that is left.
+
+    Headroom is shared among the buses in proportion to the flexibility that each offers. `compare` is the number of
+    periods to solve with pandapower's OPF too.
+    """
     names, sources = _sources(network)
     grid, before = network.grid, LimitCheck.of(network, network.load_kva, report)
     report("Finding the cheapest flexibility", 0.3)
@@ -53,16 +57,16 @@ def study_request(network: Network, report: Progress, *, compare: int = 0) -> Ne
     report("Working out the room that is left", 0.9)
     sizes_kw = np.maximum(sources.up_kw, sources.down_kw).max(1, keepdims=True)
     weights_kw = network.on_buses(zip(([name] for name in names), sizes_kw, strict=True)).real[:, :1]
-    rooms_kw = {}
+    headroom_kw = {}
     for key, sign in (("room_up_kw", -1), ("room_down_kw", 1)):
         share = room_share(grid, load_kva + bought.change_kva, limits, sign * network.at_nodes(weights_kw)[:, 0].real)
-        rooms_kw[key] = np.floor(1000 * (sign * change_kva.real + weights_kw * share).clip(0) + 0.01) / 1000
-    # Sites that are asked for nothing get no room either, or they might move for free.
+        headroom_kw[key] = np.floor(1000 * (sign * change_kva.real + weights_kw * share).clip(0) + 0.01) / 1000
+    # Sites that are asked for nothing get no headroom either, or they might move for free.
     with_sites = network.sites.buses if network.sites else []
     buses = {
         name: {"power_kw": rounded(change_kva[bus].real, 4), "reactive_kvar": rounded(change_kva[bus].imag, 4)}
         | {"cost": rounded(costs[bus].sum(), 4)}
-        | {key: kw[bus].tolist() for key, kw in rooms_kw.items()}
+        | {key: kw[bus].tolist() for key, kw in headroom_kw.items()}
         for name, bus in ((name, network.places[name]) for name in dict.fromkeys([*names, *with_sites]))
     }
     figures = {
@@ -80,6 +84,7 @@ def study_request(network: Network, report: Progress, *, compare: int = 0) -> Ne
 
 
 def check_quarters(network: Network) -> None:
+    """Raise InputError unless the periods start and end on quarter-hours, as the blocks of a request must."""
     if not network.timed:
         network.refuse((), "a request file needs times: set `series`, or use --fleet")
     if any(edge_s % QUARTER_S for edge_s in network.times.edges_s):
@@ -87,13 +92,14 @@ def check_quarters(network: Network) -> None:
 
 
 def request_file(study: NetworkStudy) -> str:
-    times, requests, rooms = study.before.network.times, list[Figures](), []
+    """Return a study's purchases and headroom as the YAML that `--requests` reads."""
+    times, requests, headrooms = study.before.network.times, list[Figures](), []
     moments = [times.local(edge_s).isoformat() for edge_s in times.edges_s]
-    for place, (bus, found) in enumerate(study.figures["buses"].items(), 1):
-        # Sizes are rounded up, and the room must hold what is asked for.
+    for number, (bus, figures) in enumerate(study.figures["buses"].items(), 1):
+        # Sizes are rounded up, and the headroom must hold what is asked for.
         asked_kw = [
             math.copysign(max(_SMALLEST_KW, math.ceil(1000 * abs(kw)) / 1000), kw) * (abs(kw) > 5e-4)
-            for kw in found["power_kw"]
+            for kw in figures["power_kw"]
         ]
         runs = ((kw, list(periods)) for kw, periods in groupby(range(times.periods), asked_kw.__getitem__) if kw)
         blocks = [
@@ -102,14 +108,20 @@ def request_file(study: NetworkStudy) -> str:
         ]
         stem = "".join(c if "!" <= c <= "~" else "_" for c in bus)
         for first in range(0, len(blocks), _MOST_BLOCKS):
-            name = f"grid-{stem}" if stem == bus and not first else f"grid-{stem}-{place}-{first // _MOST_BLOCKS + 1}"
+            name = f"grid-{stem}" if stem == bus and not first else f"grid-{stem}-{number}-{first // _MOST_BLOCKS + 1}"
             requests.append(
                 {"id": name, "role": "grid_operator", "bus": bus, "blocks": blocks[first : first + _MOST_BLOCKS]}
             )
-        room = {"bus": bus, "start": moments[0], "step_minutes": times.step_minutes}
-        for way, sign in (("up_kw", -1), ("down_kw", 1)):
-            room[way] = [max(kw, sign * asked) for kw, asked in zip(found[f"room_{way}"], asked_kw, strict=True)]
-        rooms.append(room)
+        headroom = {"bus": bus, "start": moments[0], "step_minutes": times.step_minutes}
+        for direction, sign in (("up_kw", -1), ("down_kw", 1)):
+            headroom[direction] = [
+                max(kw, sign * asked) for kw, asked in zip(figures[f"room_{direction}"], asked_kw, strict=True)
+            ]
+        headrooms.append(headroom)
     return yaml.safe_dump(
-        {"requests": requests, "room": rooms}, sort_keys=False, default_flow_style=None, width=120, allow_unicode=True
+        {"requests": requests, "room": headrooms},
+        sort_keys=False,
+        default_flow_style=None,
+        width=120,
+        allow_unicode=True,
     )

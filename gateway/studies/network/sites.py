@@ -1,4 +1,4 @@
-"""A fleet's sites as loads, from what `fleet plan --json` has printed."""
+"""Reads the output of `fleet plan --json`, so that a fleet's sites can be loads in a network study."""
 
 from pathlib import Path
 from typing import Literal
@@ -33,6 +33,8 @@ class _Plan(Spec):
 
 
 class SiteLoads:
+    """The sites of a saved fleet plan. `power` chooses between their baselines and their planned power."""
+
     def __init__(self, path: Path, power: Literal["baseline_kw", "grid_kw"]) -> None:
         try:
             self._path, self._plan = path, _Plan.model_validate(read_json(path, MAX_MEGABYTES))
@@ -49,6 +51,7 @@ class SiteLoads:
         )
 
     def on(self, network: Network, unused: set[int]) -> SitePower:
+        """Sum the sites by bus. Raise InputError if a site's bus is unset, unknown or among the `unused`."""
         for name, site in self._plan.sites.items():
             if site.bus is None:
                 raise InputError.at(

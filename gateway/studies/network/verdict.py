@@ -1,4 +1,4 @@
-"""Holds a power flow against the limits."""
+"""Checks a power flow against the grid's limits, and holds the result of a study."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,58 +12,67 @@ from gateway.studies.network.model import Network
 from optimizer.aliases import Figures, Progress
 from optimizer.network.grid import Array
 
-MOST_LISTED = 10_000
+MOST_LISTED = 10_000  # violations
 _KINDS = ("undervoltage", "overvoltage", "overload")
 _TOLERANCE = 1e-6
 
 
-def rounded(values: Array | float, places: int) -> Any:
-    """For JSON, which has no NaN."""
-    values = np.round(values, places) + 0.0
+def rounded(values: Array | float, decimals: int) -> Any:
+    """Round a number or an array for JSON. NaN and infinity, which JSON lacks, become None."""
+    values = np.round(values, decimals) + 0.0
     return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
 @dataclass(frozen=True)
 class LimitCheck:
+    """An AC power flow of some periods, compared with the limits on voltage and loading."""
+
     network: Network
     flow: Flow
     periods: Array
 
     @classmethod
     def of(cls, network: Network, load_kva: Array, report: Progress, periods: Array | None = None) -> "LimitCheck":
-        """`periods` says which ones `load_kva` has, if not all."""
+        """Run the power flow for this load. `periods` says which periods `load_kva` has, if not all."""
         periods = np.arange(network.times.periods) if periods is None else periods
         return cls(network, network.flow(load_kva, report, periods), periods)
 
     @cached_property
     def excess(self) -> tuple[Array, Array, Array]:
-        """For each kind, by bus or branch and by period: in pu, and in shares of a rating."""
+        """The undervoltage and overvoltage in pu, and the overload as a share of the rating.
+
+        Each is by bus or branch and by period, and is negative within the limit.
+        """
         lowest_pu, highest_pu, loading_percent = self.network.bounds[:, self.periods]
         voltages_pu = self.flow.voltages_pu
         return lowest_pu - voltages_pu, voltages_pu - highest_pu, (self.flow.loading_percent - loading_percent) / 100
 
     @property
     def count(self) -> int:
+        """The number of violations, counting each bus or branch in each period."""
         return sum(int((excess > _TOLERANCE).sum()) for excess in self.excess)
 
     def violations(self) -> list[Figures]:
-        """In order of time; of very many, the worst."""
+        """List the violations in order of time, keeping only the worst `MOST_LISTED`."""
         found = [np.nonzero(excess > _TOLERANCE) for excess in self.excess]
-        kinds, (places, columns) = np.repeat(range(3), [len(at[0]) for at in found]), np.concatenate(found, 1)
-        sizes = np.concatenate([excess[at] for excess, at in zip(self.excess, found, strict=True)])
+        kinds, (elements, columns) = (
+            np.repeat(range(3), [len(indices[0]) for indices in found]),
+            np.concatenate(found, 1),
+        )
+        sizes = np.concatenate([excess[indices] for excess, indices in zip(self.excess, found, strict=True)])
         worst = np.argsort(-sizes, kind="stable")[:MOST_LISTED]
         return [
-            self._violation(kinds[i], places[i], columns[i]) for i in worst[np.argsort(columns[worst], kind="stable")]
+            self._violation(kinds[i], elements[i], columns[i]) for i in worst[np.argsort(columns[worst], kind="stable")]
         ]
 
-    def _violation(self, kind: int, place: int, column: int) -> Figures:
+    def _violation(self, kind: int, element: int, column: int) -> Figures:
         network, period = self.network, self.periods[column]
         limit, found = float(network.bounds[kind, period]), {"start": network.start(period), "kind": _KINDS[kind]}
         if _KINDS[kind] == "overload":
-            percent = round(float(self.flow.loading_percent[place, column]), 3)
-            return found | {"branch": network.branches[place], "loading_percent": percent, "limit_percent": limit}
-        voltage_pu = round(float(self.flow.voltages_pu[place, column]), 6)
-        return found | {"bus": network.buses[place], "voltage_pu": voltage_pu, "limit_pu": limit}
+            percent = round(float(self.flow.loading_percent[element, column]), 3)
+            return found | {"branch": network.branches[element], "loading_percent": percent, "limit_percent": limit}
+        voltage_pu = round(float(self.flow.voltages_pu[element, column]), 6)
+        return found | {"bus": network.buses[element], "voltage_pu": voltage_pu, "limit_pu": limit}
 
     def summary(self) -> Figures:
         flow = self.flow
@@ -77,20 +86,23 @@ class LimitCheck:
         }
 
     def check(self, modelled_pu: Array) -> Figures:
-        """Against the voltages that an optimiser has expected, by node."""
+        """Return the `ac_check` figures, with the largest error in the node voltages that an optimiser expected."""
         error_pu = np.nanmax(abs(self.network.at_buses(modelled_pu) - self.flow.voltages_pu))
         return self.summary() | {"max_voltage_error_pu": rounded(error_pu, 7), "violation_list": self.violations()}
 
 
 def overshoot(violation: Figures) -> float:
-    """In pu, or in shares of a rating."""
+    """Return how far a violation exceeds its limit, in pu or as a share of the rating."""
     if "bus" in violation:
         return float(abs(violation["voltage_pu"] - violation["limit_pu"]))
     return float(violation["loading_percent"] - violation["limit_percent"]) / 100
 
 
 def joined(checks: list[Figures]) -> Figures:
-    """The first check, with the worst values of all. A violation that several have counts once, at its worst."""
+    """Merge several checks into the first, with the worst values of all.
+
+    A violation that several have counts once, at its worst.
+    """
     worst = {key: max(check[key] for check in checks) for key in checks[0] if key.startswith("max_")}
     worst["min_voltage_pu"] = min(check["min_voltage_pu"] for check in checks)
     found = sorted((violation for check in checks for violation in check["violation_list"]), key=overshoot)
@@ -103,7 +115,7 @@ def joined(checks: list[Figures]) -> Figures:
 
 @dataclass(frozen=True)
 class NetworkStudy:
-    """Its figures, and the flows that its report draws."""
+    """The result of a study: its figures, and the power flows before and after, which its report draws."""
 
     figures: Figures
     before: LimitCheck

@@ -1,4 +1,4 @@
-"""A replay's result, for the terminal and as a report for the site's owner."""
+"""Formats a backtest's result as a table for the terminal, and as an HTML report for the site's owner."""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -41,6 +41,7 @@ _SHOWN_QUARTERS = 3 * 96
 
 
 def _rows(result: Comparison) -> list[list[str]]:
+    """Return the table of strategies, without the rows that do not apply to this site."""
     wanted = [key for key in _ROWS if result.case.visits or not any(w in key for w in ("short", "deliv", "unserved"))]
     for key in ("borrowed_cost", "unmet_heat_kwh"):
         if not any(outcome.figures[key] for outcome in result.outcomes.values()):
@@ -58,6 +59,7 @@ def _period(case: Case) -> str:
 
 
 def _headlines(result: Comparison) -> list[tuple[str, str]]:
+    """Return the main results, each as a value and its label."""
     ours, saving = result.outcomes["sitegate"].figures, result.saving("sitegate")
     lines = [(f"{abs(saving):,.2f}", f"{'saved' if saving >= 0 else 'lost'} against equal sharing")]
     if (share := result.share_of_possible) is not None:
@@ -92,11 +94,11 @@ def backtest_report(result: Comparison) -> str:
     )
     report.table(_rows(result))
     report.section("The saving, day by day", "Against equal sharing, after paying for any energy that cars missed.")
-    report.chart(partial(_saving, result))
+    report.chart(partial(_draw_saving, result))
     report.section("The average day", "The saving comes from moving consumption to where the price is low.")
-    report.chart(partial(_average_day, result), (1.4, 3))
+    report.chart(partial(_draw_average_day, result), (1.4, 3))
     report.section("The busiest days", "Power from the grid in each quarter of an hour.")
-    report.chart(partial(_busiest, result))
+    report.chart(partial(_draw_busiest_days, result))
     if (short_kwh := result.outcomes["sitegate"].short_kwh).max(initial=0) >= SHORT_KWH:
         report.section(
             "Who paid for it",
@@ -138,19 +140,21 @@ def _local(case: Case, times_s: Iterable[int]) -> list[datetime]:
     return [datetime.fromtimestamp(time_s, case.site.zone).replace(tzinfo=None) for time_s in times_s]
 
 
-def _saving(result: Comparison, panel: Any) -> None:
-    case, simple = result.case, result.outcomes["equal_share"].costs
+def _draw_saving(result: Comparison, panel: Any) -> None:
+    """Plot the cumulative saving against equal sharing."""
+    case, equal_share_costs = result.case, result.outcomes["equal_share"].costs
     # At midnights only: within a day, a cost that is put off would look like a saving.
     ends = sorted({0, *(np.flatnonzero(np.diff(day_and_hour(_starts_s(case), case.site.zone)[0])) + 1), case.quarters})
     moments = _local(case, [case.start_s + QUARTER_S * int(end) for end in ends])
     for name in ("sitegate", "perfect_foresight"):
-        saved = np.concatenate(([0], np.cumsum(simple - result.outcomes[name].costs)))
+        saved = np.concatenate(([0], np.cumsum(equal_share_costs - result.outcomes[name].costs)))
         panel.plot(moments, saved[ends], label=STRATEGIES[name], **_LINES[name])
     panel.set_ylabel("Saved so far")
     date_axis(panel)
 
 
-def _average_day(result: Comparison, prices: Any, power: Any) -> None:
+def _draw_average_day(result: Comparison, prices: Any, power: Any) -> None:
+    """Plot the mean price and each strategy's mean grid power, by time of day."""
     case = result.case
     quarters = (4 * day_and_hour(_starts_s(case), case.site.zone)[1]).astype(int)
     counts, edges = np.maximum(1, np.bincount(quarters, minlength=96)), np.arange(97) / 4
@@ -164,7 +168,8 @@ def _average_day(result: Comparison, prices: Any, power: Any) -> None:
     power.set_xticks(range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)])
 
 
-def _busiest(result: Comparison, panel: Any) -> None:
+def _draw_busiest_days(result: Comparison, panel: Any) -> None:
+    """Plot the grid power on the three days around the unmanaged site's peak."""
     case, highest = result.case, int(np.argmax(result.outcomes["unmanaged"].course.grid_kw))
     first = max(0, min(highest // 96 * 96 - 96, case.quarters - _SHOWN_QUARTERS))
     part = slice(first, first + _SHOWN_QUARTERS)

@@ -1,4 +1,4 @@
-"""A plan as a picture: prices, power by kind of asset, and what is stored."""
+"""Draws a plan: its prices, the power of each kind of asset, and states of charge and temperatures."""
 
 import math
 from pathlib import Path
@@ -31,6 +31,7 @@ _MOST_NAMED = 8
 
 
 def write_chart(path: Path, problem: Problem, plan: Plan, unmanaged: Plan) -> None:
+    """Write the chart of a plan, in the image format that the path's suffix names."""
     edges = dates.date2num([plan.grid.local(time_s) for time_s in plan.grid.edges_s])  # type: ignore[no-untyped-call]
     states = [
         (key, label)
@@ -42,10 +43,10 @@ def write_chart(path: Path, problem: Problem, plan: Plan, unmanaged: Plan) -> No
         if any(sell := problem.values(problem.tariff.sell)):
             axes[0].stairs(sell, edges, baseline=None, color=GREY, label="sell")
         axes[0].set_ylabel("Price per kWh")
-        _power(axes[1], edges, problem, plan, unmanaged)
+        _draw_power(axes[1], edges, problem, plan, unmanaged)
         for panel, (key, label) in zip(axes[2:], states, strict=True):
             panel.set_ylabel(label)
-            _state(panel, edges, problem, plan, key)
+            _draw_state(panel, edges, problem, plan, key)
         for panel in axes:
             panel.legend(loc="upper left", bbox_to_anchor=(1.005, 1), frameon=False)
         date_axis(axes[-1], plan.grid.zone)
@@ -56,7 +57,8 @@ def write_chart(path: Path, problem: Problem, plan: Plan, unmanaged: Plan) -> No
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 
 
-def _power(panel: Any, edges: Any, problem: Problem, plan: Plan, unmanaged: Plan) -> None:
+def _draw_power(panel: Any, edges: Any, problem: Problem, plan: Plan, unmanaged: Plan) -> None:
+    """Stack consumption above zero and generation below, under lines for the grid power and its limits."""
     layers = [("building", np.array(problem.values(problem.site.load_kw)), _BUILDING)]
     for kind in dict.fromkeys(str(keys[0]) for keys, entry in problem.listed() if isinstance(entry, Asset)):
         power_kw = np.sum([plan.assets[asset.id]["power_kw"] for asset in getattr(problem, kind)], axis=0)
@@ -71,7 +73,7 @@ def _power(panel: Any, edges: Any, problem: Problem, plan: Plan, unmanaged: Plan
             above, below = more, less
     panel.stairs(unmanaged.grid_kw, edges, baseline=None, color=BLACK, linestyle=":", label="grid, unmanaged")
     panel.stairs(plan.grid_kw, edges, baseline=None, color="black", linewidth=1.6, label="grid")
-    # A limit far from the action would only flatten the picture.
+    # A limit far beyond the plotted power would only flatten the picture.
     reach_kw, label = 1.5 * max(above.max(), -below.min(), *map(abs, unmanaged.grid_kw)), "limits"
     for limit_kw in (consumption_limits_kw(problem)[CONNECTION], [-kw for kw in export_limits_kw(problem)]):
         shown = [kw if abs(kw) <= reach_kw else math.nan for kw in limit_kw]
@@ -82,7 +84,8 @@ def _power(panel: Any, edges: Any, problem: Problem, plan: Plan, unmanaged: Plan
     panel.set_ylabel("kW; above zero is consuming")
 
 
-def _state(panel: Any, edges: Any, problem: Problem, plan: Plan, key: str) -> None:
+def _draw_state(panel: Any, edges: Any, problem: Problem, plan: Plan, key: str) -> None:
+    """Plot the series `key` of every asset that has it. Assets of one kind share a colour, and differ in line style."""
     having = [
         (keys[0], vars(entry)["id"])
         for keys, entry in problem.listed()

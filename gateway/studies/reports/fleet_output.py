@@ -1,10 +1,10 @@
-"""What the fleet commands print for people."""
+"""Formats the results of the fleet commands for the terminal."""
 
 from gateway.studies.reports.text_table import text_table
 from optimizer.aliases import Figures
 
 _MOST_SITES = 30
-_COURSES = {"baseline": "Nothing done", "large_units_only": "Large units only", "sitegate": "sitegate"}
+_SCENARIOS = {"baseline": "Nothing done", "large_units_only": "Large units only", "sitegate": "sitegate"}
 _KPIS = {
     "violations": "Periods over a zone's limit",
     "congestion_reduction_a": "Congestion removed, A",
@@ -30,7 +30,8 @@ def _shortfalls(figures: Figures) -> str:
     return "\n".join(lines) or "Nothing falls short."
 
 
-def _bounds(figures: Figures) -> list[str]:
+def _constraint_tables(figures: Figures) -> list[str]:
+    """Return the tables of zones and of requests, and a remark on the sites that are in no zone."""
     zones = [
         [name, *(f"{min(zone[key]):.1f} to {max(zone[key]):.1f}" for key in ("baseline_kw", "power_kw"))]
         for name, zone in figures["zones"].items()
@@ -43,12 +44,13 @@ def _bounds(figures: Figures) -> list[str]:
         (["Zone", "Each on its own, kW", "Together, kW"], zones),
         (["Request", "Asked, kWh", "Available", "Overruled"], requests),
     )
-    free = figures["in_no_zone"] if zones else []
-    remarks = [f"In no zone, and so under no limit: {', '.join(free[:_MOST_SITES])}"] * bool(free)
+    unzoned = figures["in_no_zone"] if zones else []
+    remarks = [f"In no zone, and so under no limit: {', '.join(unzoned[:_MOST_SITES])}"] * bool(unzoned)
     return [text_table([head, *rows]) for head, rows in tables if rows] + remarks
 
 
 def plan_text(figures: Figures) -> str:
+    """Format the result of `fleet plan`, listing the sites with the highest payments."""
     keys = ("baseline_cost", "cost", "extra_cost", "payment")
     dearest = sorted(figures["sites"].items(), key=lambda item: -item[1]["payment"])[:_MOST_SITES]
     rows = [[name, *(f"{round(site[key], 2) + 0.0:.2f}" for key in keys)] for name, site in dearest]
@@ -66,21 +68,23 @@ def plan_text(figures: Figures) -> str:
     if figures["gap"] is not None:
         method += f". No plan can be more than {figures['gap']:.2f} cheaper"
     table = text_table([["Site", "On its own", "Together", "Extra", "Payment"], *rows])
-    return "\n\n".join([table, *_bounds(figures), f"{_shortfalls(figures)}\n{method}."])
+    return "\n\n".join([table, *_constraint_tables(figures), f"{_shortfalls(figures)}\n{method}."])
 
 
 def congestion_text(figures: Figures) -> str:
+    """Format the result of `fleet relieve` or `fleet balance`."""
     kpis = figures["kpis"]
     rows = [
-        [title, *(f"{kpis[course][key]:g}" for course in _COURSES)]
+        [title, *(f"{kpis[scenario][key]:g}" for scenario in _SCENARIOS)]
         for key, title in _KPIS.items()
         if key in kpis["sitegate"]
     ]
     ignored = "\nThe file's requests are left out; `fleet plan` serves them." * bool(figures["ignored_requests"])
-    return f"{text_table([['', *_COURSES.values()], *rows])}\n\n{_shortfalls(figures)}{ignored}"
+    return f"{text_table([['', *_SCENARIOS.values()], *rows])}\n\n{_shortfalls(figures)}{ignored}"
 
 
 def dispatch_text(figures: Figures) -> str:
+    """Format the result of `fleet dispatch`."""
     silent = [
         f"{name} takes no part, and is counted as last known: {cause}" for name, cause in figures["silent"].items()
     ]
@@ -90,7 +94,9 @@ def dispatch_text(figures: Figures) -> str:
         if r["outside_kwh"]
     ]
     sent = f"Sent in {figures['rounds']} rounds. The sites' plans cost {figures['payments']:.2f} more."
-    if loose := sum(not site["capped"] for name, site in figures["sites"].items() if name not in figures["silent"]):
-        sent += f"\n{loose} sites have no group_id, so nothing holds them in the quarters that they were not asked for."
+    if uncapped := sum(not site["capped"] for name, site in figures["sites"].items() if name not in figures["silent"]):
+        sent += (
+            f"\n{uncapped} sites have no group_id, so nothing holds them in the quarters that they were not asked for."
+        )
     ending = sent if figures["sent"] else "Nothing was sent, so this is an estimate that leaves out any rebound."
-    return "\n\n".join([*_bounds(figures), "\n".join([*silent, _shortfalls(figures), ending])])
+    return "\n\n".join([*_constraint_tables(figures), "\n".join([*silent, _shortfalls(figures), ending])])

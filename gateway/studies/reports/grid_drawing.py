@@ -1,4 +1,4 @@
-"""A grid as a picture, with its buses coloured by their worst voltage."""
+"""Draws a grid, with its buses coloured by their worst voltage."""
 
 from collections import defaultdict
 from typing import Any
@@ -12,11 +12,11 @@ from gateway.studies.reports.style import GREY, ORANGE
 from optimizer.network.grid import Array
 from protocols.files.pandapower_file import bus_columns
 
-_MOST_NAMED, _MOST_AS_VECTORS = 70, 1500
+_MOST_NAMED, _MOST_AS_VECTORS = 70, 1500  # with more buses, labels are left out and the drawing is rasterised
 
 
 def _ends(network: Network) -> Array:
-    """Of lines and transformers, and then of closed switches between buses."""
+    """Return the two buses of each line and transformer, and then of each closed switch between buses."""
     rows = network.tables.rows
     ends = [[row[key] for key in bus_columns(table)] for table in ("line", "trafo") for row in rows[table]]
     ends += [[row["bus"], row["element"]] for row in rows["switch"] if row["et"] == "b" and row["closed"]]
@@ -24,7 +24,10 @@ def _ends(network: Network) -> Array:
 
 
 def _positions(network: Network, ends: Array) -> Array:
-    """The file's own, or a tree from left to right in which the longest feeder runs straight on."""
+    """Return each bus's coordinates from the file, or else lay the grid out as a tree from left to right.
+
+    In the tree, the longest feeder runs straight on.
+    """
     rows = network.tables.rows
     if all(row["xy"] for row in rows["bus"]):
         return np.array([row["xy"] for row in rows["bus"]])
@@ -52,7 +55,7 @@ def _positions(network: Network, ends: Array) -> Array:
 
 
 def draw_grid(panel: Any, verdict: LimitCheck, notes: dict[str, str]) -> None:
-    """`notes` go under their buses."""
+    """Draw the grid on a panel, marking violations. `notes` has text to put under some buses, by name."""
     network, (under, over, overload) = verdict.network, verdict.excess
     positions = _positions(network, ends := _ends(network))
     live = np.flatnonzero(~np.isnan(verdict.flow.voltages_pu[:, 0]))
@@ -61,10 +64,13 @@ def draw_grid(panel: Any, verdict: LimitCheck, notes: dict[str, str]) -> None:
         np.where(under[live].max(1) > over[live].max(1), low, high),
         np.maximum(under, over)[live].max(1) > 1e-6,
     )
-    hot = np.append((overload > 1e-6).any(1), np.zeros(len(ends) - len(overload), bool))
+    overloaded = np.append((overload > 1e-6).any(1), np.zeros(len(ends) - len(overload), bool))
     many = len(live) > _MOST_AS_VECTORS
     lines = LineCollection(
-        list(positions[ends]), colors=np.where(hot, ORANGE, GREY).tolist(), linewidths=np.where(hot, 3, 1.2), zorder=1
+        list(positions[ends]),
+        colors=np.where(overloaded, ORANGE, GREY).tolist(),
+        linewidths=np.where(overloaded, 3, 1.2),
+        zorder=1,
     )
     lines.set_rasterized(many)
     panel.add_collection(lines)

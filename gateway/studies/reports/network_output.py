@@ -10,7 +10,7 @@ from optimizer.aliases import Figures
 
 _MOST_ROWS = 25
 _UNCERTAINTY = "level: {uncertainty[level]:g}, tolerance: {uncertainty[tolerance]:g}"
-_STATE = {
+_STATE_ROWS = {
     "violations": ("Violations, by place and period", ",d"),
     "min_voltage_pu": ("Lowest voltage, pu", ".4f"),
     "max_voltage_pu": ("Highest voltage, pu", ".4f"),
@@ -22,6 +22,8 @@ _STATE = {
 
 
 class Part(NamedTuple):
+    """One titled table of a study's result."""
+
     title: str
     rows: list[list[str]]  # the first is the heading
     remark: str = ""
@@ -32,17 +34,18 @@ def _when(start: str | None) -> str:
     return start[:16].replace("T", " ") if start else "-"
 
 
-def _state(**columns: Figures) -> Part:
+def _state_table(**columns: Figures) -> Part:
+    """Return the table of the grid's state, with one column for each keyword."""
     rows = [
         [title, *(format(found[key], form) if key in found else "" for found in columns.values())]
-        for key, (title, form) in _STATE.items()
+        for key, (title, form) in _STATE_ROWS.items()
         if any(key in found for found in columns.values())
     ]
     return Part("The grid, by AC power flow", [["", *columns], *rows])
 
 
-def _violations(title: str, violations: list[Figures]) -> Iterator[Part]:
-    """One row for each place and kind."""
+def _violation_table(title: str, violations: list[Figures]) -> Iterator[Part]:
+    """Yield a table with one row for each bus or branch and kind of violation, unless there are none."""
     groups = defaultdict(list)
     for violation in violations:
         groups[violation.get("bus") or violation["branch"], violation["kind"]].append(violation)
@@ -63,9 +66,9 @@ def _violations(title: str, violations: list[Figures]) -> Iterator[Part]:
         )
 
 
-def _flow(figures: Figures) -> Iterator[Part]:
-    yield _state(**{"": figures})
-    yield from _violations("Violations", figures["violation_list"])
+def _flow_tables(figures: Figures) -> Iterator[Part]:
+    yield _state_table(**{"": figures})
+    yield from _violation_table("Violations", figures["violation_list"])
     buses = sorted((min(bus["voltage_pu"]), max(bus["voltage_pu"]), name) for name, bus in figures["buses"].items())
     yield Part(
         "Buses",
@@ -77,7 +80,7 @@ def _flow(figures: Figures) -> Iterator[Part]:
     )
 
 
-def _request(figures: Figures) -> Iterator[Part]:
+def _request_tables(figures: Figures) -> Iterator[Part]:
     hours, rows = figures["step_minutes"] / 60, []
     for name, bus in sorted(figures["buses"].items(), key=lambda item: -item[1]["cost"]):
         power_kw, reactive = bus["power_kw"], [abs(kvar) for kvar in bus["reactive_kvar"]]
@@ -99,7 +102,7 @@ def _request(figures: Figures) -> Iterator[Part]:
         yield Part("The dearest periods", [["Period", "Cost", "By pandapower's OPF"], *rows])
 
 
-def _community(figures: Figures) -> Iterator[Part]:
+def _community_tables(figures: Figures) -> Iterator[Part]:
     runs = [figures["day_ahead"] | {"id": "day-ahead"}, *figures["scenarios"]]
     costs = [[run["id"], *(f"{found['cost']:,.2f}" for found in (run, *run["parties"].values()))] for run in runs]
     yield Part("Each party's cost", [["Scenario", "All", *runs[0]["parties"]], *costs])
@@ -141,21 +144,27 @@ def _community(figures: Figures) -> Iterator[Part]:
     )
 
 
-def _size(figures: Figures) -> Iterator[Part]:
-    ways = figures["distributed"], figures["central"]
-    rows = [[key.title(), *(f"{0 - way['costs'][key]:,.2f}" for way in ways)] for key in ways[0]["costs"]]
+def _size_tables(figures: Figures) -> Iterator[Part]:
+    layouts = figures["distributed"], figures["central"]
+    rows = [[key.title(), *(f"{0 - layout['costs'][key]:,.2f}" for layout in layouts)] for key in layouts[0]["costs"]]
     for title, key in (("Profit", "profit"), ("  as the sizing days had it", "estimated_profit")):
-        rows.append([title, *(f"{way[key]:,.2f}" for way in ways)])
+        rows.append([title, *(f"{layout[key]:,.2f}" for layout in layouts)])
     yield Part("Money, over the series", [["", "Distributed", "Central"], *rows])
     rows = [
-        [bus, *(f"{way['batteries'][bus]['capacity_kwh']:,.1f}" if bus in way["batteries"] else "" for way in ways)]
-        for bus in ways[0]["batteries"] | ways[1]["batteries"]
+        [
+            bus,
+            *(
+                f"{layout['batteries'][bus]['capacity_kwh']:,.1f}" if bus in layout["batteries"] else ""
+                for layout in layouts
+            ),
+        ]
+        for bus in layouts[0]["batteries"] | layouts[1]["batteries"]
     ]
     yield Part(
         "Batteries, kWh",
-        [["Bus", "Distributed", "Central"], ["All", *(f"{way['total_kwh']:,.1f}" for way in ways)], *rows],
+        [["Bus", "Distributed", "Central"], ["All", *(f"{layout['total_kwh']:,.1f}" for layout in layouts)], *rows],
     )
-    yield from _violations("What one central battery leaves", ways[1]["ac_check"]["violation_list"])
+    yield from _violation_table("What one central battery leaves", layouts[1]["ac_check"]["violation_list"])
     rows = [
         [
             (_UNCERTAINTY if key == "uncertainty" else f"{key}: {{{key}:g}}").format(**point),
@@ -170,7 +179,7 @@ def _size(figures: Figures) -> Iterator[Part]:
     if rows:
         remark = "For distributed batteries. These are run and checked on their sizing days only."
         yield Part("Sweeps", [["With", "kWh", "Batteries", "Profit", "Violations"], *rows], remark)
-    steps = ways[0]["iterations"]
+    steps = layouts[0]["iterations"]
     rows = [
         [str(n), str(step["linearisation"]), f"{step['lower_bound']:,.2f}", f"{step['upper_bound']:,.2f}"]
         for n, step in enumerate(steps, 1)
@@ -186,26 +195,30 @@ def _size(figures: Figures) -> Iterator[Part]:
     )
 
 
-_OWN: dict[str, Callable[[Figures], Iterator[Part]]] = {
-    "flow": _flow,
-    "request": _request,
-    "community": _community,
-    "size": _size,
+_TABLES_BY_STUDY: dict[str, Callable[[Figures], Iterator[Part]]] = {
+    "flow": _flow_tables,
+    "request": _request_tables,
+    "community": _community_tables,
+    "size": _size_tables,
 }
 
 
 def parts(kind: str, study: NetworkStudy) -> Iterator[Part]:
+    """Yield all tables of a study. `kind` is the name of its command, such as "flow"."""
     figures = study.as_json()
     if kind == "size":
-        yield _state(Before=figures["before"], Distributed=figures["ac_check"], Central=figures["central"]["ac_check"])
+        yield _state_table(
+            Before=figures["before"], Distributed=figures["ac_check"], Central=figures["central"]["ac_check"]
+        )
     elif kind != "flow":
-        yield _state(Before=figures["before"], After=figures["ac_check"])
-    yield from _OWN[kind](figures)
+        yield _state_table(Before=figures["before"], After=figures["ac_check"])
+    yield from _TABLES_BY_STUDY[kind](figures)
     if kind != "flow":
-        yield from _violations("Violations that remain", figures["ac_check"]["violation_list"])
+        yield from _violation_table("Violations that remain", figures["ac_check"]["violation_list"])
 
 
 def study_text(kind: str, study: NetworkStudy) -> str:
+    """Format a study's tables for the terminal, shortening the long ones."""
     texts = []
     for title, rows, remark, in_terminal in parts(kind, study):
         more = f"... and {len(rows) - 1 - _MOST_ROWS} more" * (len(rows) - 1 > _MOST_ROWS)

@@ -1,4 +1,4 @@
-"""A network study as a report."""
+"""Formats a network study as an HTML report."""
 
 from functools import partial
 from typing import Any
@@ -21,19 +21,22 @@ _TITLES = {
 _MOST_ROWS, _MOST_POINTS = 500, 750
 
 
-def _over_time(study: NetworkStudy, voltages: Any, loading: Any) -> None:
+def _draw_over_time(study: NetworkStudy, voltages: Any, loading: Any) -> None:
+    """Plot the range of voltages and the highest loading. In a long study, a point is the worst of several periods."""
     network = study.before.network
-    firsts = np.arange(0, network.times.periods, -(-network.times.periods // _MOST_POINTS))  # each shows its worst
+    firsts = np.arange(0, network.times.periods, -(-network.times.periods // _MOST_POINTS))  # of each point
     moments = [network.times.local(network.times.edges_s[t]).replace(tzinfo=None) for t in (*firsts, -1)]
     steps = np.append(np.arange(len(firsts)), -1)  # the last is drawn to its end
     shown: list[tuple[str, str, LimitCheck | None]] = [("Before", ORANGE, study.before), ("After", BLUE, study.after)]
-    for label, colour, verdict in shown if study.after else [("All buses", BLUE, study.before)]:
-        assert verdict
-        flow = verdict.flow
-        low, high = (way.reduceat(way.reduce(flow.voltages_pu), firsts)[steps] for way in (np.fmin, np.fmax))
+    for label, colour, limit_check in shown if study.after else [("All buses", BLUE, study.before)]:
+        assert limit_check
+        flow = limit_check.flow
+        low, high = (
+            extreme.reduceat(extreme.reduce(flow.voltages_pu), firsts)[steps] for extreme in (np.fmin, np.fmax)
+        )
         voltages.fill_between(moments, low, high, color=colour, alpha=0.4, linewidth=0, step="post", label=label)
-        most = np.maximum.reduceat(np.nanmax(flow.loading_percent, 0, initial=0), firsts)[steps]
-        loading.step(moments, most, color=colour, where="post", linewidth=1)
+        highest = np.maximum.reduceat(np.nanmax(flow.loading_percent, 0, initial=0), firsts)[steps]
+        loading.step(moments, highest, color=colour, where="post", linewidth=1)
     for panel, limit in zip((voltages, voltages, loading), network.bounds, strict=True):
         panel.step(moments, limit[firsts[steps]], color="black", linestyle=":", where="post", linewidth=1)
     voltages.set_ylabel("Voltage, pu")
@@ -41,7 +44,8 @@ def _over_time(study: NetworkStudy, voltages: Any, loading: Any) -> None:
     date_axis(loading)
 
 
-def _bounds(steps: list[Figures], panel: Any) -> None:
+def _draw_cost_bounds(steps: list[Figures], panel: Any) -> None:
+    """Plot the upper and lower bound on the cost in each iteration of Benders decomposition."""
     for key, colour in (("upper", ORANGE), ("lower", BLUE)):
         bounds = [step[f"{key}_bound"] for step in steps]
         panel.plot(range(1, len(steps) + 1), bounds, color=colour, label=f"{key.title()} bound")
@@ -50,6 +54,7 @@ def _bounds(steps: list[Figures], panel: Any) -> None:
 
 
 def study_report(kind: str, study: NetworkStudy) -> str:
+    """Return the HTML report of a study. `kind` is the name of its command, such as "flow"."""
     network = study.before.network
     span = f"{network.times.periods:,} periods of {network.times.step_minutes} minutes from {network.start(0)}"
     report = Report(
@@ -79,10 +84,10 @@ def study_report(kind: str, study: NetworkStudy) -> str:
             report.chart(partial(draw_grid, verdict=verdict, notes=notes), [4 if len(network.buses) < 30 else 7])
     if network.times.periods > 1:
         report.section("Over time")
-        report.chart(partial(_over_time, study), [3, 2])
+        report.chart(partial(_draw_over_time, study), [3, 2])
     if kind == "size" and len(steps := study.figures["distributed"]["iterations"]) > 3:
         report.section("Benders decomposition", "The bounds start afresh each time that the grid is linearised again.")
-        report.chart(partial(_bounds, steps))
+        report.chart(partial(_draw_cost_bounds, steps))
     for title, rows, remark, _ in parts(kind, study):
         report.section(title, *filter(None, [remark, f"The first {_MOST_ROWS} rows." * (len(rows) > _MOST_ROWS + 1)]))
         report.table(rows[: _MOST_ROWS + 1])

@@ -11,6 +11,7 @@ _PUBLIC_SERIES = ("power_kw", "soc", "curtailed_kw", "temperature_c")
 
 
 def plan_json(plan: Plan) -> dict[str, Any]:
+    """Return a plan's public fields, as `sitegate plan --json` prints them."""
     return {
         "objective": plan.objective,
         "optimal": plan.optimal,
@@ -29,6 +30,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
 
 
 def power_columns(problem: Problem, plan: Plan) -> dict[str, list[float]]:
+    """Return each asset's power by name, with the chargers summed if there would be too many columns."""
     columns = {name: series["power_kw"] for name, series in plan.assets.items()}
     if len(columns) > _MOST_COLUMNS and len(problem.chargers) > 1:
         cars = [columns.pop(charger.id) for charger in problem.chargers]
@@ -37,7 +39,7 @@ def power_columns(problem: Problem, plan: Plan) -> dict[str, list[float]]:
 
 
 def costs_by_kind(plan: Plan) -> dict[str, list[float]]:
-    """By period, with the same cost of all assets together."""
+    """Return each kind of cost by period, summed over all assets."""
     items: dict[str, list[list[float]]] = {}
     for item, by_period in plan.costs.items():
         items.setdefault(item.rpartition("/")[2].replace("_", " "), []).append(by_period)
@@ -45,6 +47,7 @@ def costs_by_kind(plan: Plan) -> dict[str, list[float]]:
 
 
 def plan_table(problem: Problem, plan: Plan) -> str:
+    """Format a plan with one row for each period, followed by its costs and shortfalls."""
     columns = [("grid", plan.grid_kw), *power_columns(problem, plan).items()]
     rows = [["start", "price", *(name for name, _ in columns)]]
     for t, start in enumerate(plan.grid.starts):
@@ -60,5 +63,6 @@ def plan_table(problem: Problem, plan: Plan) -> str:
 
 
 def answer_line(answer: dict[str, Any]) -> str:
+    """Format the answer to a flexibility request as one line."""
     amounts = f"{answer['available_kwh']:g} of {answer['requested_kwh']:g} kWh, at a cost of {answer['cost']:.2f}"
     return f"Request {answer['id']}: {answer['status'].replace('_', ' ')}, {amounts}"

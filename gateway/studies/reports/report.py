@@ -1,4 +1,4 @@
-"""The style of every report: one HTML file with its charts inside, that needs no script and no network."""
+"""Builds a report as one HTML file with its charts inside, which needs no script and no network."""
 
 import io
 from collections.abc import Callable, Iterable, Sequence
@@ -20,13 +20,14 @@ th:first-child {text-align: left} tbody th {font-weight: normal}
 
 
 class Report:
-    """Whatever is passed in is text, and is escaped here."""
+    """An HTML report, built from top to bottom. Everything passed in is plain text, and is escaped here."""
 
     def __init__(self, title: str, subtitle: str) -> None:
         self._title = title
         self._parts = [f"<h1>{escape(title)}</h1>", f'<p class="quiet">{escape(subtitle)}</p>']
 
     def figures(self, figures: Iterable[tuple[str, str]]) -> None:
+        """Add a row of headline figures, each a value and its label."""
         boxes = "".join(f"<div><b>{escape(value)}</b>{escape(label)}</div>" for value, label in figures)
         self._parts.append(f'<div class="figures">{boxes}</div>')
 
@@ -34,7 +35,7 @@ class Report:
         self._parts += [f"<h2>{escape(heading)}</h2>", *(f"<p>{escape(text)}</p>" for text in paragraphs)]
 
     def table(self, rows: Sequence[Sequence[str]]) -> None:
-        """The first row and the first column are headings."""
+        """Add a table whose first row and first column are headings."""
         head = "".join(f"<th>{escape(cell)}</th>" for cell in rows[0])
         body = "".join(
             f"<tr><th>{escape(first)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in rest)}</tr>"
@@ -45,7 +46,7 @@ class Report:
         )
 
     def chart(self, draw: Callable[..., None], heights: Sequence[float] = (3,)) -> None:
-        """`draw` gets one panel for each height, in inches."""
+        """Add a chart as SVG. `draw` is called with one panel for each of the `heights`, which are in inches."""
         with stacked(10, heights) as (figure, panels):
             draw(*panels)
             for panel in panels:

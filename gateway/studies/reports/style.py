@@ -1,4 +1,4 @@
-"""The look of every chart."""
+"""The colours, line styles and axes that all charts share."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,7 +24,10 @@ _DATES = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%S"]
 
 @contextmanager
 def stacked(width: float, heights: Sequence[float]) -> Iterator[tuple[Figure, Any]]:
-    """Panels above one another, in inches. Draw and save within the block, where names are never read as formulas."""
+    """Create a figure of panels above one another, with sizes in inches.
+
+    Draw and save within the block, because its settings stop matplotlib from reading names as formulas.
+    """
     with matplotlib.rc_context(_SETTINGS):
         figure = Figure(figsize=(width, sum(heights)), layout="constrained")
         panels = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
@@ -35,6 +38,7 @@ def stacked(width: float, heights: Sequence[float]) -> Iterator[tuple[Figure, An
 
 
 def date_axis(panel: Any, zone: tzinfo | None = None) -> None:
+    """Label the x axis with concise dates and times."""
     untyped: Any = dates
     panel.xaxis.set_major_locator(locator := untyped.AutoDateLocator(tz=zone))
     panel.xaxis.set_major_formatter(untyped.ConciseDateFormatter(locator, tz=zone, formats=_DATES, show_offset=False))

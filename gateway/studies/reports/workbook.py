@@ -18,15 +18,17 @@ _MOST_COLUMNS = 16_000  # a spreadsheet's limit
 
 
 def write_workbook(file: BinaryIO, problem: Problem, plan: Plan, unmanaged: Plan) -> None:
-    book, grid = Workbook(write_only=True), plan.grid
-    _sheet(book, "Summary", ["", "unmanaged", "planned", "saving"], _summary(plan, unmanaged))
+    """Write an xlsx file with a summary, the control signals, and energy and costs by period and by hour."""
+    workbook, grid = Workbook(write_only=True), plan.grid
+    _sheet(workbook, "Summary", ["", "unmanaged", "planned", "saving"], _summary(plan, unmanaged))
 
     def by_time(title: str, columns: Columns, groups: list[list[int]]) -> None:
+        """Add a sheet with one row for each group of periods, which sums their values."""
         columns = columns[:_MOST_COLUMNS]
         rows = (
             [grid.starts[g[0]].isoformat(" ", "minutes"), *(sum(v[t] for t in g) for _, v in columns)] for g in groups
         )
-        _sheet(book, title, ["start", *(name for name, _ in columns)], rows)
+        _sheet(workbook, title, ["start", *(name for name, _ in columns)], rows)
 
     periods, hours = [[t] for t in range(grid.periods)], grid.slots(60)
     signals: Columns = [("grid, kW", plan.grid_kw), *((f"{name}, kW", kw) for name, kw in plan.circuit_kw.items())]
@@ -37,12 +39,15 @@ def write_workbook(file: BinaryIO, problem: Problem, plan: Plan, unmanaged: Plan
     for title, columns in (("Energy", _energy(problem, plan, unmanaged)), ("Costs", _costs(plan, unmanaged))):
         by_time(f"{title} by {period}", columns, periods)
         by_time(f"{title} by hour", columns, hours)
-    book.save(file)
+    workbook.save(file)
 
 
 def _summary(plan: Plan, unmanaged: Plan) -> list[list[object]]:
-    ours, theirs = costs_by_kind(plan), costs_by_kind(unmanaged)
-    pairs = {kind: (sum(theirs.get(kind, ())), sum(ours.get(kind, ()))) for kind in theirs | ours}
+    planned_costs, unmanaged_costs = costs_by_kind(plan), costs_by_kind(unmanaged)
+    pairs = {
+        kind: (sum(unmanaged_costs.get(kind, ())), sum(planned_costs.get(kind, ())))
+        for kind in unmanaged_costs | planned_costs
+    }
     pairs |= {"total cost": (unmanaged.objective, plan.objective)}
     pairs |= {"highest import, kW": (max(0.0, *unmanaged.grid_kw), max(0.0, *plan.grid_kw))}
     rows: list[list[object]] = [[label, before, after, before - after] for label, (before, after) in pairs.items()]
@@ -75,8 +80,9 @@ def _costs(plan: Plan, unmanaged: Plan) -> Columns:
     ]
 
 
-def _sheet(book: Workbook, title: str, header: list[str], rows: Iterable[Sequence[object]]) -> None:
-    sheet = book.create_sheet(title)
+def _sheet(workbook: Workbook, title: str, header: list[str], rows: Iterable[Sequence[object]]) -> None:
+    """Add a sheet whose header row and first column stay in view."""
+    sheet = workbook.create_sheet(title)
     sheet.freeze_panes = "B2"
     for index in range(len(header)):
         sheet.column_dimensions[get_column_letter(index + 1)].width = 14 if index else 24
