@@ -1,4 +1,4 @@
-"""Gathers what really happened on a site, from files and from its ledger."""
+"""Gathers what really happened on a site, from files and from its ledger, as the input of a backtest."""
 
 import math
 from collections.abc import Iterator
@@ -37,6 +37,8 @@ _LOOK_AHEAD_S = 2 * DAY_S
 
 @dataclass(frozen=True)
 class BacktestSources:
+    """The files and days that the user chose on the command line."""
+
     series: Path | None = None
     sessions: Path | None = None
     prices: Path | None = None
@@ -47,8 +49,10 @@ class BacktestSources:
 
 @dataclass(frozen=True)
 class Case:
-    site: SiteFile  # as its gateway has it: what was measured is left for it to learn
-    series: Series  # what happened, in quarters, from some weeks before the start; NaN where that is unknown
+    """The input of a backtest. `history` has the sessions before the start, and `visits` those to replay."""
+
+    site: SiteFile  # as the gateway sees it: measured quantities have to be forecast
+    series: Series  # what happened, by quarter-hour, from some weeks before the start; NaN where unknown
     start_s: int
     end_s: int
     history: list[PastSession]
@@ -58,6 +62,7 @@ class Case:
 
     @property
     def real_site(self) -> SiteFile:
+        """The site as it really behaved, with each learned quantity replaced by its column of `series`."""
         return with_columns(self.site)
 
     @property
@@ -65,6 +70,7 @@ class Case:
         return (self.end_s - self.start_s) // QUARTER_S
 
     def remarks(self) -> Iterator[str]:
+        """Yield warnings for the user about the quality of the input."""
         if self.end_s - self.start_s < DAY_S - 3600:  # the clocks may skip an hour
             yield "less than a day is replayed, so the figures say little; a fair comparison takes some weeks"
         yield from self.flaws.lines()
@@ -73,8 +79,9 @@ class Case:
 
 
 def load_case(loaded: LoadedSite, sources: BacktestSources) -> Case:
+    """Load the sessions and series for the chosen days, and fill the gaps in them."""
     site, flaws = with_price_file(loaded, sources.prices, sources.area), Flaws()
-    # A series that is named is the whole story. Otherwise the ledger comes first, and the site's files fill in.
+    # With --series, only that file supplies values. Otherwise the ledger comes first, and the site's files fill in.
     wanted = sources.series is None or (sources.sessions is None and bool(site.chargers))
     has_ledger = wanted and loaded.ledger_path.exists()
     if not has_ledger and not sources.sessions and (site.chargers or not (sources.series or loaded.series_path)):
@@ -83,10 +90,10 @@ def load_case(loaded: LoadedSite, sources: BacktestSources) -> Case:
         if sources.sessions:
             visits = read_past_sessions(sources.sessions, site, flaws)
         else:
-            visits = _booked_visits(db, site, flaws) if db else []
+            visits = _recorded_sessions(db, site, flaws) if db else []
         db = None if sources.series else db
         files = _files(site, sources.series or loaded.series_path, must_have_all=db is None)
-        if not (known_s := _known_s(site, files, visits, db)):
+        if not (known_s := _known_span_s(site, files, visits, db)):
             raise InputError.at(sources.sessions or loaded.ledger_path, None, "holds no history to replay yet")
         start_s, end_s = _period_s(site, sources, *known_s)
         from_s, quarters = start_s - PAST_S, (end_s + _LOOK_AHEAD_S - start_s + PAST_S) // QUARTER_S
@@ -101,15 +108,17 @@ def load_case(loaded: LoadedSite, sources: BacktestSources) -> Case:
             cause = f"{name!r} is unknown for most of {span}; choose days with --from and --to, or give --series"
             raise InputError.at(sources.series or loaded.tree.path, None, f"{cause} or --prices")
         filled[name] = missing
-        _fill(columns[name], inside.start)
+        _fill_gaps(columns[name], inside.start)
     limits = frozenset(name for _, signal in site.signals if signal.is_limit for name in signal.columns)
     series = Series(site.zone, from_s, QUARTER_S, quarters, {n: columns[n].tolist() for n in sorted(used)}, limits)
     history = [visit for visit in visits if visit.arrival_s < start_s]
-    replayed = list(_until(site, visits[len(history) :], end_s, flaws, chosen=end_s < known_s[1] - QUARTER_S))
+    replayed = list(_sessions_until(site, visits[len(history) :], end_s, flaws, chosen=end_s < known_s[1] - QUARTER_S))
     return Case(site, series, start_s, end_s, history, replayed, flaws, {n: c for n, c in filled.items() if c})
 
 
-def _booked_visits(db: LedgerConnection, site: SiteFile, flaws: Flaws) -> list[PastSession]:
+def _recorded_sessions(db: LedgerConnection, site: SiteFile, flaws: Flaws) -> list[PastSession]:
+    """Return the ledger's finished sessions, with their flaws repaired and counted in `flaws`."""
+
     def place(charger: str, time_s: float) -> str:
         return f"{charger} at {to_the_minute(time_s, site.zone)}"
 
@@ -119,17 +128,17 @@ def _booked_visits(db: LedgerConnection, site: SiteFile, flaws: Flaws) -> list[P
 
 
 def _files(site: SiteFile, path: Path | None, *, must_have_all: bool) -> list[Series]:
-    """The series file and the price file. With a ledger, the first may lack the prices that a feed supplies."""
+    """Read the price file and the series file. With a ledger, the series may lack prices that a feed supplies."""
     files = [read_prices(site.prices.file, site)] if site.prices and site.prices.file else []
     if path and site.series_signals and (must_have_all or path.exists()):
         files.append(read_series(path, site, only_present=not must_have_all))
     return files
 
 
-def _known_s(
+def _known_span_s(
     site: SiteFile, files: list[Series], visits: list[PastSession], db: LedgerConnection | None
 ) -> list[float]:
-    """The first and the last moment of which there is something to replay; nothing if there is none."""
+    """Return the first and the last moment for which there is something to replay, or an empty list."""
     moments: list[float] = []
     if visits:
         moments += [
@@ -145,6 +154,7 @@ def _known_s(
 
 
 def _period_s(site: SiteFile, sources: BacktestSources, first_s: float, last_s: float) -> tuple[int, int]:
+    """Return the start and end of the replay, from the user's choice and the span for which there is data."""
     if any(day and not 1990 <= day.year < 2200 for day in (sources.first_day, sources.last_day)):
         raise InputError("--from and --to must lie between 1990 and 2200")
     end_s = min(last_s, midnight_s(sources.last_day + _DAY, site.zone)) if sources.last_day else last_s
@@ -167,6 +177,7 @@ def _period_s(site: SiteFile, sources: BacktestSources, first_s: float, last_s: 
 def _columns(
     site: SiteFile, files: list[Series], db: LedgerConnection | None, from_s: int, count: int
 ) -> dict[str, Array]:
+    """Return each column that the site names, by quarter-hour: from the ledger, else from a file, else NaN."""
     columns = {}
     for name in {name for _, signal in site.signals for name in signal.columns}:
         values = columns[name] = past.column(db, name, from_s, count) if db else np.full(count, np.nan)
@@ -185,7 +196,11 @@ def _leave_to_learn(
     from_s: int,
     count: int,
 ) -> SiteFile:
-    """Adds what each quantity really was to `columns`. Only a number or a rule can have been known beforehand."""
+    """Return the site with its measured quantities marked as learned, and add their real values to `columns`.
+
+    A column of load, PV or heater demand is what happened, so the gateway has to forecast it. Only a number or a rule
+    in the site file can have been known beforehand.
+    """
     table = Series(site.zone, from_s, QUARTER_S, count, {name: values.tolist() for name, values in columns.items()})
     booked_kw = measured.past_kw(db, site, table, from_s, count) if db else {}
     unknown = {}
@@ -202,14 +217,14 @@ def _leave_to_learn(
         unknown[quantity.keys] = LEARNED
     site = with_signals(site, unknown)
     # A replay has a main meter wherever there is anything for one to see, and no other meter.
-    alone = len(site.assets) == len(site.chargers) and not np.any([columns[q.column] for q in learned(site)])
-    needed = site.grid_meter or not alone or site.tariff.peak_price or site.tariff.overconsumption_price
+    only_chargers = len(site.assets) == len(site.chargers) and not np.any([columns[q.column] for q in learned(site)])
+    needed = site.grid_meter or not only_chargers or site.tariff.peak_price or site.tariff.overconsumption_price
     meter = site.grid_meter or Meter.model_construct(id="(grid)", role="grid")
     return site.replaced(meters=(meter,) if needed else (), prices=None)
 
 
-def _fill(values: Array, first: int) -> None:
-    """From `first` on: the day before stands in, then the day after, then the nearest value."""
+def _fill_gaps(values: Array, first: int) -> None:
+    """Fill the NaNs from index `first` on, in place: from the day before, else the day after, else by interpolation."""
     day, gaps = DAY_S // QUARTER_S, first + np.flatnonzero(np.isnan(values[first:]))
     for q in gaps:
         values[q] = values[q - day]
@@ -219,10 +234,13 @@ def _fill(values: Array, first: int) -> None:
     values[still] = np.interp(still, known, values[known])
 
 
-def _until(
+def _sessions_until(
     site: SiteFile, visits: list[PastSession], end_s: int, flaws: Flaws, *, chosen: bool
 ) -> Iterator[PastSession]:
-    """`chosen` says that the user set the end, and so knows that later sessions are left out."""
+    """Yield the sessions that arrive before `end_s`, shortening those that run past it.
+
+    `chosen` says that the user set the end, so leaving out later sessions is not reported as a flaw.
+    """
     ratings_kw = {charger.id: charger.max_kw for charger in site.chargers}
     for visit in visits:
         place = f"{visit.charger} on {day_of(visit.arrival_s, site.zone)}"

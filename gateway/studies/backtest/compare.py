@@ -1,4 +1,4 @@
-"""The four strategies on one case."""
+"""Runs the four strategies on one case, and compares them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ STRATEGIES = {
 
 @dataclass(frozen=True)
 class Comparison:
+    """The result of a backtest: each strategy's outcome on the same case."""
+
     case: Case
     outcomes: dict[str, StrategyOutcome]
     failed_plans: int
@@ -32,11 +34,12 @@ class Comparison:
         return sum(visit.energy_kwh for visit in self.case.visits)
 
     def saving(self, strategy: str) -> float:
-        """Against equal sharing."""
+        """Return what a strategy saves against equal sharing."""
         return float(self.outcomes["equal_share"].costs.sum() - self.outcomes[strategy].costs.sum())
 
     @property
     def share_of_possible(self) -> float | None:
+        """The planner's saving as a share of that with perfect foresight, or None if there is nothing to save."""
         possible = self.saving("perfect_foresight")
         return round(self.saving("sitegate") / possible, 4) if possible > 0.005 else None
 
@@ -61,12 +64,12 @@ class Comparison:
 
 
 def compare(case: Case, reached: Callable[[str, float], None]) -> Comparison:
-    """`reached` gets a strategy and the time up to which it has been replayed."""
+    """Run and price every strategy. `reached` is called with a strategy and the time that it has reached."""
     peak_kw, failed_plans = peak_so_far_kw(case), 0
-    courses = {"perfect_foresight": foresee(case, peak_kw, partial(reached, "perfect_foresight"))}
+    runs = {"perfect_foresight": foresee(case, peak_kw, partial(reached, "perfect_foresight"))}
     for name in ("unmanaged", "equal_share", "sitegate"):
         world = BacktestSite(case, managed=name != "unmanaged")
         controller = None if name == "unmanaged" else BacktestController(case, world, plans=name == "sitegate")
         replay(case, world, controller, partial(reached, name))
-        courses[name], failed_plans = world.course(), controller.failed_plans if controller else 0
-    return Comparison(case, {name: judge(case, courses[name], peak_kw) for name in STRATEGIES}, failed_plans)
+        runs[name], failed_plans = world.result(), controller.failed_plans if controller else 0
+    return Comparison(case, {name: judge(case, runs[name], peak_kw) for name in STRATEGIES}, failed_plans)

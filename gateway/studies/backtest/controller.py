@@ -1,4 +1,4 @@
-"""The daemon's forecaster, planner and control step, wired to a replay's world instead of to sockets."""
+"""The daemon's forecaster, planner and control step, connected to a backtest's simulated site instead of sockets."""
 
 import math
 from collections import defaultdict
@@ -26,7 +26,10 @@ from optimizer.timegrid import QUARTER_S, quarter_start_s
 
 
 def starting_ledger(case: Case) -> MemoryRecords:
-    """What the meters had booked before the replay. Past sessions join it only once they have ended."""
+    """Return a ledger in memory with the energy that was metered before the replay.
+
+    Past sessions are not in it, because the controller adds each only once it has ended.
+    """
     records, site, series = MemoryRecords(), case.real_site, case.series
     for start_s in range(int(series.start_s), case.start_s, QUARTER_S) if site.grid_meter else ():
         assert site.grid_meter
@@ -40,7 +43,7 @@ def starting_ledger(case: Case) -> MemoryRecords:
 
 
 def peak_so_far_kw(case: Case) -> float:
-    """What every strategy has already paid for when the replay begins."""
+    """Return the billing period's peak before the replay begins, which every strategy has already paid for."""
     return History(case.site, starting_ledger(case), {}).peak_kw(case.start_s) if case.site.tariff.peak_price else 0
 
 
@@ -49,7 +52,13 @@ def _book(records: MemoryRecords, device: str, start_s: float, net_kwh: float) -
 
 
 class BacktestController:
-    """With `plans` off it is the gateway that has no plan: cars share equally, and batteries cover the site's use."""
+    """Controls the simulated site as the daemon would, knowing only what the daemon would know.
+
+    That is the sessions that have ended with the energy they got, the energy that connected cars have had, the meter
+    values so far, and what `Knowledge` gives of the series. It plans at each planning step, at each arrival, and when a
+    car leaves before it is known to be full. With `plans` off it is a gateway without a plan: cars share equally, and
+    batteries cover the site's own use.
+    """
 
     def __init__(self, case: Case, world: BacktestSite, *, plans: bool) -> None:
         site = self._site = case.site
@@ -65,6 +74,7 @@ class BacktestController:
         self.failed_plans = 0
 
     def metered(self, from_s: float, seconds: float, grid_kwh: float, cars_kwh: float) -> None:
+        """Collect the energy of an interval, to be booked in the ledger before the next plan."""
         if self._plans and (meter := self._site.grid_meter):
             start_s = quarter_start_s(from_s)
             self._unbooked_kwh[meter.id, start_s] += grid_kwh
@@ -74,6 +84,7 @@ class BacktestController:
                 self._unbooked_kwh[device.id, start_s] += device.power_kw * seconds / 3600
 
     def departed(self, cars: Iterable[ParkedCar]) -> None:
+        """Queue the sessions of cars that have left for the ledger, and ask for a plan unless they were full."""
         for car in cars:
             # The ledger knows what the car got, not what it wanted.
             visit = past.PastSession(*car.visit[:5], self._world.cars.delivered_kwh[car.index])
@@ -81,6 +92,7 @@ class BacktestController:
             self._plan_due |= not self._rolling.cars.is_full(car.index + 1)
 
     def arrived(self, cars: Iterable[ParkedCar]) -> None:
+        """Ask for a plan for cars that have arrived, passing on what their drivers have stated."""
         for car in cars:
             visit, self._plan_due = car.visit, True
             if (visit.stated_departure_s, visit.stated_energy_kwh) != (None, None):
@@ -88,7 +100,7 @@ class BacktestController:
                 self._rolling.cars.state(connector, visit.stated_departure_s, visit.stated_energy_kwh)
 
     def step(self, now_s: float) -> bool:
-        """Returns whether a command has changed."""
+        """Plan if that is due, run one control step and apply it. Return whether a command changed."""
         world, rolling = self._world, self._rolling
         if (period := (now_s // QUARTER_S, now_s // (60 * rolling.step_minutes))) != self._period:
             self._period, self._series, self._plan_due = period, self._knowledge.at(now_s), True
@@ -105,6 +117,7 @@ class BacktestController:
         return world.cars.apply(self.commands.cars, now_s) or _settings(self.commands) != _settings(before)
 
     def _plan(self, now_s: float) -> None:
+        """Bring the ledger up to date, and make a plan. If the solver fails, the last plan stays in force."""
         rolling, self._plan_due = self._rolling, False
         while self._unended and self._unended[0][0] <= now_s:
             past.add_visits(self._records.reader, [heappop(self._unended)[1]])
@@ -122,6 +135,7 @@ class BacktestController:
 
 
 def _settings(commands: Commands) -> list[object]:
+    """Return the commands for devices other than cars, without their reasons."""
     return [
         value for group in (commands.batteries, commands.generators, commands.heaters) for value, _ in group.values()
     ]

@@ -1,4 +1,4 @@
-"""The replay's batteries, generators and heaters: each is what its entry in the site file says it is."""
+"""A backtest's batteries, generators and heaters. Each behaves exactly as its entry in the site file says."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,10 +17,12 @@ from optimizer.assets.water_heater import WaterHeater
 from optimizer.signal import Signal
 from protocols.readings import Switching
 
-Values = Callable[[Signal], float]  # in the present quarter
+Values = Callable[[Signal], float]  # a signal's value in the present quarter-hour
 
 
 class SimulatedDevice(ABC):
+    """A device other than a charger. It obeys commands at once, and they never expire."""
+
     def __init__(self, name: str) -> None:
         self.id, self.state, self.power_kw = name, DeviceState(math.inf, controllable=True), 0.0
         self.switching = Switching()
@@ -28,16 +30,20 @@ class SimulatedDevice(ABC):
 
     @abstractmethod
     def advance(self, values: Values, now_s: float, seconds: float) -> float:
-        """Returns the mean power."""
+        """Run the device for `seconds`, and return its mean power in kW."""
 
     def report(self, now_s: float) -> None:
+        """Update the readings in `state`, which the controller sees."""
         self.state.power_kw = Timed(self.power_kw, now_s)
 
     def obey(self, commands: Commands) -> None:
+        """Take this device's command from the result of a control step."""
         self.switching = commands.heaters[self.id][0]
 
 
 class SimulatedBattery(SimulatedDevice):
+    """A battery with the efficiencies and power limits that the planner assumes."""
+
     def __init__(self, spec: Battery) -> None:
         super().__init__(spec.id)
         self._storage, self._capacity_kwh = BatteryStepper(spec), spec.capacity_kwh
@@ -57,32 +63,38 @@ class SimulatedBattery(SimulatedDevice):
 
 
 class SimulatedGenerator(SimulatedDevice):
+    """A generator that delivers the series' power, up to its limit."""
+
     def __init__(self, spec: Generator) -> None:
         super().__init__(spec.id)
-        self._spec, self._body = spec, physics.Solar()
+        self._spec, self._physics = spec, physics.Solar()
 
     def advance(self, values: Values, now_s: float, seconds: float) -> float:
-        self._body.available_kw = values(self._spec.forecast_kw)
-        return self._body.advance(now_s, seconds)
+        self._physics.available_kw = values(self._spec.forecast_kw)
+        return self._physics.advance(now_s, seconds)
 
     def obey(self, commands: Commands) -> None:
-        self._body.limit = physics.ExpiringValue(commands.generators.get(self.id, (None,))[0], math.inf)
+        self._physics.limit = physics.ExpiringValue(commands.generators.get(self.id, (None,))[0], math.inf)
 
 
 class SimulatedWaterHeater(SimulatedDevice):
+    """A water heater that makes up its baseline's energy whenever its relay is on."""
+
     def __init__(self, spec: WaterHeater) -> None:
         super().__init__(spec.id)
-        self._spec, self._body = spec, physics.Tank(spec.max_kw)
+        self._spec, self._physics = spec, physics.Tank(spec.max_kw)
 
     def advance(self, values: Values, now_s: float, seconds: float) -> float:
-        self._body.draw_kw = min(self._spec.max_kw, values(self._spec.baseline_kw))
-        self._body.off = physics.ExpiringValue(float(not self.switching.on), math.inf)
-        power_kw = self._body.advance(now_s, seconds)
-        self.owed_kwh = max(0.0, self._body.owed_kwh)
+        self._physics.draw_kw = min(self._spec.max_kw, values(self._spec.baseline_kw))
+        self._physics.off = physics.ExpiringValue(float(not self.switching.on), math.inf)
+        power_kw = self._physics.advance(now_s, seconds)
+        self.owed_kwh = max(0.0, self._physics.owed_kwh)
         return power_kw
 
 
 class SimulatedStorageHeater(SimulatedDevice):
+    """A storage heater that charges whenever it may. Demand that finds it empty counts as unmet heat."""
+
     def __init__(self, spec: StorageHeater) -> None:
         super().__init__(spec.id)
         self._spec, self._stored_kwh = spec, spec.initial_soc * spec.capacity_kwh
@@ -102,12 +114,12 @@ class SimulatedStorageHeater(SimulatedDevice):
 
 
 class SimulatedRoom(SimulatedDevice):
-    """Its thermostat goes to the setpoint as fast as it may, and holds it."""
+    """A room with a space heater or heat pump, whose thermostat reaches the setpoint as fast as it may."""
 
     def __init__(self, spec: SpaceHeater | HeatPump) -> None:
         super().__init__(spec.id)
-        self._spec, self._own_c = spec, spec.reference_c if isinstance(spec, HeatPump) else spec.setpoint_c
-        self._temperature_c = self._own_c if spec.initial_c is None else spec.initial_c
+        self._spec, self._default_setpoint_c = spec, spec.reference_c if isinstance(spec, HeatPump) else spec.setpoint_c
+        self._temperature_c = self._default_setpoint_c if spec.initial_c is None else spec.initial_c
 
     def advance(self, values: Values, now_s: float, seconds: float) -> float:
         spec, command, hours = self._spec, self.switching, seconds / 3600
@@ -117,7 +129,7 @@ class SimulatedRoom(SimulatedDevice):
             kept, gain = 1.0, hours / spec.kwh_per_degree
             drift_c = -gain * values(spec.heat_loss_kw)
         unheated_c = kept * self._temperature_c + drift_c
-        target_c = self._own_c if command.setpoint_c is None else command.setpoint_c
+        target_c = self._default_setpoint_c if command.setpoint_c is None else command.setpoint_c
         most_kw = min(spec.max_kw * command.on, math.inf if command.limit_kw is None else command.limit_kw)
         power_kw = min(max(0.0, (target_c - unheated_c) / gain), most_kw)
         self._temperature_c = unheated_c + gain * power_kw

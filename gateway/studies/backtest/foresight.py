@@ -1,4 +1,4 @@
-"""The yardstick that no real gateway can reach: the planner, told all that will happen."""
+"""The perfect-foresight strategy, which no real gateway can match: the planner, given all that will happen."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -18,16 +18,21 @@ from optimizer.problem import Problem, State
 from optimizer.timegrid import DAY_S, QUARTER_S
 from optimizer.wiring import CONNECTION
 
-_KEPT_S, _BEYOND_S = 4 * DAY_S, 2 * DAY_S  # planned in overlapping pieces, so that time grows with the days
-_IMPROVE_S = 2
+_KEPT_S, _BEYOND_S = 4 * DAY_S, 2 * DAY_S  # of each plan: the part that is used, and the look-ahead after it
+_IMPROVE_S = 2  # of solver time, for each day planned
 _ANY_POWER = {"min_kw": 0, "control": "smooth"}
 
 
 def foresee(case: Case, peak_so_far_kw: float, reached: Callable[[float], None]) -> StrategyRun:
+    """Plan the whole case with perfect foresight, and return the plans as a run.
+
+    It plans four days at a time, or a month where there is a fee on the peak, and looks two days further. That keeps
+    the solving time proportional to the number of days. Cars may take any power up to their charger's.
+    """
     site = case.real_site
     grid_kw, delivered_kwh, broken = np.zeros(case.quarters), np.zeros(len(case.visits)), 0
     tariff = site.tariff.model_copy(update={"peak_period": site.tariff.peak_period or "month", "expected_peak_kw": 0})
-    # By pausing within a quarter, a car can take any mean power.
+    # By pausing within a quarter-hour, a car can take any mean power.
     chargers = tuple(c.model_copy(update=_ANY_POWER) if c.control != "none" else c for c in site.chargers)
     from_s, state = case.start_s, State(peak_kw=peak_so_far_kw)
     while from_s < case.end_s:
@@ -61,6 +66,7 @@ def foresee(case: Case, peak_so_far_kw: float, reached: Callable[[float], None])
 
 
 def _sessions(case: Case, delivered_kwh: np.ndarray, from_s: float, to_s: float) -> dict[int, Session]:
+    """Return the sessions between two times by index, each with the energy that it cannot leave until later."""
     ratings_kw, sessions = {charger.id: charger.max_kw for charger in case.site.chargers}, {}
     for index, visit in enumerate(case.visits):
         if visit.arrival_s < to_s and visit.departure_s > from_s:
@@ -76,6 +82,7 @@ def _sessions(case: Case, delivered_kwh: np.ndarray, from_s: float, to_s: float)
 
 
 def _broken(problem: Problem, plan: Plan) -> np.ndarray:
+    """Return for each period whether the plan exceeds an import, export or circuit limit."""
     broken: np.ndarray = -np.array(plan.grid_kw) > np.array(export_limits_kw(problem)) * NOISE + 0.1
     for node, limits_kw in consumption_limits_kw(problem).items():
         if node == CONNECTION or node in plan.circuit_kw:
@@ -84,13 +91,15 @@ def _broken(problem: Problem, plan: Plan) -> np.ndarray:
 
 
 def _state_after(problem: Problem, plan: Plan, t: int, peak_kw: float) -> State:
-    def of(key: str) -> dict[str, float]:
+    """Return the site's state at the end of period `t`, from which the next plan starts."""
+
+    def values_of(key: str) -> dict[str, float]:
         return {name: series[key][t] for name, series in plan.assets.items() if key in series}
 
-    owed = {h.id: max(0.0, of("periods_owed")[h.id]) * h.max_kw / 4 for h in problem.water_heaters}
+    owed = {h.id: max(0.0, values_of("periods_owed")[h.id]) * h.max_kw / 4 for h in problem.water_heaters}
     return State(
-        soc={name: min(max(0.0, soc), 1.0) for name, soc in of("soc").items()},
-        temperature_c=of("temperature_c"),
+        soc={name: min(max(0.0, soc), 1.0) for name, soc in values_of("soc").items()},
+        temperature_c=values_of("temperature_c"),
         water_heaters={name: WaterHeaterState(owed_kwh=kwh) for name, kwh in owed.items()},
         peak_kw=peak_kw,
     )

@@ -7,10 +7,16 @@ from gateway.base.series import Series
 from gateway.studies.backtest.case import Case
 from optimizer.timegrid import DAY_S, QUARTER_S, quarter_start_s
 
-_PUBLISHED = time(13)  # tomorrow's prices, and with them its limits and its peak hours
+_PUBLISHED = time(13)  # the local time at which tomorrow's prices, limits and peak hours become known
 
 
 class Knowledge:
+    """Hides the future of a case's series from the controller.
+
+    Prices, limits and other announced columns are known to the end of the day, and tomorrow's from 13:00 local time.
+    Measured columns are known up to the running quarter-hour.
+    """
+
     def __init__(self, case: Case) -> None:
         self._series = case.series
         announced = {
@@ -19,11 +25,12 @@ class Knowledge:
             for name in signal.columns
             if signal.is_limit or keys[0] in ("tariff", "planning")
         }
-        # Such as the weather: of these, only the past is known, and yesterday stands in for tomorrow.
+        # Of measured columns, such as the weather, only the past is known, and yesterday stands in for tomorrow.
         self._measured = sorted({name for _, signal in case.site.signals for name in signal.columns} - announced)
         self._announced = sorted(announced)
 
     def at(self, now_s: float) -> Series:
+        """Return the series as it is known at `now_s`."""
         local = datetime.fromtimestamp(now_s, self._series.zone)
         last_day = local.date() + timedelta(days=local.time() >= _PUBLISHED)
         published_s = datetime.combine(last_day + timedelta(days=1), time(), self._series.zone).timestamp()
@@ -31,6 +38,7 @@ class Knowledge:
         return self._part(self._measured, now_s, quarter_start_s(now_s) + QUARTER_S, announced)
 
     def _part(self, names: list[str], now_s: float, until_s: float, announced: Series | None) -> Series:
+        """Return these columns from a day ago, or from after their last gap, until `until_s`."""
         whole = self._series
         first, end = (int(time_s - whole.start_s) // QUARTER_S for time_s in (now_s - DAY_S, until_s))
         for name in names:

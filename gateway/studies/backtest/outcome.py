@@ -1,4 +1,4 @@
-"""What a strategy came to, priced by the planner's own tariff."""
+"""Prices a strategy's run with the planner's own tariff model."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -22,30 +22,35 @@ SHORT_KWH = 0.1  # a session that lacks less has not been left short
 
 @dataclass(frozen=True)
 class StrategyRun:
-    grid_kw: Array  # in each quarter
+    """What physically happened under one strategy."""
+
+    grid_kw: Array  # in each quarter-hour
     delivered_kwh: Array  # to each session
-    limit_violations: int  # quarters in which a limit was broken
+    limit_violations: int  # quarter-hours in which a limit was broken
     end: State
     unmet_heat_kwh: float = 0.0
 
 
 @dataclass(frozen=True)
 class StrategyOutcome:
-    course: StrategyRun
-    costs: Array  # of each quarter, with unserved energy where the car left, and what is borrowed at the end
+    """A strategy's run with its costs, each session's shortfall, and the figures for `--json`."""
+
+    run: StrategyRun
+    costs: Array  # by quarter-hour; unserved energy counts when the car leaves, and borrowed energy at the end
     short_kwh: Array
     figures: dict[str, Any]
 
 
 def grid_of(case: Case, from_s: float, to_s: float) -> TimeGrid:
+    """Return the time grid of quarter-hours between two times."""
     start, periods = datetime.fromtimestamp(from_s, UTC), int(to_s - from_s) // QUARTER_S
     return TimeGrid(start=start, step_minutes=15, periods=periods, timezone=case.site.site.timezone)
 
 
-def _borrowed_kwh(case: Case, course: StrategyRun) -> float:
-    """The electricity that it would take to put every store back to where it began."""
-    site, end = case.site, course.end
-    kwh = course.unmet_heat_kwh + sum(tank.owed_kwh for tank in end.water_heaters.values())
+def _borrowed_kwh(case: Case, run: StrategyRun) -> float:
+    """Return the electricity needed to restore every battery, tank and room to its initial state."""
+    site, end = case.site, run.end
+    kwh = run.unmet_heat_kwh + sum(tank.owed_kwh for tank in end.water_heaters.values())
     kwh += sum(b.equations.delivered_from((b.initial_soc - end.soc[b.id]) * b.capacity_kwh) for b in site.batteries)
     kwh += sum((h.initial_soc - end.soc[h.id]) * h.capacity_kwh for h in site.storage_heaters)
     kwh += sum((h.setpoint_c - end.temperature_c[h.id]) * h.kwh_per_degree for h in site.space_heaters)
@@ -55,19 +60,23 @@ def _borrowed_kwh(case: Case, course: StrategyRun) -> float:
     return kwh
 
 
-def judge(case: Case, course: StrategyRun, peak_so_far_kw: float) -> StrategyOutcome:
+def judge(case: Case, run: StrategyRun, peak_so_far_kw: float) -> StrategyOutcome:
+    """Price a run: its bill, the energy that cars missed, and the stored energy that it used up.
+
+    The bill is the planner's cost for a site whose only load is the run's grid power, so every fee counts as in a plan.
+    """
     site, chargers = case.site, {charger.id: charger for charger in case.site.chargers}
     tariff = site.tariff.model_copy(update={"expected_peak_kw": 0, "dynamic_capacity": None})
     connection = Connection(timezone=site.site.timezone, load_kw=Signal.of("(grid)"))
     bills, unserved = np.zeros(case.quarters), np.zeros(case.quarters)
-    short_kwh = np.maximum(0, np.array([visit.energy_kwh for visit in case.visits]) - course.delivered_kwh)
+    short_kwh = np.maximum(0, np.array([visit.energy_kwh for visit in case.visits]) - run.delivered_kwh)
     leaving = np.array([(visit.departure_s - 1 - case.start_s) // QUARTER_S for visit in case.visits], dtype=int)
     from_s, peak_kw, mean_price = case.start_s, peak_so_far_kw, 0.0
     while from_s < case.end_s:  # one billing period at a time
         to_s = int(min(billing_period_s(site, from_s)[1], case.end_s))
         grid, first = grid_of(case, from_s, to_s), (from_s - case.start_s) // QUARTER_S
         part = slice(first, first + grid.periods)
-        series = case.series.on(grid) | {"(grid)": course.grid_kw[part].tolist()}
+        series = case.series.on(grid) | {"(grid)": run.grid_kw[part].tolist()}
         problem = Problem(site=connection, tariff=tariff, grid=grid, series=series, state=State(peak_kw=peak_kw))
         for item in make_plan(problem).costs.values():
             bills[part] += item
@@ -79,20 +88,20 @@ def judge(case: Case, course: StrategyRun, peak_so_far_kw: float) -> StrategyOut
     by_driver: dict[object, float] = defaultdict(float)
     for index, visit in enumerate(case.visits):
         by_driver[visit.tag.casefold() or index] += short_kwh[index]
-    costs, borrowed = bills + unserved, mean_price * _borrowed_kwh(case, course)
+    costs, borrowed = bills + unserved, mean_price * _borrowed_kwh(case, run)
     costs[-1] += borrowed
     figures = {
         "total_cost": bills.sum() + unserved.sum(),
         "bill": bills.sum(),
         "unserved_cost": unserved.sum(),
         "borrowed_cost": borrowed,
-        "unmet_heat_kwh": course.unmet_heat_kwh,
-        "delivered_kwh": course.delivered_kwh.sum(),
+        "unmet_heat_kwh": run.unmet_heat_kwh,
+        "delivered_kwh": run.delivered_kwh.sum(),
         "sessions_short": int((short_kwh >= SHORT_KWH).sum()),
         "worst_session_short_kwh": short_kwh.max(initial=0),
         "worst_driver_short_kwh": max(by_driver.values(), default=0.0),
-        "peak_kw": course.grid_kw.max(initial=0),
-        "limit_violations": course.limit_violations,
+        "peak_kw": run.grid_kw.max(initial=0),
+        "limit_violations": run.limit_violations,
     }
     rounded = {key: value if isinstance(value, int) else round(float(value), 3) for key, value in figures.items()}
-    return StrategyOutcome(course, costs, short_kwh, rounded)
+    return StrategyOutcome(run, costs, short_kwh, rounded)

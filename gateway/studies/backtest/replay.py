@@ -1,4 +1,4 @@
-"""Runs one strategy through the days. Time jumps from one change to the next."""
+"""Runs one strategy through the days of a backtest."""
 
 from collections.abc import Callable
 
@@ -7,27 +7,31 @@ from gateway.studies.backtest.controller import BacktestController
 from gateway.studies.backtest.site import BacktestSite
 from optimizer.timegrid import QUARTER_S
 
-_REACTION_S = 1
-_SETTLING_S = 10  # after a change the control step looks again this soon, and then ever less often
-_PLANT_S = 60  # batteries and heaters drift, so they are looked at this often
+_REACTION_S = 1  # from an event to the control step that responds to it
+_SETTLING_S = 10  # after a change the control step runs again this soon, and then ever less often
+_DEVICE_STEP_S = 60  # batteries and heaters drift, so the control step runs at least this often
 
 
 def replay(
     case: Case, world: BacktestSite, controller: BacktestController | None, reached: Callable[[float], None]
 ) -> None:
-    """With no pilot, nothing is controlled. `reached` gets the time once a quarter."""
+    """Simulate the case from start to end. Without a controller, nothing is controlled.
+
+    Time jumps from one event to the next, and by a minute at most where there are batteries, generators or heaters.
+    `reached` is called with the time in each quarter-hour, to report progress.
+    """
     cars, now_s = world.cars, float(case.start_s)
     tick_s = 60 * min(15, case.site.planning.step_minutes or 15)
-    longest_s = min(_PLANT_S, case.site.control.lease_seconds) if world.devices else tick_s
+    longest_s = min(_DEVICE_STEP_S, case.site.control.lease_seconds) if world.devices else tick_s
     due_s, wait_s, filled = now_s, _SETTLING_S, False
     while now_s < case.end_s:
-        left, came = cars.departures(now_s), cars.arrivals(now_s)
+        departed, arrived = cars.departures(now_s), cars.arrivals(now_s)
         if controller:
-            controller.departed(left)
-            controller.arrived(came)
-        if left or came or filled:
+            controller.departed(departed)
+            controller.arrived(arrived)
+        if departed or arrived or filled:
             due_s, wait_s = min(due_s, now_s + _REACTION_S), _SETTLING_S
-        if now_s % tick_s == 0 or now_s % QUARTER_S == 0:  # the new quarter's load and prices show a moment later
+        if now_s % tick_s == 0 or now_s % QUARTER_S == 0:  # new load and prices show a moment later
             due_s = now_s + _REACTION_S
             if now_s % QUARTER_S == 0:
                 reached(now_s)

@@ -28,11 +28,13 @@ from protocols.prices.read import read_price_file
 
 MAX_DAYS = 3700
 _MOST_NAMED = 8
-_PRICE = "/day-ahead"  # no column of a user's is called so
+_PRICE = "/day-ahead"  # the column of day-ahead prices; no user's column has this name
 
 
 @dataclass(frozen=True)
 class MarketSources:
+    """The files and days that the user chose on the command line."""
+
     prices: Path
     imbalance: Path
     series: Path | None = None
@@ -44,14 +46,18 @@ class MarketSources:
 
 @dataclass(frozen=True)
 class PastDay:
+    """One day to replay, for which all prices are known."""
+
     date: date
     day: TradingDay
-    part: slice  # of the history's quarters
+    part: slice  # of the history's quarter-hours
     step_minutes: int  # of its day-ahead prices
 
 
 @dataclass(frozen=True)
 class MarketHistory:
+    """The input of a market replay. `quarters` also has the prices before the first day, to learn from."""
+
     site: SiteFile
     quarters: PriceHistory
     days: list[PastDay]
@@ -59,6 +65,7 @@ class MarketHistory:
 
 
 def load_history(loaded: LoadedSite, sources: MarketSources) -> MarketHistory:
+    """Load the whole days that all files cover, with remarks on what was left out."""
     site, zone = _traded_part(loaded), loaded.site.zone
     day_ahead = read_price_file(sources.prices, sources.area, zone)
     imbalance = read_price_file(sources.imbalance, None, zone)
@@ -111,7 +118,7 @@ def load_history(loaded: LoadedSite, sources: MarketSources) -> MarketHistory:
 
 
 def _traded_part(loaded: LoadedSite) -> SiteFile:
-    """The site as a replay has it: one battery beside a load and generators that it does not move."""
+    """Return the site as a replay sees it: the traded battery, beside a load and generators that it does not move."""
     site = loaded.site
     if (battery := site.traded_battery) is None:
         loaded.refuse(
@@ -127,7 +134,7 @@ def _traded_part(loaded: LoadedSite) -> SiteFile:
 def _shared_days(
     site: SiteFile, spans: list[tuple[Path, int, int]], sources: MarketSources
 ) -> tuple[date, date, date, list[str]]:
-    """The first whole day that all files have, then the first and the last to replay."""
+    """Return the first whole day that all files have, the first and the last day to replay, and any remark."""
     zone, day = site.zone, timedelta(days=1)
     covered = "; ".join(f"{path} covers {_span(site, start_s, end_s)}" for path, start_s, end_s in spans)
     shared_first = day_of(max(start_s for _, start_s, _ in spans) - 1, zone) + day
@@ -151,13 +158,17 @@ def _span(site: SiteFile, start_s: int, end_s: int) -> str:
 
 
 def _gaps(site: SiteFile, starts_s: range, missing: np.ndarray) -> Iterator[str]:
+    """Yield the time span of each run of missing quarter-hours, as text."""
     for _, run in groupby(enumerate(np.flatnonzero(missing).tolist()), lambda pair: pair[1] - pair[0]):
-        places = [place for _, place in run]
-        yield _span(site, starts_s[places[0]], starts_s[places[-1]] + QUARTER_S)
+        indices = [index for _, index in run]
+        yield _span(site, starts_s[indices[0]], starts_s[indices[-1]] + QUARTER_S)
 
 
 def _on_quarters(prices: list[Price], starts_s: range) -> np.ndarray:
-    """Three rows: the price, the surplus price and the length of its period. NaN where a quarter is not covered."""
+    """Return three rows by quarter-hour: the price, the surplus price, and the length of the price's period.
+
+    A quarter-hour that the prices do not cover completely is NaN.
+    """
     sums, covered_s = np.zeros((3, len(starts_s))), np.zeros(len(starts_s))
     for start_s, end_s, per_kwh, surplus, _ in prices:
         first, last = ((time_s - starts_s.start) // QUARTER_S for time_s in (start_s, end_s - 1))
@@ -169,6 +180,7 @@ def _on_quarters(prices: list[Price], starts_s: range) -> np.ndarray:
 
 
 def _day(site: SiteFile, series: Series, starts_s: range, prices: list[float]) -> TradingDay:
+    """Build a trading day. Generators that can be curtailed are reduced to keep the export limit."""
     grid = TimeGrid.ahead(starts_s[0], len(starts_s) / 4, 15, site.site.timezone)
     problem = Problem.of(site, grid=grid, series=series.on(grid) | {_PRICE: prices})
     rest_kw = np.array(problem.values(site.site.load_kw), dtype=float)

@@ -24,18 +24,24 @@ STRATEGIES = {
     "balancing": "With balancing",
     "balancing_perfect_foresight": "Upper bound: perfect foresight",
 }
-_ERROR_MEMORY = 0.9  # of a load error, from one quarter to the next
+_ERROR_MEMORY = 0.9  # of a load error, from one quarter-hour to the next
 
 
 @dataclass(frozen=True)
 class Errors:
-    state_share: float = 0.0  # of quarters in which the system is expected on the wrong side
+    """The forecast errors that a replay adds, to show how much the revenue depends on good forecasts.
+
+    In `state_share` of the quarter-hours, the expected spread gets the wrong sign. The load forecast's error has the
+    root mean square `load_kw`, and fades by 10% each quarter-hour.
+    """
+
+    state_share: float = 0.0  # of quarter-hours in which the system is expected on the wrong side
     load_kw: float = 0.0  # root mean square
     seed: int = 1
 
 
 class Traded(NamedTuple):
-    """One strategy on one day. The revenue is after wear, against the same site with no battery."""
+    """One strategy's result on one day. The revenue is after wear, against the same site with no battery."""
 
     battery_kw: Array
     revenue: float
@@ -46,24 +52,32 @@ class Traded(NamedTuple):
 
 
 class Replay:
+    """Trades the battery through a history with each strategy. The errors are drawn once, so all runs share them."""
+
     def __init__(self, history: MarketHistory, errors: Errors) -> None:
-        self.history, self.errors, self._outlooks = history, errors, dict[int, SpreadForecast | None]()
+        self.history, self.errors, self._forecasts = history, errors, dict[int, SpreadForecast | None]()
         count = len(history.quarters.price)
-        state_dice, load_dice = np.random.default_rng(errors.seed).spawn(2)
-        self._mistaken = state_dice.random(count) < errors.state_share
-        self._error_kw, error_kw = np.zeros(count + 1), 0.0  # the last entry is for the quarter before the first
-        for q, shock in enumerate(load_dice.standard_normal(count) if errors.load_kw else ()):
+        state_rng, load_rng = np.random.default_rng(errors.seed).spawn(2)
+        self._mistaken = state_rng.random(count) < errors.state_share
+        self._error_kw, error_kw = np.zeros(count + 1), 0.0  # the last entry precedes the first quarter-hour
+        for q, shock in enumerate(load_rng.standard_normal(count) if errors.load_kw else ()):
             self._error_kw[q] = error_kw = (
                 _ERROR_MEMORY * error_kw + errors.load_kw * (1 - _ERROR_MEMORY**2) ** 0.5 * shock
             )
 
     @property
     def unlearned_days(self) -> int:
-        return sum(outlook is None for outlook in self._outlooks.values())
+        """The number of days so far that had too little history for a forecast, and so followed the schedule."""
+        return sum(outlook is None for outlook in self._forecasts.values())
 
     def days(
         self, change: Callable[[TradingDay], TradingDay] = lambda day: day, *, bound: bool = True
     ) -> Iterator[dict[str, Traded]]:
+        """Yield each day's result by strategy.
+
+        `change` alters each day first, as a sweep does with the battery. `bound` adds the perfect-foresight upper
+        bound.
+        """
         stored_kwh: dict[bool, float] = {}
         site, peaks_kw = self.history.site, dict[tuple[float, float], float]()
         for past in self.history.days:
@@ -78,7 +92,7 @@ class Replay:
                 day.under(np.maximum(scheduled_kw, forecast.rest_kw + battery_kw)) for day in (real, forecast)
             )
             powers_kw = dict.fromkeys(list(STRATEGIES)[:3], battery_kw)
-            if outlook := self._outlook(past):
+            if outlook := self._spread_forecast(past):
                 policy = Policy(forecast, scheduled_kw, outlook)
                 for corrected in (True, False) if self.errors.load_kw else (True,):
                     start_kwh = stored_kwh.get(corrected, policy.storage.initial_kwh)
@@ -92,14 +106,15 @@ class Replay:
                 powers_kw["balancing_perfect_foresight"] = _planned_kw(problem)
             yield {name: self._settle(past, real, battery_kw, scheduled_kw, kw) for name, kw in powers_kw.items()}
 
-    def _outlook(self, past: PastDay) -> SpreadForecast | None:
+    def _spread_forecast(self, past: PastDay) -> SpreadForecast | None:
+        """Return the day's forecast of spreads, learned from the days before it, or None if those are too few."""
         start, end, quarters = past.part.start, past.part.stop, self.history.quarters
-        if start not in self._outlooks:
+        if start not in self._forecasts:
             spreads = Spreads.learned(quarters.part(start - 96 * LEARNED_DAYS, start))
-            self._outlooks[start] = (
+            self._forecasts[start] = (
                 spreads.outlook(quarters.part(start - 2 * 96, end), end - start) if spreads else None
             )
-        return self._outlooks[start]
+        return self._forecasts[start]
 
     def _balance(
         self,
@@ -110,12 +125,16 @@ class Replay:
         stored_kwh: float,
         corrected: bool,
     ) -> tuple[Array, float]:
+        """Run the policy through a day, and return the battery's power and the energy stored at the end.
+
+        If `corrected`, the battery also makes up for the load forecast's error within each quarter-hour.
+        """
         storage, power_kw = policy.storage, np.zeros(len(day.price))
         for t, q in enumerate(range(past.part.start, past.part.stop)):
             prices, rest_kw = outlook.expected[t], day.rest_kw[t]
             if self._mistaken[q]:
                 prices = (2 * day.price[t] - prices)[::-1]
-            surprise_kw = self._error_kw[q] - self._error_kw[q - 1]  # the meter shows the last quarter's error
+            surprise_kw = self._error_kw[q] - self._error_kw[q - 1]  # the meter shows the previous error
             wanted_kw = policy.battery_kw(Now(t, stored_kwh, rest_kw - surprise_kw, prices)) - surprise_kw * corrected
             allowed_kw = min(max(wanted_kw, -day.export_kw[t] - rest_kw), day.import_kw[t] - rest_kw)
             power_kw[t] = storage.possible_kw(allowed_kw, stored_kwh, QUARTER_HOURS)
@@ -125,6 +144,7 @@ class Replay:
     def _settle(
         self, past: PastDay, day: TradingDay, planned_kw: Array, scheduled_kw: Array, battery_kw: Array
     ) -> Traded:
+        """Settle a day at its real prices. `planned_kw` is the battery's part of the schedule `scheduled_kw`."""
         prices, storage = self.history.quarters.part(past.part.start, past.part.stop), BatteryStepper(day.battery)
 
         def cost(scheduled_kw: Array, net_kw: Array) -> float:

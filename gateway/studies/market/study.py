@@ -1,4 +1,4 @@
-"""A replay summed up: by strategy, by month, and for other batteries."""
+"""Sums up a market replay by strategy and by month, and repeats it for other batteries."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,17 +12,20 @@ from gateway.studies.market.replay import Replay, Traded
 from optimizer.aliases import Figures, Progress
 from optimizer.market.volatility import Volatility, volatility
 
-SWEPT_EFFICIENCIES = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # as in table 3.3
+SWEPT_EFFICIENCIES = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # as in Garoufalos's table 3.3
 SWEPT_SIZES = (0.5, 1, 2, 4)  # of the battery's own capacity
 
 
 @dataclass(frozen=True)
 class MarketStudy:
+    """The result of a market replay: each day's trades by strategy, and the sweeps."""
+
     replay: Replay
     days: list[dict[str, Traded]]
     sweeps: dict[str, list[Figures]]
 
     def figures(self) -> Figures:
+        """Return the figures for `--json`."""
         past, rows = self.replay.history.days, list(zip(self.replay.history.days, self.days, strict=True))
         months = ((month, list(part)) for month, part in groupby(rows, lambda row: f"{row[0].date:%Y-%m}"))
         deviated_kwh, helped_kwh = (_sums(self.days, key)["balancing"] for key in ("deviated_kwh", "helped_kwh"))
@@ -63,12 +66,13 @@ def _sums(days: Sequence[dict[str, Traded]], key: str) -> dict[str, float]:
 
 
 def day_volatility(past: PastDay) -> Volatility | None:
+    """Return the volatility of a day's hourly mean day-ahead prices."""
     prices = past.day.price
     return volatility(prices[: len(prices) // 4 * 4].reshape(-1, 4).mean(1))
 
 
 def _volatility(days: Sequence[PastDay]) -> dict[str, float | None]:
-    """The median day's: a price near zero makes a mean useless."""
+    """Return the median of the days' volatilities. One price near zero would dominate a mean."""
     known = [found for past in days if (found := day_volatility(past))]
     return {key: round(median(getattr(v, key) for v in known), 4) if known else None for key in Volatility._fields}
 
@@ -76,7 +80,9 @@ def _volatility(days: Sequence[PastDay]) -> dict[str, float | None]:
 def study(
     replay: Replay, efficiencies: Sequence[float], capacities_kwh: Sequence[float], report: Progress
 ) -> MarketStudy:
-    def followed(days: Iterable[dict[str, Traded]], title: str) -> list[dict[str, Traded]]:
+    """Replay the site's battery, and then the same battery with each of these efficiencies and capacities."""
+
+    def with_progress(days: Iterable[dict[str, Traded]], title: str) -> list[dict[str, Traded]]:
         done = []
         for day in days:
             done.append(day)
@@ -84,7 +90,7 @@ def study(
         return done
 
     def swept(title: str, **keys: float) -> Figures:
-        days = followed(replay.days(lambda day: day.with_battery(**keys), bound=False), title)
+        days = with_progress(replay.days(lambda day: day.with_battery(**keys), bound=False), title)
         used = sum(bool(np.abs(day["day_ahead"].battery_kw).max() > 1e-3) for day in days) / len(days)
         return {
             "revenue": _sums(days, "revenue"),
@@ -92,7 +98,7 @@ def study(
             "scheduled_days_share": round(used, 3),
         }
 
-    days = followed(replay.days(), "This battery")
+    days = with_progress(replay.days(), "This battery")
     sweeps = {
         "efficiency": [
             {"efficiency": e} | swept(f"Efficiency {e:g}", charge_efficiency=e, discharge_efficiency=e)

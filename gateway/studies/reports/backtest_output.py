@@ -162,7 +162,7 @@ def _draw_average_day(result: Comparison, prices: Any, power: Any) -> None:
     prices.stairs(np.bincount(quarters, buy, 96) / counts, edges, baseline=None, color=BLACK)
     prices.set_ylabel("Price per kWh")
     for name, outcome in result.outcomes.items():
-        mean_kw = np.bincount(quarters, outcome.course.grid_kw, 96) / counts
+        mean_kw = np.bincount(quarters, outcome.run.grid_kw, 96) / counts
         power.stairs(mean_kw, edges, baseline=None, label=STRATEGIES[name], **_LINES[name])
     power.set(ylabel="kW from the grid", xlim=(0, 24))
     power.set_xticks(range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)])
@@ -170,12 +170,12 @@ def _draw_average_day(result: Comparison, prices: Any, power: Any) -> None:
 
 def _draw_busiest_days(result: Comparison, panel: Any) -> None:
     """Plot the grid power on the three days around the unmanaged site's peak."""
-    case, highest = result.case, int(np.argmax(result.outcomes["unmanaged"].course.grid_kw))
+    case, highest = result.case, int(np.argmax(result.outcomes["unmanaged"].run.grid_kw))
     first = max(0, min(highest // 96 * 96 - 96, case.quarters - _SHOWN_QUARTERS))
     part = slice(first, first + _SHOWN_QUARTERS)
     moments = _local(case, _starts_s(case)[part])
     for name in ("unmanaged", "equal_share", "sitegate"):
-        grid_kw = result.outcomes[name].course.grid_kw[part]
+        grid_kw = result.outcomes[name].run.grid_kw[part]
         panel.step(moments, grid_kw, where="post", label=STRATEGIES[name], **_LINES[name])
     limits_kw = [site_limits.limits_now_kw(case.site, case.series, s).get(CONNECTION) for s in _starts_s(case)[part]]
     if any(limits_kw):

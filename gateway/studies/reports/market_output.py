@@ -1,4 +1,4 @@
-"""A market replay's result, for the terminal and as a report."""
+"""Formats a market replay's result as tables for the terminal, and as an HTML report."""
 
 from datetime import timedelta
 from functools import partial
@@ -26,7 +26,7 @@ _SWEEPS = {"efficiency": ("efficiency", "Efficiency, each way"), "capacity": ("c
 
 
 def _shown(result: MarketStudy) -> list[str]:
-    """With no error in the load there is nothing to correct."""
+    """Return the strategies to show. Without a load error there is nothing to correct, so one is left out."""
     return [name for name in STRATEGIES if result.replay.errors.load_kw or name != "balancing_without_correction"]
 
 
@@ -93,15 +93,15 @@ def market_report(result: MarketStudy) -> str:
     )
     report.table(_month_rows(result, figures))
     report.section("Revenue so far", "Balancing is a bet on each quarter, and loses on some days.")
-    report.chart(partial(_so_far, result), (3, 1.6))
+    report.chart(partial(_draw_cumulative_revenue, result), (3, 1.6))
     report.section("The best day", "The prices, the battery's power, and its charge.")
-    report.chart(partial(_best_day, result), (1.8, 1.8, 1.3))
+    report.chart(partial(_draw_best_day, result), (1.8, 1.8, 1.3))
     report.section(
         "Price volatility",
         "For each day, the standard deviation of the day-ahead price's logarithmic returns from hour to hour. Prices of"
         " zero or less have none. The table gives the median day's. A battery earns on such swings.",
     )
-    report.chart(partial(_volatility, result))
+    report.chart(partial(_draw_volatility, result))
     for kind, cases in result.sweeps.items():
         if cases:
             report.section(f"With another {kind}", "All else stays as it is, the battery's power too.")
@@ -116,7 +116,8 @@ def market_report(result: MarketStudy) -> str:
     return report.html()
 
 
-def _so_far(result: MarketStudy, real: Any, bound: Any) -> None:
+def _draw_cumulative_revenue(result: MarketStudy, real: Any, bound: Any) -> None:
+    """Plot the revenue so far. The upper bound gets a panel of its own, because it dwarfs the others."""
     ends = [past.date + timedelta(days=1) for past in result.replay.history.days]
     for name in _shown(result):
         earned = np.cumsum([0, *(day[name].revenue for day in result.days)])
@@ -126,7 +127,8 @@ def _so_far(result: MarketStudy, real: Any, bound: Any) -> None:
     date_axis(bound)
 
 
-def _best_day(result: MarketStudy, prices: Any, power: Any, charge: Any) -> None:
+def _draw_best_day(result: MarketStudy, prices: Any, power: Any, charge: Any) -> None:
+    """Plot the prices, power and state of charge on the day when balancing earned most."""
     history = result.replay.history
     past, traded = max(zip(history.days, result.days, strict=True), key=lambda pair: pair[1]["balancing"].revenue)
     edges, storage = QUARTER_HOURS * np.arange(len(past.day.price) + 1), BatteryStepper(past.day.battery)
@@ -145,7 +147,8 @@ def _best_day(result: MarketStudy, prices: Any, power: Any, charge: Any) -> None
     charge.set(ylabel="%", xlabel=f"Hours of {past.date}", xlim=(0, edges[-1]), xticks=range(0, 25, 3))
 
 
-def _volatility(result: MarketStudy, panel: Any) -> None:
+def _draw_volatility(result: MarketStudy, panel: Any) -> None:
+    """Plot each day's day-ahead revenue against its price volatility."""
     pairs = ((day_volatility(past), day) for past, day in zip(result.replay.history.days, result.days, strict=True))
     points = np.array([(found.logarithmic, day["day_ahead"].revenue) for found, day in pairs if found]).reshape(-1, 2)
     panel.scatter(*points.T, s=12, color=_LINES["day_ahead"]["color"])

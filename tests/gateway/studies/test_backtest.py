@@ -56,7 +56,7 @@ def test_the_four_strategies_on_a_day_worked_out_by_hand(backtest):
     assert ours["delivered_kwh"] == 36 and result["share_of_possible_saving"] > 0.95
 
 
-def test_a_new_site_charges_at_once_unless_the_driver_has_spoken(backtest, tmp_path):
+def test_a_new_site_charges_at_once_unless_the_driver_has_stated_a_departure(backtest, tmp_path):
     rows = [["charger", "arrival", "departure", "energy_kwh", "stated_departure", "stated_energy_kwh"]]
     rows += [["CP1", iso(at_s(0, 7)), iso(at_s(0, 16)), 10, "", ""]]
     rows += [["CP2", iso(at_s(0, 7)), iso(at_s(0, 16)), 20, iso(at_s(0, 16)), 20]]
@@ -162,7 +162,7 @@ def test_a_battery_and_pv_share_an_export_limit_without_swinging():
     case = load_case(load_site(home / "site.yaml"), BacktestSources(sessions=home / "sessions.csv"))
     world = BacktestSite(case, managed=True)
     replay(case, world, BacktestController(case, world, plans=True), lambda _: None)
-    assert judge(case, world.course(), 0).figures["limit_violations"] == 0
+    assert judge(case, world.result(), 0).figures["limit_violations"] == 0
 
 
 def test_a_replayed_battery_has_the_losses_that_its_plans_count_on(backtest):
@@ -177,13 +177,13 @@ def test_draining_a_battery_is_no_saving(backtest):
     assert shared["borrowed_cost"] > 1.8 and shared["total_cost"] + shared["borrowed_cost"] == pytest.approx(18)
 
 
-def test_plans_of_ten_minutes_are_still_billed_by_the_quarter(backtest):
+def test_plans_of_ten_minutes_are_still_billed_by_the_quarter_hour(backtest):
     result = backtest("--json", visits=[visit(0, 7, 3, 30)], planning={"step_minutes": 10})
     assert {strategy["peak_kw"] for strategy in result["strategies"].values()} == {11.04}
 
 
 def decisions(folder, changed_s, until_s):
-    """Every command and plan. From `changed_s` on, all that can be different is."""
+    """Return every command and plan. From `changed_s` on, every input that can differ does."""
 
     def after(day, hour):
         return at_s(day, hour) > changed_s

@@ -33,7 +33,7 @@ def relieve(path, remember=False):
 
 
 def kpi(figures, key):
-    return [figures["kpis"][course][key] for course in ("baseline", "large_units_only", "sitegate")]
+    return [figures["kpis"][scenario][key] for scenario in ("baseline", "large_units_only", "sitegate")]
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,7 @@ def test_on_off_heaters_that_are_alike_take_turns(tmp_path, method):
 
 
 @both_methods
-def test_cars_make_way_for_each_other_where_there_is_only_just_room(tmp_path, method):
+def test_cars_make_way_for_each_other_where_there_is_only_just_enough_headroom(tmp_path, method):
     sites = {name: CAR | {"cars": [(0, 4, 9)]} for name in "abc"}
     path = write(tmp_path, {"price": [0.1, 0.5, 0.1, 0.5]}, sites, zones=[STREET[0] | {"import_limit_kw": 7}])
     assert not planned(path, method)["shortfalls"]

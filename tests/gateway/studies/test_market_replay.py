@@ -74,13 +74,13 @@ def test_later_prices_change_no_earlier_decision(tmp_path, moment):
     _, before = replayed(tmp_path, 6, errors, spreads)
     other = spreads[:moment] + [(5 * spread, dual) for spread, dual in imbalance(6 * 96, seed=2)[moment:]]
     _, after = replayed(tmp_path, 6, errors, other, price=lambda day, hour: day_ahead(hour) * (1 + 3 * (day > 4)))
-    # The quarter that begins at that moment is decided before its own price is known, too.
+    # The quarter-hour that begins at that moment is decided before its own price is known, too.
     assert (before["balancing"][: moment + 1] == after["balancing"][: moment + 1]).all()
     assert (before["balancing"][moment + 1 : 5 * 96] != after["balancing"][moment + 1 : 5 * 96]).any()
     assert (before["balancing"][:moment] != before["day_ahead"][:moment]).any()
 
 
-def test_load_and_pv_share_the_connection_and_each_day_ends_at_home(tmp_path):
+def test_load_and_pv_share_the_connection_and_each_day_ends_at_the_initial_soc(tmp_path):
     write_series(
         tmp_path / "s.csv",
         range(5),

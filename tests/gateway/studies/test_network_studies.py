@@ -27,7 +27,7 @@ def offer(*entries):
     return {"request": {"flexibility": list(entries)}}
 
 
-def test_a_request_buys_just_enough_either_way_and_knows_the_room_left(tmp_path):
+def test_a_request_buys_just_enough_either_way_and_knows_the_headroom_left(tmp_path):
     flexible = offer({"bus": "A", "up_kw": 50, "down_kw": 50, "price": 0.5})
     figures = studied(study_request, tmp_path, {"kw": [100, 160, -200]}, **LINE, **flexible)
     bus = figures["buses"]["A"]
@@ -39,13 +39,13 @@ def test_a_request_buys_just_enough_either_way_and_knows_the_room_left(tmp_path)
     )
 
 
-def test_a_store_is_filled_before_it_is_needed(tmp_path):
+def test_a_battery_is_charged_before_it_is_needed(tmp_path):
     store = offer({"bus": "A", "up_kw": 50, "down_kw": 50, "price": 0.5, "energy_kwh": 10})
     figures = studied(study_request, tmp_path, {"kw": [100, 160]}, **LINE, **store)
     assert clean(figures) and figures["buses"]["A"]["power_kw"] == pytest.approx([6, -16], abs=0.1)
 
 
-def test_what_no_flexibility_can_mend_is_given_by_bus_and_period(tmp_path):
+def test_what_no_flexibility_can_remove_is_given_by_bus_and_period(tmp_path):
     figures = studied(study_request, tmp_path, {"kw": [100, 260]}, **LINE, **offer({"bus": "A", "up_kw": 4}))
     (left,) = figures["ac_check"]["violation_list"]
     assert (left["bus"], left["start"][11:16], left["voltage_pu"]) == ("A", "01:00", pytest.approx(0.8))
@@ -60,7 +60,7 @@ def test_a_request_costs_what_pandapowers_opf_does(tmp_path):
 
 @settings(max_examples=6, phases=[Phase.generate])
 @given(st.integers(0, 2**32))
-def test_enough_flexibility_mends_any_grid_with_a_mesh(tmp_path_factory, seed):
+def test_enough_flexibility_relieves_any_grid_with_a_mesh(tmp_path_factory, seed):
     random, names = np.random.default_rng(seed), "SABCDE"
     links = [names[random.integers(n)] + names[n] for n in range(1, 6)]
     grid = feeder(*links, "EA", max_a=60, x_ohm=0.05)
