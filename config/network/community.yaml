@@ -1,5 +1,6 @@
 # Four scenarios, each with and without voltage limits. They, the limits, the tariff and the price of shedding are
-# those of the thesis that docs/networks.md names. It prints neither its grid nor its series, so the rest is made up.
+# those of the thesis that docs/explanation/networks.md names. It prints neither its grid nor its series, so the rest
+# is made up.
 #   sitegate network community config/network/community.yaml
 grid_file: grid-villages.yaml
 series: hours.csv

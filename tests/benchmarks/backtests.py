@@ -4,8 +4,8 @@
     sitegate backtest FOLDER/site.yaml --series FOLDER/series.csv --sessions FOLDER/sessions.csv --from 2019-10-07
 
 SESSIONS has plug_in, plug_out, energy_kwh, connector_id and driver_id. PRICES has a year of hours as
-price_eur_per_mwh. With --load and --pv, tables of quarters as shares of a peak, the site also gets a building, PV, a
-battery and two heaters.
+price_eur_per_mwh. With --load and --pv, tables of quarter-hours as shares of a peak, the site also gets a building,
+PV, a battery and two heaters.
 """
 
 import argparse
@@ -19,7 +19,7 @@ import yaml
 WEEKS = timedelta(weeks=4)
 CHARGER = {"phases": 1, "voltage_v": 208, "max_kw": 6.656, "min_kw": 1.248, "unserved_price": 0.5}
 PUMP = {"max_kw": 8, "outdoor_c": 8, "loss_kw_per_degree": 0.9, "time_constant_hours": 40, "min_c": 19, "max_c": 22}
-PLANT = {
+BUILDING_DEVICES = {
     "pv": [{"id": "roof", "forecast_kw": "pv", "rated_kw": 80}],
     "batteries": [{"id": "battery", "capacity_kwh": 60, "charge_kw": 30, "discharge_kw": 30}],
     "water_heaters": [{"id": "tank", "max_kw": 6, "baseline_kw": "tank", "max_off_minutes": 180}],
@@ -51,9 +51,9 @@ def series_rows(options, first):
         # An hour that a clock change skips takes the next day's.
         moments = local, local + timedelta(days=1)
         spot = next(prices[key] for m in moments if (key := f"{m:%m-%dT%H}:00") in prices) / 1000
-        plant = [next(table[key] for m in moments if (key := f"{m:%m-%dT%H:%M}") in table) for table in shares]
-        plant = [40 * plant[0], 80 * plant[1], 6 * (local.hour in (7, 18))] if plant else []
-        yield [local.isoformat(), *(round(value, 5) for value in (spot + 0.05, spot, *plant))]
+        building_kw = [next(table[key] for m in moments if (key := f"{m:%m-%dT%H:%M}") in table) for table in shares]
+        building_kw = [40 * building_kw[0], 80 * building_kw[1], 6 * (local.hour in (7, 18))] if building_kw else []
+        yield [local.isoformat(), *(round(value, 5) for value in (spot + 0.05, spot, *building_kw))]
 
 
 def main():
@@ -80,7 +80,7 @@ def main():
     }
     if options.load:
         site["site"]["load_kw"] = "load"
-        site |= PLANT
+        site |= BUILDING_DEVICES
     options.folder.mkdir(parents=True, exist_ok=True)
     (options.folder / "site.yaml").write_text(yaml.safe_dump(site))
     write(options.folder / "sessions.csv", [["charger", "arrival", "departure", "energy_kwh", "tag"], *sessions])

@@ -14,8 +14,8 @@ from gateway.sitefile.schema import SiteFile
 
 def step_times_ms(count):
     """Every charger has a car, the main fuse and the rows both bind, and the building's load keeps changing."""
-    dice, phases = random.Random(1), ["L1", "L2", "L3"] * 2
-    rows = [{"id": f"row{r}", "fuse_a": dice.choice([63, 100, 160]), "parent": "park"} for r in range(count // 10)]
+    rng, phases = random.Random(1), ["L1", "L2", "L3"] * 2
+    rows = [{"id": f"row{r}", "fuse_a": rng.choice([63, 100, 160]), "parent": "park"} for r in range(count // 10)]
     chargers = [
         {"id": f"CP{n}", "max_kw": 22, "circuit": f"row{n // 10}", "wiring": phases[n % 3 :][:3]} for n in range(count)
     ]
@@ -33,7 +33,7 @@ def step_times_ms(count):
         for connector in connectors:
             connector.current_a, connector.measured_s = (connector.allowed_a(now_s, 32),) * 3, now_s
         cars_a = sum(connector.current_a[0] for connector in connectors)
-        meter.current_a = [Timed(cars_a + count * dice.uniform(1, 1 + now_s % 50 / 25), now_s) for _ in range(3)]
+        meter.current_a = [Timed(cars_a + count * rng.uniform(1, 1 + now_s % 50 / 25), now_s) for _ in range(3)]
         snapshot = Snapshot(now_s, {"": 8.0 * count}, 0, 0, connectors, {"main": meter})
         started = time.perf_counter()
         commands, memory = control_step(layout, snapshot, Targets(), memory)

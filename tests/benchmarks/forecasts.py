@@ -1,6 +1,6 @@
 """Errors of the learned load and PV, beside "the same as a day earlier": python -m tests.benchmarks.forecasts FILE
 
-FILE has `start` and columns of quarters. Those whose names begin with "pv" are taken as PV.
+FILE has `start` and columns by quarter-hour. Those whose names begin with "pv" are taken as PV.
 """
 
 import csv

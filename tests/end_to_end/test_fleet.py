@@ -117,10 +117,10 @@ async def drawn_kw(rigs, minutes):
     return totals_kw
 
 
-@pytest.mark.parametrize("room_kw", [20, 9])
-async def test_three_gateways_meet_one_zone_limit_beside_one_that_is_silent(tmp_path, gateways, room_kw):
+@pytest.mark.parametrize("headroom_kw", [20, 9])
+async def test_three_gateways_meet_one_zone_limit_beside_one_that_is_silent(tmp_path, gateways, headroom_kw):
     path = live_fleet(
-        tmp_path, [*(rig.http_port for rig in gateways), *free_ports(1)], room_kw + 5, {"group_id": "test"}
+        tmp_path, [*(rig.http_port for rig in gateways), *free_ports(1)], headroom_kw + 5, {"group_id": "test"}
     )
     estimate = await dispatch(gateways, path, "--dry-run")
     assert max(estimate["zones"]["street"]["baseline_kw"]) == pytest.approx(3 * 11.04 + 5, abs=0.2)
@@ -133,11 +133,11 @@ async def test_three_gateways_meet_one_zone_limit_beside_one_that_is_silent(tmp_
     for minutes in (65, 65):
         assert not (await dispatch(gateways, path))["shortfalls"]
         totals_kw += await drawn_kw(gateways, minutes)
-    assert 0.7 * room_kw < max(totals_kw) <= room_kw + 0.01
+    assert 0.7 * headroom_kw < max(totals_kw) <= headroom_kw + 0.01
     assert [rig.points["CP1"].car.counters.import_kwh for rig in gateways] == pytest.approx([105.5] * 3, abs=0.1)
 
 
-async def test_a_gateway_that_falls_silent_keeps_the_room_that_it_was_given(tmp_path, gateways):
+async def test_a_gateway_that_falls_silent_keeps_the_capacity_that_it_was_given(tmp_path, gateways):
     ports = [rig.http_port for rig in gateways]
     await dispatch(gateways, live_fleet(tmp_path, ports, 14, {"group_id": "test"}))
     figures = await dispatch(

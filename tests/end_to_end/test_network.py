@@ -13,7 +13,7 @@ def test_a_fleet_that_follows_the_request_file_leaves_no_violation(tmp_path, run
     cars = {"cars": [(0, 4, 11)] * 5}
     sites = {"near": cars | {"bus": "A"}, "far": cars | {"bus": "B"}}
     fleet = fleets.write(tmp_path, {"price": [0.1, 0.2, 0.3, 0.4]}, sites)
-    # The second hour is the next cheapest, but the houses leave no room in it.
+    # The second hour is the next cheapest, but the houses leave no headroom in it.
     fleets.write_series(tmp_path / "houses.csv", {"kw": [10, 70, 10, 10]})
     keys = {"series": "houses.csv", "loads": [{"bus": "B", "power_kw": "kw"}], "request": {"fleet_price": 0.2}}
     grid = networks.write(tmp_path, grid=networks.feeder("SA", "AB"), **keys)

@@ -16,8 +16,8 @@ HANG_SECONDS, MEMORY_MB, LONGEST_BYTES = 10, 1024, 16384
 
 
 def mutate(data, most_bytes, seed):
-    dice = random.Random(seed)
-    return atheris.Mutate(data, most_bytes) if dice.random() < 0.3 else mutated(data, dice)[:most_bytes]
+    rng = random.Random(seed)
+    return atheris.Mutate(data, most_bytes) if rng.random() < 0.3 else mutated(data, rng)[:most_bytes]
 
 
 def fuzz(name, seconds):

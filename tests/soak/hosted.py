@@ -1,4 +1,4 @@
-"""The daemon in a process of its own, so that it can be killed and weighed, on a clock that its parent moves."""
+"""The daemon in a process of its own, so that it can be killed and measured, on a clock that its parent moves."""
 
 import asyncio
 import gc

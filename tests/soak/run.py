@@ -50,7 +50,10 @@ class Result:
 
     @property
     def growth_mb(self):
-        """Within the daemon's longest life, from its second quarter to its last: a kill would hide a leak."""
+        """The growth in memory from the second to the last fourth of the daemon's longest life.
+
+        It is measured within one life because a restart would hide a leak.
+        """
         end = max(range(len(self.memory_mb)), key=lambda i: self.memory_mb[i][1])
         life = [
             mb for hour, _, mb in self.memory_mb[: end + 1] if hour >= self.memory_mb[end][0] - self.memory_mb[end][1]
@@ -68,14 +71,14 @@ class Result:
 
 class Soak:
     def __init__(self, folder, seed, start, hours, fault_hours):
-        self._folder, self._dice, self._steps = folder, random.Random(seed), round(hours * 3600 / STEP_S)
+        self._folder, self._rng, self._steps = folder, random.Random(seed), round(hours * 3600 / STEP_S)
         self._depot = Depot(folder, seed, datetime.fromisoformat(start).timestamp(), site_text())
         self._broker, self._inverter = Mosquitto(self._depot.ports["mqtt_port"]), AsyncExitStack()
         self._down, self._connected, self._over_s, self._unguarded_s = {}, set(), {}, 0.0
         self.result, kinds = Result(), []
         self._faults = {}
-        for step in self._dice.sample(range(10, self._steps - 60), round(hours / fault_hours)):
-            kinds = kinds or self._dice.sample(FAULTS, len(FAULTS))
+        for step in self._rng.sample(range(10, self._steps - 60), round(hours / fault_hours)):
+            kinds = kinds or self._rng.sample(FAULTS, len(FAULTS))
             self._faults[step] = kinds.pop()
         if hours > 240:  # one long life, in which a leak would show
             quiet = range(self._steps // 4, 3 * self._steps // 4)
@@ -148,9 +151,9 @@ class Soak:
         await depot.clock.settle()
 
     async def _strike(self, part):
-        depot, dice = self._depot, self._dice
+        depot, rng = self._depot, self._rng
         if part == "charger":
-            charger = dice.choice(depot.chargers)
+            charger = rng.choice(depot.chargers)
             part = charger.name
         if part in self._down or not self._gateway.process:
             return
@@ -159,12 +162,12 @@ class Soak:
             await self._ask("kill_solver" if part == "solver" else "reload")
             await self._await_broker()
             return
-        self._down[part] = depot.clock.now() + 60 * dice.randint(1, 40)
+        self._down[part] = depot.clock.now() + 60 * rng.randint(1, 40)
         if part == "daemon":  # in the middle of a step, with readings on their way to the disk
             reporting = asyncio.gather(
                 *(c.report() for c in depot.chargers if c in self._connected), return_exceptions=True
             )
-            await asyncio.sleep(dice.uniform(0, 0.004))
+            await asyncio.sleep(rng.uniform(0, 0.004))
             await self._gateway.kill()
             reporting.cancel()
             await asyncio.gather(reporting, return_exceptions=True)
@@ -175,11 +178,11 @@ class Soak:
         elif part == "inverter":
             await self._inverter.aclose()
         elif part == "clock":
-            await self._ask(f"clock{dice.choice((-1, 1)) * dice.uniform(100, 1e7)}")
+            await self._ask(f"clock{rng.choice((-1, 1)) * rng.uniform(100, 1e7)}")
         elif charger in self._connected:
             self._connected.remove(charger)
             charger.socket.transport.abort()
-            if dice.random() < 0.5:  # a restart, rather than a lost link
+            if rng.random() < 0.5:  # a restart, rather than a lost link
                 charger.profiles = {key: p for key, p in charger.profiles.items() if key[0] != "TxProfile"}
 
     async def _revive(self, part):
@@ -202,7 +205,7 @@ class Soak:
             await self._ask("await_broker")
 
     def _watch_limits(self):
-        """An overload must end at the next reading or, while a part that guards is dead, with the leases."""
+        """Check that an overload ends at the next reading or, while a part is down, when the commands expire."""
         depot, now_s = self._depot, self._depot.clock.now()
         if self._down.keys() - {"clock"}:
             self._unguarded_s = now_s

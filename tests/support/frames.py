@@ -47,7 +47,7 @@ class Scripted(ChargePoint):
         return [profile for profile in profiles if profile["chargingProfilePurpose"] == purpose]
 
     def periods(self):
-        """Of the last lease."""
+        """Return the periods of the last expiring limit (TxProfile), as (start, limit)."""
         periods = self.sent("TxProfile")[-1]["chargingSchedule"]["chargingSchedulePeriod"]
         return [(period["startPeriod"], period["limit"]) for period in periods]
 

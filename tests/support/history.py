@@ -23,9 +23,9 @@ def visit(day, hour, stay_hours, energy_kwh, charger="CP1", tag="", missing_kwh=
 
 
 def commuters(days, count=3, seed=1, hour=7):
-    dice = random.Random(seed)
+    rng = random.Random(seed)
     return [
-        visit(day, hour + dice.random(), dice.uniform(8.5, 9.5), round(dice.uniform(8, 16), 2), f"CP{n + 1}")
+        visit(day, hour + rng.random(), rng.uniform(8.5, 9.5), round(rng.uniform(8, 16), 2), f"CP{n + 1}")
         for day in days
         for n in range(count)
     ]

@@ -12,11 +12,11 @@ def day_ahead(hour):
 
 
 def imbalance(count, seed=1):
-    """The spread of each quarter over the day-ahead price, and whether its price is dual."""
-    dice, side, rows = random.Random(seed), 1, []
+    """The spread of each quarter-hour over the day-ahead price, and whether its price is dual."""
+    rng, side, rows = random.Random(seed), 1, []
     for _ in range(count):
-        side = side if dice.random() < 0.85 else -side
-        rows.append((side * dice.uniform(0.05, 0.3), dice.random() < 0.1))
+        side = side if rng.random() < 0.85 else -side
+        rows.append((side * rng.uniform(0.05, 0.3), rng.random() < 0.1))
     return rows
 
 

@@ -44,7 +44,7 @@ class Operator:
 
     @property
     def fixed(self):
-        """The site file's section for an operator that needs no registration."""
+        """The site file's section for a grid operator that needs no registration."""
         return {"token": "fixed", "operator_url": self.url, "operator_token": "theirs"}
 
     @asynccontextmanager

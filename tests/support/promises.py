@@ -20,7 +20,7 @@ def keep_promises(kind, names):
 
 
 def fields(value, path=""):
-    """The way to each key of a JSON value."""
+    """Yield the path of each key in a JSON value."""
     if isinstance(value, dict):
         for key, inner in value.items():
             yield f"{path}.{key}"

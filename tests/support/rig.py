@@ -71,7 +71,7 @@ def make_certificate(folder):
 
 
 async def until(condition, seconds=20):
-    """For what takes real time, such as a reconnection."""
+    """Wait in real time until the condition holds, as for a reconnection."""
     async with asyncio.timeout(seconds):
         while not condition():  # noqa: ASYNC110
             await asyncio.sleep(0.01)
@@ -82,6 +82,8 @@ def chargers(count, **keys):
 
 
 class Rig:
+    """One site under test: its site file, its daemon, its simulated devices, and an MQTT client that listens."""
+
     def __init__(self, folder):
         self.folder, self.file, self.clock = folder, folder / "site.yaml", SteppedClock(START_S)
         self.ocpp_port, self.http_port, self.mqtt_port, self.modbus_port, self.operator_port = free_ports(5)
@@ -106,7 +108,7 @@ class Rig:
         self.wiring = {c["id"]: [int(p[1]) - 1 for p in c["wiring"]] for c in site.get("chargers", ()) if "wiring" in c}
 
     def write_series(self, hours=48, **columns):
-        """Each column is a function of the hours since the start."""
+        """Write series.csv. Each column is a function of the hours since the start."""
         rows = [
             [datetime.fromtimestamp(START_S + 900 * q, UTC).isoformat(), *(str(f(q / 4)) for f in columns.values())]
             for q in range(4 * hours)
@@ -149,7 +151,7 @@ class Rig:
         await ready.wait()
 
     async def caught_up(self):
-        """Until all that the gateway has published has arrived. The broker does not run on our clock."""
+        """Wait until all that the gateway has published has arrived. The broker does not run on our clock."""
         link, heard = self.daemon.controller.mqtt, len(self.received.get("test/mark", ()))
         await until(lambda: link.is_up_to_date(link._retained))
         await link.send("test/mark", "")
@@ -159,7 +161,7 @@ class Rig:
         return json.loads(self.received[topic][-1]) if topic in self.received else None
 
     async def retained(self, topic):
-        """Its value now. Our clock outruns the link, which is paced in real time and sends only the newest."""
+        """Return a topic's value. Our clock outruns the link, which is paced in real time and sends only the newest."""
         await self.caught_up()
         return self.last(topic)
 
@@ -224,7 +226,7 @@ class Rig:
         return self.last(f"sitegate/test/reply/{name}")
 
     async def http(self, path, body=None, token=None, **headers):
-        """The status and the body. With a body, it is a POST."""
+        """Call the HTTP API, with POST if there is a body, and return the status and the reply."""
         headers = {name.replace("_", "-"): value for name, value in headers.items()}
         headers |= {"Authorization": f"Bearer {token}"} if token else {}
         method, url = "GET" if body is None else "POST", f"http://127.0.0.1:{self.http_port}{path}"
@@ -240,7 +242,7 @@ class Rig:
         return taken
 
     async def cut_off(self, name):
-        """The link dies; the car goes on under whatever profiles its charger holds."""
+        """Disconnect a charger. Its car goes on under the profiles that the charger holds."""
         self.reporting.discard(name)
         await self.points[name].close()
         await self.clock.settle()
@@ -252,7 +254,7 @@ class Rig:
         await self.clock.settle()
 
     async def crash(self):
-        """As far as chargers can tell, a kill: they get no last word."""
+        """Stop the daemon so that it looks like a crash to the chargers, which get no final commands."""
         for name in list(self.reporting):
             await self.cut_off(name)
         await self.stop()
@@ -262,7 +264,7 @@ class Rig:
         return set(self.daemon.event_log.alarms)
 
     def energy(self, device, column="import_kwh"):
-        """What is committed, by UTC quarter."""
+        """Return a device's energy in the ledger, by UTC quarter-hour."""
         rows = self.daemon.store.reader.execute(f"SELECT start_s, {column} FROM energy WHERE device = ?", (device,))
         return {f"{datetime.fromtimestamp(s, UTC):%H:%M}": round(kwh, 6) for s, kwh in rows if round(kwh, 6)}
 

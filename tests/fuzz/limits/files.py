@@ -1,4 +1,4 @@
-"""Tables, YAML, site, fleet, request and network files, and the bodies that operators send."""
+"""Tables, YAML, site, fleet, request and network files, and the bodies that grid operators send."""
 
 import asyncio
 import gzip
@@ -141,7 +141,7 @@ def quarters(count, first=0):
     return [block(5, n / 4, (n + 1) / 4) for n in range(first, first + count)]
 
 
-def at_the_door(talk):
+def at_the_endpoint(talk):
     async def run(folder):
         logging.disable(logging.WARNING)
         buyers = [{"name": "dso", "role": "grid_operator", "token": "dso"}]
@@ -161,7 +161,7 @@ def answered(path, make, status, cause, **headers):
         assert answer[0] == status and cause in answer[1]["message"], answer
         assert (took_s := time.process_time() - started_s) < 1, f"{took_s} s holds up the control step"
 
-    return at_the_door(talk)
+    return at_the_endpoint(talk)
 
 
 def rated(path, burst, each_minute):
@@ -173,7 +173,7 @@ def rated(path, burst, each_minute):
         operator.rig.clock.move(4)
         assert await taken() == each_minute // 15
 
-    return at_the_door(talk)
+    return at_the_endpoint(talk)
 
 
 async def too_many_standing(operator):
@@ -280,8 +280,8 @@ CASES = {
     "192 blocks": answered(
         REQUESTS, lambda: {"id": "1", "blocks": asking("", 0, 1, up_kw=1)["blocks"] * 193}, 400, "at most 192"
     ),
-    "20,000 limits standing": at_the_door(too_many_standing),
-    "200 open orders": at_the_door(too_many_open),
+    "20,000 limits standing": at_the_endpoint(too_many_standing),
+    "200 open orders": at_the_endpoint(too_many_open),
     "600 OSCP messages a minute": rated("heartbeat", 200, 600),
     "30 requests a minute": rated(REQUESTS, 20, 30),
     "300 other calls a minute": rated("/flexibility/orders", 50, 300),

@@ -1,4 +1,4 @@
-"""The limits of docs/chargers.md and docs/mqtt.md, each from both sides, on real sockets."""
+"""The limits of docs/reference/chargers.md and docs/reference/mqtt.md, each from both sides, on real sockets."""
 
 import asyncio
 import json

@@ -1,6 +1,6 @@
 """A payload, as a device of every shipped profile, as every command, and as every forecast.
 
-Prices and operators' messages have targets of their own.
+Prices and grid operators' messages have targets of their own.
 """
 
 import json

@@ -56,8 +56,10 @@ def _forecast(body):
 
 
 def _request(body):
-    answer, claims = RequestEvaluation(body, "dso", "grid_operator", [], PROBLEM, PLAN).answer(PLAN)
-    assert answer["requested_kwh"] > 0 == answer["available_kwh"] == len(claims), "an unchanged plan offers nothing"
+    answer, commitments = RequestEvaluation(body, "dso", "grid_operator", [], PROBLEM, PLAN).answer(PLAN)
+    assert answer["requested_kwh"] > 0 == answer["available_kwh"] == len(commitments), (
+        "an unchanged plan offers nothing"
+    )
     return answer
 
 
