@@ -22,7 +22,7 @@ from optimizer.problem import Problem
 from optimizer.spec import LARGEST, Name, NonNegative, Spec
 from optimizer.timegrid import StepMinutes, TimeGrid
 from protocols.errors import InputError, suggestion
-from protocols.files.yaml_tree import read_yaml
+from protocols.files.yaml_tree import Tree, read_yaml
 from protocols.oscp.messages import Forecast, Moment
 
 
@@ -75,13 +75,8 @@ def study(
     With `bus`, requests and headroom for other buses are skipped.
     """
     tree = read_yaml(path)
-    file, caps, commitments, answers = validated(tree, RequestFile), list[Cap](), list[Commitment](), []
-    for index, limit in enumerate(file.limits):
-        try:
-            caps = merged(caps, read_caps(site, limit, ""), problem.grid.edges_s[0])
-        except Refusal as refusal:
-            refuse(tree, [(("limits", index), str(refusal))])
-    external_limits = Capacity(site, caps, silent=file.operator_silent).on(problem.grid)
+    file, commitments, answers = validated(tree, RequestFile), list[Commitment](), []
+    external_limits = _external_limits(tree, file, site, problem.grid)
     problem = problem.replaced(obligations=external_limits)
     buses = sorted({headroom.bus for headroom in file.room} | {request.bus for request in file.requests if request.bus})
     if bus and buses and bus not in buses:
@@ -102,6 +97,17 @@ def study(
         terms = {"targets": targets(settled(commitments), problem.grid)}
         problem = problem.replaced(obligations=evaluation.problem.obligations.model_copy(update=terms))
     return problem, answers
+
+
+def _external_limits(tree: Tree, file: RequestFile, site: SiteFile, grid: TimeGrid) -> Obligations:
+    """Merge the file's capacity limits in order, and return them for the periods of `grid`."""
+    caps: list[Cap] = []
+    for index, limit in enumerate(file.limits):
+        try:
+            caps = merged(caps, read_caps(site, limit, ""), grid.edges_s[0])
+        except Refusal as refusal:
+            refuse(tree, [(("limits", index), str(refusal))])
+    return Capacity(site, caps, silent=file.operator_silent).on(grid)
 
 
 def _within_headroom(headrooms: Sequence[BusHeadroom], external_limits: Obligations, baseline: Plan) -> Obligations:

@@ -81,16 +81,8 @@ class Case:
 def load_case(loaded: LoadedSite, sources: BacktestSources) -> Case:
     """Load the sessions and series for the chosen days, and fill the gaps in them."""
     site, flaws = with_price_file(loaded, sources.prices, sources.area), Flaws()
-    # With --series, only that file supplies values. Otherwise the ledger comes first, and the site's files fill in.
-    wanted = sources.series is None or (sources.sessions is None and bool(site.chargers))
-    has_ledger = wanted and loaded.ledger_path.exists()
-    if not has_ledger and not sources.sessions and (site.chargers or not (sources.series or loaded.series_path)):
-        raise InputError.at(loaded.ledger_path, None, "does not exist yet; give --sessions and --series")
-    with opened(loaded.ledger_path, write=False) if has_ledger else nullcontext() as db:
-        if sources.sessions:
-            visits = read_past_sessions(sources.sessions, site, flaws)
-        else:
-            visits = _recorded_sessions(db, site, flaws) if db else []
+    with opened(loaded.ledger_path, write=False) if _uses_ledger(loaded, site, sources) else nullcontext() as db:
+        visits = _sessions(site, sources.sessions, db, flaws)
         db = None if sources.series else db
         files = _files(site, sources.series or loaded.series_path, must_have_all=db is None)
         if not (known_s := _known_span_s(site, files, visits, db)):
@@ -99,21 +91,37 @@ def load_case(loaded: LoadedSite, sources: BacktestSources) -> Case:
         from_s, quarters = start_s - PAST_S, (end_s + _LOOK_AHEAD_S - start_s + PAST_S) // QUARTER_S
         columns = _columns(site, files, db, from_s, quarters)
         site = _leave_to_learn(loaded, site, columns, db, from_s, quarters)
-    filled = {}
-    inside = slice(PAST_S // QUARTER_S, (end_s - from_s) // QUARTER_S)
-    used = {name for _, signal in with_columns(site).signals for name in signal.columns}
-    for name in sorted(used):
-        if (missing := int(np.isnan(columns[name][inside]).sum())) > (inside.stop - inside.start) / 2:
-            span = " to ".join(day_of(time_s, site.zone).isoformat() for time_s in (start_s, end_s - 1))
-            cause = f"{name!r} is unknown for most of {span}; choose days with --from and --to, or give --series"
-            raise InputError.at(sources.series or loaded.tree.path, None, f"{cause} or --prices")
-        filled[name] = missing
-        _fill_gaps(columns[name], inside.start)
+    used = {name: columns[name] for name in _used_columns(site)}
+    filled = _fill_columns(used, site, start_s, end_s, sources.series or loaded.tree.path)
     limits = frozenset(name for _, signal in site.signals if signal.is_limit for name in signal.columns)
-    series = Series(site.zone, from_s, QUARTER_S, quarters, {n: columns[n].tolist() for n in sorted(used)}, limits)
+    series = Series(site.zone, from_s, QUARTER_S, quarters, {n: values.tolist() for n, values in used.items()}, limits)
     history = [visit for visit in visits if visit.arrival_s < start_s]
     replayed = list(_sessions_until(site, visits[len(history) :], end_s, flaws, chosen=end_s < known_s[1] - QUARTER_S))
-    return Case(site, series, start_s, end_s, history, replayed, flaws, {n: c for n, c in filled.items() if c})
+    return Case(site, series, start_s, end_s, history, replayed, flaws, filled)
+
+
+def _uses_ledger(loaded: LoadedSite, site: SiteFile, sources: BacktestSources) -> bool:
+    """Return whether to read the ledger. Raise InputError if it is needed and does not exist.
+
+    With --series, only that file supplies values. Otherwise the ledger comes first, and the site's files fill in.
+    """
+    wanted = sources.series is None or (sources.sessions is None and bool(site.chargers))
+    has_ledger = wanted and loaded.ledger_path.exists()
+    if not has_ledger and not sources.sessions and (site.chargers or not (sources.series or loaded.series_path)):
+        raise InputError.at(loaded.ledger_path, None, "does not exist yet; give --sessions and --series")
+    return has_ledger
+
+
+def _used_columns(site: SiteFile) -> list[str]:
+    """Return the names of the columns that describe what really happened on the site."""
+    return sorted({name for _, signal in with_columns(site).signals for name in signal.columns})
+
+
+def _sessions(site: SiteFile, path: Path | None, db: LedgerConnection | None, flaws: Flaws) -> list[PastSession]:
+    """Return the sessions of the file if one is given, and otherwise those of the ledger."""
+    if path:
+        return read_past_sessions(path, site, flaws)
+    return _recorded_sessions(db, site, flaws) if db else []
 
 
 def _recorded_sessions(db: LedgerConnection, site: SiteFile, flaws: Flaws) -> list[PastSession]:
@@ -215,12 +223,33 @@ def _leave_to_learn(
         else:
             loaded.refuse([(quantity.keys[:-1], f"nothing says what it did: name a column at {dotted(quantity.keys)}")])
         unknown[quantity.keys] = LEARNED
-    site = with_signals(site, unknown)
-    # A replay has a main meter wherever there is anything for one to see, and no other meter.
+    return _with_main_meter(with_signals(site, unknown), columns)
+
+
+def _with_main_meter(site: SiteFile, columns: dict[str, Array]) -> SiteFile:
+    """Return the site without its price source, and with only a main meter, or none if it has nothing to measure."""
     only_chargers = len(site.assets) == len(site.chargers) and not np.any([columns[q.column] for q in learned(site)])
     needed = site.grid_meter or not only_chargers or site.tariff.peak_price or site.tariff.overconsumption_price
     meter = site.grid_meter or Meter.model_construct(id="(grid)", role="grid")
     return site.replaced(meters=(meter,) if needed else (), prices=None)
+
+
+def _fill_columns(columns: dict[str, Array], site: SiteFile, start_s: int, end_s: int, path: Path) -> dict[str, int]:
+    """Fill the gaps in the columns, and return how many replayed quarter-hours were missing in each that had any.
+
+    The columns begin `PAST_S` before `start_s`. Raise InputError for `path` if most of one is missing.
+    """
+    filled = {}
+    inside = slice(PAST_S // QUARTER_S, (end_s - start_s + PAST_S) // QUARTER_S)
+    for name, values in columns.items():
+        if (missing := int(np.isnan(values[inside]).sum())) > (inside.stop - inside.start) / 2:
+            span = " to ".join(day_of(time_s, site.zone).isoformat() for time_s in (start_s, end_s - 1))
+            cause = f"{name!r} is unknown for most of {span}; choose days with --from and --to, or give --series"
+            raise InputError.at(path, None, f"{cause} or --prices")
+        if missing:
+            filled[name] = missing
+        _fill_gaps(values, inside.start)
+    return filled
 
 
 def _fill_gaps(values: Array, first: int) -> None:

@@ -21,8 +21,7 @@ def replay(
     `reached` is called with the time in each quarter-hour, to report progress.
     """
     cars, now_s = world.cars, float(case.start_s)
-    tick_s = 60 * min(15, case.site.planning.step_minutes or 15)
-    longest_s = min(_DEVICE_STEP_S, case.site.control.lease_seconds) if world.devices else tick_s
+    tick_s, longest_s = _intervals_s(case, world)
     due_s, wait_s, filled = now_s, _SETTLING_S, False
     while now_s < case.end_s:
         departed, arrived = cars.departures(now_s), cars.arrivals(now_s)
@@ -45,3 +44,9 @@ def replay(
             controller.metered(now_s, until_s - now_s, grid_kwh, cars_kwh)
         now_s = until_s
     reached(now_s)
+
+
+def _intervals_s(case: Case, world: BacktestSite) -> tuple[int, float]:
+    """Return the length of a planning step, up to a quarter-hour, and the longest time between control steps."""
+    tick_s = 60 * min(15, case.site.planning.step_minutes or 15)
+    return tick_s, min(_DEVICE_STEP_S, case.site.control.lease_seconds) if world.devices else tick_s

@@ -118,16 +118,7 @@ def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
     tree = read_yaml(path)
     file, folder = validated(tree, FleetFile), path.parent
     zones, buses = file.parents.keys(), {entry.bus for entry in file.sites if entry.bus}
-    unknown = [(("zones", i, "parent"), zone.parent) for i, zone in enumerate(file.zones)]
-    unknown += [(("sites", i, "zone"), entry.zone) for i, entry in enumerate(file.sites)]
-    refuse(
-        tree,
-        (
-            (keys, f"no zone is called {name!r}{suggestion(name, zones)}")
-            for keys, name in unknown
-            if name and name not in zones
-        ),
-    )
+    refuse(tree, _unknown_zones(file))
     refuse(tree, _misplaced(file.requests, zones, buses))
     asked, headrooms = list(file.requests), tuple[BusHeadroom, ...]()
     if requests:
@@ -141,24 +132,8 @@ def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
         )
         asked, headrooms = [*asked, *more.requests], tuple(headroom for headroom in more.room if headroom.bus in buses)
 
-    names, problems, errors = list[str](), dict[str, Problem](), list[str]()
-    for entry in file.sites:
-        inputs = Inputs(entry.series and folder / entry.series, entry.sessions and folder / entry.sessions)
-        try:
-            problem = site_problem(load_site(folder / entry.file), inputs) if entry.file else None
-        except InputError as error:
-            if len(errors := [*errors, str(error)]) >= _MAX_ERRORS_SHOWN:
-                break
-            continue
-        names.append(entry.id or (problem.site.name if problem else ""))
-        problems |= {names[-1]: problem} if problem else {}
-    if errors:
-        raise InputError("\n".join(dict.fromkeys(errors)))
-    firsts: dict[str, int] = {}
-    duplicates = ((index, name) for index, name in enumerate(names) if firsts.setdefault(name, index) != index)
-    refuse(
-        tree, ((("sites", index), f"{name!r} is already used: give it an id of its own") for index, name in duplicates)
-    )
+    names, problems = _load_sites(file, folder)
+    refuse(tree, _duplicate_names(names))
 
     zone = next(iter(problems.values())).grid.zone if problems else ZoneInfo("UTC")
     fleet = Fleet(file, tree, names, problems, asked, Series(zone), headrooms)
@@ -173,6 +148,44 @@ def load_fleet(path: Path, requests: Path | None = None) -> Fleet:
         ),
     )
     return fleet
+
+
+def _load_sites(file: FleetFile, folder: Path) -> tuple[list[str], dict[str, Problem]]:
+    """Return every site's name, and the problem of each site that has a file.
+
+    The errors of several site files are raised together, so that the user can correct them in one go.
+    """
+    names, problems, errors = list[str](), dict[str, Problem](), list[str]()
+    for entry in file.sites:
+        inputs = Inputs(entry.series and folder / entry.series, entry.sessions and folder / entry.sessions)
+        try:
+            problem = site_problem(load_site(folder / entry.file), inputs) if entry.file else None
+        except InputError as error:
+            if len(errors := [*errors, str(error)]) >= _MAX_ERRORS_SHOWN:
+                break
+            continue
+        names.append(entry.id or (problem.site.name if problem else ""))
+        problems |= {names[-1]: problem} if problem else {}
+    if errors:
+        raise InputError("\n".join(dict.fromkeys(errors)))
+    return names, problems
+
+
+def _unknown_zones(file: FleetFile) -> Iterator[ValidationIssue]:
+    """Yield a validation issue for each zone or site that names an unknown zone."""
+    zones = file.parents.keys()
+    named = [(("zones", i, "parent"), zone.parent) for i, zone in enumerate(file.zones)]
+    named += [(("sites", i, "zone"), entry.zone) for i, entry in enumerate(file.sites)]
+    for keys, name in named:
+        if name and name not in zones:
+            yield keys, f"no zone is called {name!r}{suggestion(name, zones)}"
+
+
+def _duplicate_names(names: list[str]) -> Iterator[ValidationIssue]:
+    first_indices: dict[str, int] = {}
+    for index, name in enumerate(names):
+        if first_indices.setdefault(name, index) != index:
+            yield ("sites", index), f"{name!r} is already used: give it an id of its own"
 
 
 def _misplaced(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import groupby
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -67,12 +68,7 @@ class MarketHistory:
 def load_history(loaded: LoadedSite, sources: MarketSources) -> MarketHistory:
     """Load the whole days that all files cover, with remarks on what was left out."""
     site, zone = _traded_part(loaded), loaded.site.zone
-    day_ahead = read_price_file(sources.prices, sources.area, zone)
-    imbalance = read_price_file(sources.imbalance, None, zone)
-    if day_ahead[0].surplus_per_kwh is not None:
-        raise InputError.at(sources.prices, None, "holds imbalance prices; give it to --imbalance")
-    if imbalance[0].surplus_per_kwh is None:
-        raise InputError.at(sources.imbalance, None, "has no shortage and surplus prices, as TenneT's downloads do")
+    day_ahead, imbalance = _read_prices(sources, zone)
     spans = [
         (p, prices[0].start_s, prices[-1].end_s)
         for p, prices in ((sources.prices, day_ahead), (sources.imbalance, imbalance))
@@ -92,13 +88,7 @@ def load_history(loaded: LoadedSite, sources: MarketSources) -> MarketHistory:
     quarters = PriceHistory(*day_and_hour(starts_s, zone), price, shortage, surplus)
     begin = (midnight_s(first, zone) - from_s) // QUARTER_S
     for path, values in ((sources.prices, price), (sources.imbalance, shortage)):
-        if missing := list(_gaps(site, starts_s[begin:], np.isnan(values[begin:]))):
-            named = ", ".join(missing[:_MOST_NAMED]) + f" and {len(missing) - _MOST_NAMED} more" * (
-                len(missing) > _MOST_NAMED
-            )
-            if not sources.skip_gaps:
-                raise InputError.at(path, None, f"has no prices for {named}; --skip-gaps leaves those days out")
-            remarks.append(f"{path.name} has no prices for {named}. Those days are left out.")
+        remarks += _gap_remarks(site, path, starts_s[begin:], values[begin:], skip_gaps=sources.skip_gaps)
     days = []
     for local in (first + timedelta(days=n) for n in range((last - first).days + 1)):
         part = slice(*((midnight_s(local + timedelta(days=n), zone) - from_s) // QUARTER_S for n in (0, 1)))
@@ -108,13 +98,41 @@ def load_history(loaded: LoadedSite, sources: MarketSources) -> MarketHistory:
             days.append(PastDay(local, day, part, max(15, step_s // QUARTER_S * 15)))
     if not days:
         raise InputError.at(sources.imbalance, None, f"no day from {first} to {last} has all its prices")
-    if len(site.assets) < len(loaded.site.assets):
+    remarks += _omissions(loaded.site, site, days)
+    return MarketHistory(site, quarters, days, remarks)
+
+
+def _read_prices(sources: MarketSources, zone: ZoneInfo) -> tuple[list[Price], list[Price]]:
+    """Read the day-ahead and the imbalance prices, and check that each file is of its kind."""
+    day_ahead = read_price_file(sources.prices, sources.area, zone)
+    imbalance = read_price_file(sources.imbalance, None, zone)
+    if day_ahead[0].surplus_per_kwh is not None:
+        raise InputError.at(sources.prices, None, "holds imbalance prices; give it to --imbalance")
+    if imbalance[0].surplus_per_kwh is None:
+        raise InputError.at(sources.imbalance, None, "has no shortage and surplus prices, as TenneT's downloads do")
+    return day_ahead, imbalance
+
+
+def _gap_remarks(site: SiteFile, path: Path, starts_s: range, prices: np.ndarray, *, skip_gaps: bool) -> list[str]:
+    """Return a remark if a file lacks prices. Without `skip_gaps`, raise InputError instead."""
+    if not (missing := list(_gaps(site, starts_s, np.isnan(prices)))):
+        return []
+    named = ", ".join(missing[:_MOST_NAMED]) + f" and {len(missing) - _MOST_NAMED} more" * (len(missing) > _MOST_NAMED)
+    if not skip_gaps:
+        raise InputError.at(path, None, f"has no prices for {named}; --skip-gaps leaves those days out")
+    return [f"{path.name} has no prices for {named}. Those days are left out."]
+
+
+def _omissions(whole_site: SiteFile, site: SiteFile, days: list[PastDay]) -> list[str]:
+    """Return remarks on the devices and savings that a replay of `site`, the traded part, leaves out."""
+    remarks = []
+    if len(site.assets) < len(whole_site.assets):
         remarks.append("Chargers, heaters and other batteries are left out.")
     if any(((past.day.rest_kw < 0) & (past.day.rest_kw + past.day.export_kw < 1e-6)).any() for past in days):
         remarks.append("Generation reaches the export limit. What the battery could save of the rest is not counted.")
     if site.tariff.peak_price or site.tariff.overconsumption_price:
         remarks.append("The battery also keeps down the fees on power. What that saves is not in the revenue.")
-    return MarketHistory(site, quarters, days, remarks)
+    return remarks
 
 
 def _traded_part(loaded: LoadedSite) -> SiteFile:

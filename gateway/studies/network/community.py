@@ -139,11 +139,7 @@ class _Markets:
         With both methods, ADMM's figures are under `admm`. `share` is the progress to report.
         """
         network = self._network
-        offers = [
-            (bus, o)
-            for bus, o in self._offers
-            if scenario.generators or o.kind != "generation" or self._bids_day_ahead(o)
-        ]
+        offers = self._offers_in(scenario)
         stores = self._batteries * scenario.batteries
         market = replace(
             self._market,
@@ -174,6 +170,14 @@ class _Markets:
             percent = 100 * (other["cost"] - found["cost"]) / (abs(found["cost"]) or 1)
             found["admm"] = other | {"cost_difference_percent": rounded(percent, 4)}
         return scenario.model_dump() | found, limit_check
+
+    def _offers_in(self, scenario: Scenario) -> list[tuple[str, NodeOffer]]:
+        """Return a scenario's offers. Switching `generators` off removes only those of the communities."""
+        return [
+            (bus, offer)
+            for bus, offer in self._offers
+            if scenario.generators or offer.kind != "generation" or self._bids_day_ahead(offer)
+        ]
 
     def _assets(self, powers: list[tuple[str, str, Array]]) -> Figures:
         """Return the energy by kind of offer and the assets that were used, from each one's bus, kind and power."""

@@ -7,6 +7,7 @@ from itertools import groupby
 import numpy as np
 import yaml
 
+from gateway.studies.network.file import Flexibility, RequestStudy
 from gateway.studies.network.model import Network
 from gateway.studies.network.peer_opf import compared
 from gateway.studies.network.verdict import LimitCheck, NetworkStudy, rounded
@@ -20,23 +21,32 @@ _SMALLEST_KW, _MOST_BLOCKS = 0.01, 192  # the smallest block and the most blocks
 
 def _sources(network: Network) -> tuple[list[str], FlexibilitySources]:
     """Return the bus of each source of flexibility, and the sources: first the file's, then the fleet's."""
-    study, sites = network.file.request, network.sites
-    entries = [(bus, entry) for entry in (study.flexibility if study else ()) for bus in entry.bus]
-    fleet_buses = sites.buses if sites and study and study.fleet_price else []
-    if not (names := [*(bus for bus, _ in entries), *fleet_buses]):
+    study, sites = network.file.request or RequestStudy(), network.sites
+    entries = [(bus, entry) for entry in study.flexibility for bus in entry.bus]
+    fleet_buses = sites.buses if sites and study.fleet_price else []
+    names = [*(bus for bus, _ in entries), *fleet_buses]
+    _check_source_count(network, len(names))
+    values, keys = cache(network.values), ("up_kw", "down_kw", "reactive_kvar", "price", "reactive_price")
+    rows = [[values(getattr(entry, key)) for key in keys] for _, entry in entries]
+    if sites and study.fleet_price:
+        price, places = values(study.fleet_price), (network.places[bus] for bus in fleet_buses)
+        rows += [[sites.up_kw[bus], sites.down_kw[bus], 0 * price, price, 0 * price] for bus in places]
+    energy_kwh = [_energy_limit_kwh(entry) for _, entry in entries] + [np.inf] * len(fleet_buses)
+    nodes = [network.node(name) for name in names]
+    return names, FlexibilitySources(np.array(nodes), np.array(energy_kwh), *np.swapaxes(rows, 0, 1))
+
+
+def _check_source_count(network: Network, count: int) -> None:
+    if not count:
         network.refuse(
             (), "has nothing to buy: list `flexibility` under `request:`, or set `fleet_price` and use --fleet"
         )
-    if len(names) * network.times.periods > MAX_SOURCE_PERIODS:
+    if count * network.times.periods > MAX_SOURCE_PERIODS:
         network.refuse(("request",), f"takes at most {MAX_SOURCE_PERIODS:,} sources times periods; study fewer days")
-    values, keys = cache(network.values), ("up_kw", "down_kw", "reactive_kvar", "price", "reactive_price")
-    rows = [[values(getattr(entry, key)) for key in keys] for _, entry in entries]
-    if sites and study and study.fleet_price:
-        price, places = values(study.fleet_price), (network.places[bus] for bus in fleet_buses)
-        rows += [[sites.up_kw[bus], sites.down_kw[bus], 0 * price, price, 0 * price] for bus in places]
-    energy_kwh = [np.inf if entry.energy_kwh is None else entry.energy_kwh for _, entry in entries]
-    nodes, energy_kwh = [network.node(name) for name in names], energy_kwh + [np.inf] * len(fleet_buses)
-    return names, FlexibilitySources(np.array(nodes), np.array(energy_kwh), *np.swapaxes(rows, 0, 1))
+
+
+def _energy_limit_kwh(entry: Flexibility) -> float:
+    return np.inf if entry.energy_kwh is None else entry.energy_kwh
 
 
 def study_request(network: Network, report: Progress, *, compare: int = 0) -> NetworkStudy:

@@ -10,7 +10,7 @@ from gateway.studies.network.verdict import LimitCheck, NetworkStudy, joined, ro
 from optimizer.aliases import Figures, Progress
 from optimizer.network.grid import Array
 from optimizer.network.operation import Horizon
-from optimizer.network.sizing import SizingOptions, central, distributed
+from optimizer.network.sizing import Siting, SizingOptions, central, distributed
 
 MAX_PLACES = 200  # candidate buses
 GAP, _SWEEP_GAP = 2e-4, 5e-3  # the relative gap between the cost's bounds at which a sizing stops
@@ -64,12 +64,18 @@ class Sizing:
         horizon = Horizon(network.grid, guarded_kva, network.limits(), buy, sell, *terms)
         siting = (central if one else distributed)(horizon, self._nodes, variant.max_kwh, options, report)
 
-        names, periods = [self._names[node] for node in siting.nodes], siting.periods
+        periods = siting.periods
         change_kva = network.on_first_buses(network.grid.spread(siting.nodes, siting.power_kw))
         limit_checks = [LimitCheck.of(network, kva[:, periods] + change_kva, report, periods) for kva in cases_kva]
         # The expected case lies between the other two, and has no linear model of its own.
         modelled_pu = zip(limit_checks[-len(guarded_kva) :], siting.voltages_pu, strict=True)
         check = joined([limit_check.check(voltages_pu) for limit_check, voltages_pu in modelled_pu])
+        ac_check = check | {key: limit_checks[0].summary()[key] for key in ("losses_kw", "losses_kwh")}
+        return self._figures(horizon, siting, ac_check, with_power=options.whole_horizon), limit_checks[0]
+
+    def _figures(self, horizon: Horizon, siting: Siting, ac_check: Figures, *, with_power: bool) -> Figures:
+        """Return a sizing's batteries, costs, sizing days and iterations as JSON fields."""
+        names = [self._names[node] for node in siting.nodes]
         total_kwh, (charging, discharging, wear) = float(siting.sizes_kwh.sum()), siting.money
         costs = {
             "investment": horizon.investment_price * total_kwh,
@@ -77,20 +83,19 @@ class Sizing:
             "charging": charging,
             "discharging": -discharging,
         }
-        figures = {
+        return {
             "total_kwh": round(total_kwh, 2),
             "batteries": {
-                name: {"capacity_kwh": rounded(kwh, 2)}
-                | ({"power_kw": rounded(kw, 3)} if options.whole_horizon else {})
+                name: {"capacity_kwh": rounded(kwh, 2)} | ({"power_kw": rounded(kw, 3)} if with_power else {})
                 for name, kwh, kw in zip(names, siting.sizes_kwh, siting.power_kw, strict=True)
                 if kwh
             },
             "costs": {key: rounded(cost, 4) for key, cost in costs.items()},
             "profit": rounded(-sum(costs.values()), 4),
             "estimated_profit": rounded(-siting.estimate, 4),
-            "ac_check": check | {key: limit_checks[0].summary()[key] for key in ("losses_kw", "losses_kwh")},
+            "ac_check": ac_check,
             "days": [
-                {"start": network.start(self._days[day][0]), "weight": round(weight)}
+                {"start": self._network.start(self._days[day][0]), "weight": round(weight)}
                 for day, weight in sorted(siting.weights.items())
             ],
             "iterations": [
@@ -99,7 +104,6 @@ class Sizing:
                 for lower, upper in history
             ],
         }
-        return figures, limit_checks[0]
 
 
 def study_size(network: Network, report: Progress, *, method: str = "benders", all_days: bool = False) -> NetworkStudy:

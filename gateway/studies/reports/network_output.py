@@ -165,6 +165,12 @@ def _size_tables(figures: Figures) -> Iterator[Part]:
         [["Bus", "Distributed", "Central"], ["All", *(f"{layout['total_kwh']:,.1f}" for layout in layouts)], *rows],
     )
     yield from _violation_table("What one central battery leaves", layouts[1]["ac_check"]["violation_list"])
+    yield from _sweep_table(figures["sweeps"])
+    yield from _iteration_tables(layouts[0]["iterations"])
+
+
+def _sweep_table(sweeps: Figures) -> Iterator[Part]:
+    """Yield a table with one row for each swept value, unless there are none."""
     rows = [
         [
             (_UNCERTAINTY if key == "uncertainty" else f"{key}: {{{key}:g}}").format(**point),
@@ -173,13 +179,16 @@ def _size_tables(figures: Figures) -> Iterator[Part]:
             f"{point['profit']:,.2f}",
             str(point["ac_check"]["violations"]),
         ]
-        for key, points in figures["sweeps"].items()
+        for key, points in sweeps.items()
         for point in points
     ]
     if rows:
         remark = "For distributed batteries. These are run and checked on their sizing days only."
         yield Part("Sweeps", [["With", "kWh", "Batteries", "Profit", "Violations"], *rows], remark)
-    steps = layouts[0]["iterations"]
+
+
+def _iteration_tables(steps: list[Figures]) -> Iterator[Part]:
+    """Yield the bounds on the cost in every iteration of a sizing, and at the end of each linearisation."""
     rows = [
         [str(n), str(step["linearisation"]), f"{step['lower_bound']:,.2f}", f"{step['upper_bound']:,.2f}"]
         for n, step in enumerate(steps, 1)
