@@ -36,7 +36,7 @@ class Unwired:
             daemon.settings, SharedParts(daemon.clock, self.event_log, self.store, lambda: None)
         )
         self.charger, self.reply, self.asked = self.controller.chargers.by_id["CP1"], {"status": "Accepted"}, []
-        self.charger.sender._link, self.charger._make_room = self, lambda: asyncio.sleep(0)
+        self.charger.sender._link, self.charger._make_headroom = self, lambda: asyncio.sleep(0)
         start = {"connectorId": 1, "idTag": "04A1", "meterStart": 1000, "timestamp": timestamp(START_S - 7200)}
         await self.charger.answer(Call("1", "StartTransaction", start))
         self.step()
