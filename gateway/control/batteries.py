@@ -1,110 +1,151 @@
-"""Batteries follow their wish, give way to cars, and carry the site before any car is cut."""
+"""Chooses the batteries' setpoints.
+
+A battery follows its target, but cars come first: it charges only with the headroom that they leave, and in an
+overload it discharges before any car is reduced. The step calls `targets_kw`, then `headroom_for_cars` before the
+cars' shares are decided, and then `command`. Power is positive for charging.
+"""
 
 import math
 
 from gateway.control import battery_status
-from gateway.control.building import Range
+from gateway.control.battery_status import BatteryStatus
+from gateway.control.building import ControlledRange
 from gateway.control.layout import add_load, max_within
 from gateway.control.sharing import Share
 from gateway.control.situation import Situation
 from gateway.control.state import BatteryTarget
 
 
-def targets_kw(at: Situation) -> dict[str, float]:
-    if not at.batteries:
+def targets_kw(situation: Situation) -> dict[str, float]:
+    """Return the power that each battery would have if cars needed nothing of it.
+
+    That is its target, with any discharge reduced to keep within the export limit and the fuses. A battery also
+    charges to keep the export limit, if no generator can be curtailed or if the limit asks for import.
+    """
+    if not situation.batteries:
         return {}
-    layout, target_kw = at.layout, {}
-    if at.grid:
-        # The meter less the batteries, whose part of it is known only as a range.
-        span = {layout.grid_power: Range()}
-        for battery in at.batteries:
-            battery_status.add_to(span, battery, at.now_s)
-        batteries_kw = at.after.estimates[layout.grid_power].controlled - at.cars_kw
-        rest_kw = at.grid.value - min(max(batteries_kw, span[layout.grid_power].low), span[layout.grid_power].high)
+    layout, grid, export_limit_kw = situation.layout, situation.grid_reading, situation.export_limit_kw
+    if grid:
+        # The rest of the site is the meter less the batteries, whose part of the reading is known only as a range.
+        span = ControlledRange()
+        for battery in situation.batteries:
+            battery_status.add_to_ranges({layout.grid_power: span}, battery, situation.now_s)
+        batteries_kw = situation.new_memory.estimates[layout.grid_power].controlled - situation.cars_kw
+        rest_kw = grid.value - min(max(batteries_kw, span.low), span.high)
     else:
-        rest_kw = at.sure_load_kw
+        rest_kw = situation.assumed_load_kw
     can_curtail = any(
-        g.curtail_price is not None and at.snapshot.devices[g.id].controllable for g in layout.site.generators
+        generator.curtail_price is not None and situation.snapshot.devices[generator.id].controllable
+        for generator in layout.site.generators
     )
-    for battery in at.batteries:
-        power_kw = battery.target_kw(
-            at.targets.batteries.get(battery.spec.id, BatteryTarget()), rest_kw if at.grid else None
-        )
-        least_kw = -at.export_limit_kw - rest_kw
-        power_kw = max(power_kw, min(least_kw, 0.0 if can_curtail and at.export_limit_kw >= 0 else battery.highest_kw))
-        target_kw[battery.spec.id] = max(power_kw, _most_fed_back_kw(at, battery))
-        rest_kw += target_kw[battery.spec.id]
+    target_kw = {}
+    for battery in situation.batteries:
+        name = battery.spec.id
+        power_kw = battery.target_kw(situation.targets.batteries.get(name, BatteryTarget()), rest_kw if grid else None)
+        least_kw = -export_limit_kw - rest_kw  # with less, the site would exceed its export limit
+        power_kw = max(power_kw, min(least_kw, 0.0 if can_curtail and export_limit_kw >= 0 else battery.highest_kw))
+        target_kw[name] = max(power_kw, _discharge_bound_kw(situation, battery))
+        rest_kw += target_kw[name]
     return target_kw
 
 
-def _most_fed_back_kw(at: Situation, battery: battery_status.BatteryStatus) -> float:
-    """Feeding back loads a fuse or circuit as much as drawing does."""
-    loads = enumerate(zip(at.layout.limits(at.snapshot.limits_kw), at.others, strict=True))
-    feed_back = [limit + max(0.0, other) * (index in at.readings) for index, (limit, other) in loads]
-    feed_back[at.layout.grid_power] = math.inf
+def _discharge_bound_kw(situation: Situation, battery: BatteryStatus) -> float:
+    """Return the most negative setpoint that the fuses and circuits above a battery can carry.
+
+    Feeding back loads them as much as drawing does. Load behind a fuse takes up some of the discharge, but is counted
+    on only where a meter shows it. The connection's limit in kW is for import, and so does not apply.
+    """
+    loads = enumerate(zip(situation.layout.limits(situation.snapshot.limits_kw), situation.uncontrolled, strict=True))
+    feed_back = [limit + max(0.0, load) * (index in situation.readings) for index, (limit, load) in loads]
+    feed_back[situation.layout.grid_power] = math.inf
     return -max_within(feed_back, battery.coefficients)[0]
 
 
-def headroom_for_cars(at: Situation, headroom: list[float], target_kw: dict[str, float]) -> list[float]:
-    """Planned discharge makes room for more. The rest of a battery's power only keeps cars where they are."""
+def headroom_for_cars(situation: Situation, headroom: list[float], target_kw: dict[str, float]) -> list[float]:
+    """Return the headroom that cars may share, with the batteries' help.
+
+    Planned discharge adds to the headroom. The rest of a battery's power only keeps cars at their present limits,
+    and never increases them. A battery that is not trusted counts at no more help than it is measured to give.
+    """
     planned, utmost, present = list(headroom), list(headroom), [0.0] * len(headroom)
-    for battery in at.batteries:
-        counted_kw = (
-            min(0.0, target_kw[battery.spec.id])
-            if battery.trusted
-            else max(battery.measured_kw, min(0.0, target_kw[battery.spec.id]))
-        )
+    for battery in situation.batteries:
+        discharge_kw = min(0.0, target_kw[battery.spec.id])
+        counted_kw = discharge_kw if battery.trusted else max(battery.measured_kw, discharge_kw)
+        utmost_kw = battery.lowest_kw if battery.trusted and situation.grid_reading else counted_kw
         add_load(planned, battery.coefficients, -counted_kw)
-        add_load(utmost, battery.coefficients, -(battery.lowest_kw if battery.trusted and at.grid else counted_kw))
-    if at.batteries:
-        for car in at.movable:
+        add_load(utmost, battery.coefficients, -utmost_kw)
+    if situation.batteries:
+        for car in situation.controllable_cars:
             add_load(present, car.coefficients, car.memory.limit_a)
-    return [max(a, min(b, c)) for a, b, c in zip(planned, utmost, present, strict=True)]
+    return [max(least, min(most, limits)) for least, most, limits in zip(planned, utmost, present, strict=True)]
 
 
-def command(at: Situation, headroom: list[float], shares: list[Share], target_kw: dict[str, float]) -> list[float]:
-    """Returns what the batteries take of each bound, leaving out what they only borrow."""
-    unused, drawn = _unused_by(at, shares), [0.0] * len(headroom)
-    _set_points(at, [free + lent for free, lent in zip(headroom, unused, strict=True)], shares, target_kw)
-    for battery in at.batteries:
-        add_load(drawn, battery.coefficients, max(battery.measured_kw, at.after.batteries[battery.spec.id].setpoint_kw))
-    for spec in at.layout.site.batteries:
-        if spec.id not in at.after.batteries and at.snapshot.devices[spec.id].controllable:
-            at.commands.batteries[spec.id] = None, "its power or state of charge is unknown"
-            at.commands.alarms[spec.id, "unreadable"] = "gives no power or state of charge, so it is not used"
-    return [min(amount, max(0.0, amount - lent)) for amount, lent in zip(drawn, unused, strict=True)]
+def command(
+    situation: Situation, headroom: list[float], shares: list[Share], target_kw: dict[str, float]
+) -> list[float]:
+    """Command every battery, and return their load on each constraint, less what they only borrow from cars.
+
+    A battery counts at the higher of its measured power and its new setpoint, because it may not have followed yet.
+    One that gives no usable readings is handed back to its own control.
+    """
+    borrowable, drawn = _unused_by_cars(situation, shares), [0.0] * len(headroom)
+    _choose_setpoints(
+        situation, [free + lent for free, lent in zip(headroom, borrowable, strict=True)], shares, target_kw
+    )
+    commanded, commands = situation.new_memory.batteries, situation.commands
+    for battery in situation.batteries:
+        add_load(drawn, battery.coefficients, max(battery.measured_kw, commanded[battery.spec.id].setpoint_kw))
+    for spec in situation.layout.site.batteries:
+        if spec.id not in commanded and situation.snapshot.devices[spec.id].controllable:
+            commands.batteries[spec.id] = None, "its power or state of charge is unknown"
+            commands.alarms[spec.id, "unreadable"] = "gives no power or state of charge, so it is not used"
+    return [min(amount, max(0.0, amount - lent)) for amount, lent in zip(drawn, borrowable, strict=True)]
 
 
-def _unused_by(at: Situation, shares: list[Share]) -> list[float]:
-    """What cars steadily leave of their limits. A battery may borrow it: it gives way faster than they start."""
-    unused = [0.0] * len(at.limits)
-    for s in shares if at.batteries else ():
-        if s.car.memory.steady_a is not None:
-            add_load(unused, s.car.coefficients, max(0.0, s.car.held_a - (s.car.measured_a or s.car.memory.steady_a)))
-    return [amount if index in at.readings else 0.0 for index, amount in enumerate(unused)]
+def _unused_by_cars(situation: Situation, shares: list[Share]) -> list[float]:
+    """Return what steady cars leave unused of their reserved current, on the constraints that have a meter.
+
+    A battery may borrow this, because it gives way faster than a car ramps up.
+    """
+    unused = [0.0] * len(situation.limits)
+    for share in shares if situation.batteries else ():
+        car = share.car
+        if car.memory.steady_a is not None:
+            add_load(unused, car.coefficients, max(0.0, car.reserved_a - (car.measured_a or car.memory.steady_a)))
+    return [amount if index in situation.readings else 0.0 for index, amount in enumerate(unused)]
 
 
-def _set_points(at: Situation, headroom: list[float], shares: list[Share], target_kw: dict[str, float]) -> None:
+def _choose_setpoints(
+    situation: Situation, headroom: list[float], shares: list[Share], target_kw: dict[str, float]
+) -> None:
+    """Give each battery in turn its target, or less where the cars leave too little, down to a full discharge."""
     left = list(headroom)
-    for s in shares if at.batteries else ():
-        add_load(left, s.car.coefficients, -max(s.amps, s.car.held_a))
-    for battery in at.batteries:  # until its turn, each battery counts at what it would give anyway
+    for share in shares if situation.batteries else ():
+        add_load(left, share.car.coefficients, -max(share.allocated_a, share.car.reserved_a))
+    for battery in situation.batteries:  # until its turn, each battery counts at its planned discharge
         add_load(left, battery.coefficients, -min(0.0, target_kw[battery.spec.id]))
-    for battery in at.batteries:
-        name, target = battery.spec.id, at.targets.batteries.get(battery.spec.id, BatteryTarget())
+    for battery in situation.batteries:
+        name, target = battery.spec.id, situation.targets.batteries.get(battery.spec.id, BatteryTarget())
         add_load(left, battery.coefficients, min(0.0, target_kw[name]))
         fits_kw, constraint = max_within(left, battery.coefficients)
-        if fits_kw < 0:  # it discharges against the load that is there, not against a past peak
-            now = [free + peak - other for free, peak, other in zip(left, at.peaks, at.others, strict=True)]
-            fits_kw = (
-                max(_most_fed_back_kw(at, battery), min(0.0, max_within(now, battery.coefficients)[0]))
-                if at.grid
-                else 0.0
-            )
-        power_kw = battery.settle(max(battery.lowest_kw, min(target_kw[name], fits_kw)), fits_kw)
-        reason = at.limited_by(constraint) if fits_kw < target_kw[name] else target.reason
-        at.commands.batteries[name] = power_kw, reason
-        at.after.batteries[name] = battery.memory._replace(setpoint_kw=power_kw)
+        if fits_kw < 0:
+            fits_kw = _relieving_power_kw(situation, battery, left)
+        power_kw = battery.apply_deadband(max(battery.lowest_kw, min(target_kw[name], fits_kw)), fits_kw)
+        reason = situation.limited_by(constraint) if fits_kw < target_kw[name] else target.reason
+        situation.commands.batteries[name] = power_kw, reason
+        situation.new_memory.batteries[name] = battery.memory._replace(setpoint_kw=power_kw)
         add_load(left, battery.coefficients, -(power_kw if battery.trusted else max(power_kw, battery.measured_kw)))
         if not battery.trusted:
-            at.commands.alarms[name, "lags"] = "does not reach its setpoint, so cars do not count on it"
+            situation.commands.alarms[name, "lags"] = "does not reach its setpoint, so cars do not count on it"
+
+
+def _relieving_power_kw(situation: Situation, battery: BatteryStatus, left: list[float]) -> float:
+    """Return the power, 0 or negative, with which a battery makes up for the lack of headroom in `left`.
+
+    It discharges against the building's present load and not against a past peak, and only with a grid meter.
+    """
+    if not situation.grid_reading:
+        return 0.0
+    loads = zip(left, situation.uncontrolled_peaks, situation.uncontrolled, strict=True)
+    left_now = [free + peak - load for free, peak, load in loads]
+    return max(_discharge_bound_kw(situation, battery), min(0.0, max_within(left_now, battery.coefficients)[0]))

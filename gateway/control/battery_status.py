@@ -1,35 +1,41 @@
-"""What each battery is doing, and how far it can be counted on."""
+"""Works out what each battery is doing, what it can do, and whether it can be trusted to follow a setpoint.
+
+Cars may draw what a trusted battery has been told to give, before a reading shows it. A battery that falls short of
+its setpoint would then overload the fuse, so it loses that trust for a while.
+"""
 
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gateway.control.building import Range
+from gateway.control.building import ControlledRange
 from gateway.control.layout import Coefficients, Layout
 from gateway.control.state import BatteryTarget, Snapshot, Timed
 from gateway.sitefile.schema import BatteryEntry
 
-_FOLLOW_S = 3
-_DISTRUST_S = 300
+_FOLLOW_S = 3  # the time that a battery has to reach a new setpoint
+_DISTRUST_S = 300  # for how long a battery that failed to is not trusted
 
 
 class BatteryMemory(NamedTuple):
+    """A battery's last setpoint and readings, and how well it has followed."""
+
     setpoint_kw: float
     reading: Timed
-    earlier_kw: float  # the reading before
-    lagging_s: float | None = None  # since when it takes more, or gives less, than it was told
+    earlier_kw: float  # the reading before that one
+    lagging_s: float | None = None  # since when it has drawn more, or given less, than its setpoint
     distrusted_until_s: float = -math.inf
 
 
 @dataclass
 class BatteryStatus:
-    """A battery that can be commanded, for the length of one step."""
+    """A battery that can be commanded, as assessed for one step."""
 
     spec: BatteryEntry
     memory: BatteryMemory
     coefficients: Coefficients
-    lowest_kw: float
-    highest_kw: float
+    lowest_kw: float  # its full discharge, which is negative, or 0 when it is empty
+    highest_kw: float  # its full charging power, or 0 when it is full
     trusted: bool
 
     @property
@@ -37,12 +43,15 @@ class BatteryStatus:
         return self.memory.reading.value
 
     def target_kw(self, target: BatteryTarget, rest_kw: float | None) -> float:
-        """`rest_kw` is what the rest of the site takes from the grid, if a meter shows it."""
+        """Return the power that meets a target, within the battery's range.
+
+        `rest_kw` is what the rest of the site takes from the grid, or None if no meter shows it.
+        """
         power_kw = target.power_kw if target.grid_kw is None or rest_kw is None else target.grid_kw - rest_kw
         return min(max(power_kw, self.lowest_kw), self.highest_kw)
 
-    def settle(self, power_kw: float, upper_kw: float) -> float:
-        """Keep the last setpoint where the new one is hardly different, and the last is still allowed."""
+    def apply_deadband(self, power_kw: float, upper_kw: float) -> float:
+        """Return the last setpoint if it is close to `power_kw` and still allowed, or else `power_kw` rounded down."""
         last_kw = self.memory.setpoint_kw
         close = power_kw and abs(power_kw - last_kw) < max(0.1, 0.01 * self.spec.charge_kw)
         return last_kw if close and self.lowest_kw <= last_kw <= upper_kw else math.floor(power_kw * 100 + 1e-6) / 100
@@ -51,7 +60,7 @@ class BatteryStatus:
 def assess(
     layout: Layout, spec: BatteryEntry, memory: BatteryMemory | None, snapshot: Snapshot
 ) -> BatteryStatus | None:
-    """None for a battery that cannot be commanded now. Whatever it does then counts as building load."""
+    """Return a battery's status, or None if it cannot be commanded. Its power then counts as building load."""
     now_s, state = snapshot.now_s, snapshot.devices[spec.id]
     reading, soc = state.fresh(state.power_kw, now_s), state.fresh(state.soc, now_s)
     if reading is None or soc is None or not state.controllable:
@@ -64,7 +73,7 @@ def assess(
         failed = lagging_s is not None and reading.time_s - lagging_s >= _FOLLOW_S
         until_s = now_s + _DISTRUST_S if failed else memory.distrusted_until_s
         memory = BatteryMemory(memory.setpoint_kw, reading, memory.reading.value, lagging_s, until_s)
-    # A little past the edge stays closed to a battery that has stopped there, so that it does not chatter.
+    # Apply 0.5% hysteresis at the state-of-charge limits, so that a battery that has stopped there does not chatter.
     lowest_kw = -spec.discharge_kw if soc.value > spec.min_soc + 0.005 * (memory.setpoint_kw >= 0) else 0.0
     highest_kw = spec.charge_kw if soc.value < spec.max_soc - 0.005 * (memory.setpoint_kw <= 0) else 0.0
     return BatteryStatus(
@@ -72,16 +81,20 @@ def assess(
     )
 
 
-def add_to(ranges: dict[int, Range], battery: BatteryStatus, now_s: float) -> None:
+def add_to_ranges(ranges: dict[int, ControlledRange], battery: BatteryStatus, now_s: float) -> None:
+    """Add a battery to the ranges of its metered constraints.
+
+    A meter may catch a trusted battery anywhere between its last reading and its setpoint.
+    """
     memory = battery.memory
     powers_kw = [battery.measured_kw]
     if battery.trusted:
         powers_kw.append(memory.setpoint_kw)
         if now_s - memory.reading.time_s < _FOLLOW_S and abs(memory.earlier_kw - battery.measured_kw) > 0.05:
-            powers_kw.append(memory.earlier_kw)  # the meter may be a moment behind
+            powers_kw.append(memory.earlier_kw)  # the meter may be a moment behind the battery
     for index, per_kw in battery.coefficients:
         if span := ranges.get(index):
             span.low += per_kw * min(powers_kw)
             span.high += per_kw * max(powers_kw)
             span.likely += per_kw * min(powers_kw)
-            span.meant += per_kw * (memory.setpoint_kw if battery.trusted else battery.measured_kw)
+            span.settled_high += per_kw * (memory.setpoint_kw if battery.trusted else battery.measured_kw)

@@ -1,4 +1,20 @@
-"""What each connector may be drawing, from its profiles and its last sample."""
+"""Works out what each connector with a session is counted at, from its charging profiles and its last sample.
+
+A connector is counted at the most that it may draw, and not at what it draws, because a car can go up to its limit
+at any moment and its charger reports that only seconds later.
+
+    The connector                                It is counted at
+    follows its limits                           the higher of its allowed and its last commanded limit
+    has just accepted a reduction                its previous limit, until a newer sample or for `FOLLOW_S`
+    is measured above its limit                  the measured current
+    is offline, refuses, or does not answer      its allowed limit, and at least its fallback limit
+    has ignored its limit for `_IGNORING_S`      the charger's maximum
+
+In the last two cases the connector is uncontrollable: its current is reserved, and the other cars share the rest.
+
+Samples also show which phases a car uses and whether it steadily takes less than its limit. Sharing uses both to give
+more to other cars.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,90 +22,130 @@ from typing import NamedTuple
 
 from gateway.control.layout import ChargerLayout, Coefficients, Layout
 from gateway.control.state import ConnectorState
+from protocols.readings import PhaseCurrents
 
 FOLLOW_S = 8  # a car has 5 s to follow a new limit, after the charger has passed it on
 SAMPLE_STALE_S = 120
-_ANSWER_S = 2  # a cut that is unanswered for longer is made up for elsewhere
-_IGNORING_S = 15
-_STEADY_S = 10
-_TOLERANCE_A = 1.0
-_SPARE_A = 2  # left above what a car takes, so that it can show that it wants more
+_UNANSWERED_S = 2  # when a reduction is unanswered for longer, other cars are reduced instead
+_IGNORING_S = 15  # a car that is still above a limit this long after it was accepted is ignoring it
+_STEADY_S = 10  # for how long a car must stay below its limit before the difference goes to others
+_TOLERANCE_A = 1.0  # a current this close to a limit counts as being at the limit
+_SPARE_A = 2  # left above a car's steady current, so that it can show that it wants more
 _WAKING_S = 90  # a car may take this long to start, and keeps its turn meanwhile
-_FORGET_S = 1800  # a car that took nothing and is paused gets another chance after this long
+_RETRY_S = 1800  # a paused car that was full, or ignored its limit, gets another chance after this long
 
 
 class ConnectorMemory(NamedTuple):
+    """What has been commanded to one session, and what has been learned about its car."""
+
     session: int
     limit_a: int  # as last commanded
     since_s: float  # when it last went from paused to running, or back
-    has_run: bool
-    phases: tuple[int, ...]  # of the charger, that this car uses
-    low_since_s: float | None = None
-    steady_a: float | None = None  # set once the car steadily takes less than it may
-    ignoring: bool = False
-    is_full: bool = False
+    has_run: bool  # it has had a limit above 0 A in this session
+    phases: tuple[int, ...]  # the charger's phases that this car uses
+    low_since_s: float | None = None  # since when it has drawn clearly less than its limit
+    steady_a: float | None = None  # its current, once it has steadily drawn less than its limit
+    ignores_limit: bool = False
+    is_full: bool = False  # it takes nothing, although it has had time to start
 
 
 @dataclass(slots=True)
 class CarStatus:
-    """A connector with a session, for the length of one step."""
+    """A connector with a session, as assessed for one step."""
 
     state: ConnectorState
     charger: ChargerLayout
     memory: ConnectorMemory
     coefficients: Coefficients
-    fixed: bool  # it cannot be counted on to follow a new limit
-    ceiling_a: float  # the most that it is meant to draw
-    held_a: float  # the most that it may draw: no one else gets this
-    measured_a: float | None  # on its highest phase
-    following: bool  # a cut is too recent for every reading to show it
+    uncontrollable: bool  # it cannot be counted on to follow a new limit
+    ceiling_a: float  # the most that it will draw once it has followed its limit
+    reserved_a: float  # the most that it may draw at this moment, which no other device is given
+    measured_a: float | None  # on its highest phase; None without a usable sample
+    ramping_down: bool  # a reduction is too recent for every reading to show it
 
     @property
-    def appetite_a(self) -> int:
+    def demand_a(self) -> int:
+        """The highest limit that the car has a use for: a little above its steady current, or else the maximum."""
         steady_a = self.memory.steady_a
         return self.charger.max_a if steady_a is None else max(self.charger.min_a, math.ceil(steady_a) + _SPARE_A)
 
 
 def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None, now_s: float) -> CarStatus:
+    """Update a session's memory with its last sample, and decide what its connector is counted at."""
     assert state.session is not None
     charger = layout.chargers[state.key[0]]
     allowed_a = state.allowed_a(now_s, charger.max_a)
     if memory is None or memory.session != state.session:
-        start_a = min(state.fallback_a or 0, charger.max_a)
+        start_a = min(state.fallback_a or 0, charger.max_a)  # a new session starts on its fallback limit
         memory = ConnectorMemory(state.session, start_a, now_s, start_a > 0, charger.all_phases)
     measured_a, measured_s, exact = _measured(state, charger, now_s)
     if measured_a is not None:
         memory = _learn(memory, state, charger, allowed_a, measured_a, measured_s, exact)
     memory = _aged(memory, now_s)
 
-    unanswered = state.reduction_pending_s is not None and now_s - state.reduction_pending_s > _ANSWER_S
-    fixed = not state.reachable or state.refusing or unanswered or memory.ignoring or charger.spec.control == "none"
-    # What it has not been granted is no longer set aside for it, so it must not be sent later.
-    most_a = min(allowed_a, state.fallback_a or 0) if state.fallback_only else allowed_a
-    if fixed and memory.limit_a > most_a:
-        memory = memory._replace(limit_a=int(most_a))
-    if memory.ignoring:
-        ceiling_a = max(charger.max_a, measured_a or 0.0)
-    elif fixed:  # a paused lease that is not renewed rises to the floor
-        ceiling_a = max(allowed_a, charger.max_a if state.fallback_a is None else state.fallback_a)
+    unanswered = state.reduction_pending_s is not None and now_s - state.reduction_pending_s > _UNANSWERED_S
+    uncontrollable = (
+        not state.reachable or state.refusing or unanswered or memory.ignores_limit or charger.spec.control == "none"
+    )
+    if uncontrollable:
+        memory = _without_pending_increase(memory, state, allowed_a)
+        ceiling_a = _uncontrollable_ceiling_a(state, charger, memory, allowed_a, measured_a)
     else:
         ceiling_a = max(allowed_a, memory.limit_a)
-    over = measured_a is not None and measured_a > ceiling_a + _TOLERANCE_A
-    following = state.previous_a > ceiling_a and now_s - state.granted_s < FOLLOW_S
-    held_a = ceiling_a
-    if over:
-        held_a = max(measured_a or 0.0, state.previous_a if measured_s <= state.granted_s else 0.0)
-    elif following and measured_s <= state.granted_s and memory.steady_a is None:
-        held_a = state.previous_a
-    coefficients = layout.coefficients(charger, charger.all_phases if fixed and not state.reachable else memory.phases)
-    return CarStatus(state, charger, memory, coefficients, fixed, ceiling_a, held_a, measured_a, following)
+    ramping_down = state.previous_a > ceiling_a and now_s - state.granted_s < FOLLOW_S
+    reserved_a = _reserved_a(state, memory, ceiling_a, measured_a, measured_s, ramping_down)
+    # Without samples from the charger, the car cannot be relied on to stay on the phases that it used.
+    coefficients = layout.coefficients(charger, memory.phases if state.reachable else charger.all_phases)
+    return CarStatus(
+        state, charger, memory, coefficients, uncontrollable, ceiling_a, reserved_a, measured_a, ramping_down
+    )
+
+
+def _without_pending_increase(memory: ConnectorMemory, state: ConnectorState, allowed_a: float) -> ConnectorMemory:
+    """Withdraw a commanded increase that the charger has not taken.
+
+    No current is reserved for it any longer, so it must not be sent when the charger is back.
+    """
+    highest_a = min(allowed_a, state.fallback_a or 0) if state.fallback_only else allowed_a
+    return memory._replace(limit_a=int(highest_a)) if memory.limit_a > highest_a else memory
+
+
+def _uncontrollable_ceiling_a(
+    state: ConnectorState, charger: ChargerLayout, memory: ConnectorMemory, allowed_a: float, measured_a: float | None
+) -> float:
+    """Return the most that a connector may come to draw while it follows no new limit."""
+    if memory.ignores_limit:
+        return max(charger.max_a, measured_a or 0.0)
+    # A pause is an expiring limit too: unless it is renewed, the car resumes at its fallback limit.
+    return max(allowed_a, charger.max_a if state.fallback_a is None else state.fallback_a)
+
+
+def _reserved_a(
+    state: ConnectorState,
+    memory: ConnectorMemory,
+    ceiling_a: float,
+    measured_a: float | None,
+    measured_s: float,
+    ramping_down: bool,
+) -> float:
+    """Return the most that a car may be drawing at this moment, which exceeds its ceiling until it has followed."""
+    if measured_a is not None and measured_a > ceiling_a + _TOLERANCE_A:
+        return max(measured_a or 0.0, state.previous_a if measured_s <= state.granted_s else 0.0)
+    if ramping_down and measured_s <= state.granted_s and memory.steady_a is None:
+        return state.previous_a
+    return ceiling_a
 
 
 def _aged(memory: ConnectorMemory, now_s: float) -> ConnectorMemory:
+    """Apply the changes that come with time alone.
+
+    A running car that takes nothing counts as full once it has had time to start. A paused car shows nothing of its
+    demand, so its steady current is forgotten: at once, or after `_RETRY_S` if it was full.
+    """
     age_s = now_s - memory.since_s
     if not memory.limit_a:
-        if age_s > _FORGET_S and (memory.ignoring or memory.is_full):
-            return memory._replace(steady_a=None, low_since_s=None, ignoring=False, is_full=False)
+        if age_s > _RETRY_S and (memory.ignores_limit or memory.is_full):
+            return memory._replace(steady_a=None, low_since_s=None, ignores_limit=False, is_full=False)
         return (
             memory if memory.is_full or memory.low_since_s is None else memory._replace(steady_a=None, low_since_s=None)
         )
@@ -98,7 +154,11 @@ def _aged(memory: ConnectorMemory, now_s: float) -> ConnectorMemory:
 
 
 def _measured(state: ConnectorState, charger: ChargerLayout, now_s: float) -> tuple[float | None, float, bool]:
-    """The current on the highest phase, its time, and whether it is more than a lower bound."""
+    """Return the current on the car's highest phase, its time, and whether it is exact.
+
+    A current worked out from the power is only a lower bound, because the car may use fewer phases than the charger
+    has. The status SuspendedEV counts as a sample of 0 A.
+    """
     if state.suspended_s is not None and state.suspended_s >= state.measured_s and state.reachable:
         return 0.0, now_s, True
     if now_s - state.measured_s > SAMPLE_STALE_S:
@@ -121,22 +181,41 @@ def _learn(
     measured_s: float,
     exact: bool,
 ) -> ConnectorMemory:
-    _, _, _, _, phases, low_since_s, steady_a, ignoring, _ = memory
+    """Learn from a sample which phases the car uses, whether it ignores its limit, and its steady current."""
+    _, _, _, _, phases, low_since_s, steady_a, ignores_limit, _ = memory
     if measured_a > 3 and state.current_a[0] is not None and state.measured_s == measured_s:
-        # A phase that is not reported is not known to be unused.
-        amps = state.current_a
-        phases = tuple(p for p in charger.all_phases if (a := amps[p]) is None or a > 0.5) or phases
+        phases = _used_phases(charger, state.current_a) or phases
     if measured_a <= allowed_a + max(_TOLERANCE_A, 0.1 * allowed_a):
-        ignoring = ignoring and not (measured_s > state.granted_s and measured_a >= 1)
+        # Only a car that charges within its limit proves that limits work again; one at rest proves nothing.
+        ignores_limit = ignores_limit and not (measured_s > state.granted_s and measured_a >= 1)
     elif state.granted_a is not None and measured_s > state.granted_s + _IGNORING_S:
-        ignoring = True
+        ignores_limit = True
     if allowed_a and measured_s > state.granted_s:
-        if not exact or measured_a > allowed_a - _TOLERANCE_A:
-            low_since_s = steady_a = None
-        elif steady_a is not None:
-            steady_a = measured_a if abs(measured_a - steady_a) >= 1 else steady_a
-        elif measured_a <= allowed_a - _SPARE_A:
-            low_since_s = measured_s if low_since_s is None else low_since_s
-            steady_a = measured_a if measured_s - low_since_s >= _STEADY_S else None
-    learned = phases, low_since_s, steady_a, ignoring
+        low_since_s, steady_a = _track_steady(low_since_s, steady_a, allowed_a, measured_a, measured_s, exact)
+    learned = phases, low_since_s, steady_a, ignores_limit
+    # This runs for every car in every step, and is cheaper than `_replace`.
     return memory if learned == memory[4:8] else ConnectorMemory(*memory[:4], *learned, memory.is_full)
+
+
+def _used_phases(charger: ChargerLayout, current_a: PhaseCurrents) -> tuple[int, ...]:
+    """Return the phases that carry current in a sample. One that is not reported is not known to be unused."""
+    return tuple([phase for phase in charger.all_phases if (amps := current_a[phase]) is None or amps > 0.5])
+
+
+def _track_steady(
+    low_since_s: float | None,
+    steady_a: float | None,
+    allowed_a: float,
+    measured_a: float,
+    measured_s: float,
+    exact: bool,
+) -> tuple[float | None, float | None]:
+    """Return the memory's `low_since_s` and `steady_a` after a sample that was taken under the present limit."""
+    if not exact or measured_a > allowed_a - _TOLERANCE_A:  # it may want more
+        return None, None
+    if steady_a is not None:
+        steady_a = measured_a if abs(measured_a - steady_a) >= 1 else steady_a
+    elif measured_a <= allowed_a - _SPARE_A:
+        low_since_s = measured_s if low_since_s is None else low_since_s
+        steady_a = measured_a if measured_s - low_since_s >= _STEADY_S else None
+    return low_since_s, steady_a

@@ -1,4 +1,8 @@
-"""The limits that chargers fall back to when no lease is renewed. Together they fit every limit."""
+"""Chooses the fallback limits: the permanent TxDefaultProfile that each charger applies without the gateway.
+
+Nothing reacts to a meter then, so the limits are chosen to fit every constraint with a car on every connector, the
+building at its reserve or highest forecast, and each limit at the lowest value that it will have.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -12,14 +16,17 @@ def fallback_limits_a(
     highest_load_kw: float,
     external_limits: Iterable[ExternalLimit] = (),
 ) -> dict[str, int]:
-    """For each connector of each charger that can be controlled. Chargers listed first are served first."""
-    others = layout.unmetered_loads(highest_load_kw, layout.site.heaters)
-    headroom = [
-        limit - other for limit, other in zip(layout.limits(lowest_limits_kw, external_limits), others, strict=True)
-    ]
+    """Return each charger's fallback limit, which applies to each of its connectors.
+
+    Chargers with `control: none` count at their maximum, and those with `needs_floor` get their minimum, whether or
+    not that fits. The others are served in the order of the site file, and get 0 A once nothing is left.
+    """
+    loads = layout.unmetered_loads(highest_load_kw, layout.site.heaters)
+    limits = layout.limits(lowest_limits_kw, external_limits)
+    headroom = [limit - load for limit, load in zip(limits, loads, strict=True)]
     fallbacks: dict[str, int] = {}
     chargers = sorted(layout.chargers.values(), key=lambda c: (c.spec.control != "none", not c.spec.ocpp.needs_floor))
-    # Everyone who can gets the least current before anyone gets more.
+    # The first pass hands out minimum currents, and the second tops them up to `floor_a`.
     for topping_up in (False, True):
         for charger in chargers:
             spec, coefficients = charger.spec, layout.coefficients(charger, charger.all_phases)
@@ -40,7 +47,7 @@ def fallback_limits_a(
 def overloads(
     layout: Layout, fallbacks: Mapping[str, int], lowest_limits_kw: Mapping[str, float], highest_load_kw: float
 ) -> list[str]:
-    """The bounds that cannot be kept without the gateway, in words."""
+    """Describe each constraint that may be exceeded while all chargers are on their fallback limits."""
     loads = layout.unmetered_loads(highest_load_kw, layout.site.heaters)
     for name, charger in layout.chargers.items():
         add_load(loads, layout.coefficients(charger, charger.all_phases), fallbacks[name] * charger.spec.connectors)

@@ -1,4 +1,12 @@
-"""The site as a list of bounds, and how much of each bound every device uses."""
+"""Describes the site as a list of linear constraints, and each device by its coefficients on them.
+
+A constraint is one phase of a fuse, in A, or a limit on power, in kW. It belongs to a node: the grid connection, a
+circuit, or a charging station. A device loads the constraints of every node above it. For example, each ampere of a
+single-phase car on L2 at 230 V adds 1 A to L2 of the main fuse, and 0.23 kW to the import limit.
+
+Limits, loads and headroom are plain lists with one value for each constraint. `add_load` and `max_within` are the two
+operations on them, so that most rules need not know about phases or nested circuits.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -12,8 +20,8 @@ from optimizer.assets.car import LEAST_CURRENT_A
 from optimizer.electrical import Channel, Wiring
 from optimizer.wiring import CONNECTION
 
-_NAMEPLATE_A = 0.15  # "11 kW" means 16 A, and "22 kW" 32 A
-Coefficients = tuple[tuple[int, float], ...]  # bounds, and the use of each per ampere or per kW
+_NAMEPLATE_A = 0.15  # a tolerance for rounded ratings: "11 kW" means 16 A, and "22 kW" 32 A
+Coefficients = tuple[tuple[int, float], ...]  # pairs of a constraint's index and the load on it per A or per kW
 
 
 class Constraint(NamedTuple):
@@ -22,8 +30,8 @@ class Constraint(NamedTuple):
     node: str  # the connection, a circuit, or a station
     channel: Channel
     limit: float  # infinite where it varies in time
-    reserve: float | None  # the most that other loads take of it
-    name: str
+    reserve: float | None  # the most that the building takes of it, from `reserve_a`
+    name: str  # how reasons refer to it
 
     @property
     def unit(self) -> str:
@@ -32,12 +40,14 @@ class Constraint(NamedTuple):
 
 @dataclass
 class ChargerLayout:
+    """A charger's range of current on each connector, and its place in the site's wiring."""
+
     spec: ChargerEntry
     wiring: Wiring
     min_a: int
     max_a: int
-    nodes: list[str]
-    coefficients_by_phases: dict[tuple[int, ...], Coefficients] = field(default_factory=dict)
+    nodes: list[str]  # the station itself, and every node above it
+    coefficients_by_phases: dict[tuple[int, ...], Coefficients] = field(default_factory=dict)  # a cache
 
     @property
     def all_phases(self) -> tuple[int, ...]:
@@ -49,13 +59,15 @@ class ChargerLayout:
 
 
 class Layout:
+    """The constraints of one site file, and the coefficients of its devices. A reload builds a new one."""
+
     def __init__(self, site: SiteFile) -> None:
         self.site, self.supply = site, site.site.supply
         self.constraints: list[Constraint] = []
         self._by_node: dict[str, list[int]] = {}
         connection = site.site
         self._add(CONNECTION, connection.fuse_a, connection.reserve_a, math.inf, "the main fuse", "the import limit")
-        self.grid_power = self._by_node[CONNECTION][-1]
+        self.grid_power = self._by_node[CONNECTION][-1]  # the index of the import limit
         for c in site.circuits:
             self._add(
                 c.id,
@@ -71,21 +83,30 @@ class Layout:
         self.per_kw |= {heater.id: self.per_kw_of(heater, heater.phases) for heater in site.heaters}
 
     def _add(
-        self, node: str, fuse_a: float | None, reserve_a: float | None, limit_kw: float | None, fuse: str, limit: str
+        self,
+        node: str,
+        fuse_a: float | None,
+        reserve_a: float | None,
+        limit_kw: float | None,
+        fuse_name: str,
+        limit_name: str,
     ) -> None:
+        """Add a node's constraints: one for each phase of its fuse and one for its power, where it has such limits."""
         first = len(self.constraints)
-        if fuse and self.site.oscp:  # an operator may limit any phase or power of a group
+        if fuse_name and self.site.oscp:  # a grid operator may limit any phase or power of a group
             fuse_a, limit_kw = fuse_a or math.inf, math.inf
         if fuse_a is not None:
             self.constraints += [
-                Constraint(node, line, fuse_a, reserve_a, f"{line.name} of {fuse}") for line in self.supply.loaded_lines
+                Constraint(node, line, fuse_a, reserve_a, f"{line.name} of {fuse_name}")
+                for line in self.supply.loaded_lines
             ]
         if limit_kw is not None:
             reserve_kw = None if reserve_a is None else self.supply.power_kw(reserve_a)
-            self.constraints.append(Constraint(node, Channel.POWER, limit_kw, reserve_kw, limit))
+            self.constraints.append(Constraint(node, Channel.POWER, limit_kw, reserve_kw, limit_name))
         self._by_node[node] = list(range(first, len(self.constraints)))
 
     def _charger(self, spec: ChargerEntry) -> ChargerLayout:
+        """Lay out a charger, and add a constraint for the power that its connectors share, if that is limited."""
         wiring = spec.supply._replace(lines=self._lines_of(spec))
         max_a = math.floor(wiring.current_a(spec.max_kw) + _NAMEPLATE_A)
         min_a = min(max_a, max(LEAST_CURRENT_A, math.ceil(wiring.current_a(spec.least_kw) - _NAMEPLATE_A)))
@@ -95,13 +116,18 @@ class Layout:
         )
 
     def nodes_above(self, asset: Asset) -> list[str]:
+        """Return the circuits that a device's current flows through, and the grid connection."""
         return [*self.site.circuits_above(asset.circuit), CONNECTION]
 
     def constraints_of(self, nodes: Iterable[str]) -> list[int]:
+        """Return the indexes of these nodes' constraints."""
         return [index for node in nodes for index in self._by_node[node]]
 
     def per_kw_of(self, asset: Asset | None, phases: int) -> Coefficients:
-        """None is the building. Nobody says which phase a small load is on, so it counts on each."""
+        """Return the coefficients for one kW of a device, or of the building if `asset` is None.
+
+        The site file does not say which phase a single-phase device is on, so it counts on each.
+        """
         per_kw = self.site.site.wiring_of(phases).line_currents_a(1) | {Channel.POWER: 1.0}
         return tuple(
             (i, per_kw[self.constraints[i].channel])
@@ -115,7 +141,10 @@ class Layout:
         return self.supply.lines if self.supply.phases == 1 else None
 
     def coefficients(self, charger: ChargerLayout, phases: tuple[int, ...]) -> Coefficients:
-        """Per ampere on these phases of the charger. Where the wiring is unknown, it counts on all of the site's."""
+        """Return the coefficients for one ampere on these phases of a charger.
+
+        Where its wiring is unknown, the ampere counts on all of the site's phases.
+        """
         if phases not in charger.coefficients_by_phases:
             wiring = charger.wiring_on(phases)
             per_a = dict.fromkeys(wiring.loaded_lines, 1.0) | {Channel.POWER: wiring.power_kw(1)}
@@ -124,9 +153,10 @@ class Layout:
         return charger.coefficients_by_phases[phases]
 
     def limits(self, limits_kw: Mapping[str, float], external_limits: Iterable[ExternalLimit] = ()) -> list[float]:
+        """Return each constraint's limit: the lowest of its own, its node's in `limits_kw`, and any external limit."""
         limits = [
-            min(b.limit, limits_kw.get(b.node, math.inf)) if b.channel == Channel.POWER else b.limit
-            for b in self.constraints
+            min(c.limit, limits_kw.get(c.node, math.inf)) if c.channel == Channel.POWER else c.limit
+            for c in self.constraints
         ]
         for node, channel, value, *_ in external_limits:
             for index in self._by_node[node]:
@@ -135,7 +165,10 @@ class Layout:
         return limits
 
     def unmetered_loads(self, load_kw: float, heaters: Iterable[HeaterEntry]) -> list[float]:
-        """What to keep free on each bound while no meter shows the other loads: the reserve, or else the forecast."""
+        """Return the building's load to assume on each constraint while no meter shows it.
+
+        That is the constraint's reserve, or the forecast `load_kw` plus the full power of `heaters` if that is more.
+        """
         forecast = [0.0] * len(self.constraints)
         for index in self._by_node[CONNECTION]:
             per_kw = 1.0 if self.constraints[index].channel == Channel.POWER else self.supply.current_a(1)
@@ -148,10 +181,14 @@ class Layout:
 
 
 def add_load(amounts: list[float], coefficients: Coefficients, size: float) -> None:
+    """Add a device's current or power to `amounts`, on each of its constraints. A negative size subtracts it."""
     for index, per_unit in coefficients:
         amounts[index] += per_unit * size
 
 
 def max_within(headroom: list[float], coefficients: Coefficients) -> tuple[float, int]:
-    """How much fits, and the bound that allows no more."""
+    """Return the most current or power of a device that fits into `headroom`, and the constraint that limits it.
+
+    The amount is negative if one of the device's constraints is already exceeded.
+    """
     return min(((headroom[index] + 1e-6) / per_unit, index) for index, per_unit in coefficients)

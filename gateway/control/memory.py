@@ -1,4 +1,4 @@
-"""What one control step tells the next."""
+"""The state that one control step passes on to the next."""
 
 import math
 from collections.abc import Collection
@@ -9,55 +9,68 @@ from gateway.control.battery_status import BatteryMemory
 from gateway.control.building import Estimate
 from gateway.control.connectors import ConnectorMemory
 from gateway.control.layout import Layout
-from gateway.control.meters import Doubt, MeterMemory
+from gateway.control.meters import MeterMemory, Plausibility
 from gateway.control.state import ConnectorKey
 from optimizer.electrical import Channel
 from optimizer.wiring import CONNECTION
 
 
 class HeaterMemory(NamedTuple):
+    """A heater's last command. One that has had none is taken to be on."""
+
     on: bool = True
-    since_s: float = -math.inf
-    shed: bool = False
+    since_s: float = -math.inf  # when it was last switched
+    shed: bool = False  # it is off because of an overload
 
 
 class ExportMemory(NamedTuple):
+    """The last decision on how much may be generated under the export limit."""
+
     allowed_kw: float  # for all generators that can be curtailed, together
     decided_s: float
-    binding: bool
+    binding: bool  # generators are capped to it
 
 
 @dataclass
 class ControlMemory:
+    """All that the control step remembers. Each step builds a new one, and the first is given an empty one."""
+
     cars: dict[ConnectorKey, ConnectorMemory] = field(default_factory=dict)
     batteries: dict[str, BatteryMemory] = field(default_factory=dict)
     heaters: dict[str, HeaterMemory] = field(default_factory=dict)
     meters: dict[str, MeterMemory] = field(default_factory=dict)
-    estimates: dict[int, Estimate] = field(default_factory=dict)
-    doubts: dict[int, Doubt] = field(default_factory=dict)  # a reload ends them
+    estimates: dict[int, Estimate] = field(default_factory=dict)  # of the building's load, by constraint
+    plausibility: dict[int, Plausibility] = field(default_factory=dict)  # of the meter, by constraint
     cars_kw: float = 0.0
-    metered: dict[tuple[str, Channel], float] = field(default_factory=dict)  # by node and channel
+    metered: dict[tuple[str, Channel], float] = field(default_factory=dict)  # the readings used, by node and channel
     export: ExportMemory | None = None
 
     @property
     def grid_kw(self) -> float | None:
-        """None unless the main meter is fresh and believed."""
+        """The grid meter's power, or None if there is no such reading or the meter is silent or frozen."""
         return self.metered.get((CONNECTION, Channel.POWER))
 
     def carried_over(self, old: Layout, new: Layout, devices: Collection[str]) -> "ControlMemory":
-        """What still holds under new settings, of which `devices` are unchanged."""
-        places = {constraint[:2]: index for index, constraint in enumerate(new.constraints)}
+        """Return the memory that still holds after a reload. `devices` are the ids of the unchanged devices.
+
+        A meter that was found implausible starts afresh, since the reload may have corrected the cause.
+        """
         specs = {name: charger.spec for name, charger in new.chargers.items()}
-        metered = {node for node, meter in new.meters.items() if meter in devices and old.meters.get(node) == meter}
         return ControlMemory(
             cars={key: car for key, car in self.cars.items() if specs.get(key[0]) == old.chargers[key[0]].spec},
             batteries={name: battery for name, battery in self.batteries.items() if name in devices},
             heaters={name: heater for name, heater in self.heaters.items() if name in devices},
             meters={name: meter for name, meter in self.meters.items() if name in devices},
-            estimates={
-                places[key]: estimate
-                for index, estimate in self.estimates.items()
-                if (key := old.constraints[index][:2]) in places and key[0] in metered
-            },
+            estimates=self._carried_estimates(old, new, devices),
             export=self.export,
         )
+
+    def _carried_estimates(self, old: Layout, new: Layout, devices: Collection[str]) -> dict[int, Estimate]:
+        """Return the estimates whose meter is unchanged, under the indexes that their constraints have in `new`."""
+        new_indexes = {constraint[:2]: index for index, constraint in enumerate(new.constraints)}
+        same_meter = {node for node, meter in new.meters.items() if meter in devices and old.meters.get(node) == meter}
+        return {
+            new_indexes[key]: estimate
+            for index, estimate in self.estimates.items()
+            if (key := old.constraints[index][:2]) in new_indexes and key[0] in same_meter
+        }

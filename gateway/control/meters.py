@@ -1,4 +1,8 @@
-"""Which meter readings can be trusted, as signed values on each bound."""
+"""Turns a meter's readings into signed values, and detects meters that are frozen or implausible.
+
+Such a meter goes on sending fresh readings but does not show the cars. Each ampere that they took would look like a
+fall in the building's load, and would be handed out again. Both checks use the chargers' own samples as the reference.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -9,61 +13,89 @@ from gateway.control.layout import Layout
 from gateway.control.state import ConnectorKey, DeviceState, Timed
 from optimizer.electrical import LINES
 
-_LAG_S = 2  # by which a meter and a charger may see the same change apart
-TELLING_A = 3
-_PROOF_S, _DISTRUST_S = 10, 3600
+SIGNIFICANT_A = 3  # a current that any working meter must show
+_LAG_S = 2  # the time by which a meter and a charger may differ in showing the same change
+_PROOF_S = 10  # for how long a reading must be too low before the meter counts as implausible
+_DISTRUST_S = 3600  # long, because the evidence disappears once the cars have been reduced
 
 
 class MeterMemory(NamedTuple):
-    values: tuple[float | None, ...]
-    changed_s: float
-    first_a: dict[ConnectorKey, float | None]  # what each car drew when it showed these values, once that is known
-    doubted_s: float | None = None
+    """The state of the check for a frozen meter."""
+
+    values: tuple[float | None, ...]  # its last power and currents
+    changed_s: float  # when they last changed
+    baseline_a: dict[ConnectorKey, float | None]  # what each car drew at that time, once that is known
+    suspect_since_s: float | None = None  # since when the cars have differed from their baseline
     frozen: bool = False
 
 
-def watch(meter: DeviceState, cars: Sequence[CarStatus], memory: MeterMemory | None, now_s: float) -> MeterMemory:
-    """A meter is frozen when it stays the same although the cars behind it have changed their current."""
+def check_frozen(
+    meter: DeviceState, cars: Sequence[CarStatus], memory: MeterMemory | None, now_s: float
+) -> MeterMemory:
+    """Return a meter's updated memory, which says whether it is frozen.
+
+    It is frozen if it repeats the same values after the cars behind it have changed their current by `SIGNIFICANT_A`,
+    and stays so until a value changes.
+    """
     values = tuple(timed and timed.value for timed in (meter.power_kw, *meter.current_a))
     if memory is None or values != memory.values:
         return MeterMemory(values, now_s, dict.fromkeys(car.state.key for car in cars))
     if memory.frozen:
         return memory
-    first_a, change_a, since_s = dict(memory.first_a), 0.0, memory.changed_s + _LAG_S
-    for car in cars:
-        state, first = car.state, first_a.setdefault(car.state.key, 0.0)  # a car that came later drew nothing
-        # An older sample may miss a change that the meter has shown. It serves only if we move the car before the next.
-        if first is None and (state.measured_s > since_s or state.granted_s > since_s):
-            first_a[state.key] = car.measured_a
-        elif first is not None and car.measured_a is not None and state.measured_s > since_s:
-            change_a += car.measured_a - first
-    present = {car.state.key for car in cars}
-    change_a -= sum(first or 0.0 for key, first in first_a.items() if key not in present)
-    if abs(change_a) < TELLING_A:
-        return MeterMemory(values, memory.changed_s, first_a)
-    doubted_s = now_s if memory.doubted_s is None else memory.doubted_s
+    baseline_a, change_a = _change_since_baseline(cars, memory)
+    if abs(change_a) < SIGNIFICANT_A:
+        return MeterMemory(values, memory.changed_s, baseline_a)
+    suspect_since_s = now_s if memory.suspect_since_s is None else memory.suspect_since_s
     heard_s = max((timed.time_s for timed in (meter.power_kw, *meter.current_a) if timed), default=-math.inf)
-    return MeterMemory(values, memory.changed_s, first_a, doubted_s, frozen=heard_s > doubted_s + _LAG_S)
+    return MeterMemory(values, memory.changed_s, baseline_a, suspect_since_s, heard_s > suspect_since_s + _LAG_S)
 
 
-class Doubt(NamedTuple):
-    since_s: float | None = None
-    until_s: float = -math.inf  # with the cars cut, the proof is gone; so it counts for long
+def _change_since_baseline(
+    cars: Sequence[CarStatus], memory: MeterMemory
+) -> tuple[dict[ConnectorKey, float | None], float]:
+    """Return the baseline with newly known cars filled in, and by how much the cars' total current differs from it."""
+    baseline_a, change_a, since_s = dict(memory.baseline_a), 0.0, memory.changed_s + _LAG_S
+    for car in cars:
+        state, base_a = car.state, baseline_a.setdefault(car.state.key, 0.0)  # a car that came later drew nothing
+        # A sample from before the meter's last change may miss that change. It becomes the baseline only if the car
+        # gets a new limit before its next sample.
+        if base_a is None and (state.measured_s > since_s or state.granted_s > since_s):
+            baseline_a[state.key] = car.measured_a
+        elif base_a is not None and car.measured_a is not None and state.measured_s > since_s:
+            change_a += car.measured_a - base_a
+    present = {car.state.key for car in cars}
+    change_a -= sum(base_a or 0.0 for key, base_a in baseline_a.items() if key not in present)
+    return baseline_a, change_a
 
 
-def doubt(before: Doubt | None, too_low: bool, cars: Iterable[CarStatus], now_s: float) -> Doubt:
-    """A meter that shows too little is wrong once that has lasted, and the cars' newer samples bear it out."""
-    since_s, until_s = before or Doubt()
+class Plausibility(NamedTuple):
+    """The state of the check for a meter that shows less than the cars and batteries draw."""
+
+    too_low_since_s: float | None = None
+    distrusted_until_s: float = -math.inf
+
+
+def check_plausibility(
+    before: Plausibility | None, too_low: bool, cars: Iterable[CarStatus], now_s: float
+) -> Plausibility:
+    """Distrust a meter once it has been too low for `_PROOF_S`, and every charging car has sent a newer sample.
+
+    Without those samples, the cause could be a car that has stopped and has not yet reported it.
+    """
+    since_s, until_s = before or Plausibility()
     if not too_low:
-        return Doubt(None, until_s)
+        return Plausibility(None, until_s)
     since_s = now_s if since_s is None else since_s
     if now_s - since_s >= _PROOF_S and all(car.state.measured_s > since_s + _LAG_S for car in cars if car.measured_a):
         until_s = now_s + _DISTRUST_S
-    return Doubt(since_s, until_s)
+    return Plausibility(since_s, until_s)
 
 
 def channels(layout: Layout, meter: DeviceState, now_s: float) -> list[Timed | None]:
-    """The three phases and the power, positive for import."""
+    """Return a meter's fresh values by channel: three currents and the power, positive for import.
+
+    A missing power is worked out from the currents.
+    """
     connection = layout.site.site
     power = meter.fresh(meter.power_kw, now_s)
     phases = [meter.fresh(timed, now_s) for timed in meter.current_a]
@@ -75,7 +107,8 @@ def channels(layout: Layout, meter: DeviceState, now_s: float) -> list[Timed | N
                 supply.summed_power_kw(sum(timed.value for timed in known)), max(timed.time_s for timed in known)
             )
         elif all(timed.value >= 0 for timed in known):
-            # Many meters give current no sign. A phase exports for certain only if the power leaves no other way.
+            # Many meters give currents no sign. A phase counts as exporting only if the other phases could not
+            # account for the exported power while it imports.
             sum_a = sum(timed.value for timed in known)
             phases = [
                 timed._replace(value=-timed.value)

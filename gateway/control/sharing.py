@@ -1,4 +1,18 @@
-"""Shares the room on every bound among cars, in whole amperes."""
+"""Shares the headroom of every constraint among the controllable cars, in whole amperes.
+
+A car cannot charge below its charger's minimum current, usually 6 A. Sharing therefore has two operations: admitting
+cars at their minimum, in the order of a queue, and filling the admitted cars up evenly, lowest first (max-min
+fairness). They are applied in this order:
+
+1. Priority cars are admitted and filled.
+2. Cars for which the plan has reserved power are admitted, and filled up to that power.
+3. All other cars that are not full are admitted. If they do not all fit, they take turns.
+4. Urgent cars are filled, and then all cars.
+5. Full cars are admitted, so that they can start again by themselves.
+6. Cars keep as much of their present limit as nobody else needs, since reducing it would only cost a write.
+
+The result is where each car should end up. `cars.command` decides how much of an increase can be sent yet.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -13,15 +27,24 @@ _NO_TARGET = CarTarget()
 
 @dataclass(slots=True)
 class Share:
+    """One car's part of the headroom."""
+
     car: CarStatus
     target: CarTarget
-    wanted_a: int
-    amps: int = 0
-    stopped_by: int | None = None  # the bound that allowed no more
+    wanted_a: int  # the target as a current, capped at what the charger will take
+    allocated_a: int = 0
+    stopped_by: int | None = None  # the index of the constraint that allowed no more
 
 
-def _amps(car: CarStatus, power_kw: float) -> int:
-    """The plan counts on all of a charger's phases; a car on fewer needs more current for the same power."""
+# Shares with their goals in A, grouped by the coefficients that their cars have in common.
+_Groups = dict[Coefficients, list[tuple[Share, int]]]
+
+
+def _current_for(car: CarStatus, power_kw: float) -> int:
+    """Return the limit in A that lets a car draw a power, within its charger's range.
+
+    The plan counts on all of a charger's phases; a car on fewer needs more current for the same power.
+    """
     charger = car.charger
     if power_kw <= 0.01:
         return 0
@@ -30,87 +53,113 @@ def _amps(car: CarStatus, power_kw: float) -> int:
     return min(wanted_a, car.state.fallback_a or 0) if car.state.fallback_only else wanted_a
 
 
-def share(
+def allocate(
     cars: Sequence[CarStatus],
     targets: Mapping[ConnectorKey, CarTarget],
     headroom: list[float],
     now_s: float,
     turn_s: float,
 ) -> list[Share]:
-    """Takes what it hands out from `headroom`."""
-    shares = [Share(car, target := targets.get(car.state.key, _NO_TARGET), _amps(car, target.max_kw)) for car in cars]
-    for s in shares:
-        if s.car.state.refused_until_s > now_s:
-            s.wanted_a = min(s.wanted_a, int(s.car.state.allowed_a(now_s, s.car.charger.max_a)))
-    queue = sorted((s for s in shares if s.wanted_a), key=lambda s: _place(s, now_s, turn_s))
+    """Return a share for each car, and subtract the shares from `headroom`. A turn lasts for `turn_s`."""
+    shares = _empty_shares(cars, targets, now_s)
+    queue = [share for share in shares if share.wanted_a]
+    queue.sort(key=lambda share: _queue_position(share, now_s, turn_s))
+    not_full = [share for share in queue if not share.car.memory.is_full]
 
-    def used_a(s: Share) -> int:
-        return min(s.wanted_a, s.car.appetite_a)
+    def usable_a(share: Share) -> int:
+        return min(share.wanted_a, share.car.demand_a)
 
-    first = [s for s in queue if s.target.tier == Tier.PRIORITY and not s.car.memory.is_full]
-    _admit(first, headroom)
-    _fill(first, headroom, used_a)
-    claiming = [s for s in queue if s.target.reserved_kw and not s.car.memory.is_full]
-    _admit(claiming, headroom)
-    _fill(claiming, headroom, lambda s: min(used_a(s), _amps(s.car, s.target.reserved_kw)))
-    _admit([s for s in queue if not s.car.memory.is_full], headroom)
-    _fill([s for s in queue if s.target.tier == Tier.URGENT], headroom, used_a)
-    _fill(queue, headroom, used_a)
-    _admit(queue, headroom)  # a full car's standing offer takes only room that no other wants
-    # Room that nobody uses stays with whoever has it: taking it away would only cost a write.
-    _fill(queue, headroom, lambda s: min(s.wanted_a, s.car.memory.limit_a))
+    priority = [share for share in not_full if share.target.tier == Tier.PRIORITY]
+    _admit(priority, headroom)
+    _fill(priority, headroom, usable_a)
+    reserving = [share for share in not_full if share.target.reserved_kw]
+    _admit(reserving, headroom)
+    _fill(reserving, headroom, lambda share: min(usable_a(share), _current_for(share.car, share.target.reserved_kw)))
+    _admit(not_full, headroom)
+    _fill([share for share in queue if share.target.tier == Tier.URGENT], headroom, usable_a)
+    _fill(queue, headroom, usable_a)
+    _admit(queue, headroom)
+    _fill(queue, headroom, lambda share: min(share.wanted_a, share.car.memory.limit_a))
     return shares
 
 
-def _place(s: Share, now_s: float, turn_s: float) -> tuple[bool, int, int, float]:
-    """Who gets the least current first, when there is not enough for all."""
-    memory = s.car.memory
-    long_enough = now_s - memory.since_s >= turn_s
+def _empty_shares(cars: Sequence[CarStatus], targets: Mapping[ConnectorKey, CarTarget], now_s: float) -> list[Share]:
+    """Return a share of 0 A for each car. One whose charger has just refused an increase wants no more than it has."""
+    shares = [
+        Share(car, target := targets.get(car.state.key, _NO_TARGET), _current_for(car, target.max_kw)) for car in cars
+    ]
+    for share in shares:
+        if share.car.state.refused_until_s > now_s:
+            share.wanted_a = min(share.wanted_a, int(share.car.state.allowed_a(now_s, share.car.charger.max_a)))
+    return shares
+
+
+def _queue_position(share: Share, now_s: float, turn_s: float) -> tuple[bool, int, int, float]:
+    """Return the sort key that decides who is admitted first. Full cars come last, and the rest go by tier.
+
+    Within a tier, the order makes cars take turns: (0) running cars whose turn is not over, (1) paused cars that
+    have waited for a turn or have never run, (2) running cars whose turn is over, (3) cars that were paused recently.
+    """
+    memory = share.car.memory
+    turn_is_over = now_s - memory.since_s >= turn_s
     if memory.limit_a:
-        turn = (2, -memory.since_s) if long_enough else (0, memory.since_s)
+        turn = (2, -memory.since_s) if turn_is_over else (0, memory.since_s)
     else:
-        turn = (1 if long_enough or not memory.has_run else 3, memory.since_s)
-    return memory.is_full, s.target.tier, *turn
+        turn = (1 if turn_is_over or not memory.has_run else 3, memory.since_s)
+    return memory.is_full, share.target.tier, *turn
 
 
 def _admit(queue: Sequence[Share], headroom: list[float]) -> None:
-    for s in queue:
-        if not s.amps:
-            fits_a, constraint = max_within(headroom, s.car.coefficients)
-            if fits_a >= s.car.charger.min_a:
-                s.amps = s.car.charger.min_a
-                add_load(headroom, s.car.coefficients, -s.amps)
+    """Give each car that has nothing yet its minimum current, where that fits."""
+    for share in queue:
+        if not share.allocated_a:
+            fits_a, constraint = max_within(headroom, share.car.coefficients)
+            if fits_a >= share.car.charger.min_a:
+                share.allocated_a = share.car.charger.min_a
+                add_load(headroom, share.car.coefficients, -share.allocated_a)
             else:
-                s.stopped_by = constraint
+                share.stopped_by = constraint
 
 
 def _fill(shares: Sequence[Share], headroom: list[float], goal_a: Callable[[Share], int]) -> None:
-    """Raise the lowest first. Cars with the same footprint rise as a group, which keeps a large site fast."""
-    groups: dict[Coefficients, list[tuple[Share, int]]] = {}
-    # The odd ampere goes to whoever has it already.
-    for s in sorted(shares, key=lambda s: -s.car.memory.limit_a):
-        if 0 < s.amps < (goal := goal_a(s)):
-            groups.setdefault(s.car.coefficients, []).append((s, goal))
+    """Increase the admitted cars towards their goals, lowest first.
+
+    Cars with the same coefficients are handled as a group, which keeps a large site fast.
+    """
+    groups: _Groups = {}
+    # In this order, an odd ampere goes to the car that has it already, so that no limit changes for nothing.
+    for share in sorted(shares, key=lambda share: -share.car.memory.limit_a):
+        if 0 < share.allocated_a < (goal := goal_a(share)):
+            groups.setdefault(share.car.coefficients, []).append((share, goal))
+    _fill_uncontested(groups, headroom)
+    _fill_evenly(groups, headroom)
+
+
+def _fill_uncontested(groups: _Groups, headroom: list[float]) -> None:
+    """Give their goals to the groups whose constraints hold even with every car at its goal, and remove them."""
     left = list(headroom)
     for coefficients, members in groups.items():
-        add_load(left, coefficients, sum(s.amps - goal for s, goal in members))
-    for coefficients in [
-        coefficients for coefficients in groups if all(left[index] >= -1e-6 for index, _ in coefficients)
-    ]:
-        for s, goal in (members := groups.pop(coefficients)):
-            add_load(headroom, coefficients, s.amps - goal)
-            s.amps = goal
-    level_a = min((s.amps for members in groups.values() for s, _ in members), default=0)
+        add_load(left, coefficients, sum(share.allocated_a - goal for share, goal in members))
+    uncontested = [coefficients for coefficients in groups if all(left[index] >= -1e-6 for index, _ in coefficients)]
+    for coefficients in uncontested:
+        for share, goal in groups.pop(coefficients):
+            add_load(headroom, coefficients, share.allocated_a - goal)
+            share.allocated_a = goal
+
+
+def _fill_evenly(groups: _Groups, headroom: list[float]) -> None:
+    """Lift a common level by 1 A at a time, until every group has reached its goals or run into a constraint."""
+    level_a = min((share.allocated_a for members in groups.values() for share, _ in members), default=0)
     while groups:
         level_a += 1
         for coefficients, members in list(groups.items()):
-            rising = [s for s, _ in members if s.amps < level_a]
-            fits, constraint = max_within(headroom, coefficients)
-            count = int(max(0, min(len(rising), fits)))
-            for s in rising[:count]:
-                s.amps += 1
+            rising = [share for share, _ in members if share.allocated_a < level_a]
+            fits_a, constraint = max_within(headroom, coefficients)
+            count = int(max(0, min(len(rising), fits_a)))
+            for share in rising[:count]:
+                share.allocated_a += 1
             add_load(headroom, coefficients, -count)
-            members = groups[coefficients] = [(s, goal) for s, goal in members if s.amps < goal]
+            members = groups[coefficients] = [(share, goal) for share, goal in members if share.allocated_a < goal]
             if count < len(rising) or not members:
-                for s, _ in groups.pop(coefficients):
-                    s.stopped_by = constraint
+                for share, _ in groups.pop(coefficients):
+                    share.stopped_by = constraint

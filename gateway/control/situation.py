@@ -1,101 +1,119 @@
-"""The site as one step finds it. The rules for each kind of device read this, and add their commands to it."""
+"""Assesses the site at the start of a control step, and works out the headroom on each constraint.
+
+    headroom = limit - recent peak of the uncontrolled load - current reserved for uncontrollable chargers
+
+The uncontrolled load, also called the building's load, is everything but cars and the batteries that can be commanded.
+It includes heaters and generators. Where a meter works, it is estimated from the readings (see `building`). Elsewhere
+it is assumed from the site file's `reserve_a` and the forecast.
+"""
 
 import math
 from functools import cached_property
 
 from gateway.base.alarms import AlarmKind
 from gateway.control import battery_status, building, connectors, meters
-from gateway.control.building import Range
+from gateway.control.building import ControlledRange
 from gateway.control.layout import Layout, add_load
 from gateway.control.memory import ControlMemory, HeaterMemory
-from gateway.control.state import Commands, Snapshot, Targets, Timed
+from gateway.control.state import Commands, ExternalLimit, Snapshot, Targets, Timed
 from optimizer.electrical import LINES, Channel
 from optimizer.wiring import CONNECTION
 
-_RECENT_S = 10  # for the sun
+_RECENT_GENERATION_S = 10  # an older reading says little of a generator's output, as clouds pass
 
 
 class Situation:
-    """Lists of floats have one entry for each of the layout's bounds."""
+    """The working state of one step. The rules for each kind of device read it, and fill `commands` and `new_memory`.
 
-    def __init__(self, layout: Layout, snapshot: Snapshot, targets: Targets, before: ControlMemory) -> None:
-        self.layout, self.snapshot, self.targets, self.before = layout, snapshot, targets, before
-        self.now_s, self.commands, self.after = snapshot.now_s, Commands(), ControlMemory()
+    These attributes are lists with one value for each of the layout's constraints, in its unit:
+
+        limits               the limit in force
+        firm_limits          the same without flexibility commitments
+        uncontrolled         the building's present load
+        uncontrolled_peaks   the building's recent peak
+        reserved             the most that chargers may draw which cannot be controlled
+
+    `readings` has the meter's value for each constraint that has a usable one, by the same index.
+    """
+
+    def __init__(self, layout: Layout, snapshot: Snapshot, targets: Targets, old_memory: ControlMemory) -> None:
+        self.layout, self.snapshot, self.targets, self.old_memory = layout, snapshot, targets, old_memory
+        self.now_s, self.commands, self.new_memory = snapshot.now_s, Commands(), ControlMemory()
         firm = [limit for limit in snapshot.external_limits if limit.firm]
-        # A promise to draw less may ask for feed-in, but never for more than is allowed.
-        most_out_kw = min(
-            [snapshot.export_limit_kw, *(limit.value for limit in firm if limit.channel == Channel.EXPORT)]
-        )
-        self.external_limits = [
-            i._replace(value=max(i.value, -most_out_kw)) if i.channel == Channel.POWER else i
-            for i in snapshot.external_limits
-        ]
-        self.limits, self.firm_limits = (
-            layout.limits(snapshot.limits_kw, some) for some in (self.external_limits, firm)
-        )
-        outward = [(limit.value, limit.name) for limit in self.external_limits if limit.channel == Channel.EXPORT]
-        self.export_limit_kw, self.export_limit_name = min([(snapshot.export_limit_kw, "the export limit"), *outward])
+        self.external_limits = _within_export_limit(snapshot, firm)
+        self.limits = layout.limits(snapshot.limits_kw, self.external_limits)
+        self.firm_limits = layout.limits(snapshot.limits_kw, firm)
+        on_export = [(limit.value, limit.name) for limit in self.external_limits if limit.channel == Channel.EXPORT]
+        self.export_limit_kw, self.export_limit_name = min([(snapshot.export_limit_kw, "the export limit"), *on_export])
         self.cars = [
-            connectors.assess(layout, state, before.cars.get(state.key), self.now_s)
+            connectors.assess(layout, state, old_memory.cars.get(state.key), self.now_s)
             for state in snapshot.connectors
             if state.session is not None
         ]
-        self.movable = [car for car in self.cars if not car.fixed]
+        self.controllable_cars = [car for car in self.cars if not car.uncontrollable]
         assessed = (
-            battery_status.assess(layout, b, before.batteries.get(b.id), snapshot) for b in layout.site.batteries
+            battery_status.assess(layout, spec, old_memory.batteries.get(spec.id), snapshot)
+            for spec in layout.site.batteries
         )
         self.batteries = [battery for battery in assessed if battery]
         self.readings = self._read_meters()
-        self.grid = self.readings.get(layout.grid_power)
-        self.others, self.peaks = self._estimate_building()
-        self.kept = self._kept_for_chargers()
+        self.grid_reading = self.readings.get(layout.grid_power)
+        self.uncontrolled, self.uncontrolled_peaks = self._estimate_building()
+        self.reserved = self._reserved_for_chargers()
 
     @cached_property
     def cars_kw(self) -> float:
-        """What the cars draw now, as far as is known."""
+        """The cars' total power by their last samples. A car without a sample counts as 0."""
         return sum(
-            car.charger.wiring_on(car.memory.phases).power_kw(min(car.measured_a or 0.0, car.held_a))
+            car.charger.wiring_on(car.memory.phases).power_kw(min(car.measured_a or 0.0, car.reserved_a))
             for car in self.cars
         )
 
     @property
-    def sure_load_kw(self) -> float:
-        """With no reading: the forecast on a site that has no meter, and nothing if its meter has failed."""
+    def assumed_load_kw(self) -> float:
+        """The load that batteries and generators may count on to take their power, when there is no grid reading.
+
+        It is the cars' power, plus the building's forecast on a site without a grid meter. A site whose meter has
+        failed counts on no building load.
+        """
         return self.cars_kw + (0.0 if CONNECTION in self.layout.meters else self.snapshot.load_kw)
 
     def headroom(self) -> list[float]:
-        """What is left for the devices that we can move."""
-        return [limit - peak - kept for limit, peak, kept in zip(self.limits, self.peaks, self.kept, strict=True)]
+        """Return a new list of what is left of each constraint for the devices that can be controlled."""
+        amounts = zip(self.limits, self.uncontrolled_peaks, self.reserved, strict=True)
+        return [limit - peak - reserved for limit, peak, reserved in amounts]
 
     def limited_by(self, index: int) -> str:
-        constraint, peak, kept = self.layout.constraints[index], self.peaks[index], self.kept[index]
-        here = constraint.node, constraint.channel, self.limits[index]
-        name = next((limit.name for limit in self.external_limits if limit[:3] == here), constraint.name)
-        reason = f"{name} ({self.limits[index]:.4g} {constraint.unit})"
+        """Return the reason for a command that a constraint has limited: the constraint, and what else loads it."""
+        constraint = self.layout.constraints[index]
+        peak, reserved, unit = self.uncontrolled_peaks[index], self.reserved[index], constraint.unit
+        in_force = constraint.node, constraint.channel, self.limits[index]
+        name = next((limit.name for limit in self.external_limits if limit[:3] == in_force), constraint.name)
+        reason = f"{name} ({self.limits[index]:.4g} {unit})"
         if index in self.readings:
             generates = constraint.node == CONNECTION and self.layout.site.generators
-            reason += f", building{' less generation' if generates else ''} at {peak:.0f} {constraint.unit}"
+            reason += f", building{' less generation' if generates else ''} at {peak:.0f} {unit}"
         elif peak:
-            reason += f", {peak:.0f} {constraint.unit} kept for the building"
-        if kept > 0.5:
-            reason += f", {kept:.0f} {constraint.unit} kept for chargers that are absent, starting or not following"
+            reason += f", {peak:.0f} {unit} kept for the building"
+        if reserved > 0.5:
+            reason += f", {reserved:.0f} {unit} kept for chargers that are absent, starting or not following"
         return reason
 
     def _read_meters(self) -> dict[int, Timed]:
+        """Return the usable readings by constraint, and raise an alarm for each meter that is silent or frozen."""
         layout, readings = self.layout, {}
         for node, meter_id in layout.meters.items():
             state = self.snapshot.devices[meter_id]
-            # A battery that offsets the cars would make a sound meter look frozen.
-            offset = any(abs(battery.measured_kw - battery.memory.earlier_kw) > 0.2 for battery in self.batteries)
+            # A battery that offsets the cars would make a sound meter look frozen, so its moves restart the check.
+            battery_moved = any(abs(b.measured_kw - b.memory.earlier_kw) > 0.2 for b in self.batteries)
             behind = [car for car in self.cars if node in car.charger.nodes]
-            known = self.before.meters.get(meter_id)
-            watched = meters.watch(
-                state, behind, None if offset and not (known and known.frozen) else known, self.now_s
-            )
-            self.after.meters[meter_id] = watched
+            last = self.old_memory.meters.get(meter_id)
+            restart = battery_moved and not (last and last.frozen)
+            checked = meters.check_frozen(state, behind, None if restart else last, self.now_s)
+            self.new_memory.meters[meter_id] = checked
             channels = meters.channels(layout, state, self.now_s)
-            if watched.frozen or not any(channels):
-                kind: AlarmKind = "frozen" if watched.frozen else "silent"
+            if checked.frozen or not any(channels):
+                kind: AlarmKind = "frozen" if checked.frozen else "silent"
                 self.commands.alarms[meter_id, kind] = f"the meter is {kind}: capacity is kept free for the building"
                 continue
             for index in layout.constraints_of([node]):
@@ -104,96 +122,115 @@ class Situation:
         return readings
 
     def _estimate_building(self) -> tuple[list[float], list[float]]:
-        """The load that we do not control on each bound: now, and its recent peak."""
-        layout, was = self.layout, self.before.heaters
-        heaters = [h for h in layout.site.heaters if was.get(h.id, HeaterMemory()).on]
-        others = layout.unmetered_loads(self.snapshot.load_kw, heaters)
-        peaks, ranges = list(others), {index: Range() for index in self.readings}
-        if ranges:
-            overloaded = any(reading.value > self.firm_limits[index] for index, reading in self.readings.items())
-            building.add_cars(layout, ranges, overloaded, self.cars)
-            for battery in self.batteries:
-                battery_status.add_to(ranges, battery, self.now_s)
+        """Return the uncontrolled load on each constraint: its present value, and its recent peak."""
+        layout, old, new = self.layout, self.old_memory, self.new_memory
+        heaters_on = [heater for heater in layout.site.heaters if old.heaters.get(heater.id, HeaterMemory()).on]
+        loads = layout.unmetered_loads(self.snapshot.load_kw, heaters_on)
+        peaks, ranges = list(loads), self._controlled_ranges()
         for index, reading in self.readings.items():
-            estimate = building.update(
-                self.before.estimates.get(index),
-                reading,
-                ranges[index],
-                self.firm_limits[index],
-                others[index],
-                self.now_s,
+            estimate = new.estimates[index] = building.update(
+                old.estimates.get(index), reading, ranges[index], self.firm_limits[index], loads[index], self.now_s
             )
-            self.after.estimates[index] = estimate
-            least = self._least_believed(index, reading.value, ranges[index].low, others[index])
-            others[index], peaks[index] = estimate.value, max(estimate.peak, least)
-        for index, last in self.before.estimates.items():
-            if index not in self.readings:
-                # With no reserve stated, the last that was seen is the best that we know.
-                self.after.estimates[index] = last
-                self.after.doubts[index] = self.before.doubts.get(index, meters.Doubt())._replace(since_s=None)
-                if not layout.constraints[index].reserve:
-                    others[index] = peaks[index] = max(others[index], last.peak)
-        if self.grid:  # a meter without currents still shows a load that is too large for any split
+            least = self._least_plausible_load(index, reading.value, ranges[index].low, loads[index])
+            loads[index], peaks[index] = estimate.value, max(estimate.peak, least)
+        for index, last in old.estimates.items():
+            if index not in self.readings:  # its meter has failed
+                new.estimates[index] = last
+                plausibility = old.plausibility.get(index, meters.Plausibility())
+                new.plausibility[index] = plausibility._replace(too_low_since_s=None)
+                if not layout.constraints[index].reserve:  # then the last peak is the best that is known
+                    loads[index] = peaks[index] = max(loads[index], last.peak)
+        if self.grid_reading:  # if the meter gives only power, assume at least an even split of it on each phase
             for index in layout.constraints_of([CONNECTION]):
                 if index not in self.readings and layout.constraints[index].channel != Channel.POWER:
                     mean_a = layout.supply.current_a(peaks[layout.grid_power])
-                    others[index] = peaks[index] = max(others[index], mean_a)
-        return others, peaks
+                    loads[index] = peaks[index] = max(loads[index], mean_a)
+        return loads, peaks
 
-    def _least_believed(self, index: int, metered: float, controlled: float, unseen: float) -> float:
-        """Of the building. A meter that misses the chargers would free more room with each ampere that they take."""
+    def _controlled_ranges(self) -> dict[int, ControlledRange]:
+        """Return what cars and batteries may contribute to each reading."""
+        ranges = {index: ControlledRange() for index in self.readings}
+        if ranges:
+            overloaded = any(reading.value > self.firm_limits[index] for index, reading in self.readings.items())
+            building.add_cars(self.layout, ranges, overloaded, self.cars)
+            for battery in self.batteries:
+                battery_status.add_to_ranges(ranges, battery, self.now_s)
+        return ranges
+
+    def _least_plausible_load(self, index: int, metered: float, controlled: float, unmetered: float) -> float:
+        """Return a lower bound on the building's load, so that a meter that misses the chargers creates no headroom.
+
+        The building cannot feed in more than its generators produce. A meter that keeps implying otherwise raises an
+        alarm, and the bound is then `unmetered`, the load that is assumed with no meter.
+        """
         constraint = self.layout.constraints[index]
         supply, least_kw = self.layout.supply, -self._most_generated_kw(constraint.node)
         if constraint.channel == Channel.POWER:
-            least, noise = least_kw, supply.summed_power_kw(len(LINES) * meters.TELLING_A)
+            least, noise = least_kw, supply.summed_power_kw(len(LINES) * meters.SIGNIFICANT_A)
         else:
-            least, noise = supply.summed_current_a(least_kw), meters.TELLING_A
+            least, noise = supply.summed_current_a(least_kw), meters.SIGNIFICANT_A
         margin = 0.1 * abs(controlled) + noise
         behind = (car for car in self.cars if constraint.node in car.charger.nodes)
         too_low = metered - controlled < least - margin
-        doubt = self.after.doubts[index] = meters.doubt(self.before.doubts.get(index), too_low, behind, self.now_s)
-        if self.now_s >= doubt.until_s:
+        plausibility = meters.check_plausibility(self.old_memory.plausibility.get(index), too_low, behind, self.now_s)
+        self.new_memory.plausibility[index] = plausibility
+        if self.now_s >= plausibility.distrusted_until_s:
             return least
         self.commands.alarms[self.layout.meters[constraint.node], "implausible"] = (
             "the meter shows less than the cars and batteries draw, so capacity is kept free for the building: check"
             " that it measures the chargers too, its sign, their `wiring`, and that all generation is in the site file"
         )
-        return unseen
+        return unmetered
 
     def _most_generated_kw(self, node: str) -> float:
-        """By what counts as the building: generators, and batteries that we cannot command."""
+        """Return the most that generators, and batteries that cannot be commanded, may be feeding in behind a node."""
         layout, commanded = self.layout, {battery.spec.id for battery in self.batteries}
-        idle = (b for b in layout.site.batteries if b.id not in commanded and node in layout.nodes_above(b))
-        total_kw = sum(battery.discharge_kw for battery in idle)
+        uncommanded = (b for b in layout.site.batteries if b.id not in commanded and node in layout.nodes_above(b))
+        total_kw = sum(battery.discharge_kw for battery in uncommanded)
         for generator in (g for g in layout.site.generators if node in layout.nodes_above(g)):
             power = self.snapshot.devices[generator.id].power_kw
-            recent = power and self.now_s - power.time_s < _RECENT_S
+            recent = power and self.now_s - power.time_s < _RECENT_GENERATION_S
             total_kw += abs(power.value) if power and recent else generator.rated_kw or math.inf
         return total_kw
 
-    def _kept_for_chargers(self) -> list[float]:
-        """The most that those may draw which we cannot move."""
+    def _reserved_for_chargers(self) -> list[float]:
+        """Return the most that the connectors which cannot be controlled may draw on each constraint."""
+        reserved, unlimited = self._loads_without_session()
+        fallbacks, any_unlimited = [0.0] * len(self.limits), any(unlimited)
+        for car in self.cars:
+            if car.uncontrollable:
+                add_load(reserved, car.coefficients, car.reserved_a)
+            elif any_unlimited:
+                add_load(fallbacks, car.coefficients, car.state.fallback_a or 0)
+        # A meter shows what a charger with no limit draws. Without one, its full current is reserved, except that the
+        # other cars keep their fallback limits, which they would have without the gateway too.
+        for index, worst in enumerate(unlimited):
+            if worst and index not in self.readings:
+                left = self.limits[index] - self.uncontrolled_peaks[index] - reserved[index] - fallbacks[index]
+                reserved[index] += min(worst, max(0.0, left))
+        return reserved
+
+    def _loads_without_session(self) -> tuple[list[float], list[float]]:
+        """Return what may be drawn if a session starts unannounced, at a plugged-in or an offline connector.
+
+        The second list is for offline chargers that hold no fallback limit, usually because they have never connected.
+        The first is for all others.
+        """
         layout = self.layout
-        kept, no_fallback, fallbacks = ([0.0] * len(self.limits) for _ in range(3))
+        reserved, unlimited = [0.0] * len(self.limits), [0.0] * len(self.limits)
         for state in self.snapshot.connectors:
             if state.session is None and (state.plugged or not state.reachable):
                 charger = layout.chargers[state.key[0]]
                 worst_a = charger.max_a if state.fallback_a is None else state.fallback_a
-                never_reached = state.fallback_a is None and not state.plugged
-                add_load(
-                    no_fallback if never_reached else kept, layout.coefficients(charger, charger.all_phases), worst_a
-                )
-        absent = any(no_fallback)
-        for car in self.cars:
-            if car.fixed:
-                add_load(kept, car.coefficients, car.held_a)
-            elif absent:
-                add_load(fallbacks, car.coefficients, car.state.fallback_a or 0)
-        # A charger that we have never reached has no limit. A meter will show what it draws. Without one we keep
-        # its full current free, but leave the others their floors, which they would have with no gateway too.
-        for index, worst in enumerate(no_fallback):
-            if worst and index not in self.readings:
-                kept[index] += min(
-                    worst, max(0.0, self.limits[index] - self.peaks[index] - kept[index] - fallbacks[index])
-                )
-        return kept
+                loads = unlimited if state.fallback_a is None and not state.plugged else reserved
+                add_load(loads, layout.coefficients(charger, charger.all_phases), worst_a)
+        return reserved, unlimited
+
+
+def _within_export_limit(snapshot: Snapshot, firm: list[ExternalLimit]) -> list[ExternalLimit]:
+    """Return the external limits, with none that asks for more feed-in than the firm export limits allow."""
+    export_kw = min([snapshot.export_limit_kw, *(limit.value for limit in firm if limit.channel == Channel.EXPORT)])
+    return [
+        limit._replace(value=max(limit.value, -export_kw)) if limit.channel == Channel.POWER else limit
+        for limit in snapshot.external_limits
+    ]

@@ -1,9 +1,18 @@
-"""One control step. The plan saves money; this keeps the site safe, and has the last word."""
+"""One control step. The plan's targets save money; the step overrules them wherever a limit requires it.
+
+A step has three stages:
+
+1. `Situation` estimates the load that the gateway does not control, and reserves current for the chargers that it
+   cannot count on. What is left of each constraint is the headroom.
+2. The headroom is shared among cars and batteries, as if every device followed its command at once.
+3. Since they do not, reductions come before increases: a lower limit is commanded at once, but a higher one gets only
+   what is free while every other car still draws the most that it may. Later steps complete the increase.
+"""
 
 from gateway.control import batteries, cars, generators, heaters
 from gateway.control.layout import Layout, add_load
 from gateway.control.memory import ControlMemory
-from gateway.control.sharing import share
+from gateway.control.sharing import allocate
 from gateway.control.situation import Situation
 from gateway.control.state import Commands, Snapshot, Targets
 
@@ -11,24 +20,33 @@ from gateway.control.state import Commands, Snapshot, Targets
 def control_step(
     layout: Layout, snapshot: Snapshot, targets: Targets, memory: ControlMemory
 ) -> tuple[Commands, ControlMemory]:
-    """Changes none of its arguments."""
-    at = Situation(layout, snapshot, targets, memory)
-    headroom = at.headroom()
-    starting = heaters.reserve(at, headroom)
+    """Return the commands for this moment, and the memory to pass to the next step. No argument is changed."""
+    situation = Situation(layout, snapshot, targets, memory)
+    headroom = situation.headroom()
+    starting_heaters = heaters.reserve(situation, headroom)
 
-    # Where everything should end up.
-    target_kw = batteries.targets_kw(at)
+    # Decide where every car and battery should end up.
+    target_kw = batteries.targets_kw(situation)
     turn_s = 60 * layout.site.control.turn_minutes
-    shares = share(at.movable, cars.targets(at), batteries.headroom_for_cars(at, headroom, target_kw), at.now_s, turn_s)
-    by_batteries = batteries.command(at, headroom, shares, target_kw)
+    shares = allocate(
+        situation.controllable_cars,
+        cars.targets(situation),
+        batteries.headroom_for_cars(situation, headroom, target_kw),
+        situation.now_s,
+        turn_s,
+    )
+    battery_loads = batteries.command(situation, headroom, shares, target_kw)
 
-    # How far it can get now, while others may still draw what they had.
-    free = [amount - taken for amount, taken in zip(headroom, by_batteries, strict=True)]
-    for car in at.movable:
-        add_load(free, car.coefficients, -car.held_a)
-    heaters.command(at, free, starting)
-    cars.command(at, free, shares)
-    generators.command(at)
-    at.after.cars_kw = at.cars_kw
-    at.after.metered = {layout.constraints[index][:2]: reading.value for index, reading in at.readings.items()}
-    return at.commands, at.after
+    # Go only as far as is safe while cars may still draw what they were allowed before.
+    free = [amount - load for amount, load in zip(headroom, battery_loads, strict=True)]
+    for car in situation.controllable_cars:
+        add_load(free, car.coefficients, -car.reserved_a)
+    heaters.command(situation, free, starting_heaters)
+    cars.command(situation, free, shares)
+    generators.command(situation)
+
+    situation.new_memory.cars_kw = situation.cars_kw
+    situation.new_memory.metered = {
+        layout.constraints[index][:2]: reading.value for index, reading in situation.readings.items()
+    }
+    return situation.commands, situation.new_memory
