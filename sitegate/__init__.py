@@ -1,4 +1,4 @@
-"""Plan a site from Python. These names are the whole public API; see docs/python.md."""
+"""Plan a site from Python. These names are the whole public API; see docs/reference/python.md."""
 
 from optimizer.errors import SolverError
 from protocols.errors import InputError

@@ -30,4 +30,4 @@ def back_up_ledger(site: Path, file: Path) -> None:
 def restore_ledger(site: Path, file: Path) -> None:
     ledger = load_site(site).ledger_path
     old_ledger = restore(file, ledger)
-    print(f"{ledger} is restored from {file}.{f' What was there is now {old_ledger}.' if aside else ''}")
+    print(f"{ledger} is restored from {file}.{f' What was there is now {old_ledger}.' if old_ledger else ''}")

@@ -62,8 +62,10 @@ class SharedParts:
 
 
 class Controller:
+    """The drivers, the services and the control loop for one set of settings."""
+
     def __init__(self, settings: Settings, lasting: SharedParts, earlier: "Controller | None" = None) -> None:
-        """`earlier` has stopped."""
+        """Build the services. On reload, take over state from `earlier`, which must already be stopped."""
         loaded, site, clock, event_log = settings.loaded, settings.loaded.site, lasting.clock, lasting.event_log
         self._settings, self._lasting, self._site, self._clock, self._event_log = (
             settings,

@@ -30,6 +30,8 @@ from protocols.mqtt.broker import embedded_broker
 
 
 class Daemon:
+    """A running gateway: the parts that last for the whole process, and the controller for the present settings."""
+
     def __init__(self, loaded: LoadedSite, source: Clock, stepped: Callable[[], None] = lambda: None) -> None:
         """Raises InputError before anything has started. `stepped` is called after each control step."""
         self.settings, self.clock = settings_of(loaded), Timekeeper(source)

@@ -17,6 +17,7 @@ from gateway.runtime.timekeeper import Jump
 
 
 def correct(db: LedgerConnection, jump: Jump, was_s: float) -> None:
+    """Move what was booked under a wrong time, and drop the state that depends on it. `was_s` is the old time."""
     by_s, since_s = jump
     _note_session_ages(db, jump)
     if since_s is not None:
@@ -37,7 +38,7 @@ def correct(db: LedgerConnection, jump: Jump, was_s: float) -> None:
 
 
 def _note_session_ages(db: LedgerConnection, jump: Jump) -> None:
-    """A relative lease counts from its session's start, so each running session must keep its true age."""
+    """Store each running session's start by the new time, since a relative profile counts from it."""
     before, began = get_state(db, "began") or {}, {}
     for session in running_sessions(db):
         was_right = jump.wrong_since_s is not None and session.start_s < jump.wrong_since_s

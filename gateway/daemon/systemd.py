@@ -1,4 +1,4 @@
-"""Tells systemd that we are ready, and feeds its watchdog. Without systemd it does nothing."""
+"""Tells systemd that the gateway is ready, and feeds its watchdog."""
 
 import math
 import os
@@ -8,8 +8,10 @@ from contextlib import suppress
 
 
 class Notifier:
+    """Sends sd_notify(3) messages. Without systemd it does nothing."""
+
     def __init__(self) -> None:
-        address = os.environ.pop("NOTIFY_SOCKET", "")  # the planner's process is not to speak for us
+        address = os.environ.pop("NOTIFY_SOCKET", "")  # the planner's process must not inherit it
         self._address = f"\0{address[1:]}" if address.startswith("@") else address
         period_us = os.environ.get("WATCHDOG_USEC", "")
         self._every_s = int(period_us) / 4e6 if period_us.isdecimal() else math.inf

@@ -1,4 +1,4 @@
-"""Every device but the chargers: builds the drivers, and passes commands on with a line in the log."""
+"""Builds the drivers of all devices except chargers, passes commands on to them, and logs each new decision."""
 
 import asyncio
 from collections.abc import Collection
@@ -14,10 +14,12 @@ from protocols.modbus.link import ModbusLink
 from protocols.mqtt.link import MqttLink
 from protocols.readings import Switching
 
-_TRACKING_S = 900
+_TRACKING_S = 900  # a setpoint that only tracks the load is logged at most this often
 
 
 class DeviceManager:
+    """The drivers of the site's meters, batteries, generators and heaters, and their states by device id."""
+
     def __init__(self, context: Context, devices: list[ModbusDevice | MqttDevice], mqtt: MqttLink) -> None:
         self._event_log, self._devices = context.event_log, {device.id: device for device in devices}
         self._links: dict[str, ModbusLink] = {}
@@ -41,12 +43,12 @@ class DeviceManager:
         self.drivers: dict[str, ModbusDriver | MqttSwitch] = {**self._modbus, **self._switches}
 
     def staying(self, devices: list[ModbusDevice | MqttDevice]) -> set[str]:
-        """Those of other settings that are ours too, and are reached and commanded in the same way."""
+        """Return the ids of the devices that new settings reach and command in the same way as the present ones."""
         pairs = ((device, self._devices.get(device.id)) for device in devices)
         return {new.id for new, old in pairs if old and new.handling == old.handling}
 
     def take_over(self, earlier: "DeviceManager", names: Collection[str]) -> None:
-        """What is known of a device outlasts a reload."""
+        """Copy the last readings of these devices from the manager that a reload replaces."""
         for name in names:
             state, was = self.states[name], earlier.states[name]
             for key in ("power_kw", "current_a", "soc", "temperature_c", "on", "controllable"):
@@ -61,6 +63,7 @@ class DeviceManager:
                 self._event_log.frame(device.id, direction, text)
 
     def apply(self, commands: Commands, now_s: float) -> None:
+        """Hand a control step's commands to the drivers, which send them from their own tasks."""
         for name, (power_kw, reason) in commands.batteries.items():
             self._modbus[name].command(power_kw, now_s)
             self._log(name, "its own control" if power_kw is None else f"{power_kw:.1f} kW", reason, power_kw)
@@ -78,7 +81,7 @@ class DeviceManager:
             self._log(name, f"on{setpoint}" if switching.on else "off", reason, None)
 
     def _log(self, name: str, value: str, reason: str, power_kw: float | None) -> None:
-        """A setpoint that merely tracks the load is not a new decision."""
+        """Log a changed command, unless it is a setpoint that only tracks the load."""
         old_value, old_reason, old_kw, old_s = self._logged.get(name, ("", "", None, 0.0))
         now_s, same_reason = self._clock.now(), reason.partition(",")[0] == old_reason.partition(",")[0]
         tracking = (
@@ -92,6 +95,7 @@ class DeviceManager:
             self._logged[name] = value, reason, power_kw, now_s
 
     async def release(self, staying: Collection[str]) -> None:
+        """Hand every device that is not `staying` back to its own control."""
         drivers = [driver for name, driver in self.drivers.items() if name not in staying]
         for order in sorted({driver.stop_order for driver in drivers}):
             await asyncio.gather(*(driver.release() for driver in drivers if driver.stop_order == order))

@@ -1,4 +1,4 @@
-"""Batteries, generators and meters on Modbus: polled, commanded, and found again after any failure."""
+"""Polls and commands the batteries, generators and meters on Modbus, and reconnects to them after a failure."""
 
 import asyncio
 import math
@@ -13,14 +13,16 @@ from protocols.modbus.connect import Unit, connect
 from protocols.modbus.link import ModbusLink, Refused
 from protocols.retry import Backoff
 
-# Cars may be drawing what a battery gives, so its lease outlasts theirs.
+# Cars may be drawing what a battery gives, so its setpoint stays valid for longer than their limits.
 _EXTRA_VALIDITY_S = 90
-_RENEW_S = 60
-_ASTRAY_S = 60
-_RELEASE_REQUESTS = 8
+_RENEW_S = 60  # also the age beyond which a command is no longer renewed
+_OFF_SETPOINT_S = 60  # a device that misses its setpoint for this long raises an alarm
+_RELEASE_REQUESTS = 8  # about as many requests as it takes to hand a device back
 
 
 class ModbusDriver:
+    """One Modbus device. `run` polls it, and writes the newest setpoint that `command` has been given."""
+
     def __init__(self, context: Context, link: ModbusLink, spec: ModbusDevice) -> None:
         self._context, self._spec, self._link, self._address = context, spec, link, spec.address
         self._is_battery = spec.role == "battery"
@@ -40,6 +42,7 @@ class ModbusDriver:
         self._commanded_s: float | None = None
 
     def command(self, power_kw: float | None, now_s: float) -> None:
+        """Set the power to write, or None to hand the device back. It is renewed only while this is being called."""
         self._wanted_kw, self._commanded_s = power_kw, now_s
         if self._due(now_s):
             self._wake.set()
@@ -50,6 +53,7 @@ class ModbusDriver:
         return fresh and now_s >= self._retry_s and (self._sent != (self._wanted_kw,) or renew)
 
     async def run(self) -> None:
+        """Poll and write until cancelled, and reconnect with backoff after a failure."""
         clock, event_log, name = self._context.clock, self._context.event_log, self._spec.id
         backoff, poll_s = Backoff(), -math.inf
         while True:
@@ -98,18 +102,20 @@ class ModbusDriver:
         return await connect(self._link, spec.unit, spec.profile, spec.role, self._originals, self._save_originals)
 
     async def _save_originals(self, originals: dict[str, float]) -> None:
+        """Store the settings that the gateway is about to overwrite, so that it can restore them after a crash."""
         store = self._context.store
         store.remember(f"originals/{self._spec.id}", originals)
         await store.flush()
 
     async def _let_go(self) -> None:
+        """Try to end any setpoint of the gateway's that may be in force."""
         if self._unit and self._holding:
             with suppress(DeviceError):
                 await self._unit.command(None, 0)
                 self._holding = False
 
     def _check_setpoint(self, power_kw: float | None) -> None:
-        """A device may take a write and ignore it, as when its own optimiser is still on."""
+        """Raise an alarm if the device takes writes but ignores them, as when its own optimiser is still on."""
         now_s, text = self._context.clock.now(), None
         wanted_kw, slack_kw = self._sent and self._sent[0], max(0.3, 0.1 * self._spec.rated_kw)
         if (
@@ -118,7 +124,7 @@ class ModbusDriver:
             or (abs(power_kw - wanted_kw) if self._is_battery else -power_kw - wanted_kw) <= slack_kw
         ):
             self._followed_s = now_s
-        elif now_s - self._followed_s >= _ASTRAY_S:
+        elif now_s - self._followed_s >= _OFF_SETPOINT_S:
             text = "does not follow its setpoint; is it full, empty, or under its own control?"
         self._context.event_log.alarm(self._spec.id, "setpoint", text)
 
@@ -151,7 +157,7 @@ class ModbusDriver:
 
     @property
     def stop_order(self) -> int:
-        """A unit that is silent holds up its link, so those that answer go first, and batteries before the rest."""
+        """The rank in which it is released: batteries first, and last the silent units, which hold up their link."""
         return 2 if self._unit is None else int(not self._is_battery)
 
     async def release(self) -> None:

@@ -1,4 +1,4 @@
-"""Meters, heaters and generators on MQTT."""
+"""Reads the meters, heaters and generators on MQTT, and switches the heaters and generators."""
 
 import asyncio
 import math
@@ -17,11 +17,13 @@ from protocols.mqtt.profile import CommandName
 from protocols.readings import Reading, Switching
 from protocols.retry import Backoff
 
-_POLL_S = 300
-_PATIENCE = 3  # unconfirmed commands before an alarm
+_POLL_S = 300  # a switch that has not named its state for this long is asked for it
+_MAX_UNCONFIRMED = 3  # commands, before an alarm
 
 
 class MqttReader:
+    """A device that is only read. Its profile turns each message into a reading."""
+
     def __init__(self, context: Context, link: MqttLink, spec: MqttDevice) -> None:
         self._context, self._spec = context, spec
         self._device = ProfiledDevice(spec.profile, spec.address.topic, spec.address.channel)
@@ -49,11 +51,11 @@ class MqttReader:
             context.control_soon()
 
     def _note(self, update: Update) -> None:
-        """For what only a switch cares about."""
+        """Take note of the parts of a message that only a switch uses."""
 
 
 class MqttSwitch(MqttReader):
-    """A command is repeated until the device reports that it holds."""
+    """A device that is also switched. A command is repeated until the device reports that it is in force."""
 
     stop_order = 0
 
@@ -83,6 +85,7 @@ class MqttSwitch(MqttReader):
         self._context.event_log.alarm(self._spec.id, "tripped", text if self.tripped else None)
 
     def _confirmed(self, wanted: Switching) -> bool:
+        """Return whether the device's reports agree with a command, as far as its profile can tell."""
         profile, setpoint_c = self._spec.profile, wanted.setpoint_c
         if "on" in profile.values and self._reported_on != wanted.on:
             return False
@@ -93,28 +96,33 @@ class MqttSwitch(MqttReader):
         return abs(self._setpoint_c - setpoint_c) <= 0.5  # thermostats round
 
     def command(self, wanted: Switching, now_s: float) -> None:
-        event_log, name, age_s = self._context.event_log, self._spec.id, abs(now_s - self._sent_s)
-        confirmed = self._confirmed(wanted)
+        """Set the command to send. It is repeated and renewed only while this is being called."""
+        event_log, name, confirmed = self._context.event_log, self._spec.id, self._confirmed(wanted)
         if confirmed or wanted != self._wanted:
             self._repeats.succeeded()
-        self._wanted = wanted
-        event_log.alarm(name, "command", "does not confirm its command" if self._repeats.failures > _PATIENCE else None)
+        self._wanted, unheeded = wanted, self._repeats.failures > _MAX_UNCONFIRMED
+        event_log.alarm(name, "command", "does not confirm its command" if unheeded else None)
         if now_s - self._heard_s > self.state.stale_s:
             event_log.alarm(name, "offline", f"has said nothing for {self.state.stale_s / 60:g} minutes")
-        renew = wanted != Switching() and self._spec.expires and age_s >= RENEW_SHARE * self._valid_for_s
-        # A device that cannot confirm may have missed its command.
-        renew = renew or ("on" not in self._spec.profile.values and age_s >= _POLL_S)
         # Its other messages do not count: some devices name their state only when it changes.
         known_s = max(self.state.on.time_s if self.state.on else -math.inf, self._polled_s)
-        repeat = not confirmed and age_s >= self._repeats.wait_s
-        if not self.tripped and (wanted != self._sent or renew or repeat):
+        if not self.tripped and self._must_send(wanted, confirmed, abs(now_s - self._sent_s)):
             self._due = self._device.command_for(wanted)
         elif "poll" in self._spec.profile.commands and abs(now_s - known_s) >= _POLL_S:
             self._due = "poll"
         if self._due and self._link.connected:
             self._wake.set()
 
+    def _must_send(self, wanted: Switching, confirmed: bool, age_s: float) -> bool:
+        """Return whether a command is new, unconfirmed or due for renewal. `age_s` is that of the last one sent."""
+        if wanted != self._sent or (not confirmed and age_s >= self._repeats.wait_s):
+            return True
+        if wanted != Switching() and self._spec.expires and age_s >= RENEW_SHARE * self._valid_for_s:
+            return True
+        return "on" not in self._spec.profile.values and age_s >= _POLL_S  # it cannot confirm, and may have missed it
+
     async def run(self) -> None:
+        """Send each command or poll that is due, until cancelled."""
         while True:
             await self._wake.wait()
             self._wake.clear()
@@ -145,6 +153,7 @@ class MqttSwitch(MqttReader):
         return self._sent is not None
 
     async def release(self) -> None:
+        """Hand the device back to its own control. Call after `run` has been cancelled."""
         if self._wanted is None or self.tripped or (self._sent == Switching() and self._confirmed(Switching())):
             return
         self._wanted = Switching()  # a command that is still queued must not undo this

@@ -1,4 +1,4 @@
-"""From a meter, inverter or heater to its live state and the ledger."""
+"""Passes a device's readings on to the control step, and its energy counters to the ledger."""
 
 from gateway.control.state import DeviceState, Timed
 from gateway.ledger.database import LedgerConnection
@@ -6,10 +6,10 @@ from gateway.ledger.energy import book_reading
 from gateway.runtime.context import Context
 from protocols.readings import Reading
 
-_UNCHANGED_S = 60
-_HOURLY_DELAY_S = 120
-_HOURLY_GAP_S = 1800
-_UNSEEN_S = 14 * 86400
+_UNCHANGED_S = 60  # a counter at rest is booked this often
+_HOURLY_DELAY_S = 120  # an hourly value that arrives this soon after the hour was read on the hour
+_HOURLY_GAP_S = 1800  # values that are further apart than this are hourly ones
+_UNSEEN_S = 14 * 86400  # the longest that the box is assumed to have been off without knowing it
 
 
 class Recorder:
@@ -24,6 +24,7 @@ class Recorder:
         self._seen: set[str] = set()
 
     def take(self, reading: Reading, *, hourly: bool = False) -> None:
+        """Record a reading. `hourly` says that the device updates its counters only once an hour."""
         now_s, state = self._context.clock.now(), self.state
         for key in ("power_kw", "soc", "temperature_c", "on"):
             if (value := getattr(reading, key)) is not None:
@@ -36,8 +37,10 @@ class Recorder:
             if current_a is not None:
                 state.current_a[phase] = Timed(current_a, now_s)
         counters = Reading(import_kwh=reading.import_kwh, export_kwh=reading.export_kwh)
-        if counters == Reading():
-            return
+        if counters != Reading():
+            self._take_counters(counters, now_s, hourly)
+
+    def _take_counters(self, counters: Reading, now_s: float, hourly: bool) -> None:
         silent_s, self._counted_s = abs(now_s - self._counted_s), now_s
         # A reader that repeats the last hourly value in between does not show that the counter is at rest.
         if hourly and self._booked and self._booked[1] == counters and silent_s < _HOURLY_GAP_S:

@@ -1,6 +1,8 @@
 """What a release has stored opens, whole, in every later one. The fixtures are never written again.
 
-Those in format-2 were left by a daemon that ran `busy_site.work`, and by `import` and `export` after it.
+Those in format-2 were left by a daemon that ran `busy_site.work`, and by `import` and `export` after it. The ledger in
+transactions-format-2 was written and exported by release 527249c. It has sessions with a lost start, a lost stop and a
+transaction id of the charger's own, and three of them are still running.
 """
 
 import csv
@@ -19,9 +21,11 @@ from gateway.ledger.schema import connect
 from gateway.studies.fleet.memory import FleetMemory
 from gateway.studies.simulation.clock import SteppedClock
 from tests.support import history
+from tests.support.frames import Scripted
 from tests.support.rig import GRID_METER, sitegate
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format-2"
+TRANSACTIONS = STORED.with_name("transactions-format-2")
 
 
 @pytest.fixture
@@ -31,13 +35,32 @@ def site(tmp_path):
 
 
 @pytest.mark.parametrize("migrated", [False, True])
-@pytest.mark.parametrize("records", ["energy", "sessions", "operators", "market"])
-def test_the_ledger_exports_what_it_did(site, run, records, migrated):
+@pytest.mark.parametrize(
+    "folder, records",
+    [(STORED, records) for records in ("energy", "sessions", "operators", "market")]
+    + [(TRANSACTIONS, records) for records in ("energy", "sessions")],
+)
+def test_the_ledger_exports_what_it_did(site, run, folder, records, migrated):
+    shutil.copytree(folder, site.parent, dirs_exist_ok=True)
     if migrated:
         connect(site.with_suffix(".db"), write=True).close()
-    then = list(csv.DictReader((STORED / f"{records}.csv").read_text().splitlines()))
+    then = list(csv.DictReader((folder / f"{records}.csv").read_text().splitlines()))
     now = csv.DictReader(run("export", site, records).splitlines())
     assert then and [{column: row[column] for column in then[0]} for row in now] == then
+
+
+async def test_running_transactions_go_on_under_their_ids(rig):
+    shutil.copy(TRANSACTIONS / "site.db", rig.folder)
+    await rig.start(chargers=yaml.safe_load((TRANSACTIONS / "site.yaml").read_text())["chargers"])
+    twin, foreign = [await rig.connect(name, Scripted, report=False) for name in ("CP1", "CP2")]
+    twin.transaction_id, foreign.transaction_id = 4, 987654
+    await rig.run(3)
+    assert {profile["transactionId"] for profile in foreign.sent("TxProfile")} == {987654}
+    await twin.stop(73_000)
+    await foreign.stop(27_000)
+    assert (await foreign.start(27_000))["transactionId"] == 7
+    sessions = {row["session"]: (float(row["energy_kwh"]), bool(row["departure"])) for row in rig.export("sessions")}
+    assert [sessions[number] for number in "345"] == [(0.8, False), (3, True), (7, True)]
 
 
 def test_imported_history_is_replayed(site, run):

@@ -26,6 +26,8 @@ _SILENT_S = 3 * HEARTBEAT_S + 10
 
 
 class ChargerDriver:
+    """Answers one charger's calls, books its sessions, and keeps the state of its connectors."""
+
     def __init__(
         self,
         context: Context,

@@ -11,6 +11,8 @@ _PROOF_S = 8
 
 @dataclass
 class ChargerClock:
+    """What is known of a charger's clock, from the timestamps of its samples."""
+
     doubtful: bool = False
     behind_s: float = 0.0  # our own last jump, until the charger is seen to have made it
     _lag_s: float = 0.0

@@ -17,6 +17,8 @@ _STATUS_SKEW_S = 5
 
 @dataclass
 class Connector:
+    """A connector's status and session, and the state of its limit."""
+
     name: str
     state: ConnectorState
     session: SessionRow | None = None

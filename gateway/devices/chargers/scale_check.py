@@ -7,6 +7,8 @@ from protocols.ocpp.messages import Sample
 
 @dataclass
 class ScaleCheck:
+    """Compares the rise of a connector's energy register with the integral of its power."""
+
     _last_s: float | None = None
     _last_kwh: float = 0.0
     _by_power_kwh: float = 0.0

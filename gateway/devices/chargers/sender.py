@@ -32,6 +32,8 @@ class _Unclear(NoReply):
 
 
 class Sender:
+    """Sends one charger its requests, one at a time and the most urgent first."""
+
     def __init__(
         self, context: Context, layout: ChargerLayout, connectors: list[Connector], clock: ChargerClock
     ) -> None:

@@ -23,6 +23,8 @@ _CALM_S = 10  # after connecting, before steps that are not urgent
 
 
 class Setup:
+    """Reads a charger's configuration, and changes its metering settings where they fall short."""
+
     def __init__(self, context: Context, spec: ChargerEntry) -> None:
         self._context, self._spec = context, spec
         self.asked = False

@@ -1,4 +1,4 @@
-"""Who gets in, and how the link behaves. Numbers are those of the table in docs/chargers.md."""
+"""Who gets in, and how the link behaves. Numbers are those of the table in docs/reference/chargers.md."""
 
 import asyncio
 import base64

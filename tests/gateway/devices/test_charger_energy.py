@@ -1,4 +1,4 @@
-"""What is booked for what chargers really send. Numbers are those of the table in docs/chargers.md."""
+"""What is booked for what chargers really send. Numbers are those of the table in docs/reference/chargers.md."""
 
 import pytest
 

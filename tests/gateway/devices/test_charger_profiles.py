@@ -1,4 +1,4 @@
-"""Floors, leases and set-up. Numbers are those of the table in docs/chargers.md."""
+"""Fallback limits, expiring limits and set-up. Numbers are those of the table in docs/reference/chargers.md."""
 
 import pytest
 
