@@ -227,7 +227,7 @@ Prices:
   api: Provider to ask
   area: Bidding zone, required for an API; an EIC code for `entsoe`
   token: Required for `entsoe`
-  base_url: Address of a mirror of the API
+  base_url: Address of a mirror of the API, to which the source's path (`/api`, `/price` or `/v1/marketdata`) is added
 
 Storage:
   path: "Its file. Default: the site file's name with `.db`"
