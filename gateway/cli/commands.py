@@ -271,7 +271,7 @@ def import_command(
 
 @app.command()
 def export(site: Site, records: Annotated[ExportKind, _records(ExportKind, "What to print.")]) -> None:
-    """Print the ledger's energy, sessions, grid operators' messages or trades as CSV, or a problem as JSON."""
+    """Print the ledger's records as CSV, or a problem as JSON."""
     from gateway.cli.export import export_records
 
     export_records(site, records.value)
