@@ -36,5 +36,9 @@ AlarmKind = Literal[
     "refused",
     "restart_needed",
     "doubted",
+    "overload",
+    "failed",
+    "replaced",
+    "no_transaction",
 ]
 Alarm = tuple[str, AlarmKind]  # the subject (a device, or a part of the gateway) and the kind

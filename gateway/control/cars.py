@@ -8,11 +8,12 @@ hold in whatever order the chargers receive their limits.
 import math
 from collections.abc import Mapping
 
+from gateway.control.connector_state import ConnectorKey
 from gateway.control.connectors import CarStatus
 from gateway.control.layout import add_load, max_within
 from gateway.control.sharing import Share
 from gateway.control.situation import Situation
-from gateway.control.state import CarTarget, ConnectorKey
+from gateway.control.state import CarTarget
 from optimizer.electrical import Channel
 
 _MIN_PARTIAL_INCREASE_A = 3  # a smaller part of an increase is not worth a write, and waits until the rest fits

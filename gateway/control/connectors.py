@@ -20,8 +20,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gateway.control.connector_state import ConnectorState
 from gateway.control.layout import ChargerLayout, Coefficients, Layout
-from gateway.control.state import ConnectorState
 from protocols.readings import PhaseCurrents
 
 FOLLOW_S = 8  # a car has 5 s to follow a new limit, after the charger has passed it on

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from gateway.control.battery_status import BatteryMemory
 from gateway.control.building import Estimate
+from gateway.control.connector_state import ConnectorKey
 from gateway.control.connectors import ConnectorMemory
 from gateway.control.layout import Layout
 from gateway.control.meters import MeterMemory, Plausibility
-from gateway.control.state import ConnectorKey
 from optimizer.electrical import Channel
 from optimizer.wiring import CONNECTION
 

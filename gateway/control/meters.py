@@ -8,9 +8,10 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from gateway.control.connector_state import ConnectorKey
 from gateway.control.connectors import CarStatus
 from gateway.control.layout import Layout
-from gateway.control.state import ConnectorKey, DeviceState, Timed
+from gateway.control.state import DeviceState, Timed
 from optimizer.electrical import LINES
 
 SIGNIFICANT_A = 3  # a current that any working meter must show

@@ -18,9 +18,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from gateway.control.connector_state import ConnectorKey
 from gateway.control.connectors import CarStatus
 from gateway.control.layout import Coefficients, add_load, max_within
-from gateway.control.state import CarTarget, ConnectorKey, Tier
+from gateway.control.state import CarTarget, Tier
 
 _NO_TARGET = CarTarget()
 

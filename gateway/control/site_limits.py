@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 from gateway.base.series import Series
-from gateway.control.state import ConnectorState, DeviceState, Snapshot
+from gateway.control.connector_state import ConnectorState
+from gateway.control.state import DeviceState, Snapshot
 from gateway.sitefile.schema import SiteFile
 from optimizer.signal import Signal
 from optimizer.wiring import CONNECTION

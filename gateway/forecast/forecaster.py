@@ -6,7 +6,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from gateway.base.series import Series
-from gateway.control.state import ConnectorKey, DeviceState
+from gateway.control.connector_state import ConnectorKey
+from gateway.control.state import DeviceState
 from gateway.forecast import measured, peak
 from gateway.forecast.arrivals import ArrivalForecast
 from gateway.forecast.local_time import day_and_hour

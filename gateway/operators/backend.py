@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
-from gateway.control.state import ConnectorKey
+from gateway.control.connector_state import ConnectorKey
 from gateway.devices.chargers.connector import Connector
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book_reading, load_counter

@@ -3,7 +3,8 @@
 import json
 from collections.abc import Awaitable, Callable, Mapping
 
-from gateway.control.state import ConnectorKey, ExternalLimit
+from gateway.control.connector_state import ConnectorKey
+from gateway.control.state import ExternalLimit
 from gateway.devices.chargers.connector import Connector
 from gateway.operators.backend import Backend
 from gateway.operators.capacity import Capacity

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+from gateway.control.connector_state import ConnectorKey
 from gateway.control.connectors import ConnectorMemory
-from gateway.control.state import ConnectorKey
 from gateway.devices.chargers.connector import Connector
 from gateway.forecast.stays import PRIOR_KWH, PRIOR_STAY_HOURS, SimilarSessions
 from gateway.ledger.past import record_missing_energy

@@ -8,7 +8,8 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-from gateway.control.state import BatteryTarget, CarTarget, ConnectorKey, Targets, Tier
+from gateway.control.connector_state import ConnectorKey
+from gateway.control.state import BatteryTarget, CarTarget, Targets, Tier
 from gateway.devices.chargers.connector import Connector
 from gateway.ledger.records import Records
 from gateway.sitefile.schema import SiteFile

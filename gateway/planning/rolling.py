@@ -8,8 +8,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from gateway.base.series import Series
+from gateway.control.connector_state import ConnectorKey
 from gateway.control.memory import ControlMemory
-from gateway.control.state import CarTarget, Commands, ConnectorKey, DeviceState, Targets
+from gateway.control.state import CarTarget, Commands, DeviceState, Targets
 from gateway.devices.chargers.connector import Connector
 from gateway.forecast.forecaster import Forecaster
 from gateway.ledger.records import Records

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from gateway.control.state import ConnectorKey
+from gateway.control.connector_state import ConnectorKey
 from gateway.forecast.stays import SimilarSessions
 from gateway.planning.cars import PlannedCar, WaitingCar
 from optimizer.assets.car import Session

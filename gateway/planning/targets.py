@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from functools import cached_property
 
-from gateway.control.state import BatteryTarget, CarTarget, ConnectorKey, Targets, Tier
+from gateway.control.connector_state import ConnectorKey
+from gateway.control.state import BatteryTarget, CarTarget, Targets, Tier
 from gateway.planning.cars import ConnectedCars, Expectation
 from gateway.sitefile.schema import ChargerEntry, GeneratorEntry, HeaterEntry, SiteFile
 from optimizer.assets.heat_pump import HeatPump

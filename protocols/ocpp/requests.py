@@ -1,12 +1,12 @@
 """Builds the requests that the central system sends to a charger."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import Literal
 
 from ocpp.messages import MessageType, get_validator
 
 from protocols.ocpp.frames import Payload
+from protocols.ocpp.times import timestamp
 
 _FALLBACK_ID = 1  # a chargingProfileId; a new profile replaces the one with the same id
 _EXPIRING_ID = 100  # plus the connector's number
@@ -25,10 +25,6 @@ class OcppRequest:
     def __post_init__(self) -> None:
         for error in get_validator(MessageType.Call, self.action, "1.6").iter_errors(self.payload):
             raise ValueError(f"{self.action}: {'.'.join(map(str, error.path))} breaks the rule {error.validator}")
-
-
-def timestamp(time_s: float) -> str:
-    return datetime.fromtimestamp(int(time_s), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ import random
 import statistics
 import time
 
+from gateway.control.connector_state import ConnectorState
 from gateway.control.layout import Layout
 from gateway.control.memory import ControlMemory
-from gateway.control.state import ConnectorState, DeviceState, Snapshot, Targets, Timed
+from gateway.control.state import DeviceState, Snapshot, Targets, Timed
 from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
 

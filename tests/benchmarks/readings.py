@@ -23,7 +23,7 @@ from websockets.exceptions import ConnectionClosed
 from gateway.base.clock import SystemClock
 from gateway.studies.simulation.charge_point import ChargePoint
 from gateway.studies.simulation.physics import Car
-from protocols.ocpp.requests import timestamp
+from protocols.ocpp.times import timestamp
 from tests.support.rig import PASSWORD, SITEGATE, Rig, chargers, wait_for_port
 
 READINGS = 20

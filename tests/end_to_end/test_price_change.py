@@ -8,7 +8,7 @@ from ocpp.v16 import ChargePoint, call, call_result
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed
 
-from protocols.ocpp.requests import timestamp
+from protocols.ocpp.times import timestamp
 from tests.support.rig import ASSUMED, PASSWORD, chargers, until
 
 

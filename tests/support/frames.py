@@ -5,7 +5,7 @@ import json
 from ocpp.messages import MessageType, get_validator
 
 from gateway.studies.simulation.charge_point import ChargePoint
-from protocols.ocpp.requests import timestamp
+from protocols.ocpp.times import timestamp
 from tests.support.rig import START_S
 
 ENERGY = "Energy.Active.Import.Register"

@@ -9,9 +9,8 @@ from pathlib import Path
 from gateway.daemon.controller import Controller, SharedParts
 from gateway.daemon.daemon import Daemon
 from gateway.sitefile.load import load_site
-from protocols.ocpp.frames import Call
-from protocols.ocpp.requests import timestamp
-from tests.support.rig import ASSUMED, START_S, Rig, chargers
+from tests.support.rig import ASSUMED, Rig, chargers
+from tests.support.unwired_charger import UnwiredCharger
 
 SECTIONS = {
     "site": {"fuse_a": 63, "reserve_a": 20},
@@ -23,7 +22,7 @@ SECTIONS = {
 }
 
 
-class Unwired:
+class Unwired(UnwiredCharger):
     @classmethod
     async def start(cls, folder, **sections):
         """With a session at CP1, whose requests all get `reply` and are kept in `asked`."""
@@ -35,16 +34,9 @@ class Unwired:
         self.controller = Controller(
             daemon.settings, SharedParts(daemon.clock, self.event_log, self.store, lambda: None)
         )
-        self.charger, self.reply, self.asked = self.controller.chargers.by_id["CP1"], {"status": "Accepted"}, []
-        self.charger.sender._link, self.charger._make_headroom = self, lambda: asyncio.sleep(0)
-        start = {"connectorId": 1, "idTag": "04A1", "meterStart": 1000, "timestamp": timestamp(START_S - 7200)}
-        await self.charger.answer(Call("1", "StartTransaction", start))
+        await self.attach(self.controller.chargers.by_id["CP1"])
         self.step()
         return self
-
-    async def call(self, request, timeout_s):
-        self.asked.append(request)
-        return self.reply
 
     def step(self, seconds=0):
         self.clock.move(seconds)

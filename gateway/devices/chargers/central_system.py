@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
 
 from gateway.base.logs import log, log_decision
+from gateway.control.connector_state import ConnectorKey
 from gateway.control.layout import Layout
-from gateway.control.state import ConnectorKey
 from gateway.devices.chargers.charger import ChargerDriver
 from gateway.runtime.context import Context
 from gateway.sitefile.load import LoadedSite

@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from gateway.base.logs import log
+from gateway.control.connector_state import ConnectorState
 from gateway.control.layout import ChargerLayout
-from gateway.control.state import ConnectorState
 from gateway.devices.chargers.clock import ChargerClock
 from gateway.devices.chargers.connector import Connector
 from gateway.devices.chargers.sender import Sender
@@ -18,7 +18,7 @@ from protocols.errors import excerpt
 from protocols.ocpp import messages
 from protocols.ocpp.frames import Call, CallError, Payload
 from protocols.ocpp.link import OcppLink
-from protocols.ocpp.requests import timestamp
+from protocols.ocpp.times import timestamp
 
 HEARTBEAT_S = 60
 _DIGEST_S = 0.2

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from gateway.control.state import ConnectorState
+from gateway.control.connector_state import ConnectorState
 from gateway.devices.chargers.scale_check import ScaleCheck
 from gateway.ledger.sessions import SessionRow
 from protocols.readings import NO_CURRENTS, Reading

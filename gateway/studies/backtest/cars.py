@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from gateway.control.connector_state import ConnectorKey, ConnectorState
 from gateway.control.layout import ChargerLayout, Layout, add_load
-from gateway.control.state import ConnectorKey, ConnectorState
 from gateway.devices.chargers.connector import Connector
 from gateway.ledger.past import PastSession
 from gateway.ledger.sessions import SessionRow

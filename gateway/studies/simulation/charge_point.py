@@ -15,7 +15,7 @@ from gateway.base.clock import Clock
 from gateway.base.times import seconds_of
 from gateway.studies.simulation.physics import VOLTAGE_V, Car
 from protocols.ocpp.frames import Payload
-from protocols.ocpp.requests import timestamp
+from protocols.ocpp.times import timestamp
 
 
 class ChargePoint:

@@ -15,7 +15,7 @@ from websockets.headers import build_authorization_basic
 from gateway.base.logs import log, silence_libraries
 from protocols.mqtt.broker import embedded_broker
 from protocols.mqtt.link import Account, MqttLink
-from protocols.ocpp.requests import timestamp
+from protocols.ocpp.times import timestamp
 from tests.support.frames import Scripted
 from tests.support.programs import Mosquitto
 from tests.support.raw_mqtt import RawClient, publication

@@ -7,10 +7,11 @@ import random
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gateway.control.connector_state import ConnectorState
 from gateway.control.fallback import fallback_limits_a
 from gateway.control.layout import Layout
 from gateway.control.memory import ControlMemory
-from gateway.control.state import CarTarget, ConnectorState, DeviceState, Snapshot, Targets, Tier, Timed
+from gateway.control.state import CarTarget, DeviceState, Snapshot, Targets, Tier, Timed
 from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
 

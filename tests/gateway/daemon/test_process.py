@@ -15,7 +15,7 @@ import pytest
 
 from gateway.base.clock import SystemClock
 from gateway.studies.simulation.inverters import Inverters
-from protocols.ocpp.requests import timestamp
+from protocols.ocpp.times import timestamp
 from tests.support.rig import SITEGATE, chargers, sitegate, until, wait_for_port
 
 

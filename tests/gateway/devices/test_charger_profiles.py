@@ -2,7 +2,7 @@
 
 import pytest
 
-from protocols.ocpp.requests import timestamp
+from protocols.ocpp.times import timestamp
 from tests.support.frames import Scripted, amps
 from tests.support.rig import ASSUMED, START_S, chargers
 

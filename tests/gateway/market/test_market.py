@@ -3,7 +3,7 @@
 import pytest
 
 from gateway.planning.solver import PlanningFailed
-from protocols.ocpp.requests import timestamp
+from protocols.ocpp.times import timestamp
 from tests.support.markets import BATTERY, day_ahead, imbalance, write_prices
 from tests.support.rig import ASSUMED, GRID_METER, START_S, chargers, until
 
