@@ -87,7 +87,27 @@ MIGRATIONS = (
         day_ahead_cost REAL, imbalance_cost REAL
     );
     """,
+    # Transaction ids become text, since from OCPP 2.0.1 on the charger chooses them. SQLite cannot retype a column.
+    """
+    CREATE TABLE retyped (
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        charger TEXT NOT NULL, connector INTEGER NOT NULL, tag TEXT NOT NULL,
+        transaction_id TEXT,  -- as the charger knows it
+        start_s REAL NOT NULL, claimed_start_s REAL, meter_start_kwh REAL,
+        stop_s REAL, claimed_stop_s REAL, meter_stop_kwh REAL, stop_reason TEXT,
+        sampled INTEGER NOT NULL DEFAULT 0,  -- it has had a reading with a transaction id
+        flags TEXT NOT NULL DEFAULT ''
+    );
+    INSERT INTO sqlite_sequence SELECT 'retyped', seq FROM sqlite_sequence WHERE name = 'sessions';
+    INSERT INTO retyped SELECT * FROM sessions;
+    DROP TABLE sessions;
+    ALTER TABLE retyped RENAME TO sessions;
+    CREATE INDEX sessions_by_start ON sessions (charger, connector, start_s);
+    CREATE INDEX sessions_by_transaction ON sessions (charger, transaction_id);
+    CREATE INDEX sessions_open ON sessions (charger) WHERE stop_s IS NULL;
+    """,
 )
+_ADDING_TABLES = MIGRATIONS[:2]  # the steps that a reader needs; none reads transaction ids
 
 
 def connect(path: Path, *, write: bool) -> LedgerConnection:
@@ -107,7 +127,9 @@ def connect(path: Path, *, write: bool) -> LedgerConnection:
             db.close()
             raise
     except sqlite3.Error as error:
-        raise InputError.at(path, None, f"cannot be opened as a ledger: {error}") from None
+        damaged = getattr(error, "sqlite_errorname", "").startswith("SQLITE_CORRUPT")  # a migration reads whole tables
+        cause = "is damaged, so restore a backup" if damaged else "cannot be opened as a ledger"
+        raise InputError.at(path, None, f"{cause}: {error}") from None
     return db
 
 
@@ -139,8 +161,8 @@ def _prepare(db: LedgerConnection, path: Path, write: bool) -> None:
     if version(db) > len(MIGRATIONS):
         raise InputError.at(path, None, f"has format {version(db)}, from a newer sitegate; upgrade to open it")
     if not write:
-        # A reader cannot migrate. So far each step only adds tables, for which empty ones can stand in.
-        db.executescript("".join(MIGRATIONS[version(db) :]).replace("CREATE TABLE", "CREATE TEMP TABLE"))
+        # A reader cannot migrate, so empty tables stand in for those that the file lacks.
+        db.executescript("".join(_ADDING_TABLES[version(db) :]).replace("CREATE TABLE", "CREATE TEMP TABLE"))
         return
     db.execute("PRAGMA journal_mode = WAL")
     # NORMAL can lose commits to a power cut. With WAL, EXTRA is FULL; it also covers a disk that refuses WAL.

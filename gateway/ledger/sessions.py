@@ -8,7 +8,7 @@ from gateway.ledger.counter_history import CounterHistory
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book, load_counter
 from gateway.ledger.idle import IdleRegister
-from protocols.ocpp.messages import Sample, Stamp, Start, Stop
+from protocols.ocpp.messages import Sample, Stamp, Start, Stop, is_placeholder
 
 _CLOSING_S = 120  # a last sample may follow the stop by this much
 _COLUMNS = "id, connector, tag, transaction_id, start_s, stop_s, meter_start_kwh, sampled"
@@ -20,7 +20,7 @@ class SessionRow(NamedTuple):
     id: int
     connector: int
     tag: str
-    transaction_id: int
+    transaction_id: str
     start_s: float
     stop_s: float | None
     meter_start_kwh: float | None
@@ -66,7 +66,7 @@ class ChargerBook:
         idle.settle(stamp.time_s)
         return self._booked(db, session)
 
-    def sample(self, db: LedgerConnection, connector: int, transaction_id: int | None, sample: Sample) -> Booked:
+    def sample(self, db: LedgerConnection, connector: int, transaction_id: str | None, sample: Sample) -> Booked:
         """Book one sample of a MeterValues message, to its session or else to the connector's idle register."""
         stamp, value_kwh = sample.stamp, sample.reading.import_kwh
         if transaction_id is not None:
@@ -93,7 +93,7 @@ class ChargerBook:
     def stopping(self, db: LedgerConnection, stop: Stop) -> SessionRow | None:
         """Return the session that a StopTransaction refers to, if that is unambiguous."""
         named = self._find(db, "transaction_id = ? ORDER BY id DESC LIMIT 20", stop.transaction_id)
-        if issued_here := [session for session in named if session.id == stop.transaction_id]:
+        if issued_here := [session for session in named if str(session.id) == stop.transaction_id]:
             return issued_here[0]
         if repeated := self._find(
             db,
@@ -151,7 +151,9 @@ class ChargerBook:
         """Join a start that arrives after its own samples to the session that those samples opened, if there is one."""
         time_s = start.stamp.time_s
         later = self._find(db, "connector = ? AND start_s >= ? ORDER BY start_s LIMIT 1", start.connector, time_s)
-        if not later or later[0].meter_start_kwh is not None or later[0].transaction_id > 0 or start.meter_kwh is None:
+        if not later or start.meter_kwh is None or later[0].meter_start_kwh is not None:
+            return None
+        if not is_placeholder(later[0].transaction_id):
             return None
         if not (stretch := self._history(db, later[0]).begin_earlier(time_s, start.meter_kwh)):
             return None
@@ -170,7 +172,7 @@ class ChargerBook:
         tag: str,
         stamp: Stamp,
         meter_kwh: float | None,
-        transaction_id: int | None,
+        transaction_id: str | None,
     ) -> SessionRow:
         """Insert a session. An earlier one that still runs on the connector is closed and flagged `missing_stop`."""
         for stale in self._find(db, "connector = ? AND stop_s IS NULL AND start_s <= ?", connector, stamp.time_s):
@@ -191,7 +193,7 @@ class ChargerBook:
             self._flag(db, session, "time_corrected")
         return session
 
-    def _adopt(self, db: LedgerConnection, connector: int, transaction_id: int, sample: Sample) -> SessionRow:
+    def _adopt(self, db: LedgerConnection, connector: int, transaction_id: str, sample: Sample) -> SessionRow:
         """Open a session for a sample whose start was never reported.
 
         It counts from its first reading, never from zero.
@@ -204,17 +206,18 @@ class ChargerBook:
         idle.settle(session.start_s)
         return session
 
-    def _session_of(self, db: LedgerConnection, connector: int, transaction_id: int, stamp: Stamp) -> SessionRow | None:
+    def _session_of(self, db: LedgerConnection, connector: int, transaction_id: str, stamp: Stamp) -> SessionRow | None:
         """Find the session of a sample that has a transaction id: by that id if it is reliable, or else by time."""
         named = self._find(
             db, "transaction_id = ? AND +connector = ? ORDER BY id DESC LIMIT 1", transaction_id, connector
         )
         # Some chargers use one id of their own for every session.
-        if named and transaction_id > 0 and (transaction_id == named[0].id or named[0].stop_s is None):
+        real = not is_placeholder(transaction_id)
+        if named and real and (transaction_id == str(named[0].id) or named[0].stop_s is None):
             return named[0]
         # A charger that started offline uses -1, or an id of its own, so the connector and time decide.
         if session := self._session_at(db, connector, stamp.time_s):
-            if session.stop_s is None and transaction_id > 0:
+            if session.stop_s is None and real:
                 if self._find(db, "id = ? AND instr(flags, 'restored')", session.id):
                     return None  # a later session, of which the backup knew nothing
                 db.execute("UPDATE sessions SET transaction_id = ? WHERE id = ?", (transaction_id, session.id))

@@ -111,7 +111,7 @@ class Backend:
             if session and session.connector == connector:
                 counter = load_counter(db, charger, f"session {session.id}")
                 stop_s = counter.time_s if counter else session.start_s
-                return self._books[charger].stop(db, Stop(session.id, None, Stamp(stop_s, stop_s), "Other", []))
+                return self._books[charger].stop(db, Stop(str(session.id), None, Stamp(stop_s, stop_s), "Other", []))
         return Booked(None)
 
     def _update_connector(self, name: str, booked: list[Booked], power_kw: float | None, now_s: float) -> None:

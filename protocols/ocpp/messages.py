@@ -104,7 +104,7 @@ class MeterValues(NamedTuple):
     """A MeterValues call, with its samples in time order. `skipped` counts invalid or implausible values."""
 
     connector: int | None
-    transaction_id: int | None
+    transaction_id: str | None
     samples: list[Sample]
     skipped: int
 
@@ -113,7 +113,7 @@ class MeterValues(NamedTuple):
 class Stop:
     """A StopTransaction. `meter_kwh` is the energy register at the end, and `samples` are its transactionData."""
 
-    transaction_id: int | None
+    transaction_id: str | None
     meter_kwh: float | None
     stamp: Stamp
     reason: str
@@ -133,7 +133,7 @@ def read_message(call: Call, quirks: Quirks, now_s: float, behind_s: float = 0) 
     match call.action:
         case "MeterValues":
             samples = reader.samples(body.get("meterValue"))
-            return MeterValues(connector, _integer(body.get("transactionId")), samples, reader.skipped)
+            return MeterValues(connector, _transaction_id(body), samples, reader.skipped)
         case "Heartbeat":
             return Heartbeat()
         case "StatusNotification":
@@ -144,7 +144,7 @@ def read_message(call: Call, quirks: Quirks, now_s: float, behind_s: float = 0) 
             return Start(connector or 1, _text(body.get("idTag")), meter_kwh, reader.stamp(body))
         case "StopTransaction":
             return Stop(
-                _integer(body.get("transactionId")),
+                _transaction_id(body),
                 reader.register(body.get("meterStop")),
                 reader.stamp(body),
                 _text(body.get("reason", body.get("Reason"))) or "Local",
@@ -177,6 +177,16 @@ def _integer(value: Any) -> int | None:
     except (TypeError, ValueError, OverflowError):
         return None
     return result if abs(result) < 2**63 else None
+
+
+def _transaction_id(body: Payload) -> str | None:
+    number_given = _integer(body.get("transactionId"))
+    return None if number_given is None else str(number_given)
+
+
+def is_placeholder(transaction_id: str) -> bool:
+    """Return whether an id is 0 or negative, which chargers fill in when they have been given none."""
+    return transaction_id == "0" or (transaction_id[:1] == "-" and transaction_id[1:].isdecimal())
 
 
 def _objects(value: Any) -> list[Payload]:

@@ -45,7 +45,7 @@ class Dialect:
     def expiring_profile(
         self,
         connector: int,
-        transaction_id: int,
+        transaction_id: str,
         started_s: float,
         now_s: float,
         limit: int,
@@ -63,7 +63,7 @@ class Dialect:
         if then and self.two_periods:
             periods.append((elapsed_s + int(then[0]), then[1]))
         profile = self._profile(_EXPIRING_ID + connector, "TxProfile", periods, now_s - _BACKDATE_S)
-        profile["transactionId"] = transaction_id
+        profile["transactionId"] = int(transaction_id)
         if then and not self.two_periods:
             profile["chargingSchedule"]["duration"] = elapsed_s + int(then[0])
             profile["validTo"] = timestamp(now_s + then[0])
@@ -109,8 +109,8 @@ def remote_start(connector: int, tag: str) -> OcppRequest:
     return OcppRequest("RemoteStartTransaction", {"connectorId": connector, "idTag": tag})
 
 
-def remote_stop(transaction_id: int) -> OcppRequest:
-    return OcppRequest("RemoteStopTransaction", {"transactionId": transaction_id})
+def remote_stop(transaction_id: str) -> OcppRequest:
+    return OcppRequest("RemoteStopTransaction", {"transactionId": int(transaction_id)})
 
 
 def unlock(connector: int) -> OcppRequest:

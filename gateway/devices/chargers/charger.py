@@ -236,7 +236,11 @@ class ChargerDriver:
             if connector.state.previous_a > (connector.state.granted_a or 0) and now_s - connector.state.granted_s < 30:
                 self._context.control_soon()
         # An idle charger may fill in 0 or -1 where it means no transaction.
-        idle = connector is not None and (message.transaction_id or 0) <= 0 and connector.shows_no_car(last.reading)
+        idle = (
+            connector is not None
+            and messages.is_placeholder(message.transaction_id or "0")
+            and connector.shows_no_car(last.reading)
+        )
         change = partial(
             self._book.sample, connector=connector_id, transaction_id=None if idle else message.transaction_id
         )

@@ -93,7 +93,7 @@ class SimulatedCars:
             uncontrolled = not self._managed or charger.spec.control == "none"
             self.parked[key] = ParkedCar(index, visit, charger, visit.energy_kwh, charger.spec.max_kw * uncontrolled)
             connector = self.connectors[key]
-            connector.session = SessionRow(index + 1, key[1], visit.tag, index + 1, visit.arrival_s, None, 0.0, 1)
+            connector.session = SessionRow(index + 1, key[1], visit.tag, "", visit.arrival_s, None, 0.0, 1)
             connector.state.session, connector.state.previous_a, connector.energy_kwh = index + 1, 0, 0.0
             arrived.append(self.parked[key])
         return arrived

@@ -102,7 +102,7 @@ def check(message):
     for key in ("model", "tag", "status", "error", "reason"):
         assert is_text(getattr(message, key, ""))
     for key in ("connector", "transaction_id"):
-        assert abs(getattr(message, key, None) or 0) < 2**63  # what SQLite can store
+        assert abs(int(getattr(message, key, None) or 0)) < 2**63  # what SQLite can store
     assert 0 <= (getattr(message, "meter_kwh", None) or 0) <= 1e12
     samples = getattr(message, "samples", [])
     assert [s.stamp.time_s for s in samples] == sorted(s.stamp.time_s for s in samples)

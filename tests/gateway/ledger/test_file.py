@@ -9,7 +9,7 @@ from protocols.errors import InputError
 
 def test_the_file_carries_its_format_and_syncs_every_commit(tmp_path):
     with closing(connect(tmp_path / "site.db", write=True)) as db:
-        assert (version(db), db.execute("PRAGMA synchronous").fetchone()) == (2, (3,))
+        assert (version(db), db.execute("PRAGMA synchronous").fetchone()) == (3, (3,))
         assert {path.stat().st_mode & 0o007 for path in tmp_path.iterdir()} == {0}
 
 

@@ -56,8 +56,8 @@ def test_energy_is_never_negative_and_in_the_end_is_booked_once(seed):
             kind, number, time_s, kwh = sent[-1]
         stamp = Stamp(time_s, time_s)
         if kind == "start":
-            session_id = book.start(db, Start(1, "TAG", kwh, stamp)).session.id
-            assert ids.setdefault(number, session_id) == session_id
+            transaction_id = book.start(db, Start(1, "TAG", kwh, stamp)).session.transaction_id
+            assert ids.setdefault(number, transaction_id) == transaction_id
         elif kind == "stop":
             book.stop(db, Stop(ids[number], kwh, stamp, "Local", []))
         else:
