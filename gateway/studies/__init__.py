@@ -1,1 +1,1 @@
-"""Work that runs outside the daemon: back-tests, market replays, fleets, networks and the simulator."""
+"""Work that runs outside the daemon: backtests, market replays, fleets, networks and the simulator."""

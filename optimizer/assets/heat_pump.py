@@ -64,6 +64,7 @@ class HeatPump(Asset):
         return self.model_copy(update={"min_c": self.reference_c, "max_c": self.reference_c, "min_kw": 0})
 
     def build(self, model: "SiteModel") -> None:
+        """Add the power and the temperature of each period, and require the plan to end at or above the setpoint."""
         before: Any = self.start_c(model.problem)
         coolest_c, reference_kwh, power, temperatures_c = before, 0.0, {}, []
         for t, (kept, drift_c, gain) in enumerate(self.responses(model.problem)):

@@ -56,6 +56,7 @@ class SpaceHeater(Asset):
         return self.model_copy(update={"flex_allowed": Signal.of(0)})
 
     def build(self, model: "SiteModel") -> None:
+        """Add the power and the temperature of each period. Only an activation lets the room leave its setpoint."""
         state = model.problem.state
         active, stops = self._activations(model, state.activations.get(self.id, Activations()))
         before: Any = state.temperature_c.get(self.id, self.setpoint_c if self.initial_c is None else self.initial_c)

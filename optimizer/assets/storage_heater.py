@@ -37,6 +37,7 @@ class StorageHeater(Asset):
         return float((1 - self.loss_per_hour) ** hours)
 
     def build(self, model: "SiteModel") -> None:
+        """Add the power and the stored heat of each period, and the least heat that must be left at the end."""
         before: Any = model.problem.state.soc.get(self.id, self.initial_soc) * self.capacity_kwh
         unmanaged_kwh, socs, powers = before, [], []
         allowed, demands_kw = model.values(self.charge_allowed), model.values(self.heat_demand_kw)

@@ -240,7 +240,7 @@ class Coordinator:
         for index in sorted(self._coupled, key=lambda index: -regrets[index])[:_MOST_REPLANNED]:
             if total() - bound.total <= _GOOD_GAP * np.abs(costs).sum():
                 break
-            self._report("Handing round the room that is left", 0.98)
+            self._report("Sharing out the headroom that is left", 0.98)
             self._fit(index, np.broadcast_to(self._worths, bound.prices.shape))
             plans[index] = self._sites.call(Agent.plan, {index: ()})[index]
             costs[index] = cost(index)

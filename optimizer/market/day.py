@@ -103,6 +103,7 @@ class TradingDay:
         return self._problem(0 * self.price, Trading(imbalance=imbalance), None)
 
     def _problem(self, price: Array, trading: Trading, soc: float | None) -> Problem:
+        """Return the planner's problem for this battery alone, with one price for import and export."""
         series = {
             "price": price,
             "fee": self.fee,

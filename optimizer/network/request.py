@@ -16,7 +16,7 @@ from optimizer.network.guard import LimitGuard, Units
 
 MARGIN = 5e-5  # of a gauge: sites follow a request only to about a watt
 _EXCESS_WORTH = 1e3  # in the dearest price: a source is used even if it has a thousandth of the best one's effect
-_HALVINGS = 24  # steps of the search in `room_share`
+_HALVINGS = 24  # steps of the search in `headroom_share`
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def cheapest(grid: Grid, load_kva: Array, limits: Limits, sources: FlexibilitySo
     return Purchase(kw + 1j * kvar, costs, guard.change_kva, guard.readings()[0, : grid.nodes], rounds)
 
 
-def room_share(grid: Grid, load_kva: Array, limits: Limits, weights_kw: Array) -> Array:
+def headroom_share(grid: Grid, load_kva: Array, limits: Limits, weights_kw: Array) -> Array:
     """Return the largest multiple of `weights_kw`, up to 1000, that all nodes can add at once in each period."""
     readings = grid.readings(load_kva)
     inner = limits.inside(MARGIN)

@@ -1,4 +1,4 @@
-"""Makes a back-test of public charging sessions and Dutch prices of the same dates in another year.
+"""Makes a backtest of public charging sessions and Dutch prices of the same dates in another year.
 
     python -m tests.benchmarks.backtests SESSIONS PRICES 2019-10-07 FOLDER --zone America/Los_Angeles --limit-kw 200
     sitegate backtest FOLDER/site.yaml --series FOLDER/series.csv --sessions FOLDER/sessions.csv --from 2019-10-07

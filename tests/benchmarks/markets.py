@@ -50,11 +50,11 @@ def decisions(history):
     for past in history.days[spreads.LEARNED_DAYS :: 10]:
         (start, end), day, started_s = (past.part.start, past.part.stop), past.day, time.perf_counter()
         learned = spreads.Spreads.learned(quarters.part(start - 96 * spreads.LEARNED_DAYS, start))
-        outlook = learned.outlook(quarters.part(start - 2 * 96, end), end - start)
-        policy = Policy(day, day.rest_kw, outlook)
-        policy.battery_kw(Now(0, policy.storage.initial_kwh, 0, outlook.expected[0]))
+        spread_forecast = learned.outlook(quarters.part(start - 2 * 96, end), end - start)
+        policy = Policy(day, day.rest_kw, spread_forecast)
+        policy.battery_kw(Now(0, policy.storage.initial_kwh, 0, spread_forecast.expected[0]))
         ours_s.append(time.perf_counter() - started_s)
-        solved_s.append(make_plan(day.foresight_problem(day.rest_kw, *outlook.expected.T)).plan_seconds)
+        solved_s.append(make_plan(day.foresight_problem(day.rest_kw, *spread_forecast.expected.T)).plan_seconds)
     for name, seconds in (("One decision", ours_s), ("One solve on expected prices", solved_s)):
         print(f"{name:36} {median(seconds):.3f} s, at most {max(seconds):.3f} s")
 

@@ -68,7 +68,7 @@ class Replay:
     @property
     def unlearned_days(self) -> int:
         """The number of days so far that had too little history for a forecast, and so followed the schedule."""
-        return sum(outlook is None for outlook in self._forecasts.values())
+        return sum(spread_forecast is None for spread_forecast in self._forecasts.values())
 
     def days(
         self, change: Callable[[TradingDay], TradingDay] = lambda day: day, *, bound: bool = True
@@ -92,11 +92,13 @@ class Replay:
                 day.under(np.maximum(scheduled_kw, forecast.rest_kw + battery_kw)) for day in (real, forecast)
             )
             powers_kw = dict.fromkeys(list(STRATEGIES)[:3], battery_kw)
-            if outlook := self._spread_forecast(past):
-                policy = Policy(forecast, scheduled_kw, outlook)
+            if spread_forecast := self._spread_forecast(past):
+                policy = Policy(forecast, scheduled_kw, spread_forecast)
                 for corrected in (True, False) if self.errors.load_kw else (True,):
                     start_kwh = stored_kwh.get(corrected, policy.storage.initial_kwh)
-                    power_kw, stored_kwh[corrected] = self._balance(past, real, policy, outlook, start_kwh, corrected)
+                    power_kw, stored_kwh[corrected] = self._balance(
+                        past, real, policy, spread_forecast, start_kwh, corrected
+                    )
                     powers_kw |= {"balancing_without_correction": power_kw} | (
                         {"balancing": power_kw} if corrected else {}
                     )
@@ -121,7 +123,7 @@ class Replay:
         past: PastDay,
         day: TradingDay,
         policy: Policy,
-        outlook: SpreadForecast,
+        spread_forecast: SpreadForecast,
         stored_kwh: float,
         corrected: bool,
     ) -> tuple[Array, float]:
@@ -131,7 +133,7 @@ class Replay:
         """
         storage, power_kw = policy.storage, np.zeros(len(day.price))
         for t, q in enumerate(range(past.part.start, past.part.stop)):
-            prices, rest_kw = outlook.expected[t], day.rest_kw[t]
+            prices, rest_kw = spread_forecast.expected[t], day.rest_kw[t]
             if self._mistaken[q]:
                 prices = (2 * day.price[t] - prices)[::-1]
             surprise_kw = self._error_kw[q] - self._error_kw[q - 1]  # the meter shows the previous error

@@ -12,7 +12,7 @@ from gateway.studies.network.model import Network
 from gateway.studies.network.peer_opf import compared
 from gateway.studies.network.verdict import LimitCheck, NetworkStudy, rounded
 from optimizer.aliases import Figures, Progress
-from optimizer.network.request import FlexibilitySources, cheapest, room_share
+from optimizer.network.request import FlexibilitySources, cheapest, headroom_share
 from optimizer.timegrid import QUARTER_S
 
 MAX_SOURCE_PERIODS = 500_000
@@ -64,12 +64,14 @@ def study_request(network: Network, report: Progress, *, compare: int = 0) -> Ne
     costs = network.on_buses(zip(([name] for name in names), bought.costs, strict=True)).real
     after = LimitCheck.of(network, network.load_kva + change_kva, report)
 
-    report("Working out the room that is left", 0.9)
+    report("Working out the headroom that is left", 0.9)
     sizes_kw = np.maximum(sources.up_kw, sources.down_kw).max(1, keepdims=True)
     weights_kw = network.on_buses(zip(([name] for name in names), sizes_kw, strict=True)).real[:, :1]
     headroom_kw = {}
     for key, sign in (("room_up_kw", -1), ("room_down_kw", 1)):
-        share = room_share(grid, load_kva + bought.change_kva, limits, sign * network.at_nodes(weights_kw)[:, 0].real)
+        share = headroom_share(
+            grid, load_kva + bought.change_kva, limits, sign * network.at_nodes(weights_kw)[:, 0].real
+        )
         headroom_kw[key] = np.floor(1000 * (sign * change_kva.real + weights_kw * share).clip(0) + 0.01) / 1000
     # Sites that are asked for nothing get no headroom either, or they might move for free.
     with_sites = network.sites.buses if network.sites else []

@@ -83,6 +83,7 @@ def backtest_table(result: Comparison) -> str:
 
 
 def backtest_report(result: Comparison) -> str:
+    """Return the HTML report of a backtest."""
     case = result.case
     report = Report(f"What sitegate would have done at {case.site.site.name}", _period(case))
     report.figures(_headlines(result))

@@ -54,12 +54,12 @@ def _positions(network: Network, ends: Array) -> Array:
     return positions
 
 
-def draw_grid(panel: Any, verdict: LimitCheck, notes: dict[str, str]) -> None:
+def draw_grid(panel: Any, limit_check: LimitCheck, notes: dict[str, str]) -> None:
     """Draw the grid on a panel, marking violations. `notes` has text to put under some buses, by name."""
-    network, (under, over, overload) = verdict.network, verdict.excess
+    network, (under, over, overload) = limit_check.network, limit_check.excess
     positions = _positions(network, ends := _ends(network))
-    live = np.flatnonzero(~np.isnan(verdict.flow.voltages_pu[:, 0]))
-    low, high = verdict.flow.voltages_pu[live].min(1), verdict.flow.voltages_pu[live].max(1)
+    live = np.flatnonzero(~np.isnan(limit_check.flow.voltages_pu[:, 0]))
+    low, high = limit_check.flow.voltages_pu[live].min(1), limit_check.flow.voltages_pu[live].max(1)
     worst_pu, broken = (
         np.where(under[live].max(1) > over[live].max(1), low, high),
         np.maximum(under, over)[live].max(1) > 1e-6,

@@ -74,6 +74,7 @@ def market_table(result: MarketStudy) -> str:
 
 
 def market_report(result: MarketStudy) -> str:
+    """Return the HTML report of a market replay."""
     figures, revenue = result.figures(), result.figures()["revenue"]
     report = Report(f"What the battery at {result.replay.history.site.site.name} could have earned", _period(figures))
     report.figures(

@@ -81,6 +81,7 @@ def _flow_tables(figures: Figures) -> Iterator[Part]:
 
 
 def _request_tables(figures: Figures) -> Iterator[Part]:
+    """Yield the flexibility to buy on each bus, and any comparison with pandapower's OPF."""
     hours, rows = figures["step_minutes"] / 60, []
     for name, bus in sorted(figures["buses"].items(), key=lambda item: -item[1]["cost"]):
         power_kw, reactive = bus["power_kw"], [abs(kvar) for kvar in bus["reactive_kvar"]]
@@ -103,6 +104,7 @@ def _request_tables(figures: Figures) -> Iterator[Part]:
 
 
 def _community_tables(figures: Figures) -> Iterator[Part]:
+    """Yield each scenario's costs, its effect on the grid and any ADMM result, and one scenario's nodal prices."""
     runs = [figures["day_ahead"] | {"id": "day-ahead"}, *figures["scenarios"]]
     costs = [[run["id"], *(f"{found['cost']:,.2f}" for found in (run, *run["parties"].values()))] for run in runs]
     yield Part("Each party's cost", [["Scenario", "All", *runs[0]["parties"]], *costs])
@@ -145,6 +147,7 @@ def _community_tables(figures: Figures) -> Iterator[Part]:
 
 
 def _size_tables(figures: Figures) -> Iterator[Part]:
+    """Yield the money and sizes of distributed and central batteries side by side, then sweeps and iterations."""
     layouts = figures["distributed"], figures["central"]
     rows = [[key.title(), *(f"{0 - layout['costs'][key]:,.2f}" for layout in layouts)] for key in layouts[0]["costs"]]
     for title, key in (("Profit", "profit"), ("  as the sizing days had it", "estimated_profit")):

@@ -77,11 +77,13 @@ def study_report(kind: str, study: NetworkStudy) -> str:
     )
     batteries = study.figures.get("distributed", {}).get("batteries", {})
     sizes = {bus: f"{battery['capacity_kwh']:,.1f} kWh" for bus, battery in batteries.items()}
-    for title, verdict in (("Before" if study.after else "The grid", study.before), (after, study.after)):
-        if verdict:
-            report.section(title, *[legend] * (verdict is study.before))
-            notes = sizes if verdict is study.after else {}
-            report.chart(partial(draw_grid, verdict=verdict, notes=notes), [4 if len(network.buses) < 30 else 7])
+    for title, limit_check in (("Before" if study.after else "The grid", study.before), (after, study.after)):
+        if limit_check:
+            report.section(title, *[legend] * (limit_check is study.before))
+            notes = sizes if limit_check is study.after else {}
+            report.chart(
+                partial(draw_grid, limit_check=limit_check, notes=notes), [4 if len(network.buses) < 30 else 7]
+            )
     if network.times.periods > 1:
         report.section("Over time")
         report.chart(partial(_draw_over_time, study), [3, 2])
