@@ -28,6 +28,7 @@ class Series:
     limits: frozenset[str] = frozenset()  # the columns that are limits, and so are never averaged
     prices: "Series | None" = None  # the price column from a feed or a price file
     forecasts: "Series | None" = None  # the columns that are learned
+    fallbacks: tuple["Series", ...] = ()  # for the columns that the series file does not supply at present
 
     @property
     def end_s(self) -> float:
@@ -54,8 +55,12 @@ class Series:
         return all(layer.start_s <= time_s < layer.end_s for layer in map(self._layer_with, signal.columns))
 
     def _layer_with(self, column: str) -> "Series":
-        """Return the series that has a column: the prices, the forecasts, or this one."""
-        return next((layer for layer in (self.prices, self.forecasts) if layer and column in layer.columns), self)
+        """Return the series that has a column: a nested one, or this one."""
+        return next((layer for layer in self._nested if layer and column in layer.columns), self)
+
+    @property
+    def _nested(self) -> tuple["Series | None", ...]:
+        return self.prices, self.forecasts, *self.fallbacks
 
     def to_come(self, signal: Signal, time_s: float) -> list[float]:
         """Return every value that a signal may take from a moment on.
@@ -72,10 +77,10 @@ class Series:
         )
 
     def on(self, grid: TimeGrid) -> dict[str, list[float]]:
-        """Resample every column, with those of the prices and the forecasts, to the periods of a grid."""
+        """Resample every column, with those of the nested series, to the periods of a grid."""
         parts = [list(self._row_shares(*edges)) for edges in pairwise(grid.edges_s)] if self.columns else []
         columns = {name: [self._combine(name, part) for part in parts] for name in self.columns}
-        for layer in (self.prices, self.forecasts):
+        for layer in self._nested:
             columns |= layer.on(grid) if layer else {}
         return columns
 

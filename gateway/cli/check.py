@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
@@ -15,10 +16,13 @@ from gateway.sitefile.connections import is_loopback
 from gateway.sitefile.load import LoadedSite, load_site
 from gateway.sitefile.running import is_for_running
 from gateway.sitefile.schema import SiteFile
-from gateway.sitefile.series import price_series, read_series
-from gateway.sitefile.settings import filed_prices, settings_of
+from gateway.sitefile.series import price_series, read_timed_table
+from gateway.sitefile.settings import filed_prices, filed_series, settings_of
 from gateway.sitefile.wired import wired_devices
+from protocols.errors import InputError
+from protocols.files.cut_off import without_cut_row
 from protocols.prices.curve import Price, gaps
+from protocols.prices.read import read_price_file
 
 _HIGHEST_USUAL_PER_KWH = 20  # a higher median suggests that the prices are per MWh
 _MAX_RATING_TO_FUSE = 10  # a charger rated this far above the main fuse probably has its power in W
@@ -28,13 +32,14 @@ def check_site(path: Path) -> None:
     """Print a summary of a site file and its warnings, or raise `InputError` if it is invalid."""
     loaded = load_site(path)
     site, runs = loaded.site, is_for_running(loaded.site)
-    series = settings_of(loaded).series if runs else read_series(loaded.series_path, site)
-    prices, now_s = filed_prices(loaded), time.time()
+    if runs:
+        settings_of(loaded)
+    series, prices, now_s = filed_series(loaded), filed_prices(loaded), time.time()
     if site.prices:
         series = replace(series, prices=price_series(prices, site))
     kinds = dict.fromkeys(str(keys[0]) for keys, _ in site.listed())
     print(f"{path} is valid: {', '.join(f'{kind} {len(getattr(site, kind))}' for kind in kinds) or 'no devices'}.")
-    warnings: list[str] = []
+    warnings = _cut_rows(loaded) if runs else []
     if prices:
         hours, per_kwh = sum(p.end_s - p.start_s for p in prices) / 3600, [price.per_kwh for price in prices]
         until = to_the_minute(prices[-1].end_s, site.zone)
@@ -48,6 +53,18 @@ def check_site(path: Path) -> None:
         warnings += _show_fallbacks(loaded, series, now_s)
     for index, warning in enumerate(warnings):
         print(f"{'' if index else chr(10)}warning: {warning}")
+
+
+def _cut_rows(loaded: LoadedSite) -> list[str]:
+    """Name the last rows of data files that the gateway would leave out."""
+    left_out: list[str] = []
+    if loaded.series_path:
+        table, cut = without_cut_row(read_timed_table(loaded.series_path)[0])
+        left_out += [cut] if cut and table.rows else []
+    if loaded.site.prices and loaded.prices_path:
+        with suppress(InputError):  # no other row is left
+            read_price_file(loaded.prices_path, loaded.site.prices.area, loaded.site.zone, left_out)
+    return left_out
 
 
 def _price_warnings(prices: list[Price], now_s: float | None) -> Iterator[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 
+from gateway.base.series import Series
 from gateway.base.validation import ValidationIssue, refuse, validated
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.secrets import Secret
@@ -17,11 +18,12 @@ Part = Mapping[str, "Part"]  # a selection of keys, each with those wanted below
 
 @dataclass(frozen=True)
 class LoadedSite:
-    """A validated site file, with its YAML tree for error messages and the secrets that have been read so far."""
+    """A validated site file, with its YAML tree for error messages, and the secrets and series read so far."""
 
     site: SiteFile
     tree: Tree
     revealed: dict[Secret, str] = field(default_factory=dict, repr=False)
+    last_series: dict[Path, list[Series]] = field(default_factory=dict, repr=False)  # the last good values, by file
 
     @property
     def folder(self) -> Path:

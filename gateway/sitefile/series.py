@@ -17,14 +17,22 @@ from protocols.prices.curve import Price, gaps
 from protocols.prices.read import read_price_file
 
 
-def read_series(source: Source | None, site: SiteFile, *, only_present: bool = False) -> Series:
-    """Read the columns that the site file names. With `only_present`, missing columns are not an error."""
+def read_series(
+    source: Source | None, site: SiteFile, *, only_present: bool = False, skipped: list[str] | None = None
+) -> Series:
+    """Read the columns that the site file names. The options are those of `read_columns`."""
     if source is None:
         return Series(site.zone)
     uses = [(keys, signal) for keys, signal in site.signals if signal.columns]
     elsewhere = site.prices.column if site.prices else None
     return read_columns(
-        source, uses, site.zone, site.planning.step_minutes, elsewhere=elsewhere, only_present=only_present
+        source,
+        uses,
+        site.zone,
+        site.planning.step_minutes,
+        elsewhere=elsewhere,
+        only_present=only_present,
+        skipped=skipped,
     )
 
 
@@ -36,20 +44,32 @@ def read_columns(
     *,
     elsewhere: str | None = None,
     only_present: bool = False,
+    skipped: list[str] | None = None,
 ) -> Series:
     """Read the columns that the signals in `uses` name, sorted by time. Raises InputError.
 
     `step_minutes` is the step of a table with only one row. The column `elsewhere` has another source and is skipped.
+    With `only_present`, missing columns are not an error. With `skipped`, a column that is missing or has a bad cell is
+    left out, and its error is added to that list.
     """
-    table, column = _read_timed_table(source)
+    table, column = read_timed_table(source)
     if not table.rows:
         raise InputError.at(table.path, table.header_line, "there are no rows below the header")
     times_s = [round(moment.timestamp()) for moment in table.moments(column, zone=zone, rising=True)[0]]
     order = sorted(range(len(times_s)), key=times_s.__getitem__)
     step_s = _step_s(table, times_s, order, step_minutes)
-    lowest = _lowest_allowed(table, uses, elsewhere, only_present)
-    numbers = {name: table.numbers(name, low, LARGEST) for name, low in lowest.items()}
-    columns = {name: [values[row] for row in order] for name, values in numbers.items()}
+    columns = {}
+    for name, (keys, lowest) in _wanted_columns(uses).items():
+        if name == elsewhere or (only_present and not table.has(name)):
+            continue
+        try:
+            _require_column(table, name, dotted(keys))
+            values = table.numbers(name, lowest, LARGEST)
+            columns[name] = [values[row] for row in order]
+        except InputError as error:
+            if skipped is None:
+                raise
+            skipped.append(str(error))
     limits = frozenset(name for _, signal in uses if signal.is_limit for name in signal.columns)
     return Series(zone, times_s[order[0]], step_s, len(order), columns, limits)
 
@@ -74,7 +94,7 @@ def read_prices(path: Path, site: SiteFile) -> Series:
     return price_series(prices, site)
 
 
-def _read_timed_table(source: Source) -> tuple[Table, str]:
+def read_timed_table(source: Source) -> tuple[Table, str]:
     """Read a table, and return it with the name of its time column: `time`, or `start` as in prices and exports."""
     try:
         return read_table(source, required=["time"]), "time"
@@ -85,18 +105,13 @@ def _read_timed_table(source: Source) -> tuple[Table, str]:
             raise no_time from None
 
 
-def _lowest_allowed(
-    table: Table, uses: Sequence[tuple[KeyPath, Signal]], elsewhere: str | None, only_present: bool
-) -> dict[str, float]:
-    """Return the columns to read, each with the lowest value that all of its uses allow."""
-    lowest: dict[str, float] = {}
+def _wanted_columns(uses: Sequence[tuple[KeyPath, Signal]]) -> dict[str, tuple[KeyPath, float]]:
+    """Return each column with the first key that names it, and the lowest value that all of its uses allow."""
+    wanted: dict[str, tuple[KeyPath, float]] = {}
     for keys, signal, name in ((*use, name) for use in uses for name in use[1].columns):
-        if name == elsewhere or (only_present and not table.has(name)):
-            continue
-        if name not in lowest:
-            _require_column(table, name, dotted(keys))
-        lowest[name] = max(lowest.get(name, -LARGEST), signal.lowest_allowed)
-    return lowest
+        first, lowest = wanted.get(name, (keys, -LARGEST))
+        wanted[name] = first, max(lowest, signal.lowest_allowed)
+    return wanted
 
 
 def _require_column(table: Table, name: str, key: str) -> None:

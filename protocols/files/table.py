@@ -44,6 +44,7 @@ class Table:
     lines: list[int]  # the line number of each row
     rows: list[list[str]]
     separator: str  # empty unless the table is from a CSV file
+    open_ended: bool = False  # no line break follows the last row
 
     @classmethod
     def of_columns(cls, name: str, columns: Mapping[str, Iterable[object]]) -> "Table":
@@ -186,7 +187,8 @@ def find_table(path: Path, is_header: Callable[[list[str]], bool], text: str | N
                 body = list(rows)
                 if separator:
                     _refuse_extra_cells(path, header, body)
-                return Table(path, line, header, [n for n, _ in body], [row for _, row in body], separator)
+                open_ended = bool(text and body and body[-1][0] > text.count("\n"))
+                return Table(path, line, header, [n for n, _ in body], [row for _, row in body], separator, open_ended)
     return None
 
 

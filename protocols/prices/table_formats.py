@@ -7,6 +7,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from protocols.errors import InputError, excerpt
+from protocols.files.cut_off import without_cut_row
 from protocols.files.table import Table, find_table, name_key
 from protocols.prices.curve import (
     MAX_PRICES,
@@ -196,10 +197,18 @@ def _reader(header: list[str]) -> _Reader | None:
     return next((reader for patterns, reader in _LAYOUTS if all(_column(header, p) for p in patterns)), None)
 
 
-def read_price_table(path: Path, text: str | None, area: str | None, zone: tzinfo | None) -> list[Curve]:
-    """Recognise a table's layout by its header, and read its curves. If `text` is given, no file is opened."""
+def read_price_table(
+    path: Path, text: str | None, area: str | None, zone: tzinfo | None, left_out: list[str] | None = None
+) -> list[Curve]:
+    """Recognise a table's layout by its header, and read its curves. If `text` is given, no file is opened.
+
+    With `left_out`, a last row that may be cut off is skipped, and named in that list.
+    """
     check_count(text.count("\n") if text else 0, MAX_PRICES, "lines")
     table = find_table(path, lambda header: _reader(header) is not None, text)
     if table is None or (reader := _reader(table.header)) is None:
         raise PriceError("is no price download that we know, nor a table with the columns start and price_per_kwh")
+    if left_out is not None:
+        table, cut = without_cut_row(table)
+        left_out += [cut] if cut else []
     return reader(table, area, zone)

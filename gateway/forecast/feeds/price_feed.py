@@ -7,8 +7,8 @@ from itertools import pairwise
 
 from gateway.base.logs import log
 from gateway.base.series import Series
+from gateway.forecast.feeds.following import follow_file
 from gateway.runtime.context import Context
-from gateway.runtime.watching import watch
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import price_series
 from optimizer.timegrid import DAY_S
@@ -51,27 +51,31 @@ class PriceFeed:
         """Watch the price file or poll the API until cancelled. Return at once if the prices come from a topic."""
         settings, clock = self._settings, self._context.clock
         if settings.file:
-            await watch(self._loaded.folder / settings.file, clock, self._read_file)
+            await follow_file(self._loaded.folder / settings.file, clock, self._read_file)
         elif settings.api:
             await self._poll(
                 PriceSource(settings.api, settings.area or "", settings.base_url, self._loaded.reveal(settings.token))
             )
 
-    async def _read_file(self) -> None:
+    async def _read_file(self) -> bool:
+        """Take over the file's prices, and return whether all of it could be read."""
         assert self._settings.file
         path, zone = self._loaded.folder / self._settings.file, self._context.site.zone
+        problems: list[str] = []
         try:
-            self._accept(await asyncio.to_thread(read_price_file, path, self._settings.area, zone))
+            self._accept(await asyncio.to_thread(read_price_file, path, self._settings.area, zone, problems))
         except (InputError, PriceError) as error:
-            self._alarm(error)
+            problems.append(str(error))
+        self._alarm("; ".join(problems) or None)
+        return not problems
 
     def _on_message(self, payload: bytes) -> None:
-        if not payload:  # someone cleared the retained message
-            return
         try:
             if len(payload) > _MAX_MESSAGE_BYTES:
                 raise PriceError("the message is larger than 1 MB")
-            self._accept(read_price_message(payload, self._settings.area, self._context.site.zone))
+            if payload:  # an empty one clears the retained message, which may have been the bad one
+                self._accept(read_price_message(payload, self._settings.area, self._context.site.zone))
+            self._alarm(None)
         except (InputError, PriceError) as error:
             self._alarm(error)
 
@@ -87,6 +91,7 @@ class PriceFeed:
                 try:
                     with clock.busy():
                         self._accept(await source.fetch(now_s - now_s % 3600 - DAY_S, now_s - now_s % 3600 + 2 * DAY_S))
+                    self._alarm(None)
                     backoff.succeeded()
                 except PriceError as error:
                     self._alarm(f"{source.api}: {error}")
@@ -94,7 +99,9 @@ class PriceFeed:
             await clock.wait(wait_s)
 
     def _alarm(self, error: object) -> None:
-        self._context.event_log.alarm("prices", "unreadable", f"keeping the old prices: {error}")
+        """Raise the alarm for unreadable prices, or clear it with None."""
+        text = None if error is None else f"keeping the old prices: {error}" if self._prices else str(error)
+        self._context.event_log.alarm("prices", "unreadable", text)
 
     def _accept(self, new: list[Price]) -> None:
         """Merge new prices into the known ones and, if that changes anything, store and announce the result."""
@@ -103,7 +110,6 @@ class PriceFeed:
         from_s = min(now_s - _KEPT_S, new[-1].end_s - DAY_S) if new else 0
         new = [price for price in new if price.end_s > from_s and price.start_s < now_s + _KEPT_S]
         merged = self._merged(new, from_s, now_s) if new else self._prices
-        context.event_log.alarm("prices", "unreadable", None)
         if merged != self._prices:
             self._prices = merged
             context.store.remember("prices", {"origin": self._origin, "prices": merged})

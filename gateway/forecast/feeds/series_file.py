@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from gateway.base.alarms import Alarm
 from gateway.base.clock import Clock
@@ -10,10 +11,9 @@ from gateway.base.event_log import EventLog
 from gateway.base.logs import log
 from gateway.base.series import Series
 from gateway.base.times import to_the_minute
-from gateway.runtime.watching import watch
+from gateway.forecast.feeds.following import follow_file
+from gateway.sitefile.live_series import read_live_series, save_last_series
 from gateway.sitefile.load import LoadedSite
-from gateway.sitefile.series import read_series
-from protocols.errors import InputError
 
 
 class SeriesFile:
@@ -21,7 +21,7 @@ class SeriesFile:
 
     def __init__(self, loaded: LoadedSite, first: Series, event_log: EventLog, changed: Callable[[str], None]) -> None:
         self._site, self._path, self._event_log, self._changed = loaded.site, loaded.series_path, event_log, changed
-        self.current = first
+        self._loaded, self.current = loaded, first
 
     def set_prices(self, prices: Series) -> None:
         self.current = replace(self.current, prices=prices)
@@ -30,24 +30,30 @@ class SeriesFile:
     async def follow(self, clock: Clock) -> None:
         """Read the file again whenever it changes, until cancelled. Return at once if the site has none."""
         if self._path:
-            await watch(self._path, clock, self._read)
+            await follow_file(self._path, clock, partial(self._read, clock))
 
-    async def _read(self) -> None:
-        try:
-            series = replace(await asyncio.to_thread(read_series, self._path, self._site), prices=self.current.prices)
-        except InputError as error:
-            self._event_log.alarm("series", "unreadable", f"keeping the old values: {error}")
-            return
-        self._event_log.alarm("series", "unreadable", None)
-        if series != self.current:
+    async def _read(self, clock: Clock) -> bool:
+        """Take over what the file holds. Return whether it was all read, and saved for the next start."""
+        series, problem = await asyncio.to_thread(read_live_series, self._loaded)
+        self._event_log.alarm("series", "unreadable", problem)
+        if (series := replace(series, prices=self.current.prices)) != self.current:
             self.current = series
-            log.info("series: read %d rows from %s", series.rows, self._path)
+            log.info("series: using %d rows from %s", series.rows, self._path)
             self._changed("the series has changed")
+        try:
+            await asyncio.to_thread(save_last_series, self._loaded, clock.now())
+        except OSError as error:
+            self._event_log.fault("series", "not_saved", f"its values cannot be saved for the next start: {error}")
+            return False
+        return problem is None
 
     def alarms(self, now_s: float) -> dict[Alarm, str]:
-        """Return an alarm for the series or the prices if they are empty or have ended, or the prices start later."""
+        """Return an alarm if the series or the prices have ended, or if the prices are empty or start later."""
         alarms: dict[Alarm, str] = {}
-        for subject, series in (("series", self.current if self._path else None), ("prices", self.current.prices)):
+        for subject, series in (
+            ("series", self.current if self.current.rows else None),
+            ("prices", self.current.prices),
+        ):
             if series and not series.rows:
                 alarms[subject, "ended"] = "there are none yet, so every hour counts as equally cheap"
             elif series and now_s >= series.end_s:
