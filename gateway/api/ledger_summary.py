@@ -1,6 +1,5 @@
 """Summarises the ledger for users: each device's energy, and today's cost and saving."""
 
-import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -14,6 +13,7 @@ from gateway.ledger.energy import SETTLE_S, split
 from gateway.ledger.energy_queries import EnergyTotals, device_rows, device_totals
 from gateway.ledger.session_queries import SessionProgress, progress_since
 from gateway.runtime.context import Context
+from gateway.runtime.tasks import WorkerThread
 from gateway.sitefile.schema import ChargerEntry, SiteFile
 from optimizer import timegrid
 from optimizer.timegrid import QUARTER_S, quarter_start_s
@@ -33,6 +33,7 @@ class LedgerSummary:
     def __init__(self, context: Context, series: Callable[[], Series]) -> None:
         self._context, self._series, site = context, series, context.site
         self._devices = [asset.id for asset in site.assets] + [meter.id for meter in site.meters]
+        self._thread = WorkerThread("summary")
         self._closed: tuple[float, dict[str, EnergyTotals]] = 0.0, {}
         self.totals: dict[str, EnergyTotals] = {}
         self.quarter: tuple[float, dict[str, EnergyTotals]] = 0.0, {}
@@ -44,7 +45,7 @@ class LedgerSummary:
         while True:
             try:
                 with clock.busy():
-                    await asyncio.to_thread(self._read, clock.now())
+                    await self._thread.run(self._read, clock.now())
             except (LedgerError, InputError) as error:
                 self._context.event_log.fault("ledger", "totals", f"the totals could not be read: {error}")
             await clock.wait(_REFRESH_S - (clock.now() - SETTLE_S) % _REFRESH_S)

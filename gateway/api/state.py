@@ -1,7 +1,7 @@
 """Builds the documents that describe the site's state. MQTT, HTTP, the status page and the terminal all show these."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from gateway.api import documents
@@ -47,7 +47,7 @@ def kinds_of(site: SiteFile) -> dict[str, documents.DeviceKind]:
 class SiteStatus:
     """Describes the site, its devices, its alarms and its plan.
 
-    The control loop sets `moment` after each step, and the documents are built from it on request.
+    The documents are built on request, from the result of the last control step.
     """
 
     def __init__(
@@ -57,12 +57,16 @@ class SiteStatus:
         chargers: CentralSystem,
         rolling: RollingPlan,
         summary: LedgerSummary,
-        moment: StepResult,
+        last_step: Callable[[], StepResult],
     ) -> None:
         self._layout, self._site, self._event_log, self._chargers = layout, layout.site, event_log, chargers
-        self._rolling, self._summary, self.moment = rolling, summary, moment
+        self._rolling, self._summary, self._last_step = rolling, summary, last_step
         self.kinds = kinds_of(layout.site)
         self.periods: documents.Periods | None = None
+
+    @property
+    def moment(self) -> StepResult:
+        return self._last_step()
 
     def time(self, time_s: float) -> str:
         return iso(time_s, self._site.zone)

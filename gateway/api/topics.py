@@ -5,17 +5,22 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from gateway.api.home_assistant import discovery
 from gateway.api.ledger_summary import LedgerSummary
 from gateway.api.state import SiteStatus, command_of
+from gateway.base.times import iso
 from gateway.control.state import Commands
 from gateway.runtime.context import Context
+from gateway.runtime.stored import restored
 from gateway.runtime.topic_names import level, prefix
 from optimizer.plan import Plan
 from optimizer.timegrid import QUARTER_S, TimeGrid
 from protocols.mqtt.link import MqttLink
 
 _STATE_S = 5  # measurements are published this often; decisions at once
+_TOPICS = TypeAdapter(list[str])
 
 
 def capacity_blocks(grid: TimeGrid, power_kw: Sequence[float]) -> list[dict[str, Any]]:
@@ -26,8 +31,19 @@ def capacity_blocks(grid: TimeGrid, power_kw: Sequence[float]) -> list[dict[str,
     ]
 
 
+def announce_alarms(context: Context, link: MqttLink) -> None:
+    """Publish each change of an alarm from now on as an event, and report the link's faults to the event log."""
+
+    def announce(subject: str, kind: str, text: str, raised: bool) -> None:
+        event = {"time": iso(context.clock.now(), context.site.zone), "subject": subject, "kind": kind, "text": text}
+        link.announce(f"{prefix(context.site)}/alarm", json.dumps(event | {"state": "raised" if raised else "cleared"}))
+
+    context.event_log.alarm_changed = announce
+    link.faulted = partial(context.event_log.fault, "mqtt")
+
+
 class Topics:
-    """Publishes the state, plan and energy as retained messages, and each change of an alarm as an event.
+    """Publishes the state, alarms, plan and energy as retained messages.
 
     It also publishes Home Assistant's discovery messages, and clears the topics that an earlier site file left behind.
     """
@@ -36,9 +52,7 @@ class Topics:
         self._context, self._link, self._state, self._summary = context, link, state, summary
         self._site, self._prefix = context.site, prefix(context.site)
         self._published_s, self._commands, self._quarter = 0.0, Commands(), summary.quarter
-        self._alarms_changed = True
-        context.event_log.alarm_changed = self._alarm_changed
-        link.faulted = partial(context.event_log.fault, "mqtt")
+        self._alarm_changes = -1
         configurations = discovery(self._site) if self._site.mqtt.home_assistant else {}
         for topic, configuration in configurations.items():
             link.retain(topic, json.dumps(configuration))
@@ -50,15 +64,10 @@ class Topics:
         topics += [f"market/{name}" for name in ("schedule", "quarter", "settlement") if self._site.market]
         # A broker keeps retained messages for ever, so those of a device that has left the site file must be cleared.
         self._topics = [*configurations, *(f"{self._prefix}/{topic}" for topic in topics)]
-        self._obsolete = sorted(set(context.store.recall("topics") or ()) - set(self._topics))
+        self._obsolete = sorted(set(restored(context.store, "topics", _TOPICS) or ()) - set(self._topics))
         for topic in self._obsolete:
             link.retain(topic, "")
         context.store.remember("topics", self._topics + self._obsolete)
-
-    def _alarm_changed(self, subject: str, kind: str, text: str, raised: bool) -> None:
-        self._alarms_changed = True
-        event = {"time": self._state.time(self._context.clock.now()), "subject": subject, "kind": kind, "text": text}
-        self._link.announce(f"{self._prefix}/alarm", json.dumps(event | {"state": "raised" if raised else "cleared"}))
 
     def _retain(self, topic: str, value: object) -> None:
         self._link.retain(f"{self._prefix}/{topic}", json.dumps(value))
@@ -88,8 +97,8 @@ class Topics:
         if everything := abs(now_s - self._published_s) >= _STATE_S:
             self._published_s = now_s
             self._retain("site", state.site())
-        if everything or self._alarms_changed:
-            self._alarms_changed = False
+        if everything or self._alarm_changes != self._context.event_log.alarm_changes:
+            self._alarm_changes = self._context.event_log.alarm_changes
             self._retain("alarms", state.alarms())
         changed = {key[0] for key, (amps, _) in commands.cars.items() if before.cars.get(key, (None,))[0] != amps}
         changed |= {n for n in state.moment.snapshot.devices if command_of(n, commands) != command_of(n, before)}

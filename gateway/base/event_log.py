@@ -45,7 +45,8 @@ class EventLog:
         self.alarms: dict[Alarm, str] = {}
         self.raised_s: dict[Alarm, float] = {}
         self.alarm_changed: Callable[[str, str, str, bool], None] = lambda subject, kind, text, raised: None
-        self.fault_count = 0
+        self.fault_count = self.alarm_changes = 0
+        self._listener_failed = False
         self._repeats: dict[_Key, _Repeats] = {}
         self._logged_alarms: set[_Key] = set()  # the active alarms that have appeared in the log
         self._refusals, self._refusals_hour = set[str](), 0.0
@@ -58,7 +59,7 @@ class EventLog:
         if text is None:
             if (old_text := self.alarms.pop(key, None)) is not None:
                 del self.raised_s[key]
-                self.alarm_changed(subject, kind, old_text, False)
+                self._tell_listener(key, old_text, raised=False)
                 if key in self._logged_alarms:
                     self._logged_alarms.remove(key)
                     log.info("%s: alarm cleared: %s", subject, kind.replace("_", " "))
@@ -66,9 +67,20 @@ class EventLog:
         is_new, self.alarms[key] = key not in self.alarms, text
         if is_new:
             self.raised_s[key] = self._clock.now()
-            self.alarm_changed(subject, kind, text, True)
+            self._tell_listener(key, text, raised=True)
             if logged or self._log_or_count(key, logging.WARNING, text, _FLAPS):
                 self._logged_alarms.add(key)
+
+    def _tell_listener(self, alarm: Alarm, text: str, *, raised: bool) -> None:
+        """Call `alarm_changed`. Its errors are only logged, since any part of the gateway may be raising the alarm."""
+        self.alarm_changes += 1
+        try:
+            self.alarm_changed(*alarm, text, raised)
+        except Exception:
+            self.fault_count += 1
+            if not self._listener_failed:
+                log.exception("alarms: a change could not be announced")
+            self._listener_failed = True
 
     def fault(self, subject: str, kind: str, text: str) -> None:
         """Report that something was skipped or failed. The first of a kind is logged, and repeats are counted."""

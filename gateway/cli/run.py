@@ -30,7 +30,7 @@ def run_gateway(path: Path) -> None:
 
 
 async def _run(loaded: LoadedSite) -> None:
-    """Run the daemon, and reload it on SIGHUP, until SIGTERM, SIGINT or a failure, which is raised."""
+    """Run the daemon, and reload it on SIGHUP, until SIGTERM, SIGINT or an error in the control loop."""
     loop, systemd = asyncio.get_running_loop(), Notifier()
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):

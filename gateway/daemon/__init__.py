@@ -1,1 +1,1 @@
-"""The running gateway: start-up, reload and the control loop."""
+"""Runs the gateway: start-up, reloading, the control loop, and the wiring of its supervised services."""

@@ -1,6 +1,7 @@
-"""The gateway as a whole. It holds the ledger and the ports, and swaps the controller at a reload or a clock jump."""
+"""Runs the gateway: holds the ledger and the ports, and replaces the controller at a reload or a clock jump."""
 
 import asyncio
+import math
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
@@ -18,8 +19,10 @@ from gateway.ledger.database import LedgerConnection, reporting_progress
 from gateway.ledger.retention import Place, forget_readings
 from gateway.ledger.retime import booked_until_s, rewind
 from gateway.ledger.store import NotStored, Store
+from gateway.runtime.failures import Failures
 from gateway.runtime.http import http_server
-from gateway.runtime.tasks import background, bind, ignore_cancelled_handlers
+from gateway.runtime.supervisor import Job, Supervisor
+from gateway.runtime.tasks import bind, ignore_cancelled_handlers
 from gateway.runtime.timekeeper import Jump, Timekeeper
 from gateway.sitefile.connections import load_certificate
 from gateway.sitefile.load import LoadedSite
@@ -32,50 +35,63 @@ from protocols.mqtt.broker import embedded_broker
 class Daemon:
     """A running gateway: the parts that last for the whole process, and the controller for the present settings."""
 
-    def __init__(self, loaded: LoadedSite, source: Clock, stepped: Callable[[], None] = lambda: None) -> None:
-        """Raises InputError before anything has started. `stepped` is called after each control step."""
+    def __init__(self, loaded: LoadedSite, source: Clock, feed_watchdog: Callable[[], None] = lambda: None) -> None:
+        """Check the settings and open the ledger. Raise InputError if the site cannot run.
+
+        `feed_watchdog` is called after each control step.
+        """
         self.settings, self.clock = settings_of(loaded), Timekeeper(source)
         self.event_log = EventLog(self.clock)
         self.store = Store(loaded.ledger_path, self.clock, self.event_log)
         self._ledger_is_ahead = not self.clock.resume(booked_until_s(self.store.reader))
-        self._lasting = SharedParts(self.clock, self.event_log, self.store, stepped)
-        self._port, self._controlling, self._turn = AsyncExitStack(), AsyncExitStack(), asyncio.Lock()
+        self._shared = SharedParts(self.clock, self.event_log, self.store, feed_watchdog)
+        self._ocpp_server, self._controlling, self._replacing = AsyncExitStack(), AsyncExitStack(), asyncio.Lock()
         self._ocpp_tls = self.settings.tls["ocpp"]
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator["asyncio.Future[None]"]:
-        """Yields a future that fails if a part of the daemon does. Raises OSError if a port cannot be had."""
+        """Run the gateway for the length of the block. Raise OSError if a port cannot be had.
+
+        It yields a future that fails if the control loop has stopped for good. A failed service is restarted instead.
+        """
         mqtt = self.settings.loaded.site.mqtt
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         ignore_cancelled_handlers(self._failure.get_loop())
         async with AsyncExitStack() as stack:  # unwinds from the last line to the first
             stack.push_async_callback(self.store.close)
-            stack.push_async_callback(self._lasting.solver.stop)
+            stack.push_async_callback(self._shared.solver.stop)
             if mqtt.embedded:
                 account = replace(self.settings.account, host=mqtt.host)
                 broker = embedded_broker(account, partial(self.event_log.refusal, "mqtt"))
                 await bind(stack, "mqtt", mqtt.port, broker)
-            stack.push_async_callback(self._port.aclose)
+            stack.push_async_callback(self._ocpp_server.aclose)
             stack.push_async_callback(self._controlling.aclose)
             if self._ledger_is_ahead:
                 log.warning("ledger: it has bookings in the future, made under a wrong clock; they stay where they are")
                 await self._correct(partial(rewind, now_s=self.clock.now(), unseen_s=DAY_S))
             await self._start("the gateway has started")
-            await stack.enter_async_context(background([self._keep_time(), self._forget()], self._failure))
-            stack.push_async_callback(self._turn.acquire)  # a swap that has begun is finished first
+            upkeep = [
+                # Following a jump must not be cancelled halfway. If it hangs, so do the steps, and the watchdog acts.
+                Job("clock", "checking the system's clock", self._keep_time, math.inf),
+                Job("ledger", "deleting old readings", self._delete_old_readings, DAY_S),
+            ]
+            supervisor = Supervisor(self.clock, Failures(self.event_log, self.clock))
+            await stack.enter_async_context(supervisor.running(upkeep, self._failure))
+            stack.push_async_callback(self._replacing.acquire)  # a replacement that has begun is finished first
             yield self._failure
 
     async def _start(self, reason: str) -> None:
+        """Build a controller that takes nothing over, open the chargers' port, and run both."""
         site = self.settings.loaded.site
-        self.controller = Controller(self.settings, self._lasting)
+        self.controller = Controller(self.settings, self._shared)
         if not site.advise_only:
-            await bind(self._port, "ocpp", site.ocpp.port, self._lasting.chargers.listening(self._ocpp_tls))
+            await bind(self._ocpp_server, "ocpp", site.ocpp.port, self._shared.chargers.listening(self._ocpp_tls))
         await self._controlling.enter_async_context(self.controller.running(self._failure, reason))
 
     async def reload(self) -> bool:
-        """Returns whether the site file's new settings now hold. If they are wrong, the old ones go on."""
+        """Read the site file again, and return whether its settings now hold. If they are wrong, the old ones go on."""
         with self.clock.busy():
-            async with self._turn:
+            async with self._replacing:
                 old, name = self.settings, self.settings.loaded.tree.path
                 try:
                     new, waiting = await asyncio.to_thread(read_again, old.loaded)
@@ -95,13 +111,14 @@ class Daemon:
         return True
 
     async def _try_ports(self, old: Settings, new: Settings) -> None:
-        """So that settings which cannot work are refused before anything has been let go of."""
+        """Raise OSError if a new HTTP port cannot be had, so that the reload is refused before anything is stopped."""
         async with AsyncExitStack() as stack:
             for key, (host, port) in new.http_addresses.items():
                 if port not in [held for _, held in old.http_addresses.values()]:
                     await bind(stack, key, port, http_server(host, port, []))
 
     async def _swap_or_return(self, old: Settings, new: Settings) -> None:
+        """Change to the new settings. If they cannot start, return to the old ones and raise OSError."""
         try:
             await self._swap(new)
         except OSError:
@@ -112,19 +129,21 @@ class Daemon:
             raise
 
     async def _swap(self, settings: Settings) -> None:
+        """Stop the controller and start one for these settings. Chargers stay connected meanwhile."""
         self.controller.make_way_for(settings)
         await self._controlling.aclose()
         await self.store.flush()
-        self.controller, self.settings = Controller(settings, self._lasting, self.controller), settings
+        self.controller, self.settings = Controller(settings, self._shared, self.controller), settings
         await self._controlling.enter_async_context(self.controller.running(self._failure, "the settings have changed"))
 
     async def _keep_time(self) -> None:
+        """Compare the gateway's time with the system's every second, and follow a jump or raise an alarm."""
         while True:
             if self.clock.look():
                 with self.clock.busy():
-                    async with self._turn:
+                    async with self._replacing:
                         if jump := self.clock.look():
-                            await self._follow(jump)
+                            await self._follow_or_fail(jump)
             gap_s, text = self.clock.gap_s, None
             if gap_s:
                 way = f"{timedelta(seconds=round(abs(gap_s)))} {'ahead' if gap_s > 0 else 'behind'}"
@@ -132,11 +151,22 @@ class Daemon:
             self.event_log.alarm("clock", "doubted", text)
             await self.clock.wait(1)
 
+    async def _follow_or_fail(self, jump: Jump) -> None:
+        """Follow a jump. An error on the way leaves no control loop running, so it ends the daemon."""
+        try:
+            await self._follow(jump)
+        except Exception as error:
+            if not self._failure.done():
+                self._failure.set_exception(error)
+
     async def _follow(self, jump: Jump) -> None:
-        """As a restart: every lease is ended by the old time, and nothing that runs ever sees two times."""
+        """Stop everything, correct the ledger and the time, and start again.
+
+        This ends every expiring limit by the old time, and no running part ever sees the time jump.
+        """
         self.controller.mqtt.has_successor = True
         await self._controlling.aclose()
-        await self._port.aclose()
+        await self._ocpp_server.aclose()
         was_s = self.clock.now()
         corrected = await self._correct(partial(correct, jump=jump, was_s=was_s))
         self.event_log.end_traces()
@@ -144,22 +174,25 @@ class Daemon:
         was = iso(was_s, self.settings.loaded.site.zone)
         moved = "; what was booked under the wrong time has been moved" * (corrected and jump.wrong_since_s is not None)
         log.warning("clock: following the system's clock, from %s%s", was, moved)
-        self.settings, self._lasting.chargers = replace(self.settings, series=self.controller.series), CentralSystem()
+        self.settings, self._shared.chargers = replace(self.settings, series=self.controller.series), CentralSystem()
         await self._start("the clock has been set")
 
     async def _correct(self, change: Callable[[LedgerConnection], None]) -> bool:
-        def patiently(db: LedgerConnection) -> None:
-            with reporting_progress(db, self._lasting.stepped):  # it may take longer than the watchdog waits
+        """Apply a long change to the ledger, and return whether it was stored."""
+
+        def feeding_watchdog(db: LedgerConnection) -> None:
+            with reporting_progress(db, self._shared.feed_watchdog):  # it may take longer than the watchdog waits
                 change(db)
 
         try:
-            await self.store.commit(patiently)
+            await self.store.commit(feeding_watchdog)
         except NotStored as error:
             log.error("ledger: could not be brought into line with the clock: %s", error)
             return False
         return True
 
-    async def _forget(self) -> None:
+    async def _delete_old_readings(self) -> None:
+        """Delete the raw readings that are older than `storage.raw_days`, once a day and in small commits."""
         await self.clock.wait(600)  # by then, the time is usually known
         while True:
             place: Place | None = ("", "")

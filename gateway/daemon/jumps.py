@@ -1,4 +1,4 @@
-"""Brings the ledger into line with a jump of the clock, in one change."""
+"""Corrects the times in the ledger after a jump of the clock, in one transaction."""
 
 from gateway.ledger import operator_requests
 from gateway.ledger.database import LedgerConnection

@@ -18,6 +18,7 @@ class Notifier:
         self._fed_s = -math.inf
 
     def say(self, *states: str) -> None:
+        """Send states such as `READY=1`. A message that cannot be sent is dropped."""
         if self._address:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sender:
                 sender.sendto("\n".join(states).encode(), self._address)
@@ -26,6 +27,7 @@ class Notifier:
         self.say("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
 
     def feed_watchdog(self) -> None:
+        """Tell systemd that the control loop is running, at most four times in each watchdog period."""
         if self._every_s < math.inf and time.monotonic() - self._fed_s >= self._every_s:
             self._fed_s = time.monotonic()
             self.say("WATCHDOG=1")

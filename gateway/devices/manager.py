@@ -9,6 +9,7 @@ from gateway.control.state import Commands, DeviceState
 from gateway.devices.modbus_devices import ModbusDriver
 from gateway.devices.mqtt_devices import MqttReader, MqttSwitch
 from gateway.runtime.context import Context
+from gateway.runtime.failures import Failures
 from gateway.sitefile.wired import ModbusDevice, MqttDevice
 from protocols.modbus.link import ModbusLink
 from protocols.mqtt.link import MqttLink
@@ -20,13 +21,15 @@ _TRACKING_S = 900  # a setpoint that only tracks the load is logged at most this
 class DeviceManager:
     """The drivers of the site's meters, batteries, generators and heaters, and their states by device id."""
 
-    def __init__(self, context: Context, devices: list[ModbusDevice | MqttDevice], mqtt: MqttLink) -> None:
+    def __init__(
+        self, context: Context, devices: list[ModbusDevice | MqttDevice], mqtt: MqttLink, failures: Failures
+    ) -> None:
         self._event_log, self._devices = context.event_log, {device.id: device for device in devices}
         self._links: dict[str, ModbusLink] = {}
         self._modbus: dict[str, ModbusDriver] = {}
         self._switches: dict[str, MqttSwitch] = {}
         self._logged: dict[str, tuple[str, str, float | None, float]] = {}
-        self._clock = context.clock
+        self._clock, self._failures = context.clock, failures
         self.states = {g.id: DeviceState(0) for g in context.site.generators}  # those with no driver stay unknown
         for device in devices:
             driver: ModbusDriver | MqttReader
@@ -54,7 +57,7 @@ class DeviceManager:
             for key in ("power_kw", "current_a", "soc", "temperature_c", "on", "controllable"):
                 setattr(state, key, getattr(was, key))
             if name in self._switches:
-                self._switches[name].tripped = earlier._switches[name].tripped
+                self._switches[name].set_tripped(earlier._switches[name].tripped)
         self._logged = {name: logged for name, logged in earlier._logged.items() if name in names}
 
     def _trace(self, line: str, unit: int, direction: str, text: str) -> None:
@@ -63,22 +66,30 @@ class DeviceManager:
                 self._event_log.frame(device.id, direction, text)
 
     def apply(self, commands: Commands, now_s: float) -> None:
-        """Hand a control step's commands to the drivers, which send them from their own tasks."""
+        """Hand a control step's commands to the drivers, which send them from their own tasks.
+
+        A driver that raises an error gets an alarm, and the others still get their commands.
+        """
+        guard = partial(self._failures.guard, activity="taking a command")
         for name, (power_kw, reason) in commands.batteries.items():
-            self._modbus[name].command(power_kw, now_s)
-            self._log(name, "its own control" if power_kw is None else f"{power_kw:.1f} kW", reason, power_kw)
+            with guard(name):
+                self._modbus[name].command(power_kw, now_s)
+                self._log(name, "its own control" if power_kw is None else f"{power_kw:.1f} kW", reason, power_kw)
         for name, (limit_kw, reason) in commands.generators.items():
-            if name in self._modbus:
-                self._modbus[name].command(limit_kw, now_s)
-            else:
-                self._switches[name].command(
-                    Switching(on=False) if limit_kw == 0 else Switching(limit_kw=limit_kw), now_s
-                )
-            self._log(name, "no limit" if limit_kw is None else f"at most {limit_kw:.1f} kW", reason, limit_kw)
+            with guard(name):
+                self._limit_generator(name, limit_kw, now_s)
+                self._log(name, "no limit" if limit_kw is None else f"at most {limit_kw:.1f} kW", reason, limit_kw)
         for name, (switching, reason) in commands.heaters.items():
-            self._switches[name].command(switching, now_s)
-            setpoint = "" if switching.setpoint_c is None else f" at {switching.setpoint_c:.1f} C"
-            self._log(name, f"on{setpoint}" if switching.on else "off", reason, None)
+            with guard(name):
+                self._switches[name].command(switching, now_s)
+                setpoint = "" if switching.setpoint_c is None else f" at {switching.setpoint_c:.1f} C"
+                self._log(name, f"on{setpoint}" if switching.on else "off", reason, None)
+
+    def _limit_generator(self, name: str, limit_kw: float | None, now_s: float) -> None:
+        if name in self._modbus:
+            self._modbus[name].command(limit_kw, now_s)
+        else:
+            self._switches[name].command(Switching(on=False) if limit_kw == 0 else Switching(limit_kw=limit_kw), now_s)
 
     def _log(self, name: str, value: str, reason: str, power_kw: float | None) -> None:
         """Log a changed command, unless it is a setpoint that only tracks the load."""
@@ -96,9 +107,13 @@ class DeviceManager:
 
     async def release(self, staying: Collection[str]) -> None:
         """Hand every device that is not `staying` back to its own control."""
-        drivers = [driver for name, driver in self.drivers.items() if name not in staying]
-        for order in sorted({driver.stop_order for driver in drivers}):
-            await asyncio.gather(*(driver.release() for driver in drivers if driver.stop_order == order))
+        orders = {name: driver.stop_order for name, driver in self.drivers.items() if name not in staying}
+        for order in sorted(set(orders.values())):
+            await asyncio.gather(*(self._release(name) for name in orders if orders[name] == order))
+
+    async def _release(self, name: str) -> None:
+        with self._failures.guard(name, "releasing it"):
+            await self.drivers[name].release()
 
     def close(self) -> None:
         for link in self._links.values():

@@ -4,9 +4,12 @@ import asyncio
 import math
 from contextlib import suppress
 
+from pydantic import TypeAdapter
+
 from gateway.base.logs import log
 from gateway.devices.recorder import Recorder
 from gateway.runtime.context import RELEASE_S, Context
+from gateway.runtime.stored import restored
 from gateway.sitefile.wired import ModbusDevice
 from protocols.errors import DeviceError
 from protocols.modbus.connect import Unit, connect
@@ -18,6 +21,7 @@ _EXTRA_VALIDITY_S = 90
 _RENEW_S = 60  # also the age beyond which a command is no longer renewed
 _OFF_SETPOINT_S = 60  # a device that misses its setpoint for this long raises an alarm
 _RELEASE_REQUESTS = 8  # about as many requests as it takes to hand a device back
+_ORIGINALS = TypeAdapter(dict[str, int | float])
 
 
 class ModbusDriver:
@@ -28,7 +32,7 @@ class ModbusDriver:
         self._is_battery = spec.role == "battery"
         commanding = spec.profile.commanding(spec.role)
         self._renew_every_s = commanding.renew_seconds if commanding else _RENEW_S
-        self._originals: dict[str, float] = context.store.recall(f"originals/{spec.id}") or {}
+        self._originals: dict[str, float] = restored(context.store, f"originals/{spec.id}", _ORIGINALS) or {}
         self._followed_s = context.clock.now()
         self._recorder = Recorder(context, spec.id, spec.stale_s, spec.rated_kw)
         self.state = self._recorder.state
@@ -54,6 +58,18 @@ class ModbusDriver:
 
     async def run(self) -> None:
         """Poll and write until cancelled, and reconnect with backoff after a failure."""
+        try:
+            await self._poll_and_write()
+        except Exception:
+            self._forget_connection()  # until the driver has been restarted, the control step must not count on it
+            raise
+
+    def _forget_connection(self) -> None:
+        self._unit = self._sent = None
+        self._set_controllable(False)
+        self._check_setpoint(None)
+
+    async def _poll_and_write(self) -> None:
         clock, event_log, name = self._context.clock, self._context.event_log, self._spec.id
         backoff, poll_s = Backoff(), -math.inf
         while True:
@@ -69,8 +85,8 @@ class ModbusDriver:
                 if isinstance(error, Refused):  # it still answers, and must not run on unwatched
                     with clock.busy():
                         await self._let_go()
-                self._unit, self._sent, poll_s = None, None, -math.inf
-                self._set_controllable(False)
+                poll_s = -math.inf
+                self._forget_connection()
                 event_log.alarm(name, "offline", f"cannot be reached: {error}")
                 await clock.wait(backoff.failed())
             else:

@@ -80,7 +80,11 @@ class MqttSwitch(MqttReader):
             self._reported_on = update.reading.on
         if update.setpoint_c is not None:
             self._setpoint_c = update.setpoint_c
-        self.tripped = (self.tripped or update.tripped) and not update.reading.on
+        self.set_tripped((self.tripped or update.tripped) and not update.reading.on)
+
+    def set_tripped(self, tripped: bool) -> None:
+        """Note whether the device's own protection has switched it off, and raise or clear the alarm for that."""
+        self.tripped = tripped
         text = "was cut by its own protection, and is left off until someone switches it on"
         self._context.event_log.alarm(self._spec.id, "tripped", text if self.tripped else None)
 
@@ -98,7 +102,7 @@ class MqttSwitch(MqttReader):
     def command(self, wanted: Switching, now_s: float) -> None:
         """Set the command to send. It is repeated and renewed only while this is being called."""
         event_log, name, confirmed = self._context.event_log, self._spec.id, self._confirmed(wanted)
-        if confirmed or wanted != self._wanted:
+        if confirmed or wanted != self._wanted or self.tripped:  # a tripped device is sent nothing to confirm
             self._repeats.succeeded()
         self._wanted, unheeded = wanted, self._repeats.failures > _MAX_UNCONFIRMED
         event_log.alarm(name, "command", "does not confirm its command" if unheeded else None)

@@ -1,7 +1,6 @@
 """Reads imbalance prices and the regulation state from an MQTT topic or a file, and stores them in the ledger."""
 
-import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +8,8 @@ from gateway.base.validation import causes
 from gateway.ledger import trades
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
+from gateway.runtime.supervisor import Job
+from gateway.runtime.tasks import WorkerThread
 from gateway.runtime.watching import watch
 from optimizer.market.settlement import prices_in_state
 from optimizer.market.spreads import LEARNED_DAYS
@@ -47,22 +48,32 @@ class ImbalanceFeed:
     def __init__(self, context: Context, folder: Path, link: MqttLink, changed: Callable[[], None]) -> None:
         assert context.site.market
         self._context, self._changed, settings = context, changed, context.site.market
+        self._thread = WorkerThread("imbalance prices")
         files = ((settings.imbalance_file, self._imbalance), (settings.past_prices_file, self._day_ahead))
         self._files = [(folder / path, rows) for path, rows in files if path]
         if settings.imbalance_topic:  # retained messages are not wanted: they could be of any quarter-hour
             link.subscribe(settings.imbalance_topic, self._take_message)
 
-    def jobs(self) -> list[Awaitable[None]]:
+    def jobs(self) -> list[Job]:
+        clock = self._context.clock
         return [
-            watch(path, self._context.clock, partial(self._read_file, path, rows, set())) for path, rows in self._files
+            Job(
+                "market",
+                f"reading {path.name}",
+                partial(watch, path, clock, partial(self._read_file, path, rows, set())),
+            )
+            for path, rows in self._files
         ]
 
-    async def _read_file(self, path: Path, rows: Callable[[list[Price], float], _Changes], stored: set[Price]) -> None:
-        """Store a file's prices, except those in `stored`, which holds what its last reading has stored."""
-        context, text = self._context, None
+    async def _read_file(self, path: Path, rows: Callable[[list[Price], float], _Changes], stored: set[Price]) -> bool:
+        """Store a file's prices, except those in `stored`, which holds what its last reading has stored.
+
+        Return False if the ledger could not be written, so that the file is read again although it has not changed.
+        """
+        context, text, ledger_failed = self._context, None, False
         try:
             area = context.site.prices.area if context.site.prices and rows == self._day_ahead else None
-            prices = await asyncio.to_thread(read_price_file, path, area, context.site.zone)
+            prices = await self._thread.run(read_price_file, path, area, context.site.zone)
             changes = rows([p for p in prices if p not in stored], min(context.clock.now(), _written_s(path)))
             for first in range(0, len(changes), _AT_ONCE):
                 await context.store.commit(partial(trades.note, changes=changes[first : first + _AT_ONCE]))
@@ -71,8 +82,9 @@ class ImbalanceFeed:
             if changes:
                 self._changed()
         except (InputError, PriceError, NotStored, OSError) as error:
-            text = f"no prices could be taken from {path.name}: {error}"
+            text, ledger_failed = f"no prices could be taken from {path.name}: {error}", isinstance(error, NotStored)
         context.event_log.alarm("market", "past_unreadable" if rows == self._day_ahead else "unreadable", text)
+        return not ledger_failed
 
     def _take_message(self, payload: bytes) -> None:
         """Store the prices of an MQTT message, which is JSON or a price document."""

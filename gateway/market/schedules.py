@@ -6,6 +6,7 @@ from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from gateway.base.logs import log
 from gateway.base.series import Series
@@ -15,6 +16,7 @@ from gateway.ledger.database import LedgerConnection
 from gateway.ledger.state import put_state
 from gateway.planning.service import PlanningService
 from gateway.runtime.context import Context
+from gateway.runtime.stored import restored
 from gateway.runtime.topic_names import prefix
 from optimizer.assets.battery_stepper import BatteryStepper
 from optimizer.market.day import TradingDay
@@ -25,6 +27,7 @@ from protocols.mqtt.link import MqttLink
 
 _LEAD_S = 900  # a schedule is fixed this long before gate closure, so that it can be passed on in time
 _STORED_AS = "market/days"
+_DAYS = TypeAdapter(list[dict[str, Any]])
 
 
 class Schedules:
@@ -37,7 +40,7 @@ class Schedules:
         self._context, self._planning, self._link, self._zone = context, planning, link, context.site.zone
         self._battery, self._closure_minute = context.site.traded_battery, context.site.market.gate_closure
         self._series = series
-        self._days: list[dict[str, Any]] = context.store.recall(_STORED_AS) or []
+        self._days = restored(context.store, _STORED_AS, _DAYS) or []
         self._load()
 
     def _load(self) -> None:

@@ -3,7 +3,6 @@
 import asyncio
 import json
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -20,6 +19,8 @@ from gateway.market.schedules import Schedules
 from gateway.planning.service import PlanningService
 from gateway.planning.solver import PlanningFailed
 from gateway.runtime.context import Context
+from gateway.runtime.supervisor import Job
+from gateway.runtime.tasks import WorkerThread
 from gateway.runtime.topic_names import prefix
 from optimizer.market.day import TradingDay
 from optimizer.market.spreads import LEARNED_DAYS
@@ -55,13 +56,13 @@ class MarketService:
         self._battery, self.schedules = devices[self._name], Schedules(context, planning, link, series)
         self._feed = ImbalanceFeed(context, folder, link, self._decide_soon)
         self._planned: tuple[Problem, Plan] | None = None
-        self._balancing = Balancing(context)
+        self._balancing, self._thread, self._hung_s = Balancing(context), WorkerThread("balancing"), planning.hung_s
         self._wake, self._due, self._awaits_readings = asyncio.Event(), True, False
         self._started_s, self._heard, self._is_balancing = context.clock.now(), False, False
         self.quarter = self._resumed(context.clock.now())
 
-    def jobs(self) -> list[Awaitable[None]]:
-        return [self._run(), *self._feed.jobs()]
+    def jobs(self) -> list[Job]:
+        return [Job("market", "trading", self._run, self._hung_s), *self._feed.jobs()]
 
     def _resumed(self, now_s: float) -> RunningQuarter:
         """Rebuild the running quarter-hour after a restart.
@@ -110,17 +111,20 @@ class MarketService:
             self._awaits_readings = False
             self._decide_soon()
 
-    def laid_over(self, targets: Targets, now_s: float) -> Targets:
-        """Return the plan's targets, with the traded battery set to hold the grid power that the quarter-hour needs."""
+    def targets(self, planned: Targets, now_s: float) -> Targets:
+        """Return the batteries' targets, with the traded one set to hold the grid power that the quarter-hour needs.
+
+        The others keep their `planned` power. There are no targets while the quarter-hour has no schedule.
+        """
         self.quarter.count(now_s)
         if (grid_kw := self.quarter.wanted_kw()) is None:
-            return targets
+            return Targets()
         # Only one battery can regulate the grid power.
         others = {
-            b.id: targets.batteries.get(b.id, BatteryTarget())._replace(grid_kw=None)
+            b.id: planned.batteries.get(b.id, BatteryTarget())._replace(grid_kw=None)
             for b in self._context.site.batteries
         }
-        return replace(targets, batteries=others | {self._name: self.quarter.target._replace(grid_kw=grid_kw)})
+        return Targets(batteries=others | {self._name: self.quarter.target._replace(grid_kw=grid_kw)})
 
     def planned(self, problem: Problem, plan: Plan) -> None:
         """Take a new plan, which supplies the forecast of everything but the battery."""
@@ -172,8 +176,12 @@ class MarketService:
     async def _trade(self) -> None:
         if self._due:
             self._due = False
-            await self._settle()
-            await self._decide(self.quarter)
+            try:
+                await self._settle()
+                await self._decide(self.quarter)
+            except BaseException:
+                self._due = True  # its alarm must last until a target has been set
+                raise
 
     async def _settle(self) -> None:
         """Complete recent quarter-hours with day-ahead prices and meter counters, and publish the last settled one."""
@@ -218,7 +226,7 @@ class MarketService:
             return
         day = self.schedules.day_from(quarter.start_s, *self._planned) if self._planned else None
         if running and day:
-            rest_of_day = await asyncio.to_thread(self._balancing.rest_of_day, day, self.schedules.power_kw, running)
+            rest_of_day = await self._thread.run(self._balancing.rest_of_day, day, self.schedules.power_kw, running)
         quarter.count(now_s := context.clock.now())
         if quarter is not self.quarter or quarter.end_s - now_s < _TOO_LATE_S:
             return

@@ -5,7 +5,10 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from pydantic import ConfigDict, TypeAdapter
+
 from gateway.control.state import ExternalLimit
+from gateway.planning.board import LimitSchedule, ScheduledLimit
 from gateway.runtime.refusal import Refusal
 from gateway.sitefile.schema import SiteFile
 from optimizer.electrical import LINES, Channel
@@ -33,6 +36,16 @@ class Cap(NamedTuple):
     value: float  # in A for a phase, and otherwise in kW
     fallback: bool  # it is an OSCP fallback capacity
     request_id: str
+
+
+_CAP = TypeAdapter(Cap, config=ConfigDict(allow_inf_nan=False))
+
+
+def checked_cap(row: object) -> Cap:
+    """Return the cap of a stored row. Raise ValueError if the row is not one, since it would break the control step."""
+    cap = _CAP.validate_python(row)
+    Channel(cap.channel)
+    return cap
 
 
 def groups(site: SiteFile) -> dict[str, str]:
@@ -142,7 +155,7 @@ class Capacity:
         regular = {kind: _spans(c for c in self.caps if _kind(c) == kind) for kind in {_kind(c) for c in self.caps}}
         for cap in () if silent else (cap for cap in standing if cap.fallback):
             self.caps += _outside(cap, regular.get((*_kind(cap)[:2], False), []))
-        self._standing, self._present = standing, (math.inf, math.inf, list[Cap]())
+        self._present = math.inf, math.inf, list[Cap]()
 
     def at(self, now_s: float) -> list[Cap]:
         """Return the caps that apply now. The result is cached until the next cap begins or ends."""
@@ -153,15 +166,12 @@ class Capacity:
             self._present = now_s, min(edges_s, default=math.inf), caps
         return caps
 
+    def schedule(self) -> LimitSchedule:
+        """Return the caps as the limits that the control step keeps."""
+        return LimitSchedule(tuple(ScheduledLimit(c.start_s - LEAD_S, c.end_s, _external_limit(c)) for c in self.caps))
+
     def external_limits(self, now_s: float) -> list[ExternalLimit]:
-        return [_external_limit(cap) for cap in self.at(now_s)]
-
-    def to_come(self, now_s: float) -> list[ExternalLimit]:
-        """Return every limit that may yet hold, for sizing the chargers' fallback limits.
-
-        Fallback capacities always count, because without the gateway nobody would hear the grid operator.
-        """
-        return [_external_limit(cap) for cap in self._standing if cap.end_s > now_s]
+        return self.schedule().at(now_s)
 
     def kw(self, cap: Cap) -> float:
         """Return a cap in kW. A limit on one phase counts as that current on all phases."""

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
+from gateway.base.logs import log
 from gateway.ledger.store import NotStored
 from gateway.operators.exchange import Exchange
 from gateway.operators.flexibility import Answer, FlexibilityService
@@ -82,6 +83,9 @@ class RequestDispatcher:
         except Refusal as refusal:
             self.context.event_log.fault("operators", str(refusal.status), f"refused a message: {refusal}")
             return refusal.status, {"message": str(refusal)}
+        except Exception:
+            log.exception("operators: failed on a message")
+            return 500, {"message": "the gateway failed on this message"}
         return 204 if answer is None else 200, answer
 
     async def flexibility(self, kind: str, sender: str, fields: dict[str, Any]) -> Answer:

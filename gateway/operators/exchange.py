@@ -9,6 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+from pydantic import TypeAdapter
+
 from gateway.base.logs import log
 from gateway.ledger import operator_requests, oscp_queue
 from gateway.ledger.database import LedgerConnection
@@ -16,11 +18,14 @@ from gateway.ledger.operator_requests import OperatorRequest
 from gateway.ledger.state import put_state
 from gateway.ledger.store import NotStored
 from gateway.operators.backend import Backend
-from gateway.operators.capacity import Cap, Capacity, merged, node_of, read_caps
+from gateway.operators.capacity import merged, node_of, read_caps
+from gateway.operators.limits import STORED_AS, OscpLimits
 from gateway.operators.outbox import Outbox, Send, new_message
 from gateway.operators.peer import MISSED_HEARTBEATS, OscpPeer, OscpRegistration
 from gateway.runtime.context import Context
 from gateway.runtime.refusal import Refusal, read
+from gateway.runtime.stored import UNREADABLE
+from gateway.runtime.supervisor import Job
 from gateway.runtime.topic_names import prefix
 from gateway.sitefile.connections import operator_tls
 from gateway.sitefile.load import LoadedSite
@@ -33,12 +38,13 @@ from protocols.oscp.client import OutgoingMessage
 # pyoscp spells the acknowledgement its own way.
 ACKNOWLEDGEMENTS = ("handshake_acknowledge", "handshake_acknowledgment")
 MESSAGES = ("handshake", *ACKNOWLEDGEMENTS, "heartbeat", "update_group_capacity_forecast", "update_asset_measurements")
+_REGISTRATION: TypeAdapter[OscpRegistration | None] = TypeAdapter(OscpRegistration | None)
 
 
 class Exchange:
-    """Takes the grid operator's messages, keeps its caps and registration, and sends replies and heartbeats.
+    """Takes the grid operator's messages, stores its caps and registration, and sends replies and heartbeats.
 
-    `changed` is called with a reason whenever the limits or the registration have changed.
+    `changed` is called with a reason whenever the registration has changed.
     """
 
     def __init__(
@@ -46,55 +52,35 @@ class Exchange:
         context: Context,
         loaded: LoadedSite,
         link: MqttLink,
+        limits: OscpLimits,
         backend: Backend | None,
         changed: Callable[[str], None],
     ) -> None:
         assert loaded.site.oscp
         self._context, self._link, self._backend, self._changed = context, link, backend, changed
         self._settings, self._tls = loaded.site.oscp, operator_tls(loaded)
-        self.peer = OscpPeer(loaded, context.store.recall("oscp/peer"))
+        self.limits = limits
+        self.peer = self._restore_peer(loaded)
+        limits.set_silent_from(self.peer.terms.offline_s)
         self._transports: dict[str, Send] = {"http": self._post} | (
             {"mqtt": self._publish} if self._settings.mqtt else {}
         )
         self.outbox = Outbox(context, self._transports, self._in_use)
-        self._group_id = self._settings.group_id or context.site.site.name
-        self._standing = self._restore_caps()
-        if (context.store.recall("oscp/peer") or {}).get("origin") != self.peer.terms.origin:
-            context.store.commit_later(oscp_queue.remove_urgent)  # they belong to the old registration
-        self._silent = self.peer.is_silent(context.clock.now())
-        self._capacity = Capacity(context.site, self._standing, silent=self._silent)
         self._lock, self._terms_changed = asyncio.Lock(), asyncio.Event()
 
-    def _restore_caps(self) -> list[Cap]:
-        """Return the stored caps that still fit the site file, and raise an alarm for unexpired ones that do not.
-
-        Another group id means another contract, so the caps of the old one are void, like those of a removed circuit.
-        """
-        context = self._context
-        nodes = {"", *(circuit.id for circuit in context.site.circuits)}
-        valid, void = [], set()
-        for group, rows in (context.store.recall("oscp/caps") or {}).items():
-            for cap in (Cap(*row) for row in rows):
-                if group == self._group_id and cap.node in nodes:
-                    valid.append(cap)
-                elif cap.end_s > context.clock.now():
-                    void.add(cap.node or group)
-        text = f"its limits for {', '.join(sorted(void))} are not kept: the site file's names have changed"
-        context.event_log.alarm("oscp", "void_limits", text if void else None)
-        return valid
-
-    def capacity(self, now_s: float) -> Capacity:
-        """Return the caps in force, after checking whether the grid operator has gone silent or come back."""
-        if (silent := self.peer.is_silent(now_s)) != self._silent:
-            self._silent = silent
-            self._rebuild_capacity(f"the operator {'has gone silent' if silent else 'is back'}")
-        text = "the operator is silent, so its fallback capacity holds, where it has sent one"
-        self._context.event_log.alarm("oscp", "silent", text if silent else None)
-        return self._capacity
-
-    def _rebuild_capacity(self, reason: str) -> None:
-        self._capacity = Capacity(self._context.site, self._standing, silent=self._silent)
-        self._changed(reason)
+    def _restore_peer(self, loaded: LoadedSite) -> OscpPeer:
+        """Read the stored registration. If it cannot be read, the grid operator counts as silent until it is heard."""
+        store = self._context.store
+        try:
+            stored = _REGISTRATION.validate_python(store.recall("oscp/peer"))
+            peer = OscpPeer(loaded, stored)
+        except UNREADABLE:
+            log.warning("oscp: the stored registration cannot be read, so the operator may have to register again")
+            stored, peer = None, OscpPeer(loaded, None)
+            peer.terms = replace(peer.terms, offline_s=0.0)
+        if peer.terms is not stored:
+            store.commit_later(oscp_queue.remove_urgent)  # they belong to the old registration
+        return peer
 
     async def take(self, message: str, fields: object, request_id: str, method: str = "POST", segment: int = 1) -> None:
         """Apply one OSCP message, unless it repeats a stored one. Raise Refusal or NotStored."""
@@ -130,18 +116,19 @@ class Exchange:
     ) -> None:
         """Store a capacity forecast, and put it in force."""
         caps = read_caps(self._context.site, body, request_id)
-        standing = merged(self._standing, caps, now_s, past_s=self._context.clock.surely_past_s, continues=continues)
+        standing = merged(
+            self.limits.standing, caps, now_s, past_s=self._context.clock.surely_past_s, continues=continues
+        )
         request = OperatorRequest(OSCP_SENDER, key, "capacity", now_s, body.model_dump(mode="json"), "accepted", caps)
 
         def change(db: LedgerConnection) -> None:
             operator_requests.save(db, request)
-            put_state(db, "oscp/caps", {self._group_id: standing})
+            put_state(db, STORED_AS, {self.limits.group_id: standing})
 
         await self._context.store.commit(change)
-        self._standing, kind = standing, body.type.lower().replace("_", " ")
+        kind = body.type.lower().replace("_", " ")
         log.info("oscp: new %s capacity for %s, in %d blocks", kind, body.group_id, len(body.forecasted_blocks))
-        self._context.event_log.alarm("oscp", "void_limits", None)
-        self._rebuild_capacity("the operator has set a capacity")
+        self.limits.set_caps(standing)
 
     async def _take_measurements(self, body: messages.AssetMeasurements) -> None:
         if self._backend is None:
@@ -170,6 +157,7 @@ class Exchange:
 
         await self._context.store.commit(change)
         self.peer.terms = terms
+        self.limits.set_silent_from(terms.offline_s)
         self.outbox.wake(hurry=True)
         self._context.control_soon()
         if request:
@@ -196,12 +184,18 @@ class Exchange:
         )
         return 204
 
-    async def run(self) -> None:
-        """Register with the grid operator if that is due, and then deliver the outbox and the heartbeats."""
+    def jobs(self) -> list[Job]:
+        return [
+            Job("oscp", "registering", self._register),
+            *self.outbox.jobs(),
+            Job("oscp", "sending heartbeats", self._send_heartbeats),
+        ]
+
+    async def _register(self) -> None:
+        """Begin a registration with the grid operator, if that is due."""
         with suppress(NotStored), self._context.clock.busy():
             async with self._lock:
                 await self._commit_terms(*self.peer.opening() or (self.peer.terms, []))
-        await asyncio.gather(self.outbox.run(), self._send_heartbeats())
 
     async def _send_heartbeats(self) -> None:
         """Send heartbeats at the interval that the grid operator wants.

@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
+from pydantic import TypeAdapter
+from typing_extensions import TypedDict
+
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import SETTLE_S, load_counter
 from gateway.ledger.energy_queries import quarter_import_kwh
@@ -16,11 +19,22 @@ from gateway.operators.exchange import Exchange
 from gateway.operators.metering import devices_of, quarters_kwh
 from gateway.operators.outbox import new_message
 from gateway.runtime.context import Context
+from gateway.runtime.stored import restored
 from optimizer.timegrid import QUARTER_S, quarter_start_s
 from optimizer.wiring import CONNECTION
 from protocols.oscp.messages import Json, energy
 
 _CATCH_UP_S = 7 * 86400  # quarter-hours that are older than this are no longer reported
+
+
+class _Progress(TypedDict):
+    """How far the reports have got, and the running totals that they have sent."""
+
+    until_s: float
+    totals_kwh: dict[str, float]
+
+
+_PROGRESS = TypeAdapter(_Progress)
 
 
 class Measurements:
@@ -33,7 +47,7 @@ class Measurements:
 
     async def run(self) -> None:
         clock, store = self._context.clock, self._context.store
-        if store.recall("oscp/measured") is None:
+        if restored(store, "oscp/measured", _PROGRESS) is None:
             store.remember("oscp/measured", {"until_s": quarter_start_s(clock.now()), "totals_kwh": {}})
         while True:
             await clock.wait(QUARTER_S - (clock.now() - SETTLE_S) % QUARTER_S)

@@ -5,11 +5,14 @@ import json
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
+from gateway.base.alarms import AlarmKind
 from gateway.ledger import oscp_queue
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
+from gateway.runtime.supervisor import Job
 from protocols.errors import DeviceError
 from protocols.oscp.client import OutgoingMessage
 from protocols.oscp.messages import Json
@@ -64,24 +67,24 @@ class Outbox:
             if hurry:
                 self._hurries[via].set()
 
-    async def run(self) -> None:
-        await asyncio.gather(*map(self._deliver, self._transports))
+    def jobs(self) -> list[Job]:
+        return [Job("oscp", f"sending over {via.upper()}", partial(self._deliver, via)) for via in self._transports]
 
     async def _deliver(self, via: str) -> None:
         context, backoff = self._context, Backoff(first_s=2, longest_s=300)
+        kind: AlarmKind = "unsent_mqtt" if via == "mqtt" else "unsent_http"
+        await context.store.flush()  # messages of an old registration may be about to be removed
         while True:
             self._wakes[via].clear()
             self._hurries[via].clear()
             if (queued := oscp_queue.first(context.store.reader, via)) is None:
+                context.event_log.alarm("oscp", kind, None)  # messages are also withdrawn, as when it unregisters
+                backoff.succeeded()
                 await self._wakes[via].wait()
                 continue
             with context.clock.busy():
                 problem = await self._send_once(via, queued.id, OutgoingMessage(*queued[1:]))
-            context.event_log.alarm(
-                "oscp",
-                "unsent_mqtt" if via == "mqtt" else "unsent_http",
-                problem and f"messages wait on disk: {problem}",
-            )
+            context.event_log.alarm("oscp", kind, problem and f"messages wait on disk: {problem}")
             if problem:
                 await context.clock.wait(backoff.failed(), self._hurries[via])
             else:

@@ -52,7 +52,7 @@ class OscpPeer:
     Each message's method returns new terms and the replies. The caller stores both, and then sets `terms`.
     """
 
-    def __init__(self, loaded: LoadedSite, stored: dict[str, object] | None) -> None:
+    def __init__(self, loaded: LoadedSite, stored: OscpRegistration | None) -> None:
         assert loaded.site.oscp
         settings = self._settings = loaded.site.oscp
         token, invitation, self._given_token = (
@@ -60,7 +60,7 @@ class OscpPeer:
         )
         self._token, self._invitation = token and digest(token), invitation and digest(invitation)
         origin = digest(repr((invitation, settings.operator_url, self._given_token, settings.register_with_operator)))
-        self.terms = OscpRegistration(**stored) if stored and stored["origin"] == origin else OscpRegistration(origin)  # type: ignore[arg-type]
+        self.terms = stored if stored and stored.origin == origin else OscpRegistration(origin)
 
     @property
     def address(self) -> tuple[str, str] | None:
@@ -75,9 +75,6 @@ class OscpPeer:
         """
         invited = registering and not self.terms.invitation_used and matches_digest(token, self._invitation)
         return matches_digest(token, self._token) | matches_digest(token, self.terms.incoming) | invited
-
-    def is_silent(self, now_s: float) -> bool:
-        return self.terms.offline_s is not None and now_s >= self.terms.offline_s
 
     def opening(self) -> tuple[OscpRegistration, list[OutgoingMessage]] | None:
         """Begin a registration if the site file tells the gateway to register, and it has not done so yet."""

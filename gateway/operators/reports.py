@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
+from pydantic import TypeAdapter
+
 from gateway.base.logs import log
 from gateway.operators.capacity import Cap, Capacity, groups
 from gateway.operators.exchange import Exchange
@@ -11,6 +13,7 @@ from gateway.operators.outbox import new_message
 from gateway.planning.service import PlanningService
 from gateway.planning.solver import PlanningFailed
 from gateway.runtime.context import Context
+from gateway.runtime.stored import restored
 from optimizer.ceilings import consumption_limits_kw
 from optimizer.electrical import Channel
 from optimizer.obligations import Obligations
@@ -24,6 +27,7 @@ _OVER_KW = 0.05  # a plan may exceed a limit by this much without being reported
 _WORTH_ASKING_KWH = 1.0  # more capacity is requested only if drivers would miss this much
 _ASK_AGAIN_S = 900
 _BREACH_S = 60  # a measured excess is reported once it has lasted this long
+_REPORTED = TypeAdapter(set[tuple[str, float]])  # the request id and the start of each cap that has been reported
 
 
 def _power_kw(plan: Plan, node: str) -> list[float]:
@@ -41,7 +45,7 @@ class Reports:
         self._sent_kw: dict[str, dict[float, float]] = {}
         self._sent_to: object = None
         self._asked_s = -float("inf")
-        self._reported = {(key, start_s) for key, start_s in context.store.recall("oscp/owned up") or ()}
+        self._reported = restored(context.store, "oscp/owned up", _REPORTED) or set()
         self._over_since: dict[tuple[str, int], float] = {}
         self._breaches: list[tuple[Cap, str]] = []
 
@@ -70,7 +74,7 @@ class Reports:
             self._wake.clear()
             with self._context.clock.busy():
                 latest, self._latest = self._latest, None
-                capacity = self._exchange.capacity(self._context.clock.now())
+                capacity = self._exchange.limits.capacity(self._context.clock.now())
                 if latest:
                     await self._send_optimum(latest[1])
                 if latest and not self._context.site.advise_only:

@@ -1,11 +1,8 @@
 """Gathers the limits and requests of grid operators and buyers, in the form that control and planning need."""
 
 import json
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 
-from gateway.control.connector_state import ConnectorKey
-from gateway.control.state import ExternalLimit
-from gateway.devices.chargers.connector import Connector
 from gateway.operators.backend import Backend
 from gateway.operators.capacity import Capacity
 from gateway.operators.commitments import targets
@@ -13,11 +10,15 @@ from gateway.operators.dispatcher import RequestDispatcher
 from gateway.operators.exchange import Exchange
 from gateway.operators.flexibility import Answer, FlexibilityService
 from gateway.operators.http_endpoint import HttpEndpoint
+from gateway.operators.limits import OscpLimits
 from gateway.operators.measurements import Measurements
 from gateway.operators.mqtt_endpoint import MqttEndpoint
+from gateway.operators.open_requests import OpenRequests
 from gateway.operators.reports import Reports
+from gateway.planning.board import Board
 from gateway.planning.service import PlanningService
 from gateway.runtime.context import Context
+from gateway.runtime.supervisor import Job
 from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.load import LoadedSite
 from optimizer.electrical import Channel
@@ -38,46 +39,39 @@ class Operators:
         loaded: LoadedSite,
         link: MqttLink,
         planning: PlanningService,
-        connectors: Mapping[ConnectorKey, Connector],
+        board: Board,
         changed: Callable[[str], None],
     ) -> None:
-        self._context, self._link, site = context, link, context.site
-        self._flexibility_service = FlexibilityService(context, planning, changed, self._report_delivery)
+        self._context, self._link, self._planning, site = context, link, planning, context.site
+        # The stored limits are published first, so that they hold even if the rest cannot be built.
+        self._limits = OscpLimits(context, board, changed) if site.oscp else None
+        self._open = OpenRequests(context, board)
+        self._flexibility_service = FlexibilityService(context, self._open, planning, changed, self._report_delivery)
         self._flexibility: Answer | None = None
-        self._planning = planning
-        self._jobs: list[Callable[[], Awaitable[None]]] = [self._flexibility_service.run]
-        self._exchange = self._reports = None
-        if oscp := site.oscp:
-            backend = Backend(context, connectors, planning.has_advised) if oscp.advise_only else None
-            self._exchange = Exchange(context, loaded, link, backend, changed)
-            self._reports = Reports(context, self._exchange, planning)
+        self._jobs = [Job("flexibility", "closing requests", self._flexibility_service.run)]
+        exchange = self._reports = None
+        if self._limits:
+            backend = Backend(context, board.connectors, planning.has_advised) if site.advise_only else None
+            exchange = Exchange(context, loaded, link, self._limits, backend, changed)
+            self._reports = Reports(context, exchange, planning)
             self._jobs += [
-                self._exchange.run,
-                self._reports.run,
-                (backend or Measurements(context, self._exchange)).run,
+                *exchange.jobs(),
+                Job("oscp", "reporting on plans", self._reports.run, planning.hung_s),
+                Job("oscp", "handling measurements", (backend or Measurements(context, exchange)).run),
             ]
-        dispatcher = RequestDispatcher(context, self._exchange, self._flexibility_service)
+        dispatcher = RequestDispatcher(context, exchange, self._flexibility_service)
         self.routes, self.close = HttpEndpoint(dispatcher, loaded, self._current_flexibility).routes(), dispatcher.close
         MqttEndpoint(dispatcher, link)
-        self._no_capacity = Capacity(site, [], silent=False)
 
-    def jobs(self) -> list[Awaitable[None]]:
-        return [job() for job in self._jobs]
+    def jobs(self) -> list[Job]:
+        return self._jobs
 
     async def _current_flexibility(self) -> Answer | None:
         await self._planning.catch_up()
         return self._flexibility
 
     def _capacity(self, now_s: float) -> Capacity:
-        return self._exchange.capacity(now_s) if self._exchange else self._no_capacity
-
-    def external_limits(self, now_s: float) -> list[ExternalLimit]:
-        """Return the limits that the control step must keep now."""
-        return self._capacity(now_s).external_limits(now_s) + self._flexibility_service.external_limits(now_s)
-
-    def to_come(self, now_s: float) -> list[ExternalLimit]:
-        """Return every limit of the grid operator that may yet hold, for sizing the chargers' fallback limits."""
-        return self._capacity(now_s).to_come(now_s)
+        return self._limits.capacity(now_s) if self._limits else Capacity(self._context.site, [], silent=False)
 
     def obligations(self, now_s: float) -> Callable[[TimeGrid], Obligations]:
         """Return a function that lays the present limits and commitments on a time grid.
@@ -86,13 +80,16 @@ class Operators:
         """
         capacity, curtailments, commitments = (
             self._capacity(now_s),
-            self._flexibility_service.curtailments,
-            self._flexibility_service.settled_commitments,
+            self._open.curtailments,
+            self._open.settled_commitments,
         )
         return lambda grid: capacity.on(grid, curtailments).model_copy(update={"targets": targets(commitments, grid)})
 
     def observe(self, metered: Mapping[tuple[str, Channel], float], now_s: float) -> None:
-        """Pass on what the meters show. It is called after each control step."""
+        """Update the alarms, and pass on what the meters show. It is called after each control step."""
+        if self._limits:
+            self._limits.check(now_s)
+        self._open.check(now_s)
         grid_kw = metered.get((CONNECTION, Channel.POWER))
         self._flexibility_service.observe(grid_kw, now_s)
         if self._reports:
@@ -101,7 +98,8 @@ class Operators:
             )
 
     def planned(self, problem: Problem, plan: Plan) -> None:
-        """Pass a new plan on to the OSCP reports, and publish its available flexibility."""
+        """Pass a new plan on to the commitments and the OSCP reports, and publish its available flexibility."""
+        self._open.planned(plan)
         if self._reports:
             self._reports.planned(problem, plan)
         if plan.flexibility_kw and not self._context.site.read_only:

@@ -4,17 +4,32 @@ from collections.abc import Mapping
 from datetime import datetime
 from functools import partial
 
+from pydantic import TypeAdapter
+from typing_extensions import TypedDict
+
 from gateway.base.series import Series
 from gateway.control.state import Commands, DeviceState
 from gateway.ledger import energy_queries, past
+from gateway.ledger.database import LedgerConnection
 from gateway.ledger.records import Records
 from gateway.planning.heater_record import HeaterRecord
+from gateway.runtime.stored import restored
 from gateway.sitefile.schema import SiteFile
 from optimizer.problem import State
 from optimizer.timegrid import QUARTER_S, quarter_start_s, slot_start_s
 from protocols.readings import Switching
 
 _SAVE_S = 60  # how often a heater's record is saved while its command stays the same
+
+
+class _PeakSetting(TypedDict):
+    """The site file's `tariff.peak_so_far_kw`, and when it was first seen."""
+
+    kw: float
+    time_s: float
+
+
+_HEATER_RECORD, _PEAK_SETTING = TypeAdapter(HeaterRecord), TypeAdapter(_PeakSetting)
 
 
 def curtailed(commands: Commands, devices: Mapping[str, DeviceState]) -> list[str]:
@@ -40,10 +55,12 @@ class History:
 
     def __init__(self, site: SiteFile, store: Records, devices: Mapping[str, DeviceState]) -> None:
         self._site, self._store, self._devices = site, store, devices
-        self._heaters = {h.id: HeaterRecord(**store.recall(f"heater/{h.id}") or {}) for h in site.heaters}
+        self._heaters = {
+            h.id: restored(store, f"heater/{h.id}", _HEATER_RECORD) or HeaterRecord() for h in site.heaters
+        }
         self._saved_s: dict[str, float] = {}
         self._recorded_s: dict[str | None, int] = {}  # the last quarter-hour recorded, by device; None is the series
-        self._peak_setting = store.recall("peak_so_far")
+        self._peak_setting = restored(store, "peak_so_far", _PEAK_SETTING)
 
     def observe(self, commands: Commands, series: Series, now_s: float) -> None:
         """Update and save the records after a control step, given the commands that hold from now on."""
@@ -83,7 +100,7 @@ class History:
         return now_s < self._heaters[heater_id].rests_until_s
 
     def state(self, now_s: float) -> State:
-        """Return the states of charge, temperatures, heater states and import so far, for a plan that starts now."""
+        """Return the states of charge, temperatures and heater states for a plan that starts now. This is quick."""
         site, records = self._site, self._heaters
         socs = {b.id: soc.value for b in site.batteries if (soc := self._devices[b.id].soc)}
         return State(
@@ -91,26 +108,36 @@ class History:
             temperature_c={name: r.temperature_c for name, r in records.items() if r.temperature_c is not None},
             water_heaters={h.id: records[h.id].water_state(h, now_s) for h in site.water_heaters},
             activations={h.id: records[h.id].activations(site, now_s) for h in site.space_heaters},
-            hour_import_kwh=self._imported_kwh(slot_start_s(now_s, 60, site.zone)),
-            quarter_import_kwh=self._imported_kwh(slot_start_s(now_s, 15, site.zone)),
-            peak_kw=self.peak_kw(now_s) if site.tariff.peak_price else None,
+            peak_kw=self._stated_peak_kw(now_s) if site.tariff.peak_price else None,
         )
 
-    def _imported_kwh(self, from_s: int) -> float:
+    def with_metered(self, state: State, now_s: float) -> State:
+        """Add the import and the peak so far to a state. It reads a billing period, so it belongs in a thread."""
         if (meter := self._site.grid_meter) is None:
-            return 0.0
-        return energy_queries.import_since_kwh(self._store.reader, meter.id, from_s)
+            return state
+        with self._store.reading() as db:
+            metered = {
+                field: energy_queries.import_since_kwh(db, meter.id, slot_start_s(now_s, minutes, self._site.zone))
+                for field, minutes in (("hour_import_kwh", 60), ("quarter_import_kwh", 15))
+            }
+            if state.peak_kw is not None:
+                metered["peak_kw"] = max(state.peak_kw, self._metered_peak_kw(db, now_s))
+        return state.model_copy(update=metered)
 
     def peak_kw(self, now_s: float) -> float:
         """Return the billing period's peak so far: the higher of the metered peak and `tariff.peak_so_far_kw`."""
+        return max(self._stated_peak_kw(now_s), self._metered_peak_kw(self._store.reader, now_s))
+
+    def _stated_peak_kw(self, now_s: float) -> float:
         tariff, (period_s, _) = self._site.tariff, billing_period_s(self._site, now_s)
         # The site file's figure belongs to the billing period in which it was written.
         if not self._peak_setting or self._peak_setting["kw"] != tariff.peak_so_far_kw:
             self._peak_setting = {"kw": tariff.peak_so_far_kw, "time_s": now_s}
             self._store.remember("peak_so_far", self._peak_setting)
-        peak_kw = tariff.peak_so_far_kw if self._peak_setting["time_s"] >= period_s else 0.0
-        if meter := self._site.grid_meter:
-            slot_s = 60 * tariff.peak_minutes
-            kwh = energy_queries.peak_import_kwh(self._store.reader, meter.id, int(period_s), slot_s)
-            peak_kw = max(peak_kw, kwh * 3600 / slot_s)
-        return peak_kw
+        return tariff.peak_so_far_kw if self._peak_setting["time_s"] >= period_s else 0.0
+
+    def _metered_peak_kw(self, db: LedgerConnection, now_s: float) -> float:
+        if (meter := self._site.grid_meter) is None:
+            return 0.0
+        slot_s, (period_s, _) = 60 * self._site.tariff.peak_minutes, billing_period_s(self._site, now_s)
+        return energy_queries.peak_import_kwh(db, meter.id, int(period_s), slot_s) * 3600 / slot_s

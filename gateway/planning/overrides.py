@@ -3,15 +3,17 @@
 An override changes only the targets of the control step, so every limit still holds.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import Literal, NamedTuple
+
+from pydantic import TypeAdapter
 
 from gateway.control.connector_state import ConnectorKey
 from gateway.control.state import BatteryTarget, CarTarget, Targets, Tier
 from gateway.devices.chargers.connector import Connector
 from gateway.ledger.records import Records
+from gateway.runtime.stored import restored
 from gateway.sitefile.schema import SiteFile
 from protocols.readings import Switching
 
@@ -33,6 +35,9 @@ class UserOverride(NamedTuple):
     until_s: float
 
 
+_STORED = TypeAdapter(list[UserOverride])
+
+
 class Overrides:
     """Holds the active overrides in `standing`, at most one for each device or connector.
 
@@ -43,7 +48,7 @@ class Overrides:
         self._zone, self._records, self._connectors = site.zone, records, connectors
         self._heaters, batteries = {heater.id: heater for heater in site.heaters}, {b.id for b in site.batteries}
         known = {"boost": self._heaters.keys(), "hold": batteries}
-        stored = (UserOverride(*row) for row in records.recall(STORED_AS) or ())
+        stored = restored(records, STORED_AS, _STORED) or ()
         self.standing = {
             o[1:3]: o for o in stored if (o.device in known[o.kind] if o.kind in known else o[1:3] in connectors)
         }
@@ -75,21 +80,20 @@ class Overrides:
     def kind_of(self, device: str, connector: int = NO_CONNECTOR) -> Kind | None:
         return override.kind if (override := self.standing.get((device, connector))) else None
 
-    def laid_over(self, targets: Targets) -> Targets:
-        """Return the targets with the active overrides applied."""
-        if not self.standing:
-            return targets
-        cars, batteries, heaters = dict(targets.cars), dict(targets.batteries), dict(targets.heaters)
-        for key, override in self.standing.items():
-            on_request = f"on request, until {datetime.fromtimestamp(override.until_s, self._zone):%a %H:%M}"
-            if override.kind == "pause":
-                cars[key] = CarTarget(0, reason=f"paused {on_request}")
-            elif override.kind == "hold":
-                batteries[override.device] = BatteryTarget(0.0, None, f"held {on_request}")
-            elif override.kind == "boost":
-                warmest_c = getattr(self._heaters[override.device], "max_c", None)
-                heaters[override.device] = Switching(setpoint_c=warmest_c), f"boosted {on_request}"
+    def targets(self, planned: Targets) -> Iterator[tuple[Targets, float]]:
+        """Yield each active override's target, with the time until which it holds.
+
+        A car that is told to charge now keeps a better tier that it has in the `planned` targets.
+        """
+        for key, (kind, device, _, _, until_s) in self.standing.items():
+            on_request = f"on request, until {datetime.fromtimestamp(until_s, self._zone):%a %H:%M}"
+            if kind == "pause":
+                yield Targets(cars={key: CarTarget(0, reason=f"paused {on_request}")}), until_s
+            elif kind == "hold":
+                yield Targets(batteries={device: BatteryTarget(0.0, None, f"held {on_request}")}), until_s
+            elif kind == "boost":
+                warmest = Switching(setpoint_c=getattr(self._heaters[device], "max_c", None))
+                yield Targets(heaters={device: (warmest, f"boosted {on_request}")}), until_s
             elif self._connectors[key].authorised:
-                tier = min(Tier.URGENT, cars.get(key, CarTarget()).tier)
-                cars[key] = CarTarget(tier=tier, reason=f"charging now {on_request}")
-        return replace(targets, cars=cars, batteries=batteries, heaters=heaters)
+                tier = min(Tier.URGENT, planned.cars.get(key, CarTarget()).tier)
+                yield Targets(cars={key: CarTarget(tier=tier, reason=f"charging now {on_request}")}), until_s

@@ -45,7 +45,7 @@ class LiveState:
     occupied: set[ConnectorKey]
     usable: set[str]  # the devices that can be commanded and have a fresh state of charge
     overridden: set[str]
-    state: State
+    state: State  # without the metered import, which `brief` reads from the ledger
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class RollingPlan:
     """Holds the latest plan, and everything that is needed to make the next one.
 
     To plan, take the live state with `facts`, build the problem with `brief`, solve it, and pass the result to `adopt`.
-    Each control step calls `targets` before it and `observe` after it.
+    Call `targets` before each control step, and `observe` after it.
 
     Each plan starts from measured state: the rest of the running period, each battery's charge, each car's energy so
     far, this hour's import, the peak so far, the energy that each water heater is owed, temperatures, and today's
@@ -139,13 +139,14 @@ class RollingPlan:
             live.usable - live.overridden - obliged.scheduled_kw.keys(),
             self._heaters_of_unknown_demand() - live.usable | live.overridden,
         )
+        state = self._history.with_metered(live.state, now_s)
         problem = Problem.of(
             site,
             grid=grid,
             series=replace(live.series, forecasts=forecaster.series).on(grid),
             sessions=tuple(car.session for car in cars.values()),
             arrivals=forecaster.arrivals.on(grid, live.occupied),
-            state=live.state.model_copy(update={"caution": forecaster.visits.caution(now_s)}),
+            state=state.model_copy(update={"caution": forecaster.visits.caution(now_s)}),
             batteries=tuple(b if b.id in usable else b.unmanaged() for b in site.batteries),
             water_heaters=tuple(h.unmanaged() if h.id in unmanaged else h for h in site.water_heaters),
             storage_heaters=tuple(h.unmanaged() if h.id in unmanaged else h for h in site.storage_heaters),

@@ -10,6 +10,9 @@ from gateway.forecast.feeds.series_file import SeriesFile
 from gateway.planning.rolling import HORIZON_HOURS, LiveState, Obliged, PlanningJob, RollingPlan
 from gateway.planning.solver import PlanningFailed, SolverProcess
 from gateway.runtime.context import Context
+from gateway.runtime.notifications import Notification
+from gateway.runtime.supervisor import HUNG_S
+from gateway.runtime.tasks import WorkerThread
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from protocols.retry import Backoff
@@ -20,7 +23,7 @@ _IMPROVE_S = 5  # the default time for improving a plan; short, since a car that
 
 
 class PlanningService:
-    """Makes a plan whenever one is requested, and passes each to `planned`.
+    """Makes a plan whenever one is requested, and then sends the notification `planned`.
 
     It solves one problem at a time. After a failure it raises an alarm and tries again with a backoff.
     """
@@ -32,11 +35,14 @@ class PlanningService:
         rolling: RollingPlan,
         solver: SolverProcess,
         obligations: Callable[[float], Obliged],
-        planned: Callable[[Problem, Plan], None],
     ) -> None:
         self._site, self._clock = context.site, context.clock
         self._event_log, self._store = context.event_log, context.store
-        self._series, self._rolling, self._planned = series, rolling, planned
+        self._series, self._rolling, self._control_soon = series, rolling, context.control_soon
+        self.planned, self._thread = Notification(), WorkerThread("forecast")
+        self._latest: tuple[Problem, Plan] | None = None
+        # Work that needs the solver may have to wait for several other problems first.
+        self.hung_s = HUNG_S + 5 * context.site.planning.time_limit_seconds
         self._obligations, self.has_advised = obligations, rolling.has_advised
         self.solver, self._solving = solver, asyncio.Lock()
         self.problem: Problem | None = None
@@ -46,6 +52,12 @@ class PlanningService:
     @property
     def plan(self) -> Plan | None:
         return self._rolling.plan
+
+    @property
+    def latest(self) -> tuple[Problem, Plan]:
+        """The last plan and its problem, for followers of `planned`."""
+        assert self._latest
+        return self._latest
 
     def request(self, reason: str) -> None:
         """Ask for a new plan. Waiting requests are merged, and the first reason other than `TICK` is logged."""
@@ -61,6 +73,7 @@ class PlanningService:
     async def run(self) -> None:
         """Serve the requests for plans until cancelled."""
         backoff = Backoff(first_s=5, longest_s=300)
+        self._wake.set()  # after a restart, the request that was being served is still owed
         while True:
             if not self._wake.is_set():
                 self._caught_up.set()
@@ -77,7 +90,6 @@ class PlanningService:
                 self._event_log.alarm("planner", "no_plan", f"no new plan, so {meanwhile}: {error}")
             else:
                 backoff.succeeded()
-                self._event_log.alarm("planner", "no_plan", None)
 
     def _build_job(self, live: LiveState, obligations: Obliged) -> tuple[PlanningJob, str]:
         """Return the planning job, and its problem as JSON."""
@@ -102,7 +114,7 @@ class PlanningService:
         rolling, site, now_s = self._rolling, self._site, self._clock.now()
         live = rolling.facts(self._series.current, now_s)
         # On a large site, forecasting takes longer than the control step may wait.
-        job, problem_json = await asyncio.to_thread(self._build_job, live, self._obligations(now_s))
+        job, problem_json = await self._thread.run(self._build_job, live, self._obligations(now_s))
         self.problem = job.problem
         self._store.remember_json("problem", problem_json, lazily=True)
         try:
@@ -124,5 +136,9 @@ class PlanningService:
         )
         for shortfall in [s for s in plan.shortfalls if (s.kind, s.subject) not in known_shortfalls][:10]:
             log.warning("planner: expects a shortfall: %s", shortfall)
-        self._planned(job.problem, plan)
-        return job.problem, plan
+        self._latest = job.problem, plan
+        self.solver.plan_count += 1
+        self._event_log.alarm("planner", "no_plan", None)
+        self.planned.send()
+        self._control_soon()
+        return self._latest

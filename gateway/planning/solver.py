@@ -33,6 +33,7 @@ class SolverProcess:
 
     def __init__(self) -> None:
         self.process: asyncio.subprocess.Process | None = None
+        self.plan_count = 0  # the plans that the site has followed; kept here because this object outlives a reload
 
     async def solve(self, problem_json: str, time_limit_s: float) -> Plan:
         """Return the plan for a problem, or raise `PlanningFailed`. A process that takes too long is killed."""

@@ -1,11 +1,14 @@
-"""Runs background jobs and servers for the length of a `with` block."""
+"""Runs background jobs and servers for the length of a `with` block, and slow work in threads."""
 
 import asyncio
 import errno
 import os
-from collections.abc import AsyncIterator, Awaitable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
-from typing import Any
+from typing import Any, TypeVar
+
+_T = TypeVar("_T")
 
 
 @asynccontextmanager
@@ -29,6 +32,20 @@ async def background(jobs: Iterable[Awaitable[None]], failure: "asyncio.Future[N
             for task in tasks:
                 task.cancel()
             _, tasks = await asyncio.wait(tasks, timeout=1.2)
+
+
+class WorkerThread:
+    """A thread for one service's slow work, which it runs in order.
+
+    A thread cannot be cancelled. In the event loop's shared pool, a service that hangs after each restart would take
+    one thread after another, until the ledger had none left for its commits.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._pool = ThreadPoolExecutor(1, name)
+
+    async def run(self, work: Callable[..., _T], *arguments: object) -> _T:
+        return await asyncio.get_running_loop().run_in_executor(self._pool, work, *arguments)
 
 
 async def bind(stack: AsyncExitStack, key: str, port: int, server: AbstractAsyncContextManager[None]) -> None:

@@ -5,8 +5,9 @@ large one is reported as a `Jump`, for which the daemon stops its services, corr
 """
 
 import asyncio
-from contextlib import AbstractContextManager
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from gateway.base.clock import Clock, SystemTime
 
@@ -40,6 +41,7 @@ class Timekeeper(Clock):
         self._unconfirmed_since_s: float | None = self.now()
         self._was_set = self._booting = False
         self._resumed_from_s = 0.0
+        self._busy_since_s: dict[asyncio.Task[Any] | None, float] = {}
         self.jumped_s = 0.0  # the last jump, which a charger's clock may not have made yet
 
     def now(self) -> float:
@@ -51,8 +53,26 @@ class Timekeeper(Clock):
     async def wait(self, seconds: float, event: asyncio.Event | None = None) -> None:
         await self._source.wait(seconds, event)
 
-    def busy(self) -> AbstractContextManager[None]:  # type: ignore[override]
-        return self._source.busy()
+    def steady_s(self) -> float:
+        """Return a time for measuring durations, which does not change when the gateway follows a jump."""
+        return self._source.now()
+
+    @contextmanager
+    def busy(self) -> Iterator[None]:
+        """Mark a piece of work, and note when the current task began it, so that a supervisor can see it hang."""
+        task = asyncio.current_task()
+        is_outermost = task not in self._busy_since_s
+        self._busy_since_s.setdefault(task, self.steady_s())
+        try:
+            with self._source.busy():
+                yield
+        finally:
+            if is_outermost:
+                del self._busy_since_s[task]
+
+    def busy_since_s(self, task: "asyncio.Task[Any]") -> float | None:
+        """Return the steady time at which a task began its present piece of work, or None if it is idle."""
+        return self._busy_since_s.get(task)
 
     @property
     def gap_s(self) -> float:

@@ -62,8 +62,9 @@ class MqttLink:
         self._unsent: dict[str, None] = {}
         self._events: deque[tuple[str, str]] = deque(maxlen=_MAX_EVENTS)
         self._wake = asyncio.Event()
+        self._failed_topics: set[str] = set()
         self.has_successor = False  # set when another link takes over, so that the status stays online
-        self.faulted: Callable[[str, str], None] = lambda topic, text: None  # reports a refused subscription
+        self.faulted: Callable[[str, str], None] = lambda topic, text: None  # reports a problem on a topic
         if status_topic:
             self.subscribe(status_topic, partial(self._correct_status, status_topic))
 
@@ -201,18 +202,27 @@ class MqttLink:
     def _deliver(self, message: aiomqtt.Message) -> None:
         topic = message.topic.value
         parent, _, name = topic.rpartition("/")
-        if self._overhear:
-            self._overhear(topic, message.retain)
-        handlers = [
-            handler for handler, takes_retained in self._handlers.get(topic, ()) if takes_retained or not message.retain
+        calls: list[Callable[[], None]] = [partial(self._overhear, topic, message.retain)] if self._overhear else []
+        calls += [
+            partial(handler, message.payload)
+            for handler, takes_retained in self._handlers.get(topic, ())
+            if takes_retained or not message.retain
         ]
         if parent in self._parents and not message.retain:
-            handlers.append(partial(self._parents[parent], name))
-        for handler in handlers:
+            calls.append(partial(self._parents[parent], name, message.payload))
+        for call in calls:
             try:
-                handler(message.payload)
-            except Exception:  # a retained message would otherwise end every connection that follows
-                logging.getLogger("sitegate").exception("mqtt: failed on a message on %s", excerpt(topic))
+                call()
+            except Exception as error:  # a retained message would otherwise end every connection that follows
+                self._handler_failed(topic if topic in self._handlers else parent, error)
+
+    def _handler_failed(self, topic: str, error: Exception) -> None:
+        """Log the traceback of the first error on a topic. Later ones are faults, since they may come every second."""
+        if topic in self._failed_topics:
+            self.faulted(topic, f"failed on a message on {excerpt(topic)}")
+        else:
+            self._failed_topics.add(topic)
+            logging.getLogger("sitegate").error("mqtt: failed on a message on %s", excerpt(topic), exc_info=error)
 
     async def _publish_waiting(self, client: aiomqtt.Client) -> None:
         """Publish queued events and retained messages in turn, at a limited rate."""

@@ -5,6 +5,7 @@ import atexit
 import tempfile
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 from gateway.daemon.controller import Controller, SharedParts
 from gateway.daemon.daemon import Daemon
@@ -31,16 +32,33 @@ class Unwired(UnwiredCharger):
         daemon = Daemon(load_site(rig.file), rig.clock)
         self.clock, self.event_log, self.store = rig.clock, daemon.event_log, daemon.store
         self.store._db.execute("PRAGMA synchronous = OFF")
-        self.controller = Controller(
-            daemon.settings, SharedParts(daemon.clock, self.event_log, self.store, lambda: None)
+        real = Controller(daemon.settings, SharedParts(daemon.clock, self.event_log, self.store, lambda: None))
+        self._loop, self._reactions = real.loop, list(real.reactions())
+        # The parts that fuzz targets reach into.
+        self.controller = SimpleNamespace(
+            chargers=real.chargers,
+            mqtt=real.mqtt,
+            _settings=daemon.settings,
+            _series=real.services.series,
+            _rolling=real.services.rolling,
+            _requests=real.services.commands,
         )
-        await self.attach(self.controller.chargers.by_id["CP1"])
+        await self.attach(real.chargers.by_id["CP1"])
         self.step()
         return self
 
     def step(self, seconds=0):
+        """Run one control step and the services' reactions to it, with no supervisor to catch their errors."""
         self.clock.move(seconds)
-        self.controller._step()
+        self._react_to(self._loop.due)
+        self._loop.step()
+        self._react_to(self._loop.done)
+        assert not [text for (_, kind), text in self.event_log.alarms.items() if kind == "failed"]
+
+    def _react_to(self, notification):
+        for reaction in self._reactions:
+            if reaction.notification is notification:
+                reaction.react()
 
 
 def kept(**sections):

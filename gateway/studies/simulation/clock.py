@@ -45,14 +45,26 @@ class SteppedClock(Clock):
 
     @contextmanager
     def busy(self) -> Iterator[None]:
-        self._busy += 1
-        self._idle.clear()
+        self._count_busy(1)
         try:
             yield
         finally:
-            self._busy -= 1
-            if not self._busy:
-                self._idle.set()
+            self._count_busy(-1)
+
+    async def hang(self) -> None:
+        """Simulate work that never ends: wait until cancelled, inside one `busy` block, while time goes on."""
+        self._count_busy(-1)
+        try:
+            await asyncio.Event().wait()
+        finally:
+            self._count_busy(1)
+
+    def _count_busy(self, change: int) -> None:
+        self._busy += change
+        if self._busy:
+            self._idle.clear()
+        else:
+            self._idle.set()
 
     def move(self, seconds: float) -> None:
         """Advance the time. No sleeping task wakes until `settle` is called."""
