@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 from gateway.ledger.backup import back_up, restore
+from gateway.ledger.notes import note_backup
 from gateway.sitefile.load import LoadedSite, Part, load_site
 from protocols.errors import InputError
 
@@ -25,6 +26,11 @@ def back_up_ledger(site: Path, file: Path) -> None:
     ledger = site_for_reading(site, {}).ledger_path
     back_up(ledger, file)
     print(f"{file} is a checked copy of {ledger}, of {file.stat().st_size / 1e6:.1f} MB.")
+    try:
+        note_backup(ledger, file)
+    except OSError as error:
+        cause = f"it cannot be noted beside the ledger: {error.strerror}"
+        print(f"warning: the gateway will not find this backup by itself, because {cause}", file=sys.stderr)
 
 
 def restore_ledger(site: Path, file: Path) -> None:

@@ -10,6 +10,30 @@ LedgerConnection: TypeAlias = sqlite3.Connection
 LedgerError: TypeAlias = sqlite3.Error
 
 _PROGRESS_INSTRUCTIONS = 100_000  # of SQLite's virtual machine, between two progress reports
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_DISK_FAILURES = (
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_READONLY,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_PROTOCOL,
+)
+
+
+def is_damage(error: BaseException) -> bool:
+    """Return whether an error from reading or writing the ledger shows that the file's content is damaged."""
+    undecodable = isinstance(error, UnicodeDecodeError) or str(error).startswith("Could not decode to UTF-8")
+    return undecodable or _primary_code(error) in _DAMAGE
+
+
+def is_disk_failure(error: BaseException) -> bool:
+    """Return whether an error comes from the disk or from another process, and so may pass."""
+    return _primary_code(error) in _DISK_FAILURES
+
+
+def _primary_code(error: BaseException) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
 
 
 @contextmanager

@@ -13,15 +13,23 @@ from pathlib import Path
 _FLUSH_WAIT_S = 1.5  # how long a reader waits for the writer to flush
 
 
+class InUse(OSError):
+    """Another process holds the writer's lock."""
+
+
+def lock_path(ledger: Path) -> Path:
+    return Path(f"{ledger}.lock")
+
+
 @contextmanager
 def held(ledger: Path) -> Iterator[None]:
-    """Hold the writer's lock for the length of the block. Raise OSError if another process has it."""
-    lock = os.open(f"{ledger}.lock", os.O_RDONLY | os.O_CREAT, 0o644)  # read-only, since root may own the file
+    """Hold the writer's lock for the length of the block. Raise InUse if another process has it."""
+    lock = os.open(lock_path(ledger), os.O_RDONLY | os.O_CREAT, 0o644)  # read-only, since root may own the file
     try:
         if not _try_lock(lock, fcntl.LOCK_EX):
             time.sleep(0.2)  # a reader holds the lock briefly, to see whether there is a writer
             if not _try_lock(lock, fcntl.LOCK_EX):
-                raise OSError(f"{ledger} is in use by another sitegate; stop the gateway first")
+                raise InUse(f"{ledger} is in use by another sitegate; stop the gateway first")
         yield
     finally:
         os.close(lock)
@@ -47,7 +55,7 @@ def ask_to_flush(ledger: Path) -> None:
     minute.
     """
     with suppress(OSError):
-        with Path(f"{ledger}.lock").open() as lock:
+        with lock_path(ledger).open() as lock:
             if _try_lock(lock.fileno(), fcntl.LOCK_SH):
                 return
         request, until_s = flush_request(ledger), time.monotonic() + _FLUSH_WAIT_S

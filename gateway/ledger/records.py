@@ -1,15 +1,14 @@
 """Defines the part of a ledger that planning needs, so that the daemon can keep it on disk and a backtest in memory."""
 
 import json
-import sqlite3
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from gateway.ledger.database import LedgerConnection
-from gateway.ledger.schema import MIGRATIONS
-from gateway.ledger.state import delete_state, get_state, put_state_json
+from gateway.ledger.schema import in_memory
+from gateway.ledger.state import get_state, put_state_json
 
 Change = Callable[[LedgerConnection], object]  # writes to the ledger, within a transaction that its caller opens
 
@@ -37,11 +36,11 @@ class Records(ABC):
     def remember(self, key: str, value: object, *, lazily: bool = False) -> None:
         """Store a value as JSON under a key, so that it outlives a restart. None deletes the key."""
         if value is None:
-            self.commit_later(lambda db: delete_state(db, key))
+            self.remember_json(key, None)
         else:
             self.remember_json(key, json.dumps(value), lazily=lazily)
 
-    def remember_json(self, key: str, text: str, *, lazily: bool = False) -> None:
+    def remember_json(self, key: str, text: str | None, *, lazily: bool = False) -> None:
         commit = self.commit_lazily if lazily else self.commit_later
         commit(lambda db: put_state_json(db, key, text))
 
@@ -54,8 +53,7 @@ class MemoryRecords(Records):
     """A ledger in memory, for backtests. It applies every change at once."""
 
     def __init__(self) -> None:
-        self.reader = sqlite3.connect(":memory:", isolation_level=None)
-        self.reader.executescript("".join(MIGRATIONS))
+        self.reader = in_memory()
 
     def commit_later(self, change: Change) -> None:
         change(self.reader)

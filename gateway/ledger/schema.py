@@ -12,7 +12,7 @@ from pathlib import Path
 from gateway.ledger.database import LedgerConnection
 from protocols.errors import InputError
 
-_APPLICATION_ID = 0x53474154  # "SGAT"
+APPLICATION_ID = 0x53474154  # "SGAT"
 
 MIGRATIONS = (
     """
@@ -115,21 +115,36 @@ def connect(path: Path, *, write: bool) -> LedgerConnection:
 
     Raise InputError for a file of another program or from a later version, and leave that file untouched.
     """
+    try:
+        return open_database(path, write=write)
+    except sqlite3.Error as error:
+        raise InputError.at(path, None, f"cannot be opened as a ledger: {error}") from None
+
+
+def open_database(path: Path, *, write: bool, factory: type[LedgerConnection] = LedgerConnection) -> LedgerConnection:
+    """Like `connect`, but leave SQLite's errors as they are, so that the caller can tell damage from a full disk."""
     if write:
         with suppress(OSError):  # SQLite reports any real problem below, and gives its journals the same mode
             os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o640))  # it holds tags and tokens
+    address = f"{path.resolve().as_uri()}?mode={'rwc' if write else 'ro'}"
+    db = sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False, timeout=1, factory=factory)
     try:
-        address = f"{path.resolve().as_uri()}?mode={'rwc' if write else 'ro'}"
-        db = sqlite3.connect(address, uri=True, isolation_level=None, check_same_thread=False, timeout=1)
-        try:
-            _prepare(db, path, write)
-        except BaseException:
-            db.close()
-            raise
-    except sqlite3.Error as error:
-        damaged = getattr(error, "sqlite_errorname", "").startswith("SQLITE_CORRUPT")  # a migration reads whole tables
-        cause = "is damaged, so restore a backup" if damaged else "cannot be opened as a ledger"
-        raise InputError.at(path, None, f"{cause}: {error}") from None
+        _prepare(db, path, write)
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def in_memory(format_number: int = len(MIGRATIONS)) -> LedgerConnection:
+    """Return an empty ledger that has no file."""
+    return with_tables(sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False), format_number)
+
+
+def with_tables(db: LedgerConnection, format_number: int = len(MIGRATIONS)) -> LedgerConnection:
+    """Create a format's tables in an empty scratch database, and return it."""
+    db.execute("PRAGMA temp_store = MEMORY")
+    db.executescript("".join(MIGRATIONS[:format_number]))
     return db
 
 
@@ -153,16 +168,25 @@ def version(db: LedgerConnection) -> int:
     return int(db.execute("PRAGMA user_version").fetchone()[0])
 
 
-def _prepare(db: LedgerConnection, path: Path, write: bool) -> None:
-    """Check that the file is a ledger that this version can use, and bring it to the present format."""
-    ours = db.execute("PRAGMA application_id").fetchone()[0] == _APPLICATION_ID
+def refuse_unusable(db: LedgerConnection, path: Path) -> None:
+    """Raise InputError for a database of another program, or a ledger from a later version."""
+    ours = db.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
     if not ours and db.execute("SELECT 1 FROM sqlite_master").fetchone():
         raise InputError.at(path, None, "is a database of some other program")
     if version(db) > len(MIGRATIONS):
         raise InputError.at(path, None, f"has format {version(db)}, from a newer sitegate; upgrade to open it")
+
+
+def stand_in_for_tables(db: LedgerConnection) -> None:
+    """Give a reader, which cannot migrate, empty tables in place of those that the file lacks."""
+    db.executescript("".join(_ADDING_TABLES[version(db) :]).replace("CREATE TABLE", "CREATE TEMP TABLE"))
+
+
+def _prepare(db: LedgerConnection, path: Path, write: bool) -> None:
+    """Check that the file is a ledger that this version can use, and bring it to the present format."""
+    refuse_unusable(db, path)
     if not write:
-        # A reader cannot migrate, so empty tables stand in for those that the file lacks.
-        db.executescript("".join(_ADDING_TABLES[version(db) :]).replace("CREATE TABLE", "CREATE TEMP TABLE"))
+        stand_in_for_tables(db)
         return
     db.execute("PRAGMA journal_mode = WAL")
     # NORMAL can lose commits to a power cut. With WAL, EXTRA is FULL; it also covers a disk that refuses WAL.
@@ -170,6 +194,6 @@ def _prepare(db: LedgerConnection, path: Path, write: bool) -> None:
     db.execute("PRAGMA cache_size = -16000")
     db.execute("PRAGMA journal_size_limit = 16000000")
     for done in range(version(db), len(MIGRATIONS)):
-        stamp = f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {done + 1};"
+        stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {done + 1};"
         db.executescript(f"BEGIN; {MIGRATIONS[done]} {stamp} COMMIT;")
     db.execute("PRAGMA busy_timeout = 0")  # never wait for another writer on the control step's thread

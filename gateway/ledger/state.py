@@ -11,8 +11,12 @@ def put_state(db: LedgerConnection, key: str, value: object) -> None:
     put_state_json(db, key, json.dumps(value))
 
 
-def put_state_json(db: LedgerConnection, key: str, text: str) -> None:
-    db.execute("REPLACE INTO state VALUES (?, ?)", (key, text))
+def put_state_json(db: LedgerConnection, key: str, text: str | None) -> None:
+    """Store JSON text under a key. None deletes the key."""
+    if text is None:
+        delete_state(db, key)
+    else:
+        db.execute("REPLACE INTO state VALUES (?, ?)", (key, text))
 
 
 def get_state(db: LedgerConnection, key: str) -> Any:

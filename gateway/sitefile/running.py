@@ -61,9 +61,12 @@ def obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
 
 def ledger_obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
     """Yield an issue if the ledger's path cannot hold a file."""
+    inputs = loaded.tree.path, loaded.series_path, loaded.prices_path  # they would be set aside as damaged ledgers
     try:
         if loaded.ledger_path.is_dir():
             yield ("storage", "path"), "is a folder; name a file"
+        elif loaded.ledger_path.resolve() in [path.resolve() for path in inputs if path]:
+            yield ("storage", "path"), "is a file that the gateway reads; name another"
         elif not loaded.ledger_path.parent.is_dir():
             yield ("storage", "path"), f"the folder {loaded.ledger_path.parent} does not exist"
     except OSError as error:

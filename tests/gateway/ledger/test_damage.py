@@ -9,6 +9,7 @@ from gateway.base.clock import SystemClock
 from gateway.ledger.backup import back_up
 from gateway.ledger.schema import connect
 from gateway.ledger.store import NotStored, Store
+from tests.gateway.ledger.damage import ruin
 
 
 def test_the_journal_of_a_replaced_backup_is_not_applied_to_the_new_one(tmp_path):
@@ -24,12 +25,9 @@ def test_the_journal_of_a_replaced_backup_is_not_applied_to_the_new_one(tmp_path
 
 
 async def test_a_damaged_page_raises_an_alarm(tmp_path):
-    with closing(connect(ledger := tmp_path / "site.db", write=True)) as db:
-        (page,) = db.execute("SELECT rootpage FROM sqlite_master WHERE name = 'state'").fetchone()
-    ruined = bytearray(ledger.read_bytes())
-    ruined[4096 * (page - 1)] = 0xFF
-    ledger.write_bytes(ruined)
+    connect(ledger := tmp_path / "site.db", write=True).close()
     store = Store(ledger, SystemClock(), event_log := Mock())
+    ruin(ledger, "state")
     with pytest.raises(NotStored):
         await store.commit(lambda db: db.execute("INSERT INTO state VALUES ('key', '1')"))
     await store.close()
