@@ -13,6 +13,7 @@ from gateway.ledger.database import LedgerConnection
 from protocols.errors import InputError
 
 APPLICATION_ID = 0x53474154  # "SGAT"
+_DAMAGED = "is damaged (see `sitegate recover --help`)"
 
 MIGRATIONS = (
     """
@@ -118,6 +119,8 @@ def connect(path: Path, *, write: bool) -> LedgerConnection:
     try:
         return open_database(path, write=write)
     except sqlite3.Error as error:
+        if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_CORRUPT:
+            raise InputError.at(path, None, f"{_DAMAGED}: {error}") from None
         raise InputError.at(path, None, f"cannot be opened as a ledger: {error}") from None
 
 
@@ -160,7 +163,7 @@ def opened(path: Path, *, write: bool) -> Iterator[LedgerConnection]:
         except sqlite3.OperationalError as error:
             raise OSError(f"{path}: {error}") from None
         except sqlite3.DatabaseError as error:
-            raise InputError.at(path, None, f"is damaged, so restore a backup: {error}") from None
+            raise InputError.at(path, None, f"{_DAMAGED}: {error}") from None
 
 
 def version(db: LedgerConnection) -> int:
