@@ -3,6 +3,7 @@ import logging
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.faults import Faults, Injected
 from tests.support.operator import Operator
 from tests.support.programs import Mosquitto
 from tests.support.rig import Rig, sitegate
@@ -35,7 +36,13 @@ async def rig(tmp_path, caplog):
     rig = Rig(tmp_path)
     yield rig
     await rig.close()
-    assert not [r.message for r in caplog.get_records("call") if r.name == "sitegate" and r.exc_info]
+    errors = [r for r in caplog.get_records("call") if r.name == "sitegate" and r.exc_info]
+    assert not [r.message for r in errors if not isinstance(r.exc_info[1], Injected)]
+
+
+@pytest.fixture
+def faults(rig, monkeypatch):
+    return Faults(rig.clock, monkeypatch)
 
 
 @pytest.fixture

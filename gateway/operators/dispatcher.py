@@ -1,6 +1,7 @@
 """Holds what the HTTP and MQTT endpoints share: parsing a body, rate limits, routing, and the status of an answer."""
 
 import asyncio
+import contextvars
 import re
 import uuid
 from collections.abc import Awaitable, Callable, Coroutine
@@ -52,7 +53,8 @@ class RequestDispatcher:
 
     def spawn(self, work: Coroutine[None, None, _T]) -> "asyncio.Task[_T]":
         """Handle a message in a task that `close` can cancel."""
-        self.working.add(task := asyncio.create_task(work))
+        # With a context of its own, its work does not count as that of the MQTT link, which may have called this.
+        self.working.add(task := asyncio.create_task(work, context=contextvars.Context()))
         task.add_done_callback(self.working.discard)
         return task
 

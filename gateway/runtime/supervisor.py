@@ -31,6 +31,7 @@ class _Attempt:
     job: Job
     backoff: Backoff
     started_s: float
+    work_starts_s: list[float]
     busy_since_s: float | None = field(default=None, init=False)  # as seen at the last check
     cancellations: int = field(default=0, init=False)  # those made because it hung
 
@@ -52,7 +53,7 @@ class Supervisor:
         task, backoff = asyncio.current_task(), Backoff(first_s=1, longest_s=60)
         assert task
         while True:
-            attempt = attempts[task] = _Attempt(job, backoff, self._clock.steady_s())
+            attempt = attempts[task] = _Attempt(job, backoff, self._clock.steady_s(), self._clock.track_work())
             try:
                 await job.run()
                 self._failures.clear(job.subject, job.activity)
@@ -76,7 +77,7 @@ class Supervisor:
 
     def _check(self, task: "asyncio.Task[Any]", attempt: _Attempt) -> None:
         """Cancel a job that hangs, or clear the failure of one that has recovered."""
-        job, now_s, since_s = attempt.job, self._clock.steady_s(), self._clock.busy_since_s(task)
+        job, now_s, since_s = attempt.job, self._clock.steady_s(), min(attempt.work_starts_s, default=None)
         busy_s = 0 if since_s is None else now_s - since_s
         # Two checks must see the same work, or a computer that was suspended would find all its work hung.
         seen_before, attempt.busy_since_s = since_s == attempt.busy_since_s, since_s

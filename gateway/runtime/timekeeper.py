@@ -7,7 +7,8 @@ large one is reported as a `Jump`, for which the daemon stops its services, corr
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextvars import ContextVar
+from typing import NamedTuple
 
 from gateway.base.clock import Clock, SystemTime
 
@@ -19,6 +20,7 @@ _BOOTING_S = 600  # for this long after a boot, the system's clock may not have 
 _STEADY_S = 10  # a difference must last this long before it is followed
 _UNSYNCHRONISED_STEADY_S = 3600  # or this long, to give up a confirmed time for an unsynchronised one
 _CORRECTABLE_S = 7 * 86400  # after this long, an error is more likely drift than a wrong start, so bookings stay
+_WORK_STARTS_S: ContextVar[list[float]] = ContextVar("work_starts_s")
 
 
 class Jump(NamedTuple):
@@ -41,7 +43,6 @@ class Timekeeper(Clock):
         self._unconfirmed_since_s: float | None = self.now()
         self._was_set = self._booting = False
         self._resumed_from_s = 0.0
-        self._busy_since_s: dict[asyncio.Task[Any] | None, float] = {}
         self.jumped_s = 0.0  # the last jump, which a charger's clock may not have made yet
 
     def now(self) -> float:
@@ -59,20 +60,22 @@ class Timekeeper(Clock):
 
     @contextmanager
     def busy(self) -> Iterator[None]:
-        """Mark a piece of work, and note when the current task began it, so that a supervisor can see it hang."""
-        task = asyncio.current_task()
-        is_outermost = task not in self._busy_since_s
-        self._busy_since_s.setdefault(task, self.steady_s())
+        """Mark a piece of work, and note when it began, so that a supervisor can see it hang."""
+        starts_s, start_s = _WORK_STARTS_S.get([]), self.steady_s()
+        starts_s.append(start_s)
         try:
             with self._source.busy():
                 yield
         finally:
-            if is_outermost:
-                del self._busy_since_s[task]
+            starts_s.remove(start_s)
 
-    def busy_since_s(self, task: "asyncio.Task[Any]") -> float | None:
-        """Return the steady time at which a task began its present piece of work, or None if it is idle."""
-        return self._busy_since_s.get(task)
+    def track_work(self) -> list[float]:
+        """Return a list that always holds the steady time at which each piece of work in progress began.
+
+        It covers the work of the current task from now on, and that of the tasks that it starts.
+        """
+        _WORK_STARTS_S.set(starts_s := list[float]())
+        return starts_s
 
     @property
     def gap_s(self) -> float:

@@ -91,7 +91,7 @@ class Rig:
         self.building_a, self.meter = [0.0, 0.0, 0.0], "off"
         self.battery, self.solar = PhysicalBattery(), Solar()
         self.inverters = Inverters(self.battery, self.solar, self.clock)
-        self.received, self.client = {}, None
+        self.received, self.client, self.watchdog_feeds = {}, None, 0
         self._daemon_stack, self._stack = AsyncExitStack(), AsyncExitStack()
 
     def write(self, **sections):
@@ -121,13 +121,16 @@ class Rig:
     async def start(self, *, broker_up=True, **sections):
         if sections:
             self.write(**sections)
-        self.daemon = Daemon(load_site(self.file), self.clock)
+        self.daemon = Daemon(load_site(self.file), self.clock, self._feed_watchdog)
         self.failure = await self._daemon_stack.enter_async_context(self.daemon.running())
         if broker_up:
             await until(lambda: self.daemon.controller.mqtt.connected)
             await self.listen()
         await self.clock.settle()
         return self
+
+    def _feed_watchdog(self):
+        self.watchdog_feeds += 1
 
     async def listen(self):
         """Collect every MQTT message in `received`."""
