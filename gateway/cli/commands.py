@@ -293,6 +293,14 @@ def restore(site: Site, file: Annotated[Path, typer.Argument(metavar="FILE", hel
     restore_ledger(site, file)
 
 
+@app.command()
+def recover(site: Site, file: Annotated[Path, typer.Argument(metavar="FILE", help="A damaged ledger.")]) -> None:
+    """Merge what can be read from a damaged file into the ledger. That file is not changed. Stop the gateway first."""
+    from gateway.cli.recover import recover_ledger
+
+    recover_ledger(site, file)
+
+
 @app.command("prices")
 def prices_command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A price download.")],

@@ -141,12 +141,13 @@ def open_database(path: Path, *, write: bool, factory: type[LedgerConnection] = 
 
 def in_memory(format_number: int = len(MIGRATIONS)) -> LedgerConnection:
     """Return an empty ledger that has no file."""
-    return with_tables(sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False), format_number)
+    db = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+    db.execute("PRAGMA temp_store = MEMORY")  # the disk may be full
+    return with_tables(db, format_number)
 
 
 def with_tables(db: LedgerConnection, format_number: int = len(MIGRATIONS)) -> LedgerConnection:
     """Create a format's tables in an empty scratch database, and return it."""
-    db.execute("PRAGMA temp_store = MEMORY")
     db.executescript("".join(MIGRATIONS[:format_number]))
     return db
 

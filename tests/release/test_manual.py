@@ -26,7 +26,13 @@ TUTORIAL = "docs/tutorial.md"  # test_tutorial.py runs its commands
 NETWORK_STUDY = "docs/how-to/network-study.md"
 PRICES = "docs/how-to/prices.md"
 TRADE = "docs/how-to/trade.md"
-NEED_A_LEDGER = ("README.md", "docs/explanation/planning.md", "docs/how-to/backtest.md", "docs/how-to/install.md")
+NEED_A_LEDGER = (
+    "README.md",
+    "docs/explanation/planning.md",
+    "docs/how-to/backtest.md",
+    "docs/how-to/install.md",
+    "docs/how-to/recover.md",
+)
 COMMANDS = [
     (block.page, shlex.split(command, comments=True))
     for block in blocks("sh")
@@ -72,6 +78,7 @@ def write_users_files(folder):
 def write_users_site(folder, page):
     if page in NEED_A_LEDGER:
         shutil.copytree(ROOT / "tests/fixtures/format-2", folder, dirs_exist_ok=True)
+        (folder / "site.db.replaced-1").write_bytes(bytes(512) + (folder / "site.db").read_bytes()[512:])
         with closing(sqlite3.connect(folder / "site.db")) as db, db:
             db.execute("INSERT INTO state (key, json) SELECT 'failed-problem', json FROM state WHERE key = 'problem'")
     keys = {"planning": {"step_minutes": 60}, "meters": [GRID_METER]}

@@ -3,12 +3,13 @@
 from functools import partial
 from typing import Annotated, Any
 
-from pydantic import AwareDatetime, Field, ValidationError
+from pydantic import AwareDatetime, Field, TypeAdapter, ValidationError
 
 from gateway.base.series import Series
 from gateway.base.validation import causes, dotted
 from gateway.forecast.forecaster import Forecaster
 from gateway.runtime.context import Context
+from gateway.runtime.stored import restored
 from gateway.runtime.topic_names import level, prefix
 from gateway.sitefile.quantities import Quantity, quantities
 from optimizer.spec import Number, Spec
@@ -38,8 +39,8 @@ class ForecastFeed:
             topic = "/".join([prefix(context.site), *map(level, quantity.column.split("/"))])
             # A retained message is safe to use, because a forecast carries its own times.
             link.subscribe(topic, partial(self._on_message, quantity), retained=True)
-            if stored := context.store.recall(quantity.column):
-                self._apply(quantity, _Message.model_validate(stored))
+            if stored := restored(context.store, quantity.column, TypeAdapter(_Message)):
+                self._apply(quantity, stored)
 
     def _on_message(self, quantity: Quantity, payload: bytes) -> None:
         """Validate, apply and store a forecast, and ask for a new plan. An empty payload withdraws the forecast."""

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from datetime import datetime
 from itertools import pairwise
 
+from pydantic import BaseModel, TypeAdapter
+
 from gateway.base.logs import log
 from gateway.base.series import Series
-from gateway.forecast.feeds.following import follow_file
 from gateway.runtime.context import Context
+from gateway.runtime.stored import restored
+from gateway.runtime.watching import watch
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import price_series
 from optimizer.timegrid import DAY_S
@@ -25,6 +28,11 @@ _POLL_S = 900
 _MAX_MESSAGE_BYTES = 2**20
 
 
+class _Stored(BaseModel):
+    origin: list[str | None]
+    prices: list[Price]
+
+
 class PriceFeed:
     """Keeps the known prices up to date, and calls `changed` with them whenever they change.
 
@@ -38,8 +46,8 @@ class PriceFeed:
         settings = self._settings = loaded.site.prices
         # Prices of another source or area must not be mistaken for these.
         self._origin = [settings.api, settings.topic, settings.file and str(settings.file), settings.area]
-        cached = context.store.recall("prices") or {}
-        self._prices = [Price(*row) for row in cached["prices"]] if cached.get("origin") == self._origin else []
+        cached = restored(context.store, "prices", TypeAdapter(_Stored))
+        self._prices = cached.prices if cached and cached.origin == self._origin else []
         if settings.topic:
             link.subscribe(settings.topic, self._on_message, retained=True)  # prices carry their own times
 
@@ -51,7 +59,7 @@ class PriceFeed:
         """Watch the price file or poll the API until cancelled. Return at once if the prices come from a topic."""
         settings, clock = self._settings, self._context.clock
         if settings.file:
-            await follow_file(self._loaded.folder / settings.file, clock, self._read_file)
+            await watch(self._loaded.folder / settings.file, clock, self._read_file)
         elif settings.api:
             await self._poll(
                 PriceSource(settings.api, settings.area or "", settings.base_url, self._loaded.reveal(settings.token))

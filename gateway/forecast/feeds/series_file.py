@@ -11,7 +11,7 @@ from gateway.base.event_log import EventLog
 from gateway.base.logs import log
 from gateway.base.series import Series
 from gateway.base.times import to_the_minute
-from gateway.forecast.feeds.following import follow_file
+from gateway.runtime.watching import watch
 from gateway.sitefile.live_series import read_live_series, save_last_series
 from gateway.sitefile.load import LoadedSite
 
@@ -30,7 +30,7 @@ class SeriesFile:
     async def follow(self, clock: Clock) -> None:
         """Read the file again whenever it changes, until cancelled. Return at once if the site has none."""
         if self._path:
-            await follow_file(self._path, clock, partial(self._read, clock))
+            await watch(self._path, clock, partial(self._read, clock))
 
     async def _read(self, clock: Clock) -> bool:
         """Take over what the file holds. Return whether it was all read, and saved for the next start."""

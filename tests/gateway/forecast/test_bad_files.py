@@ -85,7 +85,7 @@ async def test_a_file_that_becomes_readable_without_changing_is_read(rig, monkey
         patch.setattr(Path, "open", refusing)
         await rig.start(**LIMITED)
         assert "Permission denied" in rig.daemon.event_log.alarms[SERIES]
-    await rig.run(40, step=20)
+    await rig.run(80, step=40)
     assert SERIES not in rig.alarms()
 
 
