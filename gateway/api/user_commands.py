@@ -22,10 +22,10 @@ from gateway.planning.rolling import RollingPlan
 from gateway.runtime.context import Context
 from gateway.runtime.topic_names import prefix
 from optimizer.spec import MinuteOfDay, NonNegative, Spec
+from protocols import charging
 from protocols.errors import DeviceError, excerpt, suggestion
 from protocols.mqtt.link import MqttLink
 from protocols.mqtt.payloads import read_object
-from protocols.ocpp import requests as ocpp
 
 MAX_WAITING = 100  # commands, on each transport
 _ANSWER_S = 5  # how long a charger may take to answer
@@ -119,8 +119,8 @@ class UserCommands:
             "trace": self._trace,
             "start": self._start,
             "stop": self._stop,
-            "unlock": lambda request: self._call_charger(request, ocpp.unlock(self._connector(request).id)),
-            "reset": lambda request: self._call_charger(request, ocpp.reset(hard=request.hard)),
+            "unlock": lambda request: self._call_charger(request, charging.Unlock(self._connector(request).id)),
+            "reset": lambda request: self._call_charger(request, charging.Reset(hard=request.hard)),
         }
         link.subscribe_below(f"{prefix(context.site)}/command", self._enqueue)
 
@@ -245,23 +245,25 @@ class UserCommands:
             raise ValueError(f"{request.charger} has no connector {request.connector}")
         return connector
 
-    async def _call_charger(self, request: _ToCharger, call: ocpp.OcppRequest) -> Reply:
-        """Send an OCPP request to a charger, and raise `DeviceError` unless the charger accepts it."""
-        status = str((await self._charger(request).sender.call(call, _ANSWER_S)).get("status"))[:40]
-        log.info("%s: %s was answered with %s", request.charger, call.action, excerpt(status))
-        if status not in ("Accepted", "Unlocked"):
-            raise DeviceError(f"the charger answered {excerpt(status)}")
+    async def _call_charger(self, request: _ToCharger, command: charging.ChargerCommand) -> Reply:
+        """Send a command to a charger, and raise `DeviceError` unless the charger accepts it."""
+        reply = await self._charger(request).sender.caller.call(command, _ANSWER_S)
+        if not reply.accepted:
+            raise DeviceError(reply.detail)
+        log.info("%s: %s: %s", request.charger, type(command).__name__, reply.detail)
         return {}
 
     async def _start(self, request: _Start) -> Reply:
         if not self._charger(request).accepts(request.tag):
             raise ValueError("tag: is not in ocpp.rfid_tags")
-        return await self._call_charger(request, ocpp.remote_start(self._connector(request).id, request.tag))
+        return await self._call_charger(request, charging.RemoteStart(self._connector(request).id, request.tag))
 
     async def _stop(self, request: _ToConnector) -> Reply:
         if (session := (connector := self._connector(request)).session) is None:
             raise ValueError(f"{connector.name} has no session")
-        return await self._call_charger(request, ocpp.remote_stop(session.transaction_id))
+        if not session.transaction_id:
+            raise ValueError(f"{connector.name} charges without a transaction, so it can only be paused")
+        return await self._call_charger(request, charging.RemoteStop(session.transaction_id))
 
     async def _state_session(self, request: _Session) -> Reply:
         """Store what a driver states, and reply with the departure and energy that then apply."""

@@ -3,32 +3,25 @@
 from dataclasses import dataclass
 from math import inf
 
+from gateway.control.connector_limit import Accepted, ConnectorLimit, LimitRequest, LimitTerms, Sent
 from protocols.readings import NO_CURRENTS, PhaseCurrents
 
 ConnectorKey = tuple[str, int]  # the charger's id and the OCPP connector id
+NO_LIMIT = ConnectorLimit()
 
 
 @dataclass(slots=True)
 class ConnectorState:
-    """What the charger's driver knows of one connector: its session, its charging profiles and its last sample."""
+    """One connector's session, its limit and its last sample."""
 
     key: ConnectorKey
-    session: int | None = None  # the ledger's id of the running session
+    session: int | None = None  # the running session's id, which is negative if the ledger does not have it
     plugged: bool = False  # a car is there, even if no session is on record
     reachable: bool = False  # the charger is connected and ready to take limits
-    refusing: bool = False  # it did not accept the last reduction or renewal, or did not answer
-    refused_until_s: float = -inf  # it refused an increase, and is not offered another before this
+    addressable: bool = True  # False for a car without a transaction that no profile binds
     fallback_only: bool = False  # its clock is wrong, so a limit above the fallback limit might never expire
     fallback_a: int | None = None  # the fallback limit that it is known to hold
-    # The session's limit (TxProfile) that the charger has accepted.
-    granted_a: int | None = None
-    granted_s: float = -inf  # when the value last changed; a renewal does not count
-    valid_until_s: float = inf
-    previous_a: float = 0  # the most that it was allowed before that change
-    # A limit that was sent but not clearly answered, so that it may or may not be in force.
-    unconfirmed_a: float = 0
-    unconfirmed_until_s: float = -inf
-    reduction_pending_s: float | None = None  # since when a reduction has waited to be accepted
+    limit: ConnectorLimit = NO_LIMIT
     # The last live sample, by the charger's own phases.
     current_a: PhaseCurrents = NO_CURRENTS
     power_kw: float | None = None
@@ -36,11 +29,26 @@ class ConnectorState:
     suspended_s: float | None = None  # since when the status has been SuspendedEV
 
     def allowed_a(self, now_s: float, max_a: float) -> float:
-        """Return the most that the charger's profiles may let the car draw.
+        """Return the most that the charger's profiles may let the car draw. `max_a` is what it draws with none."""
+        return self.limit.worst_case(now_s, max_a if self.fallback_a is None else self.fallback_a)
 
-        That is the accepted limit until it expires, then the fallback limit, and `max_a` if there is neither. An
-        unconfirmed limit counts where it is higher.
-        """
-        fallback_a = max_a if self.fallback_a is None else self.fallback_a
-        limit_a = self.granted_a if self.granted_a is not None and now_s < self.valid_until_s else fallback_a
-        return max(limit_a, self.unconfirmed_a) if now_s < self.unconfirmed_until_s else limit_a
+    def grant(self, limit_a: int, now_s: float) -> None:
+        """Put a limit in force at once and for good, as a simulated charger does."""
+        sent = Sent(LimitRequest(limit_a, None), LimitTerms(0, 0, inf, inf), self.allowed_a(now_s, 0))
+        self.limit = self.limit.on(sent, now_s).on(Accepted(now_s), now_s)
+
+    @property
+    def granted_a(self) -> int | None:
+        return self.limit.granted_a
+
+    @property
+    def granted_s(self) -> float:
+        return self.limit.granted_s
+
+    @property
+    def previous_a(self) -> float:
+        return self.limit.previous_a
+
+    @property
+    def refused_until_s(self) -> float:
+        return self.limit.no_increase_until_s

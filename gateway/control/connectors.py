@@ -8,9 +8,10 @@ at any moment and its charger reports that only seconds later.
     has just accepted a reduction                its previous limit, until a newer sample or for `FOLLOW_S`
     is measured above its limit                  the measured current
     is offline, refuses, or does not answer      its allowed limit, and at least its fallback limit
-    has ignored its limit for `_IGNORING_S`      the charger's maximum
+    keeps drawing more than its limit            the most that it has been seen to draw
+    has no transaction, and no profile binds it  the charger's maximum
 
-In the last two cases the connector is uncontrollable: its current is reserved, and the other cars share the rest.
+In the last three cases the connector is uncontrollable: its current is reserved, and the other cars share the rest.
 
 Samples also show which phases a car uses and whether it steadily takes less than its limit. Sharing uses both to give
 more to other cars.
@@ -23,16 +24,28 @@ from typing import NamedTuple
 from gateway.control.connector_state import ConnectorState
 from gateway.control.layout import ChargerLayout, Coefficients, Layout
 from protocols.readings import PhaseCurrents
+from protocols.retry import Backoff
 
 FOLLOW_S = 8  # a car has 5 s to follow a new limit, after the charger has passed it on
 SAMPLE_STALE_S = 120
 _UNANSWERED_S = 2  # when a reduction is unanswered for longer, other cars are reduced instead
 _IGNORING_S = 15  # a car that is still above a limit this long after it was accepted is ignoring it
+_PROOF_S = 3  # one high sample proves nothing: a second must follow at least this much later
 _STEADY_S = 10  # for how long a car must stay below its limit before the difference goes to others
 _TOLERANCE_A = 1.0  # a current this close to a limit counts as being at the limit
 _SPARE_A = 2  # left above a car's steady current, so that it can show that it wants more
 _WAKING_S = 90  # a car may take this long to start, and keeps its turn meanwhile
-_RETRY_S = 1800  # a paused car that was full, or ignored its limit, gets another chance after this long
+_RETRY_S = 1800  # a paused car that was full gets another chance after this long
+_FIRST_RETRY_S = 120  # and so does one that ignored its limit, with the time doubling up to `_RETRY_S`
+
+
+class Excess(NamedTuple):
+    """What is known of a car that has drawn more than its limit."""
+
+    since_s: float | None = None  # the first of an unbroken run of high samples
+    proven_s: float | None = None  # since when it counts as ignoring its limit
+    highest_a: float = 0.0
+    times: int = 0  # how often that has happened in this session
 
 
 class ConnectorMemory(NamedTuple):
@@ -45,8 +58,12 @@ class ConnectorMemory(NamedTuple):
     phases: tuple[int, ...]  # the charger's phases that this car uses
     low_since_s: float | None = None  # since when it has drawn clearly less than its limit
     steady_a: float | None = None  # its current, once it has steadily drawn less than its limit
-    ignores_limit: bool = False
+    excess: Excess = Excess()
     is_full: bool = False  # it takes nothing, although it has had time to start
+
+    @property
+    def ignores_limit(self) -> bool:
+        return self.excess.proven_s is not None
 
 
 @dataclass(slots=True)
@@ -78,15 +95,15 @@ def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None
     if memory is None or memory.session != state.session:
         start_a = min(state.fallback_a or 0, charger.max_a)  # a new session starts on its fallback limit
         memory = ConnectorMemory(state.session, start_a, now_s, start_a > 0, charger.all_phases)
-    measured_a, measured_s, exact = _measured(state, charger, now_s)
+    measured_a, measured_s, exact = measured(state, charger, now_s)
     if measured_a is not None:
         memory = _learn(memory, state, charger, allowed_a, measured_a, measured_s, exact)
     memory = _aged(memory, now_s)
 
-    unanswered = state.reduction_pending_s is not None and now_s - state.reduction_pending_s > _UNANSWERED_S
-    uncontrollable = (
-        not state.reachable or state.refusing or unanswered or memory.ignores_limit or charger.spec.control == "none"
-    )
+    limit = state.limit
+    unanswered = limit.reduction_since_s is not None and now_s - limit.reduction_since_s > _UNANSWERED_S
+    out_of_reach = not state.reachable or not state.addressable or charger.spec.control == "none"
+    uncontrollable = out_of_reach or limit.refusing or unanswered or memory.ignores_limit
     if uncontrollable:
         memory = _without_pending_increase(memory, state, allowed_a)
         ceiling_a = _uncontrollable_ceiling_a(state, charger, memory, allowed_a, measured_a)
@@ -114,10 +131,16 @@ def _uncontrollable_ceiling_a(
     state: ConnectorState, charger: ChargerLayout, memory: ConnectorMemory, allowed_a: float, measured_a: float | None
 ) -> float:
     """Return the most that a connector may come to draw while it follows no new limit."""
-    if memory.ignores_limit:
-        return max(charger.max_a, measured_a or 0.0)
+    if not state.addressable:
+        return charger.max_a
     # A pause is an expiring limit too: unless it is renewed, the car resumes at its fallback limit.
-    return max(allowed_a, charger.max_a if state.fallback_a is None else state.fallback_a)
+    ceiling_a = max(allowed_a, charger.max_a if state.fallback_a is None else state.fallback_a)
+    if not memory.ignores_limit:
+        return ceiling_a
+    if measured_a is None or not state.reachable:
+        return max(ceiling_a, charger.max_a, memory.excess.highest_a)
+    obeys_pause = state.granted_a == 0 and measured_a < 1 and state.measured_s > state.granted_s
+    return ceiling_a if obeys_pause else max(ceiling_a, memory.excess.highest_a)
 
 
 def _reserved_a(
@@ -144,8 +167,12 @@ def _aged(memory: ConnectorMemory, now_s: float) -> ConnectorMemory:
     """
     age_s = now_s - memory.since_s
     if not memory.limit_a:
-        if age_s > _RETRY_S and (memory.ignores_limit or memory.is_full):
-            return memory._replace(steady_a=None, low_since_s=None, ignores_limit=False, is_full=False)
+        excess = memory.excess
+        if memory.ignores_limit and excess.since_s is None:  # it has at least followed the pause
+            over = age_s > Backoff(_FIRST_RETRY_S, _RETRY_S, excess.times).wait_s
+            memory = memory._replace(excess=Excess(times=excess.times)) if over else memory
+        if age_s > _RETRY_S and memory.is_full:
+            return memory._replace(steady_a=None, low_since_s=None, is_full=False)
         return (
             memory if memory.is_full or memory.low_since_s is None else memory._replace(steady_a=None, low_since_s=None)
         )
@@ -153,7 +180,7 @@ def _aged(memory: ConnectorMemory, now_s: float) -> ConnectorMemory:
     return memory if is_full == memory.is_full else memory._replace(is_full=is_full)
 
 
-def _measured(state: ConnectorState, charger: ChargerLayout, now_s: float) -> tuple[float | None, float, bool]:
+def measured(state: ConnectorState, charger: ChargerLayout, now_s: float) -> tuple[float | None, float, bool]:
     """Return the current on the car's highest phase, its time, and whether it is exact.
 
     A current worked out from the power is only a lower bound, because the car may use fewer phases than the charger
@@ -182,19 +209,36 @@ def _learn(
     exact: bool,
 ) -> ConnectorMemory:
     """Learn from a sample which phases the car uses, whether it ignores its limit, and its steady current."""
-    _, _, _, _, phases, low_since_s, steady_a, ignores_limit, _ = memory
+    _, _, _, _, phases, low_since_s, steady_a, excess, _ = memory
     if measured_a > 3 and state.current_a[0] is not None and state.measured_s == measured_s:
         phases = _used_phases(charger, state.current_a) or phases
-    if measured_a <= allowed_a + max(_TOLERANCE_A, 0.1 * allowed_a):
-        # Only a car that charges within its limit proves that limits work again; one at rest proves nothing.
-        ignores_limit = ignores_limit and not (measured_s > state.granted_s and measured_a >= 1)
-    elif state.granted_a is not None and measured_s > state.granted_s + _IGNORING_S:
-        ignores_limit = True
+    if exceeds(measured_a, allowed_a):
+        excess = _after_high_sample(excess, state, measured_a if exact else max(measured_a, charger.max_a), measured_s)
+    elif excess.since_s is not None or excess.proven_s is not None:
+        # A car that was paused for ignoring its limit proves nothing by resting. Any other is within its limit again.
+        resting = (
+            excess.proven_s is not None and measured_a < 1 and not memory.limit_a and memory.since_s >= excess.proven_s
+        )
+        excess = excess._replace(since_s=None) if resting else Excess(times=excess.times)
     if allowed_a and measured_s > state.granted_s:
         low_since_s, steady_a = _track_steady(low_since_s, steady_a, allowed_a, measured_a, measured_s, exact)
-    learned = phases, low_since_s, steady_a, ignores_limit
+    learned = phases, low_since_s, steady_a, excess
     # This runs for every car in every step, and is cheaper than `_replace`.
     return memory if learned == memory[4:8] else ConnectorMemory(*memory[:4], *learned, memory.is_full)
+
+
+def exceeds(measured_a: float, limit_a: float) -> bool:
+    """Return whether a current is above a limit by more than a charger's meter and a car may be off."""
+    return measured_a > limit_a + max(_TOLERANCE_A, 0.1 * limit_a)
+
+
+def _after_high_sample(excess: Excess, state: ConnectorState, drawn_a: float, measured_s: float) -> Excess:
+    since_s = measured_s if excess.since_s is None else excess.since_s
+    if excess.proven_s is not None:
+        return excess._replace(since_s=since_s, highest_a=max(excess.highest_a, drawn_a))
+    if measured_s >= since_s + _PROOF_S and measured_s > state.granted_s + _IGNORING_S:
+        return Excess(since_s, measured_s, drawn_a, excess.times + 1)
+    return excess._replace(since_s=since_s)
 
 
 def _used_phases(charger: ChargerLayout, current_a: PhaseCurrents) -> tuple[int, ...]:

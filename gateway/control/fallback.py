@@ -4,9 +4,9 @@ Nothing reacts to a meter then, so the limits are chosen to fit every constraint
 building at its reserve or highest forecast, and each limit at the lowest value that it will have.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
-from gateway.control.layout import Layout, add_load, max_within
+from gateway.control.layout import ChargerLayout, Layout, add_load, max_within
 from gateway.control.state import ExternalLimit
 
 
@@ -15,17 +15,30 @@ def fallback_limits_a(
     lowest_limits_kw: Mapping[str, float],
     highest_load_kw: float,
     external_limits: Iterable[ExternalLimit] = (),
+    unlimited: Collection[str] = (),
 ) -> dict[str, int]:
     """Return each charger's fallback limit, which applies to each of its connectors.
 
     Chargers with `control: none` count at their maximum, and those with `needs_floor` get their minimum, whether or
     not that fits. The others are served in the order of the site file, and get 0 A once nothing is left.
+
+    The `unlimited` chargers do not hold their fallback limit, so the others leave room for their maximum. They keep
+    the value that they would have had, which the gateway goes on trying to install.
     """
     loads = layout.unmetered_loads(highest_load_kw, layout.site.heaters)
     limits = layout.limits(lowest_limits_kw, external_limits)
     headroom = [limit - load for limit, load in zip(limits, loads, strict=True)]
-    fallbacks: dict[str, int] = {}
     chargers = sorted(layout.chargers.values(), key=lambda c: (c.spec.control != "none", not c.spec.ocpp.needs_floor))
+    fallbacks = _share(layout, chargers, list(headroom))
+    for charger in (layout.chargers[name] for name in unlimited):
+        add_load(headroom, layout.coefficients(charger, charger.all_phases), -charger.max_a * charger.spec.connectors)
+    others = [charger for charger in chargers if charger.spec.id not in unlimited]
+    return fallbacks | _share(layout, others, headroom) if unlimited else fallbacks
+
+
+def _share(layout: Layout, chargers: list[ChargerLayout], headroom: list[float]) -> dict[str, int]:
+    """Return fallback limits for these chargers, which are served in order, and subtract them from `headroom`."""
+    fallbacks: dict[str, int] = {}
     # The first pass hands out minimum currents, and the second tops them up to `floor_a`.
     for topping_up in (False, True):
         for charger in chargers:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gateway.ledger.counter import Counter, advance, plausible
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import load_counter, save_counter
-from protocols.ocpp.messages import Stamp
+from protocols.charging import Stamp
 
 # With no usable timestamps, a queue replayed in a second may hold a whole day's charging.
 _UNSEEN_S = 86400

@@ -11,7 +11,7 @@ from itertools import pairwise
 from gateway.ledger.counter_history import CounterHistory
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book
-from protocols.ocpp.messages import Stamp
+from protocols.charging import Stamp
 
 _FOREVER_S = 1e18
 

@@ -8,7 +8,7 @@ from gateway.ledger.counter_history import CounterHistory
 from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book, load_counter
 from gateway.ledger.idle import IdleRegister
-from protocols.ocpp.messages import Sample, Stamp, Start, Stop, is_placeholder
+from protocols.charging import Sample, Stamp, TransactionEnded, TransactionStarted, is_placeholder
 
 _CLOSING_S = 120  # a last sample may follow the stop by this much
 _COLUMNS = "id, connector, tag, transaction_id, start_s, stop_s, meter_start_kwh, sampled"
@@ -47,9 +47,9 @@ class ChargerBook:
         """Return the charger's sessions that have not stopped, oldest first."""
         return [self._booked(db, row) for row in self._find(db, "stop_s IS NULL ORDER BY start_s")]
 
-    def start(self, db: LedgerConnection, start: Start) -> Booked:
-        """Book a StartTransaction. A repeated one returns the session that it opened the first time."""
-        stamp, connector = start.stamp, start.connector
+    def start(self, db: LedgerConnection, start: TransactionStarted) -> Booked:
+        """Book the start of a transaction. A repeated one returns the session that it opened the first time."""
+        stamp, connector = start.stamp, start.evse
         # With a wrong clock, two sessions can claim the same start. Only a running one can then be the same.
         same = "connector = ? AND tag = ? AND meter_start_kwh IS ? AND claimed_start_s IS ? AND "
         same += "(stop_s IS NULL OR meter_start_kwh > 0)" if stamp.corrected else f"start_s >= {stamp.time_s - 60}"
@@ -67,7 +67,7 @@ class ChargerBook:
         return self._booked(db, session)
 
     def sample(self, db: LedgerConnection, connector: int, transaction_id: str | None, sample: Sample) -> Booked:
-        """Book one sample of a MeterValues message, to its session or else to the connector's idle register."""
+        """Book one sample, to its session or else to the connector's idle register."""
         stamp, value_kwh = sample.stamp, sample.reading.import_kwh
         if transaction_id is not None:
             session = self._session_of(db, connector, transaction_id, stamp) or self._adopt(
@@ -90,8 +90,8 @@ class ChargerBook:
             return self._book_value(db, current, stamp, value_kwh)
         return self._booked(db, current)
 
-    def stopping(self, db: LedgerConnection, stop: Stop) -> SessionRow | None:
-        """Return the session that a StopTransaction refers to, if that is unambiguous."""
+    def stopping(self, db: LedgerConnection, stop: TransactionEnded) -> SessionRow | None:
+        """Return the session that a stop refers to, if that is unambiguous."""
         named = self._find(db, "transaction_id = ? ORDER BY id DESC LIMIT 20", stop.transaction_id)
         if issued_here := [session for session in named if str(session.id) == stop.transaction_id]:
             return issued_here[0]
@@ -104,7 +104,9 @@ class ChargerBook:
             return repeated[-1]
         return self._guess_stopping(db, stop, named)
 
-    def _guess_stopping(self, db: LedgerConnection, stop: Stop, named: list[SessionRow]) -> SessionRow | None:
+    def _guess_stopping(
+        self, db: LedgerConnection, stop: TransactionEnded, named: list[SessionRow]
+    ) -> SessionRow | None:
         """Return the only running session that a stop can refer to. `named` are those with its transaction id."""
         running = self._find(db, "stop_s IS NULL AND start_s <= ?", stop.stamp.time_s)
         running = [session for session in running if session in named] or running
@@ -116,13 +118,13 @@ class ChargerBook:
             ]
         return running[0] if len(running) == 1 else None
 
-    def stop_sample(self, db: LedgerConnection, stop: Stop, sample: Sample) -> None:
-        """Book one of the samples in a StopTransaction's `transactionData`."""
+    def stop_sample(self, db: LedgerConnection, stop: TransactionEnded, sample: Sample) -> None:
+        """Book one of the samples that come with a stop."""
         if sample.reading.import_kwh is not None and (session := self.stopping(db, stop)):
             self._book_value(db, session, sample.stamp, sample.reading.import_kwh)
 
-    def stop(self, db: LedgerConnection, stop: Stop) -> Booked:
-        """Book a StopTransaction with its final meter value. A repeated one changes nothing."""
+    def stop(self, db: LedgerConnection, stop: TransactionEnded) -> Booked:
+        """Book the end of a transaction with its final meter value. A repeated one changes nothing."""
         session = self.stopping(db, stop)
         if session is None:
             self.remarks.append(f"a stop of the unknown transaction {stop.transaction_id} matches no session")
@@ -147,10 +149,10 @@ class ChargerBook:
         idle.settle(session.start_s)
         return self._booked(db, session._replace(stop_s=stop_s))
 
-    def _complete(self, db: LedgerConnection, start: Start) -> SessionRow | None:
+    def _complete(self, db: LedgerConnection, start: TransactionStarted) -> SessionRow | None:
         """Join a start that arrives after its own samples to the session that those samples opened, if there is one."""
         time_s = start.stamp.time_s
-        later = self._find(db, "connector = ? AND start_s >= ? ORDER BY start_s LIMIT 1", start.connector, time_s)
+        later = self._find(db, "connector = ? AND start_s >= ? ORDER BY start_s LIMIT 1", start.evse, time_s)
         if not later or start.meter_kwh is None or later[0].meter_start_kwh is not None:
             return None
         if not is_placeholder(later[0].transaction_id):

@@ -16,8 +16,8 @@ from gateway.ledger.sessions import Booked, ChargerBook, SessionRow
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
 from gateway.runtime.refusal import Refusal
+from protocols.charging import Sample, Stamp, TransactionEnded, TransactionStarted
 from protocols.errors import excerpt, suggestion
-from protocols.ocpp.messages import Sample, Stamp, Start, Stop
 from protocols.oscp.messages import AssetMeasurement, Energy
 from protocols.readings import Reading
 
@@ -102,7 +102,10 @@ class Backend:
         stopped = [self._stop(db, name)] if running else []
         charger, connector = self._connectors[name].state.key
         start_s, meter_kwh = begun_s or time_s, 0.0 if begun_s else abs(energy.kwh)
-        return [*stopped, self._books[charger].start(db, Start(connector, "", meter_kwh, Stamp(start_s, start_s)))]
+        return [
+            *stopped,
+            self._books[charger].start(db, TransactionStarted(connector, "", meter_kwh, Stamp(start_s, start_s))),
+        ]
 
     def _stop(self, db: LedgerConnection, name: str) -> Booked:
         """Stop a connector's running session at the time of its last reading."""
@@ -111,7 +114,9 @@ class Backend:
             if session and session.connector == connector:
                 counter = load_counter(db, charger, f"session {session.id}")
                 stop_s = counter.time_s if counter else session.start_s
-                return self._books[charger].stop(db, Stop(str(session.id), None, Stamp(stop_s, stop_s), "Other", []))
+                return self._books[charger].stop(
+                    db, TransactionEnded(str(session.id), None, Stamp(stop_s, stop_s), "Other", [])
+                )
         return Booked(None)
 
     def _update_connector(self, name: str, booked: list[Booked], power_kw: float | None, now_s: float) -> None:
@@ -121,7 +126,7 @@ class Backend:
         self._heard_s[name], state = now_s, connector.state
         for session, energy_kwh in booked:
             if session:
-                connector.follow(session, energy_kwh)
+                connector.follow(session, energy_kwh, now_s)
         self._books[state.key[0]].remarks.clear()
         if power_kw is not None and state.session is not None:
             connector.measure(Reading(power_kw=power_kw), now_s)

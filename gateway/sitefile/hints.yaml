@@ -106,6 +106,8 @@ Quirks:
   energy_scale: Multiplies counters; 1000 for kWh labelled as Wh
   sample_seconds: Sampling interval to request
   configure: Allow changing its metering settings
+  clear_profiles: Remove charging profiles that an earlier backend left, the station's maximum included
+  verify: Check limits against its composite schedule
   require_subprotocol: Refuse a charger that does not offer `ocpp1.6`
   needs_floor: A stored 0 A ends its sessions, so it gets a fallback limit first
 

@@ -3,6 +3,7 @@
 import asyncio
 import time
 import uuid
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Protocol
 
@@ -12,12 +13,13 @@ from websockets.frames import CloseCode
 
 from protocols.errors import DeviceError
 from protocols.ocpp.frames import Call, CallError, Payload, Reply, call_frame, error_frame, read_frame, result_frame
-from protocols.ocpp.requests import OcppRequest
 
 # A charger that sends more is slowed down, not refused. A frame counts once, plus once for each KiB.
 FRAMES_PER_SECOND = 500
 _BURST_FRAMES = 100  # frames that may come at once before the rate applies
 _MAX_UNANSWERED = 8  # calls in progress; with more, reading waits
+Respond = Callable[[Payload | CallError], Awaitable[None]]
+LateReply = Callable[[Payload], Awaitable[None]]
 
 
 class NoReply(DeviceError):
@@ -27,11 +29,8 @@ class NoReply(DeviceError):
 class Handler(Protocol):
     """The callbacks through which a link delivers what the charger sends."""
 
-    async def answer(self, call: Call) -> Payload:
-        """Return the payload of the reply to a call, or raise CallError."""
-
-    def answered(self, call: Call) -> None:
-        """Note that the reply to a call has been sent."""
+    async def answer(self, call: Call, respond: Respond) -> None:
+        """Handle a call, and pass its reply or its error to `respond`."""
 
     def unreadable(self, error: CallError) -> None:
         """Note a frame that is malformed or too large."""
@@ -49,6 +48,7 @@ class OcppLink:
         self._waiting: tuple[str, asyncio.Future[Reply | None]] | None = None
         self._answers: set[asyncio.Task[None]] = set()
         self._handler: Handler | None = None
+        self._overdue: tuple[str, LateReply] | None = None  # the last call that timed out and still wants its reply
 
     async def serve(self, handler: Handler) -> None:
         """Receive frames until the socket closes.
@@ -94,35 +94,41 @@ class OcppLink:
             task.add_done_callback(self._answers.discard)
         elif self._waiting and self._waiting[0] == frame.id and not self._waiting[1].done():
             self._waiting[1].set_result(frame)
+        elif self._overdue and self._overdue[0] == frame.id and not frame.error:
+            (_, late), self._overdue = self._overdue, None
+            await late(frame.payload)
 
     async def _answer(self, call: Call, handler: Handler) -> None:
-        with suppress(ConnectionClosed):
-            try:
-                payload = await handler.answer(call)
-            except CallError as error:
-                await self._send(error_frame(call.id, error))
-            else:
-                await self._send(result_frame(call.id, payload))
-                handler.answered(call)
+        async def respond(reply: Payload | CallError) -> None:
+            await self._send(
+                error_frame(call.id, reply) if isinstance(reply, CallError) else result_frame(call.id, reply)
+            )
 
-    async def call(self, request: OcppRequest, timeout_s: float) -> Payload:
-        """Send a request and return its reply. Raises NoReply, or DeviceError if the charger answers with an error."""
+        with suppress(ConnectionClosed):
+            await handler.answer(call, respond)
+
+    async def call(self, action: str, payload: Payload, timeout_s: float, late: LateReply | None = None) -> Payload:
+        """Send a call and return its reply. Raise NoReply, or DeviceError if the charger answers with an error.
+
+        A reply that comes after the time-out goes to `late`.
+        """
         async with self._call_lock:
             self._waiting = uuid.uuid4().hex, asyncio.get_running_loop().create_future()
             try:
                 async with asyncio.timeout(timeout_s):
-                    await self._send(call_frame(self._waiting[0], request.action, request.payload))
+                    await self._send(call_frame(self._waiting[0], action, payload))
                     reply = await self._waiting[1]
             except TimeoutError:
-                raise NoReply(f"no answer to {request.action} within {timeout_s:g} s") from None
+                self._overdue = (self._waiting[0], late) if late else self._overdue
+                raise NoReply(f"no answer to {action} within {timeout_s:g} s") from None
             except ConnectionClosed:
                 reply = None
             finally:
                 self._waiting = None
         if reply is None:
-            raise NoReply(f"the connection closed during {request.action}")
+            raise NoReply(f"the connection closed during {action}")
         if reply.error:
-            raise DeviceError(f"{request.action} was answered with the error {reply.error}")
+            raise DeviceError(f"{action} was answered with the error {reply.error}")
         return reply.payload
 
     def drop(self) -> None:

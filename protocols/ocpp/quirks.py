@@ -32,6 +32,8 @@ class Quirks(BaseModel):
     energy_scale: float = Field(default=1, gt=0, le=1e6)  # multiplies its energy register
     sample_seconds: int = Field(default=10, ge=1, le=900)
     configure: bool = True  # whether we may change the charger's metering settings
+    clear_profiles: bool = True  # whether we may remove profiles that others have installed
+    verify: bool = True  # whether its composite schedule is asked for, and believed
     require_subprotocol: bool = True
     needs_floor: bool = False  # a fallback limit of 0 A ends its sessions
 

@@ -18,8 +18,10 @@ from websockets.http11 import Request, Response
 from websockets.protocol import Event
 from websockets.typing import Subprotocol
 
+from protocols.charging import ChargerConnection
 from protocols.errors import excerpt, suggestion
 from protocols.ocpp.link import OcppLink
+from protocols.ocpp.v16.connection import V16Connection
 
 MAX_FRAME_BYTES = 2**20
 MAX_FRAGMENTS = 2**14  # of one frame; websockets counts only their bytes, and keeps the empty ones too
@@ -34,7 +36,7 @@ class Admission:
 
     password: str | None = field(repr=False)
     require_subprotocol: bool
-    serve: Callable[[OcppLink], Awaitable[None]]
+    serve: Callable[[ChargerConnection], Awaitable[None]]
 
 
 def _identity(path: str) -> str:
@@ -134,7 +136,7 @@ async def listen(
             refused(f"{excerpt(identity)} does not offer the subprotocol ocpp1.6")
             await socket.close(1002, "ocpp1.6 is required")
         else:
-            await admission.serve(OcppLink(socket))
+            await admission.serve(V16Connection(OcppLink(socket)))
 
     return await serve(
         handle,

@@ -40,8 +40,8 @@ def step_times_ms(count):
         commands, memory = control_step(layout, snapshot, Targets(), memory)
         times_ms.append(1000 * (time.perf_counter() - started))
         for connector in connectors:
-            if (limit_a := commands.cars[connector.key][0]) != (was_a := connector.allowed_a(now_s, 32)):
-                connector.previous_a, connector.granted_a, connector.granted_s = was_a, limit_a, now_s
+            if (limit_a := commands.cars[connector.key][0]) != connector.allowed_a(now_s, 32):
+                connector.grant(limit_a, now_s)
     return times_ms
 
 

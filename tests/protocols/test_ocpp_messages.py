@@ -3,18 +3,20 @@
 import pytest
 from ocpp.messages import MessageType, get_validator
 
+from protocols.charging import EventAnswer
 from protocols.ocpp.frames import Call
-from protocols.ocpp.messages import read_message
 from protocols.ocpp.quirks import Quirks
+from protocols.ocpp.v16.events import read_event, reply_to
 
 
 def read(action, payload):
-    return read_message(Call("1", action, payload), Quirks(), 0)
+    return read_event(Call("1", action, payload), Quirks(), 0)
 
 
 @pytest.mark.parametrize("action", ["LogStatusNotification", "SignCertificate", "SignedFirmwareStatusNotification"])
 def test_a_call_of_the_security_extension_gets_its_own_kind_of_reply(action):
-    get_validator(MessageType.CallResult, action, "1.6").validate(read(action, {}).reply)
+    assert read(action, {}) is None
+    get_validator(MessageType.CallResult, action, "1.6").validate(reply_to(action, EventAnswer(), 0))
 
 
 def test_a_code_for_no_value_is_not_taken_for_a_measurement():

@@ -2,6 +2,8 @@
 
 import pytest
 
+from gateway.control.connector_limit import LimitRequest
+from protocols.charging import RequestEvent
 from protocols.ocpp.frames import Call
 from tests.support.unwired import Unwired
 
@@ -15,17 +17,17 @@ async def site(tmp_path):
 @pytest.mark.parametrize(("reply", "allowed_a"), [({"status": "Rejected"}, 6), ({}, 16)])
 async def test_only_a_clear_refusal_shows_that_a_higher_limit_was_not_taken(site, reply, allowed_a):
     sender, connector = site.charger.sender, site.charger.connectors[1]
-    sender.fallback_a = 6
+    sender.fallback.wanted_a = 6
     await sender._send_fallback()
-    site.reply, connector.wanted_a = reply, 16
-    await sender._send_limit(connector)
+    site.reply = reply
+    await sender._send_limit(connector, LimitRequest(16, 300))
     assert connector.state.allowed_a(site.clock.now(), 16) == allowed_a
 
 
 @pytest.mark.parametrize("reply", [{"status": "Rejected"}, {"status": "Failed"}, {}])
 async def test_a_fallback_limit_that_is_not_accepted_is_not_counted_on(site, reply):
     sender = site.charger.sender
-    sender.fallback_a = 6
+    sender.fallback.wanted_a = 6
     await sender._send_fallback()
     site.reply = reply
     await sender._send_fallback()
@@ -34,14 +36,15 @@ async def test_a_fallback_limit_that_is_not_accepted_is_not_counted_on(site, rep
 
 async def test_a_trigger_that_is_not_implemented_does_not_stop_the_others(site):
     sender, site.reply = site.charger.sender, {"status": "NotImplemented"}
-    for message in ("Heartbeat", "MeterValues") * 2:
-        await sender._setup.trigger(sender.call, message)
-    assert [request.payload["requestedMessage"] for request in site.asked] == ["Heartbeat", "MeterValues"]
+    for kind in ("heartbeat", "sample") * 2:
+        sender.setup.events_due[RequestEvent(kind)] = None
+        await sender.setup.next_job(0)()
+    assert [payload["requestedMessage"] for _, payload in site.asked] == ["Heartbeat", "MeterValues"]
 
 
 async def test_a_notification_with_no_status_leaves_the_last_one(site):
     for body in ({"status": "Charging"}, {}):
-        await site.charger.answer(Call("1", "StatusNotification", {"connectorId": 1} | body))
+        await site.hand_in(Call("1", "StatusNotification", {"connectorId": 1} | body))
     assert site.charger.connectors[1].status == "Charging"
 
 

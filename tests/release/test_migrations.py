@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gateway.ledger.schema import connect, version
 from gateway.ledger.sessions import ChargerBook
-from protocols.ocpp.messages import Sample, Stamp
+from protocols.charging import Sample, Stamp
 from protocols.readings import Reading
 
 FORMAT_2 = Path(__file__).parents[1] / "fixtures" / "transactions-format-2" / "site.db"

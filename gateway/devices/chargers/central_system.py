@@ -1,6 +1,7 @@
-"""All chargers behind one OCPP port."""
+"""Serves all chargers on one OCPP port, and passes the control step's limits on to them."""
 
 import asyncio
+import math
 import ssl
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
@@ -18,7 +19,7 @@ _HAND_OVER_S = 4
 
 
 class CentralSystem:
-    """They outlast a reload, and keep their connections."""
+    """The drivers of all chargers. They outlast a reload, and keep their connections."""
 
     def __init__(self) -> None:
         self.by_id: dict[str, ChargerDriver] = {}
@@ -27,6 +28,7 @@ class CentralSystem:
         self._reducing = False
 
     def configure(self, context: Context, layout: Layout, loaded: LoadedSite) -> None:
+        """Take the site's settings. A charger keeps its driver unless its identity has changed."""
         self._context, listed, before = context, context.site.ocpp.rfid_tags, self.by_id
         tags = None if listed is None else frozenset(tag.casefold() for tag in listed)
         self.by_id = {}
@@ -67,38 +69,39 @@ class CentralSystem:
         self._context.event_log.refusal("ocpp", f"refused: {why}")
 
     def report_absent(self) -> None:
-        """Once, after start-up."""
+        """Raise an alarm, once, for each charger that has not connected since start-up."""
         while self._unreported:
             if not (charger := self._unreported.pop()).online:
                 text = "has not connected: it is counted at the most that it may draw"
                 self._context.event_log.alarm(charger.spec.id, "offline", text)
 
     def set_fallbacks(self, fallback_limits_a: Mapping[str, int]) -> None:
-        """No floor is raised while another has yet to come down."""
-        senders = {name: charger.sender for name, charger in self.by_id.items()}
-        lowering = any((sender.installed_fallback_a or 0) > fallback_limits_a[name] for name, sender in senders.items())
-        for name, sender in senders.items():
-            sender.fallback_a = (
-                min(fallback_limits_a[name], sender.installed_fallback_a or 0) if lowering else fallback_limits_a[name]
-            )
+        """Give each charger its fallback limit. None is raised while another has yet to come down."""
+        fallbacks = {name: charger.sender.fallback for name, charger in self.by_id.items()}
+        lowering = any((one.installed_a or 0) > fallback_limits_a[name] for name, one in fallbacks.items())
+        for name, one in fallbacks.items():
+            one.wanted_a = min(fallback_limits_a[name], one.installed_a or 0) if lowering else fallback_limits_a[name]
+
+    def unlimited(self, now_s: float) -> set[str]:
+        """Return the chargers for which no fallback limit works, so that the others must leave room for them."""
+        return {name for name, charger in self.by_id.items() if charger.sender.fallback.is_unlimited(now_s)}
 
     def apply(self, limits: Mapping[ConnectorKey, tuple[int, str]], now_s: float) -> None:
+        """Hand a control step's limits to the drivers, and log each change."""
         self._reducing = False
         for key, (limit_a, reason) in limits.items():
             connector, charger = self.connectors[key], self.by_id[key[0]]
-            if charger.spec.control == "none" or (connector.wanted_a is None and not connector.state.reachable):
+            state, wanted_a = connector.state, connector.state.limit.wanted_a
+            if charger.spec.control == "none" or (wanted_a is None and not state.reachable):
                 continue
-            before_a = connector.state.fallback_a if connector.wanted_a is None else connector.wanted_a
+            before_a = state.fallback_a if wanted_a is None else wanted_a
             if limit_a != before_a:
                 log_decision(
                     connector.name, "no limit" if before_a is None else f"{before_a} A", f"{limit_a} A", reason
                 )
             charger.sender.command(connector, limit_a, now_s)
-            if connector.fails_to_resume(now_s):
-                log.warning("%s: the car has not resumed after its pause; it may be asleep", connector.name)
-            self._reducing |= (
-                connector.announced and connector.state.reachable and connector.state.reduction_pending_s is not None
-            )
+            if state.limit.reduction_since_s is not None:
+                self._reducing |= connector.announced_s < math.inf and state.reachable and state.addressable
         for charger in self.by_id.values():
             if charger.online:
                 charger.watch(now_s)
@@ -107,7 +110,7 @@ class CentralSystem:
         self._stepped = asyncio.Event()
 
     async def _make_headroom(self) -> None:
-        """Hold a new session's confirmation until the others have been cut to fit its floor."""
+        """Hold a new session's confirmation until the other cars have been reduced to fit its fallback limit."""
         with suppress(TimeoutError), self._context.clock.busy():
             async with asyncio.timeout(_MAKE_HEADROOM_S):
                 await self._stepped.wait()
@@ -115,7 +118,7 @@ class CentralSystem:
                     await self._stepped.wait()
 
     async def hand_over(self, staying: Collection[str]) -> None:
-        """Leave all others on their floors."""
+        """Leave every charger that is not `staying` on its fallback limit, and wait briefly for that to be sent."""
         leaving = [charger for name, charger in self.by_id.items() if name not in staying]
         for charger in leaving:
             charger.sender.hand_over()
@@ -128,12 +131,12 @@ class CentralSystem:
                 done = (
                     charger.online
                     and charger.sender.idle
-                    and not any(o.state.refusing for o in charger.connectors.values())
+                    and not any(o.state.limit.refusing for o in charger.connectors.values())
                 )
                 when = "now" if done else "when its lease runs out"
                 log.info(
                     "%s: back on its floor of %d A %s: the gateway lets go of it",
                     charger.spec.id,
-                    charger.sender.fallback_a,
+                    charger.sender.fallback.wanted_a,
                     when,
                 )

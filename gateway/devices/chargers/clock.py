@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from protocols.ocpp.messages import Stamp
+from protocols.charging import Stamp
 
 _RIGHT_S = 45  # profiles start 60 s in the past, which covers this much
 _PROMPT_S = 5
@@ -21,14 +21,24 @@ class ChargerClock:
 
     @classmethod
     def after(cls, jumped_s: float) -> "ChargerClock":
-        """It has its time from us, so after our jump it is presumed wrong until it has asked again."""
+        """Return the state after a jump of our own clock. The charger has its time from us, so it is presumed wrong."""
         return cls(doubtful=bool(jumped_s), behind_s=jumped_s, _presumed=bool(jumped_s))
 
+    def forgive(self) -> None:
+        """Drop the doubt, because its cause may have gone. The next sample will tell."""
+        self.doubtful = False
+
+    def confirm(self, stamp: Stamp, now_s: float) -> None:
+        """Take a timestamp that can prove the clock right but not wrong, as a status may be old."""
+        if stamp.claimed_s is not None and abs(now_s - stamp.claimed_s) <= _PROMPT_S:
+            self.doubtful = False
+
     def was_told(self) -> None:
+        """Note that the charger has been sent the time, which ends a doubt that was only presumed."""
         self.doubtful, self._presumed = self.doubtful and not self._presumed, False
 
     def live_at(self, stamp: Stamp, now_s: float) -> float | None:
-        """When a sample was taken by our clock, or None if it is history."""
+        """Return when a sample was taken by our clock, or None if it is history. Judge the clock by it."""
         if stamp.claimed_s is None:
             return now_s
         lag_s = now_s - stamp.claimed_s

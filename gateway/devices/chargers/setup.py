@@ -1,140 +1,114 @@
-"""Learns how a charger wants its profiles, and asks for the samples that control needs.
-
-Every step is optional. One that goes unanswered is not tried again, since some chargers drop the link over it.
-"""
+"""Learns what a charger supports, and asks for the samples and statuses that control needs. Every step is optional."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
 
 from gateway.base.logs import log
-from gateway.devices.chargers.connector import Connector
-from gateway.runtime.context import Context
+from gateway.devices.chargers.caller import Caller
 from gateway.sitefile.schema import ChargerEntry
-from protocols.errors import DeviceError
-from protocols.json_values import number
-from protocols.ocpp import requests
-from protocols.ocpp.frames import Payload
-from protocols.ocpp.messages import read_configuration
+from protocols.charging import (
+    CURRENT,
+    ENERGY,
+    POWER,
+    CapabilitiesReported,
+    ProfileForm,
+    RateUnit,
+    ReadCapabilities,
+    RequestEvent,
+    SetMeasurands,
+    SetSampleInterval,
+)
 
-Ask = Callable[[requests.OcppRequest], Awaitable[Payload]]
-Step = Callable[[Ask], Awaitable[bool]]  # returns whether the floor must be sent again
-_ENERGY, _CURRENT, _POWER = "Energy.Active.Import.Register", "Current.Import", "Power.Active.Import"
+Job = Callable[[], Awaitable[object]]
 _CALM_S = 10  # after connecting, before steps that are not urgent
+_CAPABILITIES = "its list of settings"
+_Change = SetMeasurands | SetSampleInterval
 
 
 class Setup:
-    """Reads a charger's configuration, and changes its metering settings where they fall short."""
+    """Reads a charger's capabilities, and changes its metering settings where they fall short."""
 
-    def __init__(self, context: Context, spec: ChargerEntry) -> None:
-        self._context, self._spec = context, spec
-        self.asked = False
+    def __init__(self, caller: Caller, spec: ChargerEntry) -> None:
+        self._caller, self.spec = caller, spec
+        self.capabilities: CapabilitiesReported | None = None
+        self.asked = False  # the capabilities have been asked for since the charger's boot, with or without success
+        self.events_due: dict[RequestEvent, None] = {}  # in the order in which they are asked for
         self._asked_s = 0.0
-        self._configuration: dict[str, str] = {}
-        self._dialects: dict[bool, requests.Dialect] = {}
-        self._changes: list[tuple[str, list[str]]] = []  # each key, with the values to try in turn
-        self._unanswered: set[str] = set()
-        self._status_asked: set[int] = set()
-        self._cleared = spec.control == "none" or bool(context.store.recall(f"cleared/{spec.id}"))
+        self._changes: list[list[_Change]] = []  # for each setting, the values to try in turn
+        self._awaiting_reboot: set[type[_Change]] = set()
 
-    def configure(self, context: Context, spec: ChargerEntry) -> None:
-        self.asked = self.asked and spec.ocpp == self._spec.ocpp
-        self._context, self._spec, self._dialects = context, spec, {}
+    def configure(self, spec: ChargerEntry) -> None:
+        self.asked, self.spec = self.asked and spec.ocpp == self.spec.ocpp, spec
 
-    def restart(self) -> None:
-        self.asked = False
+    @property
+    def stated_unit(self) -> RateUnit | None:
+        """The unit of limits, if the site file or the charger has named one. Amperes are preferred."""
+        if self.spec.ocpp.rate_unit != "auto":
+            return self.spec.ocpp.rate_unit
+        return min(self.capabilities.units, default=None) if self.capabilities else None
 
-    def dialect(self, clock_doubtful: bool) -> requests.Dialect:
-        if clock_doubtful not in self._dialects:
-            spec, quirks = self._spec, self._spec.ocpp
-            units = self._configuration.get("chargingscheduleallowedchargingrateunit", "").lower()
-            offered = {word.strip() for word in units.split(",")}
-            only_watts = bool(offered & {"power", "w"}) and not offered & {"current", "a"}
-            periods = quirks.max_periods or number(self._configuration.get("chargingschedulemaxperiods")) or 2
-            self._dialects[clock_doubtful] = requests.Dialect(
-                unit=("W" if only_watts else "A") if quirks.rate_unit == "auto" else quirks.rate_unit,
-                relative=clock_doubtful or quirks.profile_kind == "relative",
-                stack_level=quirks.stack_level,
-                two_periods=periods >= 2,
-                phases=spec.phases,
-            )
-        return self._dialects[clock_doubtful]
+    @property
+    def max_stack_level(self) -> int | None:
+        return self.capabilities.max_stack_level if self.capabilities else None
 
-    async def read_configuration(self, ask: Ask) -> bool:
-        if reply := await self._try(ask, requests.get_configuration()):
-            self._configuration, self._dialects = read_configuration(reply), {}
-            self._changes = self._wanted_changes() if self._spec.ocpp.configure else []
-        self.asked, self._asked_s = True, self._context.clock.now()
-        return False
+    def form(self) -> ProfileForm:
+        """Return the form of profiles that follows from the site file and the charger's capabilities."""
+        quirks = self.spec.ocpp
+        periods = quirks.max_periods or (self.capabilities and self.capabilities.max_periods) or 2
+        relative = quirks.profile_kind == "relative"
+        return ProfileForm(self.stated_unit or "A", self.spec.phases, quirks.stack_level, relative, periods >= 2)
 
-    def _wanted_changes(self) -> list[tuple[str, list[str]]]:
-        """Only keys that the charger lists, and only where they fall short."""
-        changes, has = [], self._configuration
-        if (sampled := has.get("metervaluessampleddata")) is not None and not (
-            _ENERGY in sampled and _CURRENT in sampled
-        ):
-            by_phase = [f"{_CURRENT}.L{phase + 1}" for phase in range(self._spec.phases)]
-            lists = [[_ENERGY, _CURRENT, _POWER], [_ENERGY, _CURRENT], [_ENERGY, *by_phase]]
-            lists += [] if _POWER in sampled else [[_ENERGY, _POWER]]
-            longest = number(has.get("metervaluessampleddatamaxlength")) or 99
-            changes.append(("MeterValuesSampledData", [",".join(one) for one in lists if len(one) <= longest]))
-        wanted_s = self._spec.ocpp.sample_seconds
-        if (interval_s := number(has.get("metervaluesampleinterval"))) is not None and not 0 < interval_s <= wanted_s:
-            slower = [str(s) for s in (30, 60) if wanted_s < s < (interval_s or 999)]
-            changes.append(("MeterValueSampleInterval", [str(wanted_s), *slower]))
-        return [(key, values) for key, values in changes if values and f"waiting {key}" not in self._unanswered]
+    def is_calm(self, now_s: float) -> bool:
+        """Return whether the charger has been connected for long enough to be bothered with what is not urgent."""
+        return self.asked and now_s - self._asked_s >= _CALM_S
 
-    def next_step(self, connectors: list[Connector], now_s: float) -> Step | None:
-        if self._changes:
-            return self._change
-        if now_s - self._asked_s < _CALM_S:
-            return None
-        for connector in connectors:
-            if connector.status is None and connector.id not in self._status_asked:
-                return partial(self.trigger, message="StatusNotification", connector=connector.id)
-        if not self._cleared and all(
-            o.state.fallback_a is not None and not o.session and not o.state.plugged for o in connectors
-        ):
-            return self._clear_foreign_profiles
-        return None
+    async def read_capabilities(self) -> None:
+        if self._caller.may_ask(_CAPABILITIES, self._caller.context.clock.now()):
+            await self._caller.ask(_CAPABILITIES, ReadCapabilities())
+        self.asked, self._asked_s = True, self._caller.context.clock.now()
 
-    async def trigger(self, ask: Ask, message: requests.Triggered, connector: int = 0) -> bool:
-        if message == "StatusNotification":
-            self._status_asked.add(connector)
-        if message not in self._unanswered:
-            reply = await self._try(ask, requests.trigger(message, connector))
-            if reply and reply.get("status") == "NotImplemented":  # said of this one message, not of triggers
-                self._unanswered.add(message)
-        return False
+    def take(self, has: CapabilitiesReported) -> None:
+        """Keep the capabilities, and plan to change only those listed settings that fall short."""
+        self.capabilities, changes = has, list[list[_Change]]()
+        if has.measurands is not None and not (ENERGY in has.measurands and CURRENT in has.measurands):
+            by_phase = [f"{CURRENT}.L{phase + 1}" for phase in range(self.spec.phases)]
+            lists = [(ENERGY, CURRENT, POWER), (ENERGY, CURRENT), (ENERGY, *by_phase)]
+            lists += [] if POWER in has.measurands else [(ENERGY, POWER)]
+            changes.append([SetMeasurands(one) for one in lists if len(one) <= (has.max_measurands or 99)])
+        wanted_s, interval_s = self.spec.ocpp.sample_seconds, has.sample_interval_s
+        if interval_s is not None and not 0 < interval_s <= wanted_s:
+            slower_s = [seconds for seconds in (30, 60) if wanted_s < seconds < (interval_s or 999)]
+            changes.append([SetSampleInterval(seconds) for seconds in (wanted_s, *slower_s)])
+        allowed = changes if self.spec.ocpp.configure else []
+        self._changes = [values for values in allowed if values and type(values[0]) not in self._awaiting_reboot]
 
-    async def _change(self, ask: Ask) -> bool:
-        key, values = self._changes.pop(0)
-        status = (await self._try(ask, requests.change_configuration(key, values[0])) or {}).get("status")
-        if status == "RebootRequired":
-            self._unanswered.add(f"waiting {key}")
-            log.warning("%s: %s is stored, and takes effect when the charger is next restarted", self._spec.id, key)
-        elif status == "Accepted":
-            log.info("%s: %s set to %s", self._spec.id, key, values[0])
-        elif status == "Rejected" and values[1:]:
-            self._changes.insert(0, (key, values[1:]))
+    def next_job(self, now_s: float) -> Job | None:
+        """Return the next request for an event or change of a setting. Statuses wait until the charger is calm."""
+        for request in self.events_due:
+            if request.kind != "status" or self.is_calm(now_s):
+                return partial(self._request, request)
+        return self._change if self._changes else None
+
+    async def _request(self, request: RequestEvent) -> None:
+        self.events_due.pop(request, None)
+        if self._caller.may_ask(topic := f"asking for a {request.kind}", self._caller.context.clock.now()):
+            await self._caller.ask(topic, request)
+
+    async def _change(self) -> None:
+        command, *others = self._changes.pop(0)
+        if isinstance(command, SetMeasurands):
+            what, value = "its list of measurands", ", ".join(command.measurands)
         else:
-            log.warning("%s: %s could not be set; the samples that it sends are used as they are", self._spec.id, key)
-        return False
-
-    async def _clear_foreign_profiles(self, ask: Ask) -> bool:
-        """Once, with no car there: an earlier backend's default at a higher level would overrule our floor."""
-        self._cleared = True
-        self._context.store.remember(f"cleared/{self._spec.id}", True)
-        await self._try(ask, requests.clear_default_profiles())
-        return True
-
-    async def _try(self, ask: Ask, request: requests.OcppRequest) -> Payload | None:
-        if request.action in self._unanswered:
-            return None
-        self._unanswered.add(request.action)  # stays if the connection ends over it
-        try:
-            reply = await ask(request)
-        except DeviceError as error:
-            log.info("%s: going on without %s: %s", self._spec.id, request.action, error)
-            return None
-        self._unanswered.discard(request.action)
-        return reply
+            what, value = "its sampling interval", f"{command.seconds} s"
+        if not self._caller.may_ask(topic := f"changing {what}", self._caller.context.clock.now()):
+            return
+        reply = await self._caller.ask(topic, command)
+        if reply.needs_reboot:
+            self._awaiting_reboot.add(type(command))
+            log.warning("%s: %s is stored, and takes effect when the charger is next restarted", self.spec.id, what)
+        elif reply.accepted:
+            log.info("%s: %s is set to %s", self.spec.id, what, value)
+        elif reply.answered and not reply.unsupported and others:
+            self._changes.insert(0, others)
+        else:
+            log.warning("%s: %s could not be set; the samples that it sends are used as they are", self.spec.id, what)

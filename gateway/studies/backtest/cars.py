@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from gateway.control.connector_state import ConnectorKey, ConnectorState
+from gateway.control.connector_state import NO_LIMIT, ConnectorKey, ConnectorState
 from gateway.control.layout import ChargerLayout, Layout, add_load
 from gateway.devices.chargers.connector import Connector
 from gateway.ledger.past import PastSession
@@ -81,7 +81,7 @@ class SimulatedCars:
         keys = [key for key, car in self.parked.items() if car.visit.departure_s <= now_s]
         for key in keys:
             connector = self.connectors[key]
-            connector.session, connector.state.session, connector.state.granted_a = None, None, None
+            connector.session, connector.state.session, connector.state.limit = None, None, NO_LIMIT
         return [self.parked.pop(key) for key in keys]
 
     def arrivals(self, now_s: float) -> list[ParkedCar]:
@@ -94,7 +94,7 @@ class SimulatedCars:
             self.parked[key] = ParkedCar(index, visit, charger, visit.energy_kwh, charger.spec.max_kw * uncontrolled)
             connector = self.connectors[key]
             connector.session = SessionRow(index + 1, key[1], visit.tag, "", visit.arrival_s, None, 0.0, 1)
-            connector.state.session, connector.state.previous_a, connector.energy_kwh = index + 1, 0, 0.0
+            connector.state.session, connector.energy_kwh = index + 1, 0.0
             arrived.append(self.parked[key])
         return arrived
 
@@ -113,6 +113,6 @@ class SimulatedCars:
         for key, (limit_a, _) in limits.items():
             state, car = self.connectors[key].state, self.parked[key]
             if limit_a != state.granted_a and car.charger.spec.control != "none":
-                state.previous_a, state.granted_a, state.granted_s = state.granted_a or 0, limit_a, now_s
+                state.grant(limit_a, now_s)
                 car.allowed_kw, changed = min(car.charger.spec.max_kw, car.charger.wiring.power_kw(limit_a)), True
         return changed

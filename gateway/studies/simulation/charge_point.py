@@ -27,6 +27,7 @@ class ChargePoint:
             "ChargingScheduleAllowedChargingRateUnit": "Current",
             "MeterValuesSampledData": "Energy.Active.Import.Register",
             "MeterValueSampleInterval": "60",
+            "ChargeProfileMaxStackLevel": "3",
         }
         self.profiles: dict[tuple[str, int], Payload] = {}
         self.transaction_id: int | None = None
@@ -135,6 +136,19 @@ class ChargePoint:
                 elif (waiting := self._waiting.pop(call_id, None)) and not waiting.done():
                     waiting.set_result(rest[0])
 
+    def _clear(self, wanted: Payload) -> bool:
+        """Remove the profiles that match a ClearChargingProfile call, and return whether there were any."""
+        matching = [
+            (purpose, level)
+            for purpose, level in self.profiles
+            if wanted.get("chargingProfilePurpose", purpose) == purpose
+            and wanted.get("stackLevel", level) == level
+            and wanted.get("connectorId") in (None, int(purpose == "TxProfile"))
+        ]
+        for key in matching:
+            del self.profiles[key]
+        return bool(matching)
+
     def answer(self, action: str, payload: Payload) -> Payload | None:
         """Handle a call from the gateway, and return the reply. A subclass may return None to leave it unanswered."""
         match action:
@@ -152,9 +166,9 @@ class ChargePoint:
                     return {"status": "Rejected"}
                 self.profiles[profile["chargingProfilePurpose"], profile["stackLevel"]] = profile
             case "ClearChargingProfile":
-                self.profiles = {
-                    key: p for key, p in self.profiles.items() if key[0] != payload["chargingProfilePurpose"]
-                }
+                return {"status": "Accepted" if self._clear(payload) else "Unknown"}
+            case "GetCompositeSchedule":
+                return {"status": "Rejected"}
             case "TriggerMessage":
                 return {"status": "NotImplemented"}
         return {"status": "Accepted"}

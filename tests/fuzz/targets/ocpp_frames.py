@@ -2,17 +2,16 @@
 
 import json
 import math
-from contextlib import suppress
 
 from ocpp.messages import MessageType, get_validator
 
 from gateway.devices.chargers.clock import ChargerClock
-from gateway.devices.chargers.setup import Setup
-from protocols.errors import DeviceError
+from protocols import charging
 from protocols.masking import masked
-from protocols.ocpp import messages
 from protocols.ocpp.frames import Call, CallError, error_frame, read_frame, result_frame
 from protocols.ocpp.quirks import Quirks
+from protocols.ocpp.v16.events import read_event
+from protocols.ocpp.v16.replies import read_capabilities
 from tests.support.unwired import kept
 
 NOW_S, AT = 1_799_143_200, "2027-01-05T09:59:58Z"
@@ -47,7 +46,9 @@ SETTINGS = {
     "MeterValuesSampledDataMaxLength": "2",
     "MeterValueSampleInterval": "900",
 }
+SCHEDULE = {"chargingRateUnit": "W", "duration": 600, "chargingSchedulePeriod": [{"startPeriod": 0, "limit": 4140.0}]}
 REPLIES = [
+    [3, "a", {"status": "Accepted", "connectorId": 1, "scheduleStart": AT, "chargingSchedule": SCHEDULE}],
     [3, "a", {"status": "Accepted"}],
     [3, "a", {"configurationKey": [{"key": k, "readonly": False, "value": v} for k, v in SETTINGS.items()]}],
     [4, "a", "NotSupported", "no", {}],
@@ -66,14 +67,14 @@ def feed(data):
         frame = read_frame(text)
         if isinstance(frame, Call):
             for quirks, behind_s in CHARGERS:
-                check(messages.read_message(frame, quirks, NOW_S, behind_s))
-            answer = run(unwired.charger.answer(frame))
+                check(read_event(frame, quirks, NOW_S, behind_s))
+            answer = run(unwired.hand_in(frame))
             get_validator(MessageType.CallResult, frame.action, "1.6").validate(answer)
             assert json.loads(result_frame(frame.id, answer).encode()) == [3, frame.id, answer]
             unwired.step(0.01)
         else:
             assert isinstance(frame.payload, dict) and (frame.error is None or is_text(frame.error))
-            assert all(is_text(k) and is_text(v) for k, v in messages.read_configuration(frame.payload).items())
+            assert is_text(read_capabilities(frame.payload).measurands or "")
             run(set_up(unwired, frame.payload))
     except CallError as error:
         assert is_text(str(error)) and error.code != "InternalError"
@@ -83,15 +84,16 @@ def feed(data):
 
 async def set_up(unwired, reply):
     """With this as the reply to everything. Each request checks itself against its schema."""
-    sender, setup = unwired.charger.sender, Setup(unwired.charger._context, unwired.charger.spec)
+    setup, caller = unwired.charger.sender.setup, unwired.charger.sender.caller
     unwired.reply, unwired.asked = reply, []
-    await setup.read_configuration(sender.call)
-    while step := setup.next_step([], 0):
-        await step(sender.call)
+    await caller.call(charging.ReadCapabilities())
+    while job := setup.next_job(0):
+        await job()
         assert len(unwired.asked) < 10
-    await setup.trigger(sender.call, "Heartbeat")
-    with suppress(DeviceError):
-        await sender._set_profile(setup.dialect(False).expiring_profile(1, 1, NOW_S, NOW_S, 16, (300, 6)))
+    limit = charging.SetLimit(1, "1", 16, charging.Expiry(300, 6), setup.form(), NOW_S, NOW_S)
+    assert is_text((await caller.call(limit)).detail)
+    if schedule := (await caller.call(charging.ReadSchedule(1, 600, "A", NOW_S))).schedule:
+        assert schedule.periods[0][0] == 0 and all(0 <= limit < math.inf for _, limit in schedule.periods)
 
 
 def is_text(text):
@@ -101,12 +103,12 @@ def is_text(text):
 def check(message):
     for key in ("model", "tag", "status", "error", "reason"):
         assert is_text(getattr(message, key, ""))
-    for key in ("connector", "transaction_id"):
+    for key in ("evse", "transaction_id"):
         assert abs(int(getattr(message, key, None) or 0)) < 2**63  # what SQLite can store
     assert 0 <= (getattr(message, "meter_kwh", None) or 0) <= 1e12
     samples = getattr(message, "samples", [])
     assert [s.stamp.time_s for s in samples] == sorted(s.stamp.time_s for s in samples)
-    for _, reading in samples:
+    for _, reading, *_ in samples:
         assert 0 <= (reading.power_kw or 0) <= 1e6 and 0 <= (reading.import_kwh or 0) <= 1e12
         assert all(0 <= (amps or 0) <= 20_000 for amps in reading.current_a)
     for stamp in (holder.stamp for holder in (message, *samples) if hasattr(holder, "stamp")):

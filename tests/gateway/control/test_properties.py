@@ -96,8 +96,4 @@ def test_floors_and_commands_fit_every_limit_on_every_phase(seed):
         assert all(during[key] < max(0, before[key]) + 1e-5 for key in during)
         for connector in cars:
             if amps[connector.key] != drawn[connector.key]:
-                connector.previous_a, connector.granted_a, connector.granted_s = (
-                    drawn[connector.key],
-                    amps[connector.key],
-                    now_s,
-                )
+                connector.grant(amps[connector.key], now_s)

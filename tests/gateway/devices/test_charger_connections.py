@@ -9,7 +9,7 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from gateway.devices.chargers import sender
+from gateway.devices.chargers import caller
 from protocols.ocpp import server
 from tests.support.frames import Scripted
 from tests.support.rig import PASSWORD, chargers, make_certificate, until
@@ -19,8 +19,8 @@ ACCOUNT = f"CP1:{PASSWORD}".encode()
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(sender, "CALL_TIMEOUT_S", 0.15)
-    monkeypatch.setattr(sender, "OPTIONAL_TIMEOUT_S", 0.15)
+    monkeypatch.setattr(caller, "CALL_TIMEOUT_S", 0.15)
+    monkeypatch.setattr(caller, "OPTIONAL_TIMEOUT_S", 0.15)
 
 
 async def heartbeat(rig, path="/ocpp/CP1", account=ACCOUNT, scheme="ws", **options):

@@ -35,7 +35,7 @@ async def test_31_32_33_37_41_the_floor_is_a_default_and_the_lease_falls_to_it_b
     assert floor["chargingSchedule"]["chargingSchedulePeriod"] == [{"startPeriod": 0, "limit": 6, "numberPhases": 3}]
     assert "validTo" not in floor and "duration" not in floor["chargingSchedule"]
     assert (lease["stackLevel"], lease["chargingProfileKind"], lease["transactionId"]) == (0, "Absolute", 1)
-    assert lease["chargingSchedule"]["startSchedule"] == timestamp(START_S + 1 - 60)
+    assert lease["chargingSchedule"]["startSchedule"] == timestamp(START_S - 60)
     assert point.periods() == [(0, 11), (360, 6)]
 
 
@@ -51,7 +51,7 @@ async def test_37_with_one_period_the_lease_expires(rig):
     point = await charging(rig, {"ChargingScheduleMaxPeriods": "1"})
     lease = point.sent("TxProfile")[-1]
     assert point.periods() == [(0, 16)] and lease["chargingSchedule"]["duration"] == 360
-    assert lease["validTo"] == timestamp(START_S + 301) and point.limit_a(START_S + 302) == 6
+    assert lease["validTo"] == timestamp(START_S + 300) and point.limit_a(START_S + 301) == 6
 
 
 async def test_35_a_pause_is_a_lease_that_rises_only_after_the_others_have_fallen(rig):
@@ -106,7 +106,7 @@ async def test_40_a_car_that_sleeps_through_its_pause_keeps_an_offer_and_is_repo
     assert point.limit_a(rig.clock.now()) >= 6 and caplog.text.count("has not resumed") == 1
 
 
-async def test_a_foreign_default_profile_is_removed_once_while_no_car_is_there(rig):
+async def test_a_foreign_default_profile_is_removed_and_not_looked_for_after_each_restart(rig):
     await rig.start(chargers=chargers(1))
     point = await rig.connect("CP1", Scripted)
     schedule = {"chargingRateUnit": "A", "chargingSchedulePeriod": [{"startPeriod": 0, "limit": 32}]}
@@ -116,7 +116,7 @@ async def test_a_foreign_default_profile_is_removed_once_while_no_car_is_there(r
         await rig.crash()
         await rig.start()
         await rig.reconnect("CP1")
-    assert point.limit_a(rig.clock.now()) == 6 and point.actions().count("ClearChargingProfile") == 1
+    assert point.limit_a(rig.clock.now()) == 6 and point.actions().count("ClearChargingProfile") == 5  # one round
 
 
 @pytest.mark.parametrize("offset_s", [7200, -3600, -START_S])

@@ -11,7 +11,7 @@ from gateway.ledger.counter import Counter, advance
 from gateway.ledger.energy import split
 from gateway.ledger.schema import MIGRATIONS
 from gateway.ledger.sessions import ChargerBook
-from protocols.ocpp.messages import Sample, Stamp, Start, Stop
+from protocols.charging import Sample, Stamp, TransactionEnded, TransactionStarted
 from protocols.readings import Reading
 
 
@@ -56,10 +56,10 @@ def test_energy_is_never_negative_and_in_the_end_is_booked_once(seed):
             kind, number, time_s, kwh = sent[-1]
         stamp = Stamp(time_s, time_s)
         if kind == "start":
-            transaction_id = book.start(db, Start(1, "TAG", kwh, stamp)).session.transaction_id
+            transaction_id = book.start(db, TransactionStarted(1, "TAG", kwh, stamp)).session.transaction_id
             assert ids.setdefault(number, transaction_id) == transaction_id
         elif kind == "stop":
-            book.stop(db, Stop(ids[number], kwh, stamp, "Local", []))
+            book.stop(db, TransactionEnded(ids[number], kwh, stamp, "Local", []))
         else:
             book.sample(db, 1, ids.get(number), Sample(stamp, Reading(import_kwh=kwh)))
         lowest, booked = db.execute("SELECT min(import_kwh - idle_kwh), total(import_kwh) FROM energy").fetchone()

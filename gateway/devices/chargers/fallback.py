@@ -1,0 +1,219 @@
+"""Installs a charger's fallback limit, and tries other ways until one is accepted and is seen to be in force."""
+
+import math
+from collections.abc import Callable
+from enum import StrEnum
+
+from gateway.base.logs import log, log_decision
+from gateway.control.layout import ChargerLayout
+from gateway.devices.chargers.caller import Caller
+from gateway.devices.chargers.setup import Setup
+from protocols.charging import ClearProfiles, CommandReply, CommandStatus, ProfileForm, RateUnit, SetFallback
+from protocols.retry import Backoff
+
+_OWN_PROFILES = "a default profile for each connector"
+_STATION_S = 30 * 86400  # for how long a charger keeps its station maximum after the last car without a transaction
+
+
+class Attempt(StrEnum):
+    """The ways to install a fallback limit, in the order in which they are tried. The values are stored."""
+
+    USUAL = "usual"
+    AGAIN = "again"  # the same, with foreign profiles cleared meanwhile
+    OTHER_UNIT = "other_unit"
+    EACH_CONNECTOR = "each_connector"
+    TOP_LEVEL = "top_level"
+    OTHER_KIND = "other_kind"
+    CLEARED = "cleared"  # after clearing all default profiles, which also makes room in a full memory
+    STATION = "station"  # as the station's maximum
+
+
+class FallbackLimit:
+    """One charger's fallback limit: the wanted value, the value that the charger holds, and the way to write it.
+
+    It is a default profile. Where that does not bind, as for a car without a transaction, it is the station's maximum
+    too, and `by_station` is set. Every other limit must then also be sent as the station's maximum.
+    """
+
+    def __init__(self, caller: Caller, setup: Setup, layout: ChargerLayout, changed: Callable[[], None]) -> None:
+        """`changed` is called whenever `installed_a` changes."""
+        self._caller, self._setup, self.layout, name = caller, setup, layout, layout.spec.id
+        self._changed = changed
+        self.wanted_a = 0
+        self.installed_a: int | None = caller.context.store.recall(f"floor/{name}")
+        self._stored = stored = caller.context.store.recall(f"profiles/{name}") or {}
+        self.attempt = next((attempt for attempt in Attempt if attempt == stored.get("attempt")), Attempt.USUAL)
+        self.by_station: bool = stored.get("by_station", False)
+        self._own_profiles: bool = stored.get("own_profiles", False)  # once there, they must be kept up to date
+        self._station_until_s: float = stored.get("station_until_s", 0)
+        self.failure: str | None = None  # why no way has worked
+        self.was_disproved = False  # a schedule has contradicted it, so that acceptance alone does not end the failure
+        self._sent: tuple[object, ...] | None = None
+        self._retry_s, self._backoff = -math.inf, Backoff(first_s=5, longest_s=3600)
+        self._skipped_own = False
+
+    @property
+    def each_connector(self) -> bool:
+        """Whether each connector gets a profile too. Some chargers apply the one for all to the first only."""
+        return self._own_profiles or self.layout.spec.connectors > 1
+
+    def is_free_vend(self, now_s: float) -> bool:
+        return now_s < self._station_until_s
+
+    def is_unlimited(self, now_s: float) -> bool:
+        """Return whether a car could draw its full current without the gateway, although all has been tried."""
+        return self.failure is not None or (self.is_free_vend(now_s) and not self.by_station and self._sent is not None)
+
+    def limit_form(self) -> ProfileForm:
+        """Return the form of a transaction's limit. It has the unit that the charger has been seen to take."""
+        form = self._setup.form()
+        return form._replace(unit="W") if self.attempt is Attempt.OTHER_UNIT and not self._setup.stated_unit else form
+
+    def form(self) -> ProfileForm:
+        """Return the form of the default profile."""
+        form = self.limit_form()
+        if self.attempt is Attempt.TOP_LEVEL:
+            return form._replace(stack_level=max(form.stack_level, self._setup.max_stack_level or 0))
+        return form._replace(relative=not form.relative) if self.attempt is Attempt.OTHER_KIND else form
+
+    def station_form(self, *, expiring: bool) -> ProfileForm:
+        """Return the form of a station maximum.
+
+        An expiring one lies a level above the permanent one, which then remains if a power cut resets the clock. On a
+        charger with one level it replaces that, and its second period takes over.
+        """
+        form, highest = self.limit_form(), self._setup.max_stack_level
+        stacks = expiring and (highest is None or highest > form.stack_level or not form.two_periods)
+        return form._replace(relative=False, stack_level=form.stack_level + stacks)
+
+    def in_unit(self, unit: RateUnit, limit_a: int) -> int:
+        return limit_a if unit == "A" else int(limit_a * self.layout.wiring.watts_per_a)
+
+    def _wanted(self, now_s: float) -> tuple[object, ...]:
+        form, station = self.form(), self.attempt is Attempt.STATION or self.is_free_vend(now_s)
+        return self.in_unit(form.unit, self.wanted_a), form, self.layout.spec.connectors, station
+
+    def is_due(self, now_s: float) -> bool:
+        if now_s < self._retry_s:
+            return False
+        return self._sent != self._wanted(now_s) or (self._skipped_own and self._caller.may_ask(_OWN_PROFILES, now_s))
+
+    def send_again(self) -> None:
+        self._sent, self._retry_s = None, -math.inf
+
+    def forget(self) -> None:
+        """Note that the charger may have lost its fallback limit."""
+        self._set_installed(None)
+        self.send_again()
+
+    def saw_car_without_transaction(self, now_s: float) -> None:
+        if self._station_until_s < now_s + _STATION_S - 86400:
+            self._station_until_s = now_s + _STATION_S
+            self._remember()
+
+    def disproved(self, cause: str) -> None:
+        """Note that the accepted fallback limit is not in force, and go on to the next way."""
+        self.was_disproved = True
+        self._try_next(cause)
+
+    def verified(self) -> None:
+        self.failure, self.was_disproved = None, False
+        self._backoff.succeeded()
+
+    def start_over(self) -> None:
+        """Return to the usual way, because the evidence against it was false."""
+        self.attempt = Attempt.USUAL
+        self.verified()
+        self.send_again()
+
+    def _try_next(self, cause: str) -> None:
+        self._set_installed(None)
+        self._sent = None
+        if not self._setup.asked:  # its capabilities may show what is wrong
+            self._retry_s = math.inf
+            return
+        later = list(Attempt)[list(Attempt).index(self.attempt) + 1 :]
+        self.attempt = next((attempt for attempt in later if self._applies(attempt)), Attempt.USUAL)
+        self._own_profiles |= self.attempt is Attempt.EACH_CONNECTOR
+        if self.attempt is Attempt.USUAL:
+            self.failure, self._retry_s = cause, self._caller.context.clock.now() + self._backoff.failed()
+
+    def _applies(self, attempt: Attempt) -> bool:
+        setup = self._setup
+        return {
+            Attempt.OTHER_UNIT: setup.stated_unit is None,
+            Attempt.EACH_CONNECTOR: not self.each_connector,
+            Attempt.TOP_LEVEL: (setup.max_stack_level or 0) > setup.spec.ocpp.stack_level,
+            Attempt.CLEARED: setup.spec.ocpp.clear_profiles,
+        }.get(attempt, True)
+
+    async def send(self) -> bool:
+        """Send the profiles. Return whether the charger now holds the fallback limit, by its own word."""
+        clock, fallback_a, before_a = self._caller.context.clock, self.wanted_a, self.installed_a
+        wanted = self._wanted(clock.now())
+        if before_a is not None and fallback_a > before_a:
+            self._set_installed(fallback_a)  # it may take effect even if no answer comes
+        reply = await self._send_defaults(fallback_a)
+        station = await self._send_station(fallback_a, wanted=bool(wanted[-1]))
+        if self.attempt is Attempt.STATION and station:
+            reply = station
+        if not reply.answered or (station and not station.answered):
+            self._retry_s = clock.now() + min(300, self._backoff.failed())
+            self.failure = self.failure or (None if self.installed_a is not None else reply.detail)
+            return False
+        if not reply.accepted:  # it may also have forgotten the one that it had
+            self._try_next(reply.detail)
+            return False
+        self._sent = wanted
+        self._set_installed(max(fallback_a, self.installed_a or 0) if self._skipped_own else fallback_a)
+        self._remember()
+        if fallback_a != before_a and (before_a is not None or not self.failure):
+            was = None if before_a is None else f"floor {before_a} A"
+            log_decision(self._caller.name, was, f"floor {fallback_a} A", "what it falls back to without the gateway")
+        return True
+
+    async def _send_defaults(self, fallback_a: int) -> CommandReply:
+        """Send the default profiles, and return the reply that stands for all.
+
+        The one for the whole charger comes last, since some chargers keep only one profile for each stack level.
+        """
+        caller, form, replies = self._caller, self.form(), []
+        limit, connectors = self.in_unit(form.unit, fallback_a), self.layout.spec.connectors
+        if self.attempt is Attempt.CLEARED and self.installed_a is None:
+            await caller.call(ClearProfiles("default"))
+        for evse in range(1, connectors + 1) if self.each_connector else ():
+            if caller.may_ask(_OWN_PROFILES, caller.context.clock.now()):
+                replies.append(await caller.ask(_OWN_PROFILES, SetFallback("default", evse, limit, form)))
+        self._skipped_own = self.each_connector and sum(reply.answered for reply in replies) < connectors
+        whole = await caller.call(SetFallback("default", 0, limit, form))
+        each_has_one = len(replies) == connectors and all(reply.accepted for reply in replies)
+        return replies[0] if each_has_one and whole.status is CommandStatus.REJECTED else whole
+
+    async def _send_station(self, fallback_a: int, *, wanted: bool) -> CommandReply | None:
+        """Install the station's permanent maximum, or remove it if it is no longer needed."""
+        caller, form = self._caller, self.station_form(expiring=False)
+        if not wanted:
+            if self.by_station and (await caller.call(ClearProfiles("station"))).status is not CommandStatus.UNKNOWN:
+                self.by_station = False
+            return None
+        limit = self.in_unit(form.unit, fallback_a * self.layout.spec.connectors)
+        reply = await caller.call(SetFallback("station", 0, limit, form))
+        if reply.accepted and not self.by_station:
+            log.warning("%s: default profiles do not bind its cars, so its station maximum is used too", caller.name)
+        self.by_station = reply.accepted or (self.by_station and not reply.answered)
+        return reply
+
+    def _set_installed(self, fallback_a: int | None) -> None:
+        if fallback_a != self.installed_a:
+            self.installed_a = fallback_a
+            self._caller.context.store.remember(f"floor/{self._caller.name}", fallback_a)
+            self._changed()
+
+    def _remember(self) -> None:
+        """Store the way that has worked, since later profiles must replace those that it has left."""
+        way = {"attempt": self.attempt.value, "own_profiles": self._own_profiles, "by_station": self.by_station}
+        way = {key: value for key, value in way.items() if value not in (False, Attempt.USUAL)}
+        stored = way | ({"station_until_s": self._station_until_s} if self._station_until_s else {})
+        if stored != self._stored:
+            self._stored = stored
+            self._caller.context.store.remember(f"profiles/{self._caller.name}", stored or None)

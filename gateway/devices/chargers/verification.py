@@ -1,0 +1,157 @@
+"""Checks that a limit which a charger has accepted is really in force, by its composite schedule and by its samples."""
+
+import math
+from enum import Enum, auto
+
+from gateway.control.connector_limit import CLOCK_SLACK_S, Disproved, LimitState, Verified
+from gateway.control.connectors import FOLLOW_S, exceeds, measured
+from gateway.control.layout import ChargerLayout
+from gateway.devices.chargers.connector import Connector, is_drawing
+from protocols.charging import CompositeSchedule
+from protocols.retry import Backoff
+
+_APPLY_S = 2  # the time that a charger has to put a profile into its composite schedule
+_SAMPLE_S = 4  # after a reduction or a high sample, the next sample is asked for this much later
+_REACT_S = 6  # a car has 5 s to follow a limit
+_RESUME_S = 120
+_ALARM_DOUBTS = 4
+
+
+class Finding(Enum):
+    """What a check has shown."""
+
+    TOO_HIGH = auto()  # more is allowed than the limit
+    HELD_BACK = auto()  # less is allowed than the limit
+    NOT_RISING = auto()  # the car stays at its previous or its fallback limit, which may be its own choice
+    FALSE_SCHEDULE = auto()  # the car follows its limit, although the schedule keeps showing another
+
+
+def limits_a(schedule: CompositeSchedule, layout: ChargerLayout) -> list[tuple[float, float]]:
+    """Return a schedule's periods in amperes, with no limit above what the charger can give."""
+    per_a = 1 if schedule.unit == "A" else layout.wiring.watts_per_a
+    return [(start_s, min(layout.max_a, limit / per_a)) for start_s, limit in schedule.periods]
+
+
+def differs(shown_a: float, limit_a: float) -> bool:
+    return abs(shown_a - limit_a) > 0.9 + 0.05 * limit_a
+
+
+class LimitCheck:
+    """Verifies the limits of one session. One that is disproved is sent again: at once, then ever more rarely."""
+
+    def __init__(self, connector: Connector) -> None:
+        self.connector, self.session = connector, connector.state.session
+        self.schedule_due_s = self.sample_due_s = math.inf
+        self.problem: str | None = None  # set once sending the limit again has not helped
+        self.never_expires = False  # the schedule shows no end to a limit above the fallback limit
+        self.cleared = False  # foreign profiles have been cleared for this session
+        self.pinned = False  # it has been given a limit of its own, so as not to depend on the default profile
+        self._by_schedule, self._by_sample = Backoff(2, 300), Backoff(_REACT_S, 300)
+        self._schedule_doubted_s = self._sample_doubted_s = self._answered_s = -math.inf
+        self._interrupted = False
+
+    @property
+    def doubts(self) -> int:
+        """How many checks in a row have failed."""
+        return max(self._by_schedule.failures, self._by_sample.failures)
+
+    @property
+    def on_default_profile(self) -> bool:
+        state = self.connector.state
+        return state.session is not None and state.session == self.session and state.granted_a is None
+
+    def answered(self, now_s: float, *, reduced: bool) -> None:
+        """Note that the charger has accepted or refused a limit. Even a refusal may have erased the old one."""
+        self.schedule_due_s, self._answered_s = now_s + _APPLY_S, now_s
+        if reduced:
+            self.sample_due_s = now_s + _SAMPLE_S
+
+    def _expected_a(self, now_s: float, layout: ChargerLayout) -> float | None:
+        """Return the limit that should be in force, or None while that is open or is about to change."""
+        limit, fallback_a = self.connector.state.limit, self.connector.state.fallback_a
+        if limit.state not in (LimitState.ACTIVE, LimitState.REJECTED, LimitState.FALLBACK) or limit.refusing:
+            return None
+        if limit.granted_a is None:
+            return fallback_a
+        return min(limit.granted_a, layout.max_a) if now_s < limit.valid_until_s - CLOCK_SLACK_S else None
+
+    def take_schedule(self, schedule: CompositeSchedule, layout: ChargerLayout, now_s: float) -> Finding | None:
+        """Compare the composite schedule with the limit."""
+        if (limit_a := self._expected_a(now_s, layout)) is None:
+            return None
+        state, periods = self.connector.state, limits_a(schedule, layout)
+        shown_a, last_a = periods[0][1], periods[-1][1]
+        if not differs(shown_a, limit_a):
+            looks_beyond = now_s + (schedule.duration_s or 0) > state.limit.valid_until_s
+            self.never_expires = looks_beyond and state.fallback_a is not None and exceeds(last_a, state.fallback_a)
+            self._by_schedule.succeeded()
+            self.problem = self.problem if self._by_sample.failures else None
+            self.connector.update_limit(Verified(), now_s)
+            return None
+        amps, measured_s, exact = measured(state, layout, now_s)
+        since_s = max(state.granted_s, self._schedule_doubted_s) + FOLLOW_S
+        if self._by_schedule.failures and amps is not None and measured_s > since_s and not differs(amps, limit_a):
+            self.forget_schedule(now_s)
+            return Finding.FALSE_SCHEDULE
+        if not self._by_schedule.failures:
+            self._schedule_doubted_s = now_s
+        # With samples, the car is counted at what it is seen to draw.
+        counted_a = shown_a if shown_a > limit_a and not exact else 0.0
+        self._disprove(self._by_schedule, now_s, counted_a)
+        if self._by_schedule.failures >= _ALARM_DOUBTS and (shown_a > limit_a or shown_a < layout.min_a):
+            self.problem = f"accepts a limit of {limit_a:g} A, but its schedule shows {shown_a:.0f} A"
+        return Finding.TOO_HIGH if shown_a > limit_a else Finding.HELD_BACK
+
+    def forget_schedule(self, now_s: float) -> None:
+        """Withdraw all that rests on the composite schedule."""
+        self._by_schedule.succeeded()
+        self.problem, self.never_expires = None, False
+        self.connector.update_limit(Verified(), now_s)
+
+    def take_samples(self, layout: ChargerLayout, now_s: float) -> Finding | None:
+        """Compare the car's last sample and status with the limit, once it has had time to follow."""
+        state = self.connector.state
+        if (limit_a := self._expected_a(now_s, layout)) is None:
+            return None
+        amps, measured_s, exact = measured(state, layout, now_s)
+        # A sample must show the effect of the last change, and of the last attempt to repair it.
+        since_s = _REACT_S + (self._answered_s if self._by_sample.failures else state.granted_s)
+        fresh = amps is not None and measured_s > max(since_s, self._sample_doubted_s)
+        finding = None
+        if amps is not None and fresh and exceeds(amps, limit_a):
+            finding, self.sample_due_s = Finding.TOO_HIGH, now_s + _SAMPLE_S
+        elif limit_a and self.connector.status == "SuspendedEVSE" and not is_drawing(state):
+            finding = Finding.HELD_BACK if state.granted_a and now_s > since_s + 2 else None
+        elif amps is not None and fresh and self._stays_behind(amps, limit_a, exact=exact):
+            finding = Finding.NOT_RISING if self._by_sample.failures < _ALARM_DOUBTS - 1 else None
+        elif fresh and self._by_sample.failures:
+            self._by_sample.succeeded()
+            self.problem = self.problem if self._by_schedule.failures else None
+        if finding:
+            self._sample_doubted_s = now_s
+            self._disprove(self._by_sample, now_s, state.limit.shown_a)
+        if finding is Finding.HELD_BACK and self._by_sample.failures >= _ALARM_DOUBTS:
+            self.problem = f"accepts a limit of {limit_a:g} A, but keeps the car paused"
+        return finding
+
+    def _stays_behind(self, amps: float, limit_a: float, *, exact: bool) -> bool:
+        """Return whether a car stays below its limit at just the current that it would have if that had been lost."""
+        state = self.connector.state
+        if not exact or state.granted_a is None or self.connector.status == "SuspendedEV" or not differs(amps, limit_a):
+            return False
+        return any(lost_a is not None and not differs(amps, lost_a) for lost_a in (state.previous_a, state.fallback_a))
+
+    def _disprove(self, doubts: Backoff, now_s: float, shown_a: float) -> None:
+        self.connector.update_limit(Disproved(now_s + doubts.wait_s, shown_a), now_s)
+        doubts.failed()
+
+    def fails_to_resume(self, now_s: float) -> bool:
+        """Return True, once, for a car that was drawing when it was paused and has not woken up since."""
+        state = self.connector.state
+        if state.limit.wanted_a == 0:
+            self._interrupted |= is_drawing(state)
+        elif self._interrupted and state.granted_a:
+            resumed = state.measured_s > state.granted_s and is_drawing(state)
+            self._interrupted = not resumed and now_s - state.granted_s <= _RESUME_S
+            return not resumed and not self._interrupted
+        return False
