@@ -65,11 +65,8 @@ class Overrides:
 
     def expire(self, now_s: float) -> list[UserOverride]:
         """End and return the overrides whose time is up or whose charging session has ended."""
-        expired = [
-            o
-            for key, o in self.standing.items()
-            if now_s >= o.until_s or (o.session is not None and self._connectors[key].state.session != o.session)
-        ]
+        active = self.active(now_s)
+        expired = [override for key, override in self.standing.items() if key not in active]
         for override in expired:
             self.end(override.device, override.connector)
         return expired
@@ -77,8 +74,13 @@ class Overrides:
     def _save(self) -> None:
         self._records.remember(STORED_AS, list(self.standing.values()) or None)
 
-    def kind_of(self, device: str, connector: int = NO_CONNECTOR) -> Kind | None:
-        return override.kind if (override := self.standing.get((device, connector))) else None
+    def active(self, now_s: float) -> dict[ConnectorKey, Kind]:
+        """Return the kind of each override that still holds, even if `expire` has not been called."""
+        return {
+            key: o.kind
+            for key, o in self.standing.items()
+            if now_s < o.until_s and (o.session is None or self._connectors[key].state.session == o.session)
+        }
 
     def targets(self, planned: Targets) -> Iterator[tuple[Targets, float]]:
         """Yield each active override's target, with the time until which it holds.

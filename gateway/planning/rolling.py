@@ -98,9 +98,9 @@ class RollingPlan:
 
     def facts(self, series: Series, now_s: float) -> LiveState:
         """Copy the live state for a plan. Paused cars are left out, and cars told to charge now get priority."""
-        cars = {}
+        cars, overrides = {}, self.overrides.active(now_s)
         for key, car in self.cars.waiting().items():
-            if (kind := self.overrides.kind_of(*key)) != "pause":
+            if (kind := overrides.get(key)) != "pause":
                 cars[key] = car._replace(expected=replace(car.expected, priority=True)) if kind else car
         return LiveState(
             now_s,
@@ -108,7 +108,7 @@ class RollingPlan:
             cars,
             {key for key, connector in self.cars.connectors.items() if connector.state.session is not None},
             {name for name, state in self._devices.items() if state.controllable and state.fresh(state.soc, now_s)},
-            {device for device, _ in self.overrides.standing},
+            {device for device, _ in overrides},
             self._history.state(now_s),
         )
 
@@ -206,7 +206,7 @@ class RollingPlan:
         Paused cars are left out of the plan, and a car that is not in the plan would start at full power.
         """
         self._paused_s = {key: s for key, s in self._paused_s.items() if now_s - s < _PLAN_GRACE_S}
-        self._paused_s |= {key: now_s for key, o in self.overrides.standing.items() if o.kind == "pause"}
+        self._paused_s |= {key: now_s for key, kind in self.overrides.active(now_s).items() if kind == "pause"}
         if left_out := [key for key in self._paused_s if targets.cars.get(key) == LEFT_OUT]:
             waiting = dict.fromkeys(left_out, CarTarget(0, reason="the plan is being made"))
             return replace(targets, cars={**targets.cars, **waiting})

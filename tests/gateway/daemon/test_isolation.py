@@ -271,3 +271,33 @@ async def test_callbacks_cannot_break_their_callers(rig, faults, caplog):
     faults.active = False
     await rig.run(4, step=2)
     assert not rig.alarms() and len([record for record in caplog.records if record.exc_info]) == 2
+
+
+async def test_a_new_car_does_not_inherit_the_pause_of_the_car_before(rig, faults):
+    faults.arm("api.user_commands:UserCommands.expire")
+    await rig.start(chargers=chargers(1))
+    point = await rig.plug_in("CP1")
+    await rig.run(2)
+    assert (await rig.command("pause", {"charger": "CP1"}))["ok"]
+    await rig.run(4, step=2)
+    assert rig.amps() == [0]
+    faults.active, point.car.plugged = True, False
+    await rig.run(4, step=2)
+    await rig.plug_in("CP1")
+    await rig.run(20, step=5)
+    assert rig.amps() == [16]
+
+
+async def test_a_battery_whose_driver_has_failed_is_not_counted_on(rig, faults):
+    faults.arm("devices.modbus_devices:ModbusDriver._poll")
+    await start_with_expiring_commands(rig)
+    faults.active = True
+    await rig.run(4, step=2)
+    assert not rig.daemon.controller.device_manager.states["b"].controllable
+
+
+async def test_an_error_on_an_operators_message_is_answered_with_500(rig, operator, faults):
+    faults.arm("operators.exchange:Exchange.take")
+    await rig.start(oscp=operator.fixed)
+    faults.active = True
+    assert await operator.call("handshake", {}) == (500, {"message": "the gateway failed on this message"})
