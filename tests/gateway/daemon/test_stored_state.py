@@ -39,7 +39,7 @@ def limits(rig):
     return {limit.name: limit.value for limit in rig.daemon.controller.loop.result.snapshot.external_limits}
 
 
-@pytest.mark.parametrize("stored", ['[["odd"]]', "{cut off"])
+@pytest.mark.parametrize("stored", ['[["odd"]]', '"text"'])
 async def test_odd_state_is_ignored_and_the_limits_hold(rig, operator, stored, caplog):
     await rig.serve_inverters()
     await stop_under_a_limit(
@@ -85,9 +85,10 @@ async def test_an_unreadable_limit_raises_an_alarm_and_the_others_hold(rig, oper
 
 async def test_limits_that_cannot_be_read_at_all_raise_an_alarm_and_new_ones_are_taken(rig, operator):
     await stop_under_a_limit(rig, operator)
-    change_ledger(rig, "REPLACE INTO state VALUES ('oscp/caps', ?)", ["{cut off"])
+    await rig.start()
+    change_ledger(rig, "REPLACE INTO state VALUES ('oscp/caps', ?)", ['"text"'])
     change_ledger(rig, "UPDATE dealings SET terms = ? WHERE kind = 'order'", ["{cut off"])
-    await start_and_charge(rig)
+    assert await rig.reload()  # a start would replace a ledger with invalid JSON
     assert rig.alarms() == {("oscp", "void_limits"), ("flexibility", "void_limits")}
     await operator.limit(block(7))
     await operator.call("/flexibility/orders", {"id": "new", "action": "curtail_feed_in", "step": 0, "minutes": 5})
