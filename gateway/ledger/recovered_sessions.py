@@ -11,7 +11,7 @@ from gateway.ledger.database import LedgerConnection
 from gateway.ledger.energy import book, load_counter, save_counter
 from gateway.ledger.idle import IdleRegister
 from optimizer.timegrid import quarter_start_s
-from protocols.ocpp.messages import is_placeholder
+from protocols.charging import is_placeholder
 
 _HIGHEST_KW = 2000  # stands in for a device's rating, since the device may no longer be in the site file
 _ROUNDING_KWH = 1e-6

@@ -17,7 +17,7 @@ from gateway.ledger.salvage import TABLES, salvage
 from gateway.ledger.schema import connect, in_memory
 from gateway.ledger.sessions import ChargerBook
 from gateway.ledger.state import get_state, put_state
-from protocols.ocpp.messages import Sample, Stamp, Start, Stop
+from protocols.charging import Sample, Stamp, TransactionEnded, TransactionStarted
 from protocols.readings import Reading
 from tests.gateway.ledger.damage import DAMAGE, PAGE, contents, overwrite, running
 from tests.support.rig import START_S, sitegate
@@ -48,14 +48,14 @@ class Site:
             return
         book_reading(db, "main", time_s, Reading(import_kwh=self.meter_kwh), 100)
         if phase == 0:
-            start = Start(connector=1, tag=f"TAG{self.step}", meter_kwh=self.register_kwh, stamp=stamp)
+            start = TransactionStarted(evse=1, tag=f"TAG{self.step}", meter_kwh=self.register_kwh, stamp=stamp)
             self.transaction = self.book.start(db, start).session.transaction_id
         elif phase < 12:
             self.book.sample(db, 1, self.transaction, Sample(stamp, Reading(import_kwh=self.register_kwh)))
         elif phase == 12:
             self.book.stop(
                 db,
-                Stop(
+                TransactionEnded(
                     transaction_id=self.transaction,
                     meter_kwh=self.register_kwh,
                     stamp=stamp,

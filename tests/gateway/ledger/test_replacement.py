@@ -10,10 +10,22 @@ from gateway.base.event_log import EventLog
 from gateway.ledger import inspection, notes
 from gateway.ledger.backup import back_up, restore
 from gateway.ledger.schema import connect
+from gateway.ledger.state import put_state
 from gateway.ledger.store import Store
 from gateway.studies.simulation.clock import SteppedClock
 from protocols.errors import InputError
-from tests.gateway.ledger.damage import DAMAGE, PROFILES, contents, new_session, overwrite, ruin, run_sql, running, wal
+from tests.gateway.ledger.damage import (
+    DAMAGE,
+    PAGE,
+    PROFILES,
+    contents,
+    new_session,
+    overwrite,
+    ruin,
+    run_sql,
+    running,
+    wal,
+)
 from tests.support.rig import START_S, chargers, sitegate, until
 
 REPLACED, DAMAGED = ("ledger", "replaced"), ("ledger", "damaged")
@@ -44,6 +56,18 @@ async def test_what_a_power_cut_leaves_is_not_damage(ledger, tear, count):
     tear(wal(ledger))
     async with running(ledger) as (store, alarms):
         assert (alarms, store.recall("count"), store.recall("floor/CP1")) == ({}, count, 6)
+
+
+async def test_a_last_commit_whose_pages_reached_the_disk_out_of_order_is_not_damage(ledger):
+    async with running(ledger) as (store, _):
+        await store.commit(lambda db: put_state(db, "count", "x" * 3 * PAGE))
+        log = wal(ledger).read_bytes()
+        main = ledger.read_bytes()
+    ledger.write_bytes(main)
+    wal(ledger).write_bytes(log)
+    overwrite(wal(ledger), len(log) - 2 * PAGE, b"torn")
+    async with running(ledger) as (store, alarms):
+        assert (alarms, store.recall("count")) == ({}, 4)
 
 
 async def test_the_newest_sound_backup_takes_over_with_the_latest_limits_of_the_grid_operator(ledger):
