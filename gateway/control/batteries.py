@@ -7,13 +7,13 @@ cars' shares are decided, and then `command`. Power is positive for charging.
 
 import math
 
-from gateway.control import battery_status
+from gateway.control import battery_status, building
 from gateway.control.battery_status import BatteryStatus
-from gateway.control.building import ControlledRange
+from gateway.control.controlled import ControlledRange
 from gateway.control.layout import add_load, max_within
 from gateway.control.sharing import Share
 from gateway.control.situation import Situation
-from gateway.control.state import BatteryTarget
+from gateway.control.state import BatteryTarget, Timed
 
 
 def targets_kw(situation: Situation) -> dict[str, float]:
@@ -25,15 +25,7 @@ def targets_kw(situation: Situation) -> dict[str, float]:
     if not situation.batteries:
         return {}
     layout, grid, export_limit_kw = situation.layout, situation.grid_reading, situation.export_limit_kw
-    if grid:
-        # The rest of the site is the meter less the batteries, whose part of the reading is known only as a range.
-        span = ControlledRange()
-        for battery in situation.batteries:
-            battery_status.add_to_ranges({layout.grid_power: span}, battery, situation.now_s)
-        batteries_kw = situation.new_memory.estimates[layout.grid_power].controlled - situation.cars_kw
-        rest_kw = grid.value - min(max(batteries_kw, span.low), span.high)
-    else:
-        rest_kw = situation.assumed_load_kw
+    rest_kw = _rest_of_site_kw(situation, grid) if grid else situation.assumed_load_kw
     can_curtail = any(
         generator.curtail_price is not None and situation.snapshot.devices[generator.id].controllable
         for generator in layout.site.generators
@@ -47,6 +39,21 @@ def targets_kw(situation: Situation) -> dict[str, float]:
         target_kw[name] = max(power_kw, _discharge_bound_kw(situation, battery))
         rest_kw += target_kw[name]
     return target_kw
+
+
+def _rest_of_site_kw(situation: Situation, grid: Timed) -> float:
+    """Return what the site takes from the grid apart from the batteries.
+
+    It is estimated as the building's load is. The reading less the batteries' present power would make them oscillate
+    behind a late or slow meter, which does not yet show their last change.
+    """
+    index, span, now_s = situation.layout.grid_power, ControlledRange(), situation.now_s
+    for battery in situation.batteries:
+        battery_status.add_to_ranges({index: span}, battery, now_s)
+    first_kw = grid.value - sum(battery.measured_kw for battery in situation.batteries)
+    rest = building.update(situation.old_memory.rest_of_site, grid, span, situation.scale(index), first_kw, now_s)
+    situation.new_memory.rest_of_site = rest
+    return rest.value
 
 
 def _discharge_bound_kw(situation: Situation, battery: BatteryStatus) -> float:

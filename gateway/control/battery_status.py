@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gateway.control.building import ControlledRange
+from gateway.control.controlled import ControlledRange
 from gateway.control.layout import Coefficients, Layout
 from gateway.control.state import BatteryTarget, Snapshot, Timed
 from gateway.sitefile.schema import BatteryEntry

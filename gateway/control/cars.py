@@ -8,6 +8,7 @@ hold in whatever order the chargers receive their limits.
 import math
 from collections.abc import Mapping
 
+from gateway.control import surplus
 from gateway.control.connector_state import ConnectorKey
 from gateway.control.connectors import CarStatus
 from gateway.control.layout import add_load, max_within
@@ -17,10 +18,11 @@ from gateway.control.state import CarTarget
 from optimizer.electrical import Channel
 
 _MIN_PARTIAL_INCREASE_A = 3  # a smaller part of an increase is not worth a write, and waits until the rest fits
+_REST_S = 300  # for how long a car that the building's load has paused lets the others go first
 
 
 def targets(situation: Situation) -> Mapping[ConnectorKey, CarTarget]:
-    """Return the cars' targets, without the plan's caps while a commitment to draw more is in force.
+    """Return the cars' targets: following the surplus, or without the plan's caps under a commitment to draw more.
 
     Such a commitment comes with an import limit of its own, which keeps the cars from overshooting it.
     """
@@ -28,7 +30,7 @@ def targets(situation: Situation) -> Mapping[ConnectorKey, CarTarget]:
         (limit for limit in situation.external_limits if limit.channel == Channel.EXPORT and not limit.firm), None
     )
     if commitment is None:
-        return situation.targets.cars
+        return surplus.followed(situation, situation.targets.cars)
     return {
         key: target._replace(max_kw=math.inf, reason=commitment.name)
         if target.by_plan and target.max_kw < math.inf
@@ -52,6 +54,8 @@ def command(situation: Situation, free: list[float], shares: list[Share]) -> Non
                 worthwhile = part_a >= max(car.charger.min_a, memory.limit_a + _MIN_PARTIAL_INCREASE_A)
                 limit_a = part_a if worthwhile else memory.limit_a
             add_load(free, car.coefficients, -max(0.0, limit_a - car.reserved_a))
+        if not limit_a:
+            _note_rest(situation, share)
         if limit_a != memory.limit_a:
             since_s = memory.since_s if bool(limit_a) == bool(memory.limit_a) else situation.now_s
             memory = memory._replace(limit_a=limit_a, since_s=since_s, has_run=memory.has_run or limit_a > 0)
@@ -61,6 +65,17 @@ def command(situation: Situation, free: list[float], shares: list[Share]) -> Non
     for car in situation.cars:
         if car.uncontrollable:
             _command_uncontrollable(situation, car, headroom)
+
+
+def _note_rest(situation: Situation, share: Share) -> None:
+    """Remember a paused car as resting if a rise in the building's load has paused it, now or recently."""
+    key, old, index = share.car.state.key, situation.old_memory, share.stopped_by
+    until_s = old.resting_until_s.get(key, -math.inf)
+    if share.car.memory.limit_a and index is not None and index in old.estimates:
+        rose = situation.new_memory.estimates[index].peak > old.estimates[index].peak
+        until_s = situation.now_s + _REST_S if rose else until_s
+    if situation.now_s < until_s:
+        situation.new_memory.resting_until_s[key] = until_s
 
 
 def _command_uncontrollable(situation: Situation, car: CarStatus, headroom: list[float]) -> None:

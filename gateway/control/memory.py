@@ -11,6 +11,8 @@ from gateway.control.connector_state import ConnectorKey
 from gateway.control.connectors import ConnectorMemory
 from gateway.control.layout import Layout
 from gateway.control.meters import MeterMemory, Plausibility
+from gateway.control.overload import Overload
+from gateway.control.state import Surplus
 from optimizer.electrical import Channel
 from optimizer.wiring import CONNECTION
 
@@ -31,16 +33,31 @@ class ExportMemory(NamedTuple):
     binding: bool  # generators are capped to it
 
 
+class SurplusMemory(NamedTuple):
+    """The power of a car that follows the surplus, and the changes that are waiting for their delay."""
+
+    session: int
+    surplus: Surplus  # what the plan allowed
+    power_kw: float
+    switch_since_s: float | None = None  # since when the surplus has called for a start or a stop
+    change_since_s: float | None = None  # since when it has called for another power
+    rising: bool = False  # that power is higher
+
+
 @dataclass
 class ControlMemory:
     """All that the control step remembers. Each step builds a new one, and the first is given an empty one."""
 
     cars: dict[ConnectorKey, ConnectorMemory] = field(default_factory=dict)
+    surplus: dict[ConnectorKey, SurplusMemory] = field(default_factory=dict)
     batteries: dict[str, BatteryMemory] = field(default_factory=dict)
     heaters: dict[str, HeaterMemory] = field(default_factory=dict)
     meters: dict[str, MeterMemory] = field(default_factory=dict)
+    overloads: dict[str, Overload] = field(default_factory=dict)  # by meter
+    resting_until_s: dict[ConnectorKey, float] = field(default_factory=dict)  # cars that the building's load has paused
     estimates: dict[int, Estimate] = field(default_factory=dict)  # of the building's load, by constraint
     plausibility: dict[int, Plausibility] = field(default_factory=dict)  # of the meter, by constraint
+    rest_of_site: Estimate | None = None  # of the grid's power without the batteries
     cars_kw: float = 0.0
     metered: dict[tuple[str, Channel], float] = field(default_factory=dict)  # the readings used, by node and channel
     export: ExportMemory | None = None
@@ -58,9 +75,12 @@ class ControlMemory:
         specs = {name: charger.spec for name, charger in new.chargers.items()}
         return ControlMemory(
             cars={key: car for key, car in self.cars.items() if specs.get(key[0]) == old.chargers[key[0]].spec},
+            surplus=self.surplus,
+            resting_until_s=self.resting_until_s,
             batteries={name: battery for name, battery in self.batteries.items() if name in devices},
             heaters={name: heater for name, heater in self.heaters.items() if name in devices},
             meters={name: meter for name, meter in self.meters.items() if name in devices},
+            overloads={name: over for name, over in self.overloads.items() if name in devices},
             estimates=self._carried_estimates(old, new, devices),
             export=self.export,
         )

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 from gateway.control.connector_state import ConnectorKey
 from gateway.control.connectors import CarStatus
+from gateway.control.controlled import METER_LAG_S
 from gateway.control.layout import Layout
 from gateway.control.state import DeviceState, Timed
 from optimizer.electrical import LINES
 
 SIGNIFICANT_A = 3  # a current that any working meter must show
-_LAG_S = 2  # the time by which a meter and a charger may differ in showing the same change
-_PROOF_S = 10  # for how long a reading must be too low before the meter counts as implausible
+_SAMPLE_LAG_S = 2  # the most by which a charger's sample shows a change later than a meter does
+_PROOF_S = 10  # for how long readings must be too low before the meter counts as implausible
 _DISTRUST_S = 3600  # long, because the evidence disappears once the cars have been reduced
 
 
@@ -48,14 +49,14 @@ def check_frozen(
         return MeterMemory(values, memory.changed_s, baseline_a)
     suspect_since_s = now_s if memory.suspect_since_s is None else memory.suspect_since_s
     heard_s = max((timed.time_s for timed in (meter.power_kw, *meter.current_a) if timed), default=-math.inf)
-    return MeterMemory(values, memory.changed_s, baseline_a, suspect_since_s, heard_s > suspect_since_s + _LAG_S)
+    return MeterMemory(values, memory.changed_s, baseline_a, suspect_since_s, heard_s > suspect_since_s + METER_LAG_S)
 
 
 def _change_since_baseline(
     cars: Sequence[CarStatus], memory: MeterMemory
 ) -> tuple[dict[ConnectorKey, float | None], float]:
     """Return the baseline with newly known cars filled in, and by how much the cars' total current differs from it."""
-    baseline_a, change_a, since_s = dict(memory.baseline_a), 0.0, memory.changed_s + _LAG_S
+    baseline_a, change_a, since_s = dict(memory.baseline_a), 0.0, memory.changed_s + _SAMPLE_LAG_S
     for car in cars:
         state, base_a = car.state, baseline_a.setdefault(car.state.key, 0.0)  # a car that came later drew nothing
         # A sample from before the meter's last change may miss that change. It becomes the baseline only if the car
@@ -77,18 +78,20 @@ class Plausibility(NamedTuple):
 
 
 def check_plausibility(
-    before: Plausibility | None, too_low: bool, cars: Iterable[CarStatus], now_s: float
+    before: Plausibility | None, too_low: bool, cars: Iterable[CarStatus], read_s: float
 ) -> Plausibility:
-    """Distrust a meter once it has been too low for `_PROOF_S`, and every charging car has sent a newer sample.
+    """Distrust a meter once its readings have been too low for `_PROOF_S`, and each charging car has a newer sample.
 
-    Without those samples, the cause could be a car that has stopped and has not yet reported it.
+    Without those samples, the cause could be a car that has stopped and has not yet reported it. `read_s` is the time
+    of the last reading, so that a single one proves nothing, however long the next one takes.
     """
     since_s, until_s = before or Plausibility()
     if not too_low:
         return Plausibility(None, until_s)
-    since_s = now_s if since_s is None else since_s
-    if now_s - since_s >= _PROOF_S and all(car.state.measured_s > since_s + _LAG_S for car in cars if car.measured_a):
-        until_s = now_s + _DISTRUST_S
+    since_s = read_s if since_s is None else since_s
+    sampled = (car.state.measured_s > since_s + _SAMPLE_LAG_S for car in cars if car.measured_a)
+    if read_s - since_s >= _PROOF_S and all(sampled):
+        until_s = read_s + _DISTRUST_S
     return Plausibility(since_s, until_s)
 
 

@@ -6,7 +6,8 @@ fairness). They are applied in this order:
 
 1. Priority cars are admitted and filled.
 2. Cars for which the plan has reserved power are admitted, and filled up to that power.
-3. All other cars that are not full are admitted. If they do not all fit, they take turns.
+3. All other cars that are not full are admitted. If they do not all fit, they take turns. A car that the building's
+   load has just paused is admitted only if the others cannot use the headroom, since it may soon be paused again.
 4. Urgent cars are filled, and then all cars.
 5. Full cars are admitted, so that they can start again by themselves.
 6. Cars keep as much of their present limit as nobody else needs, since reducing it would only cost a write.
@@ -15,7 +16,7 @@ The result is where each car should end up. `cars.command` decides how much of a
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from gateway.control.connector_state import ConnectorKey
@@ -24,6 +25,7 @@ from gateway.control.layout import Coefficients, add_load, max_within
 from gateway.control.state import CarTarget, Tier
 
 _NO_TARGET = CarTarget()
+_WORTH_A_RESTART_A = 2  # less unused headroom than this does not end a car's rest
 
 
 @dataclass(slots=True)
@@ -60,6 +62,7 @@ def allocate(
     headroom: list[float],
     now_s: float,
     turn_s: float,
+    resting: Collection[ConnectorKey],
 ) -> list[Share]:
     """Return a share for each car, and subtract the shares from `headroom`. A turn lasts for `turn_s`."""
     shares = _empty_shares(cars, targets, now_s)
@@ -76,10 +79,13 @@ def allocate(
     reserving = [share for share in not_full if share.target.reserved_kw]
     _admit(reserving, headroom)
     _fill(reserving, headroom, lambda share: min(usable_a(share), _current_for(share.car, share.target.reserved_kw)))
-    _admit(not_full, headroom)
+    rested = [s for s in not_full if s.car.state.key not in resting or s.target.tier < Tier.NORMAL]
+    _admit(rested, headroom)
+    if len(rested) < len(not_full):
+        _admit_for_unused(not_full, headroom, usable_a)
     _fill([share for share in queue if share.target.tier == Tier.URGENT], headroom, usable_a)
     _fill(queue, headroom, usable_a)
-    _admit(queue, headroom)
+    _admit([share for share in queue if share.car.memory.is_full], headroom)
     _fill(queue, headroom, lambda share: min(share.wanted_a, share.car.memory.limit_a))
     return shares
 
@@ -120,6 +126,19 @@ def _admit(queue: Sequence[Share], headroom: list[float]) -> None:
                 add_load(headroom, share.car.coefficients, -share.allocated_a)
             else:
                 share.stopped_by = constraint
+
+
+def _admit_for_unused(queue: Sequence[Share], headroom: list[float], goal_a: Callable[[Share], int]) -> None:
+    """Admit further cars for as long as those that are admitted would leave headroom unused at their goals."""
+    unused = list(headroom)
+    for share in sorted(queue, key=lambda share: not share.allocated_a):
+        taken_a = share.allocated_a
+        if not taken_a:
+            unused_a, share.stopped_by = max_within(unused, share.car.coefficients)
+            if unused_a >= _WORTH_A_RESTART_A:
+                _admit([share], headroom)
+        if share.allocated_a:
+            add_load(unused, share.car.coefficients, taken_a - goal_a(share))
 
 
 def _fill(shares: Sequence[Share], headroom: list[float], goal_a: Callable[[Share], int]) -> None:

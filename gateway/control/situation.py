@@ -11,15 +11,18 @@ import math
 from functools import cached_property
 
 from gateway.base.alarms import AlarmKind
-from gateway.control import battery_status, building, connectors, meters
-from gateway.control.building import ControlledRange
+from gateway.control import battery_status, building, connectors, controlled, meters, overload
+from gateway.control.controlled import ControlledRange
 from gateway.control.layout import Layout, add_load
 from gateway.control.memory import ControlMemory, HeaterMemory
+from gateway.control.motor_starts import Scale
 from gateway.control.state import Commands, ExternalLimit, Snapshot, Targets, Timed
 from optimizer.electrical import LINES, Channel
 from optimizer.wiring import CONNECTION
 
 _RECENT_GENERATION_S = 10  # an older reading says little of a generator's output, as clouds pass
+_NOISE = 0.05  # a rise by less than this part of a limit is not taken for a motor's start
+_FUSE_TOLERANCE = 0.02  # breakers carry at least 5% above their rating for hours, and fuses more
 
 
 class Situation:
@@ -29,7 +32,7 @@ class Situation:
 
         limits               the limit in force
         firm_limits          the same without flexibility commitments
-        uncontrolled         the building's present load
+        uncontrolled         the building's present load, without a motor's start
         uncontrolled_peaks   the building's recent peak
         reserved             the most that chargers may draw which cannot be controlled
 
@@ -100,7 +103,7 @@ class Situation:
         return reason
 
     def _read_meters(self) -> dict[int, Timed]:
-        """Return the usable readings by constraint, and raise an alarm for each meter that is silent or frozen."""
+        """Return the usable readings by constraint, and raise the alarms of silent, frozen and overloaded meters."""
         layout, readings = self.layout, {}
         for node, meter_id in layout.meters.items():
             state = self.snapshot.devices[meter_id]
@@ -116,6 +119,10 @@ class Situation:
                 kind: AlarmKind = "frozen" if checked.frozen else "silent"
                 self.commands.alarms[meter_id, kind] = f"the meter is {kind}: capacity is kept free for the building"
                 continue
+            if over := overload.check(layout, node, channels, self.old_memory.overloads.get(meter_id)):
+                self.new_memory.overloads[meter_id] = over
+                if over.is_alarm:
+                    self.commands.alarms[meter_id, "overload"] = over.text
             for index in layout.constraints_of([node]):
                 if reading := channels[layout.constraints[index].channel]:
                     readings[index] = reading
@@ -129,10 +136,10 @@ class Situation:
         peaks, ranges = list(loads), self._controlled_ranges()
         for index, reading in self.readings.items():
             estimate = new.estimates[index] = building.update(
-                old.estimates.get(index), reading, ranges[index], self.firm_limits[index], loads[index], self.now_s
+                old.estimates.get(index), reading, ranges[index], self.scale(index), loads[index], self.now_s
             )
-            least = self._least_plausible_load(index, reading.value, ranges[index].low, loads[index])
-            loads[index], peaks[index] = estimate.value, max(estimate.peak, least)
+            least = self._least_plausible_load(index, estimate, loads[index])
+            loads[index], peaks[index] = estimate.lasting, max(estimate.peak, least)
         for index, last in old.estimates.items():
             if index not in self.readings:  # its meter has failed
                 new.estimates[index] = last
@@ -151,13 +158,20 @@ class Situation:
         """Return what cars and batteries may contribute to each reading."""
         ranges = {index: ControlledRange() for index in self.readings}
         if ranges:
-            overloaded = any(reading.value > self.firm_limits[index] for index, reading in self.readings.items())
-            building.add_cars(self.layout, ranges, overloaded, self.cars)
+            controlled.add_cars(self.layout, ranges, self.cars, self.now_s)
             for battery in self.batteries:
                 battery_status.add_to_ranges(ranges, battery, self.now_s)
         return ranges
 
-    def _least_plausible_load(self, index: int, metered: float, controlled: float, unmetered: float) -> float:
+    def scale(self, index: int) -> Scale:
+        """Return what the building's load is compared with. Only a fuse tolerates a mean above its limit."""
+        constraint, limit = self.layout.constraints[index], self.firm_limits[index]
+        is_current, noise = constraint.channel != Channel.POWER, _NOISE * limit if limit < math.inf else 0.0
+        least = meters.SIGNIFICANT_A if is_current else self.layout.supply.summed_power_kw(meters.SIGNIFICANT_A)
+        is_fuse = is_current and limit == constraint.limit
+        return Scale(limit, max(least, noise), _FUSE_TOLERANCE * limit if is_fuse else 0.0)
+
+    def _least_plausible_load(self, index: int, estimate: building.Estimate, unmetered: float) -> float:
         """Return a lower bound on the building's load, so that a meter that misses the chargers creates no headroom.
 
         The building cannot feed in more than its generators produce. A meter that keeps implying otherwise raises an
@@ -169,10 +183,11 @@ class Situation:
             least, noise = least_kw, supply.summed_power_kw(len(LINES) * meters.SIGNIFICANT_A)
         else:
             least, noise = supply.summed_current_a(least_kw), meters.SIGNIFICANT_A
-        margin = 0.1 * abs(controlled) + noise
+        margin = 0.1 * abs(estimate.least_controlled) + noise
         behind = (car for car in self.cars if constraint.node in car.charger.nodes)
-        too_low = metered - controlled < least - margin
-        plausibility = meters.check_plausibility(self.old_memory.plausibility.get(index), too_low, behind, self.now_s)
+        too_low = estimate.meter.value - estimate.least_controlled < least - margin
+        before = self.old_memory.plausibility.get(index)
+        plausibility = meters.check_plausibility(before, too_low, behind, estimate.meter.time_s)
         self.new_memory.plausibility[index] = plausibility
         if self.now_s >= plausibility.distrusted_until_s:
             return least

@@ -71,6 +71,15 @@ class Tier(IntEnum):
     SPARE = 3  # it has had what it was expected to need
 
 
+class Surplus(NamedTuple):
+    """How far a car may leave its planned power to follow the site's real surplus."""
+
+    planned_kw: float
+    least_kw: float  # what it could not make up for later
+    most_kw: float
+    import_kw: float  # the site's planned import, which is the same for all cars
+
+
 class CarTarget(NamedTuple):
     """What the plan requests for one car."""
 
@@ -79,6 +88,7 @@ class CarTarget(NamedTuple):
     tier: Tier = Tier.NORMAL
     reason: str = "no plan yet"
     by_plan: bool = False  # `max_kw` is only the plan's choice, so a commitment to draw more may lift it
+    surplus: Surplus | None = None  # if set, it replaces `max_kw` for as long as a meter shows the grid's power
 
 
 class BatteryTarget(NamedTuple):

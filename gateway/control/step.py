@@ -34,6 +34,7 @@ def control_step(
         batteries.headroom_for_cars(situation, headroom, target_kw),
         situation.now_s,
         turn_s,
+        memory.resting_until_s,
     )
     battery_loads = batteries.command(situation, headroom, shares, target_kw)
 

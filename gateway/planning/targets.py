@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from gateway.control.connector_state import ConnectorKey
-from gateway.control.state import BatteryTarget, CarTarget, Targets, Tier
+from gateway.control.state import BatteryTarget, CarTarget, Surplus, Targets, Tier
 from gateway.planning.cars import ConnectedCars, Expectation
 from gateway.sitefile.schema import ChargerEntry, GeneratorEntry, HeaterEntry, SiteFile
 from optimizer.assets.heat_pump import HeatPump
@@ -66,10 +66,9 @@ class PlannedPeriod:
     def car(self, session_id: int, expected: Expectation) -> CarTarget:
         """Return a planned session's target, which is worked out again only when its expectation changes."""
         if (cached := self._cars.get(session_id)) is None or cached[0] is not expected:
-            cached = self._cars[session_id] = (
-                expected,
-                self._car(self.sessions[session_id], expected)._replace(by_plan=True),
-            )
+            target = self._car(session := self.sessions[session_id], expected)
+            target = target._replace(by_plan=True, surplus=self._surplus(session, expected, target))
+            cached = self._cars[session_id] = expected, target
         return cached[1]
 
     def _car(self, session: SessionPlan, expected: Expectation) -> CarTarget:
@@ -82,7 +81,7 @@ class PlannedPeriod:
         # Only a stated departure justifies serving one car before another. The other cars share equally.
         reserved_kw = now_kw if expected.departure_stated else 0.0
         # A car that is held back by a limit rather than by the price may use any headroom that turns up.
-        limited = self._headroom_kw(charger) < max(_NEGLIGIBLE_KW, charger.least_kw - now_kw)
+        limited = self._headroom_kw(charger, t) < max(_NEGLIGIBLE_KW, charger.least_kw - now_kw)
         no_cheaper = session.unserved_kwh > 0.01 or any(plan.buy_price[s] >= plan.buy_price[t] - 1e-9 for s in later)
         if now_kw >= charger.max_kw - _NEGLIGIBLE_KW or (limited and no_cheaper):
             return CarTarget(math.inf, reserved_kw, tier, f"the plan charges now, {self._at_price}")
@@ -93,6 +92,59 @@ class PlannedPeriod:
         if not later:
             return CarTarget(tier=Tier.SPARE, reason="the plan has nothing left for it")
         return CarTarget(0, 0, tier, self._waiting_for(later[0], charger.circuit, ahead_kw[later[0] - t]))
+
+    def _surplus(self, session: SessionPlan, expected: Expectation, target: CarTarget) -> Surplus | None:
+        """Return how far a car may follow the real surplus, or None if its power does not depend on that."""
+        plan, t = self.plan, self.t
+        import_kw = plan.grid_kw[t] if plan.grid_kw[t] > _NEGLIGIBLE_KW else 0.0
+        if not self._site.generators or target.tier == Tier.SPARE or (import_kw and target.max_kw == math.inf):
+            return None
+        least_kw = planned_kw = self._charging_kw(session, expected) if target.max_kw else 0.0
+        # Beyond its first period a plan has not been renewed, so nothing may make up for what a car misses.
+        if planned_kw and self._generated_kw(t) > _NEGLIGIBLE_KW and t == 0 and target.tier == Tier.NORMAL:
+            hours = plan.grid.hours[t]
+            least_kw = max(0.0, planned_kw - self._spare_kwh(session, expected, planned_kw * hours) / hours)
+        most_kw = math.inf if target.max_kw == math.inf or self._prefers_own_use(session, planned_kw) else planned_kw
+        return Surplus(planned_kw, least_kw, most_kw, import_kw) if least_kw < most_kw else None
+
+    def _spare_kwh(self, session: SessionPlan, expected: Expectation, enough_kwh: float) -> float:
+        """Return how much more a car could charge later, at no higher price and well before it leaves.
+
+        The sum stops at `enough_kwh`. Every car that charges now may need to catch up, so they share the headroom.
+        """
+        plan, charger, spare_kwh = self.plan, self._chargers[session.charger], 0.0
+        for s, planned_kw in enumerate(session.power_kw, session.first_period):
+            if spare_kwh >= enough_kwh or plan.grid.edges_s[s + 1] > expected.departure_s - _URGENT_S:
+                break
+            cheap_kw = math.inf if plan.buy_price[s] <= plan.buy_price[self.t] + 1e-9 else -plan.grid_kw[s]
+            if s > self.t and cheap_kw > 0:
+                # A stated departure does not rely on headroom that the next cloud would take away.
+                free_kw = min(
+                    cheap_kw, self._headroom_kw(charger, s) - self._generated_kw(s) * expected.departure_stated
+                )
+                if free_kw > 0 and planned_kw + free_kw >= charger.least_kw:
+                    spare_kwh += min(charger.max_kw - planned_kw, free_kw / self._charging_count) * plan.grid.hours[s]
+        return spare_kwh
+
+    def _generated_kw(self, t: int) -> float:
+        return sum(abs(self.plan.assets[generator.id]["power_kw"][t]) for generator in self._site.generators)
+
+    @cached_property
+    def _charging_count(self) -> int:
+        return max(1, sum(any(s.power_kw[: self.t + 1 - s.first_period]) for s in self.sessions.values()))
+
+    def _prefers_own_use(self, session: SessionPlan, planned_kw: float) -> bool:
+        """Return whether a surplus that the plan did not expect is worth more in a car than sold."""
+        plan, t, charger = self.plan, self.t, self._chargers[session.charger]
+        if planned_kw and abs(plan.grid_kw[t]) < _NEGLIGIBLE_KW:
+            return True  # the plan gives it all that is left
+        if -plan.grid_kw[t] > max(_NEGLIGIBLE_KW, charger.least_kw - planned_kw):
+            return False  # the plan exports what it could have given it
+        # A plan does not hold the selling price. One from a series is taken to be as high as the buying price.
+        sell_price = self._site.tariff.sell.at(plan.grid.starts[t], lambda _: plan.buy_price[t])
+        periods = enumerate(session.power_kw, session.first_period)
+        dearest = max((plan.buy_price[s] for s, kw in periods if s >= t and kw > _NEGLIGIBLE_KW), default=-math.inf)
+        return dearest >= sell_price
 
     def _charging_kw(self, session: SessionPlan, expected: Expectation) -> float:
         """Return a car's power while it is connected. The plan holds a mean, which is lower if the car may leave."""
@@ -109,10 +161,10 @@ class PlannedPeriod:
         slack_s = expected.departure_s - grid.edges_s[t] - 3600 * left_kwh / charger.max_kw
         return Tier.URGENT if slack_s < _URGENT_S and expected.departure_stated else Tier.NORMAL
 
-    def _headroom_kw(self, charger: ChargerEntry) -> float:
-        """Return the least headroom that the plan leaves between a charger and the grid connection."""
+    def _headroom_kw(self, charger: ChargerEntry, t: int) -> float:
+        """Return the least headroom that the plan leaves in period `t` between a charger and the grid connection."""
         nodes = (charger.id, *self._site.circuits_above(charger.circuit), CONNECTION)
-        return min(self.plan.headroom_kw[node][self.t] for node in nodes if node in self.plan.headroom_kw)
+        return min(self.plan.headroom_kw[node][t] for node in nodes if node in self.plan.headroom_kw)
 
     def _waiting_for(self, later: int, circuit: str | None, power_kw: float) -> str:
         """Explain why a device waits until period `later`, when it is planned to take `power_kw`."""

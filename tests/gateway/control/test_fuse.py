@@ -149,6 +149,7 @@ async def test_34_a_charger_that_does_not_follow_is_counted_at_its_worst(rig, st
     deaf, *_ = await depot(rig, count=3, fuse_a=37, plugged=1)
     await rig.run(10)
     deaf.replies["SetChargingProfile"] = {"status": status}
+    deaf.replies["ClearChargingProfile"] = {"status": "Accepted"}  # or the gateway's repair would end the fault
     await rig.plug_in("CP2", "CP3")
     assert max(await rig.run(40)) <= 37 and rig.amps() == [16, 8, 8] and ("CP1", alarm) in rig.alarms()
 
