@@ -1,5 +1,6 @@
 """Opens the daemon's ledger, whatever state the file and the disk are in. Everything here blocks."""
 
+import os
 import shutil
 import sqlite3
 import threading
@@ -14,7 +15,7 @@ from gateway.ledger.database import LedgerConnection, transaction
 from gateway.ledger.inspection import FULLY_CHECKED_BYTES, content_damage, file_damage, untouched_ledger
 from gateway.ledger.lock import InUse, held, lock_path
 from gateway.ledger.reader import TolerantReader
-from gateway.ledger.replacement import forget_charger_profiles, prepare_successor, take_over
+from gateway.ledger.replacement import JOURNALS, forget_charger_profiles, prepare_successor, take_over
 from gateway.ledger.salvage import salvage
 from gateway.ledger.schema import in_memory, open_database
 from gateway.ledger.wal import read_wal
@@ -80,6 +81,7 @@ class LedgerFile:
                 raise no_lock
             if self._damage or (self._used_before and not self._path.exists()):
                 self._replace(now_s)
+            self._require_writable()
             with ExitStack() as stack:
                 stack.callback(self._remove_if_empty)
                 writer = stack.enter_context(closing(open_database(self._path, write=True)))
@@ -125,6 +127,12 @@ class LedgerFile:
         except OSError as error:
             return error
         return None
+
+    def _require_writable(self) -> None:
+        """Raise OSError for a read-only file. SQLite would open it for reading instead, and never try again."""
+        for part in (Path(f"{self._path}{suffix}") for suffix in ("", *JOURNALS)):
+            if part.exists() and not os.access(part, os.W_OK, effective_ids=True):
+                raise OSError(f"{part} is read-only")
 
     def _remove_if_empty(self) -> None:
         """Leave no empty file behind on a full disk, since the next start would take it for a damaged ledger."""

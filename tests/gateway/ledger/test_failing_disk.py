@@ -91,6 +91,15 @@ async def test_without_its_lock_the_ledger_is_only_read(ledger, monkeypatch):
         await until(lambda: not alarms)
 
 
+async def test_a_read_only_file_is_opened_only_once_it_can_be_written(ledger, monkeypatch):
+    access = os.access  # root may write to any file, so its mode cannot be used here
+    monkeypatch.setattr(os, "access", lambda path, mode, **options: mode != os.W_OK and access(path, mode, **options))
+    async with running(ledger) as (opened, alarms):
+        assert "site.db is read-only" in alarms[NOT_STORED] and opened.recall("count") == 4
+        monkeypatch.setattr(os, "access", access)
+        await until(lambda: not alarms)
+
+
 async def test_state_that_failed_is_written_later_but_never_over_a_newer_value(ledger):
     async with running(ledger) as (opened, alarms):
         with full_disk():
