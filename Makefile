@@ -36,7 +36,8 @@ test: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 soak: $(READY)
-	$(BIN)/python -m tests.soak
+	$(BIN)/python -m tests.soak depot
+	$(BIN)/python -m tests.soak car-park
 
 fuzz: $(READY)
 	$(BIN)/pip install --quiet --disable-pip-version-check 'atheris>=3,<4'

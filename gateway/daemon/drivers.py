@@ -55,7 +55,8 @@ class Drivers:
         if now_s - self._fallbacks_s >= _FALLBACKS_S:
             lowest_kw = site_limits.lowest_limits_kw(self._site, series, now_s)
             load_kw = site_limits.highest_load_kw(self._site, series, now_s)
-            self.chargers.set_fallbacks(fallback_limits_a(self.layout, lowest_kw, load_kw, board.limits_to_come(now_s)))
+            to_come, unlimited = board.limits_to_come(now_s), self.chargers.unlimited(now_s)
+            self.chargers.set_fallbacks(fallback_limits_a(self.layout, lowest_kw, load_kw, to_come, unlimited))
             self._fallbacks_s = now_s
 
     def make_way_for(self, settings: Settings) -> None:

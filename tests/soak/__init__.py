@@ -1,1 +1,1 @@
-"""The soak: python -m tests.soak [DAYS [SEED]]"""
+"""The soaks: python -m tests.soak depot|car-park [DAYS [SEED]]"""

@@ -6,11 +6,15 @@ import json
 import os
 import signal
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from unittest.mock import patch
 
+from gateway.api.state import SiteStatus
 from gateway.base.logs import set_up_log
 from gateway.daemon.daemon import Daemon
+from gateway.devices.chargers import caller
+from gateway.planning.rolling import RollingPlan
 from gateway.sitefile.load import load_site
 from gateway.studies.simulation.clock import SteppedClock
 from protocols.errors import DeviceError
@@ -22,13 +26,21 @@ def resident_mb(pid):
 
 
 class Hosted:
-    def __init__(self, site, log):
-        self._site, self._log, self.process = site, log, None
+    def __init__(self, site, log, call_timeout_s=caller.CALL_TIMEOUT_S):
+        self._site, self._log, self.process, self._timeout_s = site, log, None, call_timeout_s
 
     async def start(self, now_s):
         pipe = asyncio.subprocess.PIPE
         self.process = await asyncio.create_subprocess_exec(
-            sys.executable, "-m", __name__, self._site, str(now_s), stdin=pipe, stdout=pipe, stderr=self._log
+            sys.executable,
+            "-m",
+            __name__,
+            self._site,
+            str(now_s),
+            str(self._timeout_s),
+            stdin=pipe,
+            stdout=pipe,
+            stderr=self._log,
         )
         await self.ask("settle", now_s)
 
@@ -37,7 +49,7 @@ class Hosted:
         async with asyncio.timeout(120):
             line = await self.process.stdout.readline()
         assert line, "the gateway has died by itself"
-        self.state = json.loads(line)
+        self.state = json.loads(line) or self.state
 
     async def kill(self):
         if self.process:
@@ -47,8 +59,31 @@ class Hosted:
             self.process = None
 
 
+BREAKABLE = {"break_planner": (RollingPlan, "facts"), "break_views": (SiteStatus, "site")}
+
+
+async def _act(action, daemon, clock, broken):
+    solver = daemon.controller.planning.solver
+    if action == "reload":
+        assert await daemon.reload()
+    elif action == "kill_solver" and solver.process:
+        os.kill(solver.process.pid, signal.SIGKILL)
+        daemon.controller.planning.request("it is to meet a dead solver")
+    elif action == "await_broker":
+        await until(lambda: daemon.controller.mqtt.connected, 60)
+    elif action.startswith("clock"):
+        clock.error_s = float(action.removeprefix("clock"))
+        clock.synchronised = not clock.error_s
+    elif action == "flush":
+        await daemon.store.flush()
+    elif action in BREAKABLE:
+        broken.enter_context(patch.object(*BREAKABLE[action], side_effect=KeyError("broken by the soak")))
+    elif action == "mend":
+        broken.close()
+
+
 async def _serve(site, now_s):
-    clock, orders = SteppedClock(now_s), asyncio.StreamReader()
+    clock, orders, broken = SteppedClock(now_s), asyncio.StreamReader(), ExitStack()
     await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(orders), sys.stdin)
     daemon = Daemon(load_site(site), clock)
     set_up_log(daemon.clock, daemon.settings.loaded.site.zone)
@@ -58,19 +93,11 @@ async def _serve(site, now_s):
         async for line in orders:
             action, now_s = line.decode().split()
             clock.move(float(now_s) - clock.now())
+            if action == "move":  # devices speak first, as they would have done meanwhile
+                print("null", flush=True)
+                continue
+            await _act(action, daemon, clock, broken)
             solver = daemon.controller.planning.solver
-            if action == "reload":
-                assert await daemon.reload()
-            elif action == "kill_solver" and solver.process:
-                os.kill(solver.process.pid, signal.SIGKILL)
-                daemon.controller.planning.request("it is to meet a dead solver")
-            elif action == "await_broker":
-                await until(lambda: daemon.controller.mqtt.connected)
-            elif action.startswith("clock"):
-                clock.error_s = float(action.removeprefix("clock"))
-                clock.synchronised = not clock.error_s
-            elif action == "flush":
-                await daemon.store.flush()
             # A trip to the broker and back lets through whatever it had for us before.
             with suppress(DeviceError):
                 await daemon.controller.mqtt.send("soak/barrier", "")
@@ -82,4 +109,6 @@ async def _serve(site, now_s):
 
 
 if __name__ == "__main__":
+    caller.CALL_TIMEOUT_S = float(sys.argv[3])  # a call that is never answered takes this long in real time
+    caller.OPTIONAL_TIMEOUT_S = min(caller.OPTIONAL_TIMEOUT_S, caller.CALL_TIMEOUT_S)
     asyncio.run(_serve(Path(sys.argv[1]), float(sys.argv[2])))
