@@ -33,7 +33,7 @@ class Drivers:
     ) -> None:
         self._site, self._failures, self._fallbacks_s = context.site, failures, -math.inf
         self.layout, self.chargers = Layout(context.site), chargers
-        chargers.configure(context, self.layout, settings.loaded)
+        chargers.configure(context, self.layout, settings.loaded, failures)
         self.devices = DeviceManager(context, settings.devices, mqtt, failures)
         self.staying_chargers, self.staying_devices = set[str](), set[str]()
 

@@ -11,6 +11,7 @@ from gateway.control.connector_state import ConnectorKey
 from gateway.control.layout import Layout
 from gateway.devices.chargers.charger import ChargerDriver
 from gateway.runtime.context import Context
+from gateway.runtime.failures import Failures
 from gateway.sitefile.load import LoadedSite
 from protocols.ocpp.server import Admission, listen
 
@@ -27,11 +28,11 @@ class CentralSystem:
         self._stepped = asyncio.Event()
         self._reducing = False
 
-    def configure(self, context: Context, layout: Layout, loaded: LoadedSite) -> None:
+    def configure(self, context: Context, layout: Layout, loaded: LoadedSite, failures: Failures) -> None:
         """Take the site's settings. A charger keeps its driver unless its identity has changed."""
         self._context, listed, before = context, context.site.ocpp.rfid_tags, self.by_id
         tags = None if listed is None else frozenset(tag.casefold() for tag in listed)
-        self.by_id = {}
+        self.by_id, self._failures = {}, failures
         self._admissions.clear()
         for name, one in layout.chargers.items():
             if (charger := before.get(name)) and charger.spec.identity == one.spec.identity:
@@ -102,10 +103,11 @@ class CentralSystem:
             charger.sender.command(connector, limit_a, now_s)
             if state.limit.reduction_since_s is not None:
                 self._reducing |= connector.announced_s < math.inf and state.reachable and state.addressable
-        for charger in self.by_id.values():
+        for name, charger in self.by_id.items():
             if charger.online:
-                charger.watch(now_s)
-                charger.sender.poll(now_s)
+                with self._failures.guard(name, "following the control step"):
+                    charger.watch(now_s)
+                    charger.sender.poll(now_s)
         self._stepped.set()
         self._stepped = asyncio.Event()
 

@@ -5,6 +5,8 @@ import math
 from collections.abc import Awaitable, Callable
 from functools import partial
 
+from pydantic import TypeAdapter
+
 from gateway.base.logs import log
 from gateway.control.connector_limit import Restarted
 from gateway.control.connector_state import ConnectorState
@@ -18,12 +20,14 @@ from gateway.ledger.database import LedgerError
 from gateway.ledger.sessions import Booked, ChargerBook
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
+from gateway.runtime.stored import restored
 from protocols import charging
 from protocols.charging import ChargerConnection, ChargerEvent, EventAnswer, NotHandled, RequestEvent
 from protocols.errors import excerpt
 from protocols.ocpp.quirks import Quirks
 
 _DIGEST_S = 0.2  # a profile that follows a start's reply sooner may name a transaction that is not yet known
+_BEGAN = TypeAdapter(dict[int, float])
 _SILENT_S = 3 * charging.HEARTBEAT_S + 10
 
 
@@ -90,7 +94,7 @@ class ChargerDriver:
                 if connector.session is None and connector.follow(session, energy_kwh, now_s):
                     connector.announced_s, connector.began_s = (
                         -math.inf,
-                        (store.recall("began") or {}).get(str(session.id)),
+                        (restored(store, "began", _BEGAN) or {}).get(session.id),
                     )
                     connector.update_limit(Restarted(self.max_a, now_s + self.sender.longest_validity_s), now_s)
                 connector.authorised = self.accepts(session.tag) or not session.tag

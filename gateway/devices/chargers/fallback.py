@@ -3,11 +3,15 @@
 import math
 from collections.abc import Callable
 from enum import StrEnum
+from typing import NamedTuple
+
+from pydantic import NonNegativeInt, TypeAdapter
 
 from gateway.base.logs import log, log_decision
 from gateway.control.layout import ChargerLayout
 from gateway.devices.chargers.caller import Caller
 from gateway.devices.chargers.setup import Setup
+from gateway.runtime.stored import restored
 from protocols.charging import ClearProfiles, CommandReply, CommandStatus, ProfileForm, RateUnit, SetFallback
 from protocols.retry import Backoff
 
@@ -28,6 +32,19 @@ class Attempt(StrEnum):
     STATION = "station"  # as the station's maximum
 
 
+class _Way(NamedTuple):
+    """How a charger's fallback limit was installed. It is stored as a JSON list: a field may be added at the end."""
+
+    attempt: Attempt = Attempt.USUAL
+    own_profiles: bool = False  # its connectors have profiles of their own, which must be kept up to date
+    by_station: bool = False
+    station_until_s: float = 0
+
+
+_STORED_LIMIT: TypeAdapter[int] = TypeAdapter(NonNegativeInt)
+_STORED_WAY = TypeAdapter(_Way)
+
+
 class FallbackLimit:
     """One charger's fallback limit: the wanted value, the value that the charger holds, and the way to write it.
 
@@ -40,12 +57,9 @@ class FallbackLimit:
         self._caller, self._setup, self.layout, name = caller, setup, layout, layout.spec.id
         self._changed = changed
         self.wanted_a = 0
-        self.installed_a: int | None = caller.context.store.recall(f"floor/{name}")
-        self._stored = stored = caller.context.store.recall(f"profiles/{name}") or {}
-        self.attempt = next((attempt for attempt in Attempt if attempt == stored.get("attempt")), Attempt.USUAL)
-        self.by_station: bool = stored.get("by_station", False)
-        self._own_profiles: bool = stored.get("own_profiles", False)  # once there, they must be kept up to date
-        self._station_until_s: float = stored.get("station_until_s", 0)
+        self.installed_a = restored(caller.context.store, f"floor/{name}", _STORED_LIMIT)
+        self._stored = restored(caller.context.store, f"profiles/{name}", _STORED_WAY) or _Way()
+        self.attempt, self._own_profiles, self.by_station, self._station_until_s = self._stored
         self.failure: str | None = None  # why no way has worked
         self.was_disproved = False  # a schedule has contradicted it, so that acceptance alone does not end the failure
         self._sent: tuple[object, ...] | None = None
@@ -211,9 +225,6 @@ class FallbackLimit:
 
     def _remember(self) -> None:
         """Store the way that has worked, since later profiles must replace those that it has left."""
-        way = {"attempt": self.attempt.value, "own_profiles": self._own_profiles, "by_station": self.by_station}
-        way = {key: value for key, value in way.items() if value not in (False, Attempt.USUAL)}
-        stored = way | ({"station_until_s": self._station_until_s} if self._station_until_s else {})
-        if stored != self._stored:
-            self._stored = stored
-            self._caller.context.store.remember(f"profiles/{self._caller.name}", stored or None)
+        if (way := _Way(self.attempt, self._own_profiles, self.by_station, self._station_until_s)) != self._stored:
+            self._stored = way
+            self._caller.context.store.remember(f"profiles/{self._caller.name}", way)

@@ -85,3 +85,25 @@ async def test_limits_are_not_renewed_once_the_control_loop_has_stopped(rig, sit
         await asyncio.sleep(0)
         await rig.run(10, step=10)
     assert first.connected and rig.amps() == [6, 0]
+
+
+async def test_odd_stored_values_are_ignored(rig):
+    await rig.start(chargers=chargers(1))
+    await rig.plug_in("CP1")
+    await rig.run(4)
+    for key, value in {"floor/CP1": "six", "profiles/CP1": {"x": 1}, "swept/CP1": [], "began": 5}.items():
+        rig.daemon.store.remember(key, value)
+    await rig.crash()
+    await rig.start()
+    await rig.reconnect("CP1")
+    await rig.run(4)
+    assert rig.amps() == [16] and not rig.alarms()
+
+
+async def test_a_driver_that_raises_does_not_keep_limits_from_the_other_chargers(rig, site, caplog):
+    await rig.plug_in("CP1", "CP2")
+    await rig.run(15)
+    rig.daemon.controller.chargers.by_id["CP1"].watch = lambda now_s: 1 / 0
+    rig.building_a = [18] * 3
+    assert max((await rig.run(14))[8:]) <= 32 and ("CP1", "failed") in rig.alarms()
+    caplog.clear()
