@@ -19,6 +19,7 @@ class ConnectorState:
     plugged: bool = False  # a car is there, even if no session is on record
     reachable: bool = False  # the charger is connected and ready to take limits
     addressable: bool = True  # False for a car without a transaction that no profile binds
+    pooled: bool = False  # the charger divides one limit among this car and others, as it sees fit
     fallback_only: bool = False  # its clock is wrong, so a limit above the fallback limit might never expire
     fallback_a: int | None = None  # the fallback limit that it is known to hold
     limit: ConnectorLimit = NO_LIMIT

@@ -96,7 +96,9 @@ def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None
         start_a = min(state.fallback_a or 0, charger.max_a)  # a new session starts on its fallback limit
         memory = ConnectorMemory(state.session, start_a, now_s, start_a > 0, charger.all_phases)
     measured_a, measured_s, exact = measured(state, charger, now_s)
-    if measured_a is not None:
+    if state.pooled:  # its current says nothing of its own limit or demand
+        memory = ConnectorMemory(*memory[:4], charger.all_phases)
+    elif measured_a is not None:
         memory = _learn(memory, state, charger, allowed_a, measured_a, measured_s, exact)
     memory = _aged(memory, now_s)
 

@@ -52,6 +52,8 @@ class Faults:
     aligned_at_start: bool = False
     split_phases: bool = False
     sample_s: float = 0
+    currents: bool = True  # its samples have currents, and not only the register
+    statuses: bool = True
     triggers: bool = True
     # These happen once each.
     next_profiles: list = field(default_factory=list)  # of transactions: "ignore", "erase", "erase and refuse", "lose"
@@ -263,7 +265,8 @@ class Station(Scripted):
 
     async def _tell(self, outlet, status):
         if status and status != outlet.status:
-            await self.status(status, timestamp(self.now()), outlet.number)
+            if self.faults.statuses:
+                await self.status(status, timestamp(self.now()), outlet.number)
             outlet.status = status
 
     def _entries(self, outlet):
@@ -271,7 +274,8 @@ class Station(Scripted):
         currents = [{"value": f"{amps:.1f}", "measurand": "Current.Import", "phase": f"L{n}"} for n in (1, 2, 3)]
         total_wh = self._meter_wh(outlet)
         if not self.faults.split_phases:
-            return [{"timestamp": timestamp(self.now()), "sampledValue": [{"value": str(total_wh)}, *currents]}]
+            values = [{"value": str(total_wh)}, *currents * self.faults.currents]
+            return [{"timestamp": timestamp(self.now()), "sampledValue": values}]
         return [
             {
                 "timestamp": timestamp(self.now() - 2 + n),

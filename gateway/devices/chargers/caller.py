@@ -38,14 +38,20 @@ class Caller:
     def may_ask(self, topic: str, now_s: float) -> bool:
         return topic not in self._paused or now_s >= self._paused[topic][0]
 
-    async def ask(self, topic: str, command: ChargerCommand, *, needs_acceptance: bool = False) -> CommandReply:
+    def has_failed(self, topic: str) -> bool:
+        """Return whether the last command of a topic has failed, however long ago."""
+        return topic in self._paused
+
+    async def ask(
+        self, topic: str, command: ChargerCommand, *, needs_acceptance: bool = False, patient: bool = False
+    ) -> CommandReply:
         """Execute an optional command. After a failure, `may_ask` says no to its topic for ever longer.
 
         Some chargers drop their connection over such a command, which must not happen again on the next one.
         """
         _, backoff = self._paused.get(topic) or (0, Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S))
         self._paused[topic] = self.context.clock.now() + backoff.failed(), backoff  # stays if this task is cancelled
-        reply = await self.call(command, OPTIONAL_TIMEOUT_S)
+        reply = await self.call(command, CALL_TIMEOUT_S if patient else OPTIONAL_TIMEOUT_S)
         if reply.answered and not reply.unsupported and (reply.accepted or not needs_acceptance):
             del self._paused[topic]
         elif backoff.failures == 1:

@@ -142,6 +142,8 @@ class ChargerDriver:
             if connector.open_unbooked(now_s, limit_known=self.sender.fallback.by_station):
                 log.info("%s: a car is there without a session on record", connector.name)
                 self._car_changed(connector)
+            elif connector.close_unseen(now_s):
+                self._car_changed(connector)
 
     @property
     def quirks(self) -> Quirks:
@@ -236,7 +238,8 @@ class ChargerDriver:
             self._station_fault = fault
         if connector:
             connector.fault = fault
-            free_vend = self.sender.fallback.is_free_vend(now_s)
+            fallback = self.sender.fallback  # under a station maximum of 0 A, no car could show itself by charging
+            free_vend = fallback.is_free_vend(now_s) or (fallback.by_station and not fallback.installed_a)
             if connector.report(event.status, event.stamp.time_s, now_s, free_vend=free_vend):
                 self._context.plan_soon(f"{connector.name} is {event.status}")
             self._context.control_soon()
@@ -326,12 +329,14 @@ class ChargerDriver:
         session = booked.session
         if session is None or (connector := self.connectors.get(session.connector)) is None:
             return False
-        known = connector.session
+        known, lacked_transaction = connector.session, connector.lacks_transaction
         changed = connector.follow(session, booked.energy_kwh, self._context.clock.now())
         if known is not None and known.id == session.id and session.stop_s is not None:
             log.info("%s: session %d ended with %.2f kWh", connector.name, session.id, booked.energy_kwh)
         elif connector.session is session and (known is None or known.id != session.id):
             log.info("%s: session %d started", connector.name, session.id)
+            if lacked_transaction:
+                self.sender.fallback.saw_late_transaction()
         if changed:
             self._car_changed(connector)
         return changed

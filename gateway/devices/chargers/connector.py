@@ -15,6 +15,7 @@ _STATUS_SKEW_S = 5  # a status this soon after a start may have been taken befor
 _START_S = 3  # for how long the status Charging may precede its transaction
 _BOOKING_S = 1  # for how long a sample of an unknown transaction waits for the ledger
 _CLOSING_S = 10  # a sample this soon after a stop may still show the car that left
+_UNSEEN_S = 130  # a car that only samples have shown is taken to be gone after this long without one
 _UNBOOKED_NUMBERS = count()
 
 
@@ -38,6 +39,7 @@ class Connector:
     energy_kwh: float = 0.0
     authorised: bool = True
     status: str | None = None
+    status_since_s: float = -math.inf  # when the status last changed, by our clock
     fault: str | None = None  # the error code, while the status is Faulted
     announced_s: float = math.inf  # from when the charger knows the transaction's id
     began_s: float | None = None  # its start by our present time, where the clock has jumped since
@@ -107,11 +109,11 @@ class Connector:
     def report(self, status: str, time_s: float, now_s: float, *, free_vend: bool = False) -> bool:
         """Take a status that the charger has dated `time_s`. Return whether a car came or went.
 
-        In free-vend mode a car needs a limit as soon as it is plugged in, since no transaction will announce it.
+        With `free_vend`, a car needs a limit as soon as it is plugged in, since no transaction may announce it.
         """
         was = self.state.session
         if status != self.status:
-            self.state.suspended_s = now_s if status == "SuspendedEV" else None
+            self.state.suspended_s, self.status_since_s = now_s if status == "SuspendedEV" else None, now_s
         self.status, self._status_s = status, time_s
         if status in _NO_SESSION:
             self._unbooked_from_s, self.session = math.inf, None if self.unbooked else self.session
@@ -150,6 +152,12 @@ class Connector:
         )
         self.announced_s = now_s
         return True
+
+    def close_unseen(self, now_s: float) -> bool:
+        """End an unbooked session that neither the status nor a recent sample bears out. Return whether it did."""
+        if unseen := self.unbooked and self.status in (None, *_NO_SESSION) and now_s - self._last[1] > _UNSEEN_S:
+            self.stop(now_s)
+        return unseen
 
     def shows_no_car(self, reading: Reading) -> bool:
         drawing = (reading.power_kw or 0) > 0.1 or any((amps or 0) > 1 for amps in reading.current_a)

@@ -10,12 +10,14 @@ from pydantic import NonNegativeInt, TypeAdapter
 from gateway.base.logs import log, log_decision
 from gateway.control.layout import ChargerLayout
 from gateway.devices.chargers.caller import Caller
+from gateway.devices.chargers.foreign_profiles import CLEARING
 from gateway.devices.chargers.setup import Setup
 from gateway.runtime.stored import restored
 from protocols.charging import ClearProfiles, CommandReply, CommandStatus, ProfileForm, RateUnit, SetFallback
 from protocols.retry import Backoff
 
-_OWN_PROFILES = "a default profile for each connector"
+_PATIENCE = 3  # how often a way that has worked before is refused, before others are tried
+_DISPROVED_S = 3600  # the wait after every way has been accepted and disproved, which costs many writes
 _STATION_S = 30 * 86400  # for how long a charger keeps its station maximum after the last car without a transaction
 
 
@@ -24,7 +26,6 @@ class Attempt(StrEnum):
 
     USUAL = "usual"
     AGAIN = "again"  # the same, with foreign profiles cleared meanwhile
-    OTHER_UNIT = "other_unit"
     EACH_CONNECTOR = "each_connector"
     TOP_LEVEL = "top_level"
     OTHER_KIND = "other_kind"
@@ -39,6 +40,8 @@ class _Way(NamedTuple):
     own_profiles: bool = False  # its connectors have profiles of their own, which must be kept up to date
     by_station: bool = False
     station_until_s: float = 0
+    watts: bool = False  # it takes watts, although it does not say so
+    station_stacks: bool = True  # it takes a second station maximum, one level up
 
 
 _STORED_LIMIT: TypeAdapter[int] = TypeAdapter(NonNegativeInt)
@@ -59,12 +62,16 @@ class FallbackLimit:
         self.wanted_a = 0
         self.installed_a = restored(caller.context.store, f"floor/{name}", _STORED_LIMIT)
         self._stored = restored(caller.context.store, f"profiles/{name}", _STORED_WAY) or _Way()
-        self.attempt, self._own_profiles, self.by_station, self._station_until_s = self._stored
+        self.attempt, self._own_profiles, self.by_station, self._station_until_s = self._stored[:4]
+        self._watts, self._stacks = self._stored[4:]
+        self._worked = None if self.installed_a is None else self.attempt  # accepted, and not disproved since
+        self._refusals = self._high_samples = 0
+        self._may_clear = True
         self.failure: str | None = None  # why no way has worked
         self.was_disproved = False  # a schedule has contradicted it, so that acceptance alone does not end the failure
         self._sent: tuple[object, ...] | None = None
         self._retry_s, self._backoff = -math.inf, Backoff(first_s=5, longest_s=3600)
-        self._skipped_own = False
+        self._skipped: list[str] = []  # the topics of connectors whose own profiles are out of date
 
     @property
     def each_connector(self) -> bool:
@@ -81,7 +88,7 @@ class FallbackLimit:
     def limit_form(self) -> ProfileForm:
         """Return the form of a transaction's limit. It has the unit that the charger has been seen to take."""
         form = self._setup.form()
-        return form._replace(unit="W") if self.attempt is Attempt.OTHER_UNIT and not self._setup.stated_unit else form
+        return form._replace(unit="W") if self._watts and not self._setup.stated_unit else form
 
     def form(self) -> ProfileForm:
         """Return the form of the default profile."""
@@ -97,7 +104,8 @@ class FallbackLimit:
         charger with one level it replaces that, and its second period takes over.
         """
         form, highest = self.limit_form(), self._setup.max_stack_level
-        stacks = expiring and (highest is None or highest > form.stack_level or not form.two_periods)
+        has_level = self._stacks and (highest is None or highest > form.stack_level)
+        stacks = expiring and (has_level or not form.two_periods)
         return form._replace(relative=False, stack_level=form.stack_level + stacks)
 
     def in_unit(self, unit: RateUnit, limit_a: int) -> int:
@@ -110,7 +118,7 @@ class FallbackLimit:
     def is_due(self, now_s: float) -> bool:
         if now_s < self._retry_s:
             return False
-        return self._sent != self._wanted(now_s) or (self._skipped_own and self._caller.may_ask(_OWN_PROFILES, now_s))
+        return self._sent != self._wanted(now_s) or any(self._caller.may_ask(topic, now_s) for topic in self._skipped)
 
     def send_again(self) -> None:
         self._sent, self._retry_s = None, -math.inf
@@ -125,9 +133,31 @@ class FallbackLimit:
             self._station_until_s = now_s + _STATION_S
             self._remember()
 
+    def saw_late_transaction(self) -> None:
+        """Note that a car which seemed to have no transaction has got one after all."""
+        self._station_until_s = 0
+        self._remember()
+
+    def stop_stacking(self) -> bool:
+        """Put the expiring station maximum at the permanent one's level. Return whether that changes anything."""
+        before, self._stacks = self.station_form(expiring=True), False
+        self._remember()
+        return before != self.station_form(expiring=True)
+
+    def outrank_others(self) -> None:
+        """Move to the top stack level, because foreign profiles below it cannot be cleared."""
+        if self.attempt in (Attempt.USUAL, Attempt.AGAIN) and self._applies(Attempt.TOP_LEVEL):
+            self.attempt = Attempt.TOP_LEVEL
+
+    def saw_high_sample(self) -> None:
+        """Note that a car on the default profile drew more. Other forms could not be checked, so none is tried."""
+        self._high_samples += 1
+        if self._high_samples >= 2:
+            self.attempt = Attempt.STATION
+
     def disproved(self, cause: str) -> None:
-        """Note that the accepted fallback limit is not in force, and go on to the next way."""
-        self.was_disproved = True
+        """Note that a schedule shows the accepted fallback limit not to be in force, and go on to the next way."""
+        self.was_disproved, self._worked = True, None
         self._try_next(cause)
 
     def verified(self) -> None:
@@ -140,25 +170,40 @@ class FallbackLimit:
         self.verified()
         self.send_again()
 
-    def _try_next(self, cause: str) -> None:
-        self._set_installed(None)
-        self._sent = None
+    def _refused(self, cause: str) -> None:
+        """Choose what to send after a refusal, in which the charger may also have forgotten what it had."""
+        self.forget()
         if not self._setup.asked:  # its capabilities may show what is wrong
             self._retry_s = math.inf
-            return
+        elif self._worked and self._worked is not self.attempt:
+            self.attempt, self._high_samples = self._worked, 0
+        elif self._worked and self._refusals < _PATIENCE:  # it may only be busy, as after a boot
+            self.failure = cause if self._refusals else self.failure
+            self._refusals += 1
+            self._retry_s = self._caller.context.clock.now() + Backoff(4, 60, self._refusals).wait_s
+        else:
+            self._worked = None
+            self._watts = self._setup.stated_unit is None and not self._watts  # each way is tried in both units
+            if not self._watts:
+                self._try_next(cause)
+
+    def _try_next(self, cause: str) -> None:
+        self.forget()
         later = list(Attempt)[list(Attempt).index(self.attempt) + 1 :]
         self.attempt = next((attempt for attempt in later if self._applies(attempt)), Attempt.USUAL)
         self._own_profiles |= self.attempt is Attempt.EACH_CONNECTOR
         if self.attempt is Attempt.USUAL:
-            self.failure, self._retry_s = cause, self._caller.context.clock.now() + self._backoff.failed()
+            wait_s = max(self._backoff.failed(), _DISPROVED_S * self.was_disproved)
+            self.failure, self._retry_s = cause, self._caller.context.clock.now() + wait_s
 
     def _applies(self, attempt: Attempt) -> bool:
         setup = self._setup
+        # A charger that refuses everything for a while must not lose a default profile that works.
+        may_clear = self._may_clear and (self.was_disproved or not self._refusals)
         return {
-            Attempt.OTHER_UNIT: setup.stated_unit is None,
             Attempt.EACH_CONNECTOR: not self.each_connector,
             Attempt.TOP_LEVEL: (setup.max_stack_level or 0) > setup.spec.ocpp.stack_level,
-            Attempt.CLEARED: setup.spec.ocpp.clear_profiles,
+            Attempt.CLEARED: may_clear and setup.spec.ocpp.clear_profiles and not self._caller.has_failed(CLEARING),
         }.get(attempt, True)
 
     async def send(self) -> bool:
@@ -176,10 +221,10 @@ class FallbackLimit:
             self.failure = self.failure or (None if self.installed_a is not None else reply.detail)
             return False
         if not reply.accepted:  # it may also have forgotten the one that it had
-            self._try_next(reply.detail)
+            self._refused(reply.detail)
             return False
-        self._sent = wanted
-        self._set_installed(max(fallback_a, self.installed_a or 0) if self._skipped_own else fallback_a)
+        self._sent, self._worked, self._refusals = wanted, self.attempt, 0
+        self._set_installed(max(fallback_a, self.installed_a or 0) if self._skipped else fallback_a)
         self._remember()
         if fallback_a != before_a and (before_a is not None or not self.failure):
             was = None if before_a is None else f"floor {before_a} A"
@@ -193,12 +238,14 @@ class FallbackLimit:
         """
         caller, form, replies = self._caller, self.form(), []
         limit, connectors = self.in_unit(form.unit, fallback_a), self.layout.spec.connectors
-        if self.attempt is Attempt.CLEARED and self.installed_a is None:
-            await caller.call(ClearProfiles("default"))
-        for evse in range(1, connectors + 1) if self.each_connector else ():
-            if caller.may_ask(_OWN_PROFILES, caller.context.clock.now()):
-                replies.append(await caller.ask(_OWN_PROFILES, SetFallback("default", evse, limit, form)))
-        self._skipped_own = self.each_connector and sum(reply.answered for reply in replies) < connectors
+        if self.attempt is Attempt.CLEARED and self._may_clear:
+            self._may_clear = False
+            await caller.ask(CLEARING, ClearProfiles("default"))
+        topics = {f"a default profile for connector {n}": n for n in range(1, connectors + 1) if self.each_connector}
+        for topic, evse in topics.items():
+            if caller.may_ask(topic, caller.context.clock.now()):
+                replies.append(await caller.ask(topic, SetFallback("default", evse, limit, form), patient=True))
+        self._skipped = [topic for topic in topics if caller.has_failed(topic)]
         whole = await caller.call(SetFallback("default", 0, limit, form))
         each_has_one = len(replies) == connectors and all(reply.accepted for reply in replies)
         return replies[0] if each_has_one and whole.status is CommandStatus.REJECTED else whole
@@ -225,6 +272,10 @@ class FallbackLimit:
 
     def _remember(self) -> None:
         """Store the way that has worked, since later profiles must replace those that it has left."""
-        if (way := _Way(self.attempt, self._own_profiles, self.by_station, self._station_until_s)) != self._stored:
+        if (
+            way := _Way(
+                self.attempt, self._own_profiles, self.by_station, self._station_until_s, self._watts, self._stacks
+            )
+        ) != self._stored:
             self._stored = way
             self._caller.context.store.remember(f"profiles/{self._caller.name}", way)

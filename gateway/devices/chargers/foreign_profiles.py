@@ -10,26 +10,28 @@ from gateway.devices.chargers.caller import Caller
 from gateway.devices.chargers.setup import Setup
 from protocols.charging import ClearProfiles, CommandStatus, Purpose
 
-_TOPIC = "clearing profiles"
-_MAX_LEVELS = 20  # with more, all profiles of a purpose are cleared at once
+CLEARING = "clearing profiles"
+_MAX_LEVELS = 5  # with more, all profiles of a purpose are cleared at once
 
 
 class ForeignProfiles:
     """The commands that remain to be sent to clear one charger.
 
     It is cleared when it is first seen, after each boot, and when a limit is found not to be in force. A charger that
-    has once failed to answer the command is spared it after a boot.
+    has once failed to answer the command is `fragile`: it is spared after a boot, and keeps its default profiles.
     """
 
     def __init__(self, caller: Caller, setup: Setup) -> None:
         self._caller, self._setup, self._key = caller, setup, f"swept/{caller.name}"
         stored = caller.context.store.recall(self._key)
-        self._due, self._fragile = stored is None, stored == "fragile"
+        self._due, self.fragile = stored is None, stored == "fragile"
         self._queue: list[ClearProfiles] = []
 
     def booted(self) -> None:
         """Note a boot, which is what a charger does when it returns from another backend."""
-        self._due |= not self._fragile
+        if not self._due and not self.fragile:
+            self._due = True
+            self._caller.context.store.remember(self._key, None)
 
     def is_due(self, now_s: float) -> bool:
         return self._due and self._setup.is_calm(now_s)
@@ -51,22 +53,23 @@ class ForeignProfiles:
 
     def add(self, *commands: ClearProfiles) -> None:
         if self._setup.spec.ocpp.clear_profiles:
-            self._queue += [command for command in commands if command not in self._queue]
+            safe = (one for one in commands if not self.fragile or one.purpose != "default")
+            self._queue += [one for one in safe if one not in self._queue]
 
     def has_next(self, now_s: float) -> bool:
-        return bool(self._queue) and self._caller.may_ask(_TOPIC, now_s)
+        return bool(self._queue) and self._caller.may_ask(CLEARING, now_s)
 
     async def clear_next(self) -> bool:
         """Send one command. Return whether it may have removed anything, which can include our own profiles."""
-        command, was_fragile, self._fragile = self._queue.pop(0), self._fragile, True  # in case the connection ends
+        command, was_fragile, self.fragile = self._queue.pop(0), self.fragile, True  # in case the connection ends
         try:
-            reply = await self._caller.ask(_TOPIC, command)
-            self._fragile = was_fragile or not reply.answered
+            reply = await self._caller.ask(CLEARING, command)
+            self.fragile = was_fragile or not reply.answered
         finally:
-            if self._fragile:  # it might stay away for minutes with no fallback limit
-                self._queue = [one for one in self._queue if one.purpose != "default" or one.stack_level is not None]
+            if self.fragile:  # it might stay away for minutes with no fallback limit
+                self._queue = [one for one in self._queue if one.purpose != "default"]
             if not self._queue:
-                self._caller.context.store.remember(self._key, "fragile" if self._fragile else "done")
+                self._caller.context.store.remember(self._key, "fragile" if self.fragile else "done")
         if reply.unsupported:
             self._queue.clear()
         elif reply.accepted and command.purpose == "station":

@@ -6,7 +6,7 @@ from functools import partial
 from gateway.base.alarms import AlarmKind
 from gateway.base.logs import log
 from gateway.control.connector_limit import Outdated
-from gateway.control.connectors import exceeds
+from gateway.control.connectors import exceeds, measured
 from gateway.devices.chargers.caller import Caller
 from gateway.devices.chargers.connector import Connector, is_drawing
 from gateway.devices.chargers.fallback import Attempt, FallbackLimit
@@ -79,24 +79,37 @@ class ProfileRepair:
 
     def watch(self, now_s: float) -> None:
         """Check each car's samples against its limit, and bring the alarms up to date. Call it after each step."""
-        for stale in list(self._checks.values()):
-            connector = stale.connector
-            check = self._check_of(connector)
-            if connector.state.session is None:
-                continue
-            if connector.lacks_transaction:
-                self._watch_free_vend(check, now_s, new=check is not stale)
-            if check.fails_to_resume(now_s):
-                log.warning("%s: the car has not resumed after its pause; it may be asleep", connector.name)
-            if connector.state.addressable:
-                self._escalate(check, check.take_samples(self._fallback.layout, now_s), now_s)
-            if now_s >= check.sample_due_s:
-                asked_s, check.sample_due_s = check.sample_due_s, math.inf
-                if connector.state.measured_s < asked_s - 3:
-                    self._setup.events_due[RequestEvent("sample", connector.id)] = None
+        if len(self._checks) > 1:
+            self._pool(now_s)
+        for before in list(self._checks.values()):
+            check = self._check_of(before.connector)
+            if check.connector.lacks_transaction:
+                self._watch_free_vend(check, now_s, new=check is not before)
+            if check.session is not None:
+                self._watch_car(check, now_s)
         if self.foreign.is_due(now_s) and self._fallback.installed_a is not None:
             self._plan_clearing()
         self._update_alarms(now_s)
+
+    def _watch_car(self, check: LimitCheck, now_s: float) -> None:
+        connector, layout = check.connector, self._fallback.layout
+        if check.fails_to_resume(now_s):
+            log.warning("%s: the car has not resumed after its pause; it may be asleep", connector.name)
+        if check.exceeds_default(layout, now_s):
+            self._fallback.saw_high_sample()
+        if connector.state.addressable and not connector.state.pooled:
+            self._escalate(check, check.take_samples(layout, now_s), now_s)
+        if check.needs_sample(now_s):
+            self._setup.events_due[RequestEvent("sample", connector.id)] = None
+
+    def _pool(self, now_s: float) -> None:
+        """Mark the cars that only the station's maximum limits, as long as their sum keeps to it."""
+        layout, connectors = self._fallback.layout, [check.connector for check in self._checks.values()]
+        cars = [one.state for one in connectors if one.lacks_transaction and self._fallback.by_station]
+        drawn_a = sum(measured(state, layout, now_s)[0] or 0 for state in cars)
+        kept = len(cars) > 1 and not exceeds(drawn_a, sum(state.allowed_a(now_s, layout.max_a) for state in cars))
+        for connector in connectors:
+            connector.state.pooled = kept and connector.lacks_transaction
 
     def _watch_free_vend(self, check: LimitCheck, now_s: float, *, new: bool) -> None:
         connector = check.connector
@@ -105,7 +118,8 @@ class ProfileRepair:
             self._setup.events_due[RequestEvent("sample", connector.id)] = None
         waited_s = now_s - connector.session.start_s
         unseen = connector.status == "Charging" and waited_s >= _UNSEEN_FREE_VEND_S
-        if unseen or (waited_s >= _FREE_VEND_S and is_drawing(connector.state)):
+        confirmed = connector.status == "Charging" or connector.state.measured_s > connector.session.start_s
+        if unseen or (waited_s >= _FREE_VEND_S and confirmed and is_drawing(connector.state)):
             self._fallback.saw_car_without_transaction(now_s)
 
     def _escalate(self, check: LimitCheck, finding: Finding | None, now_s: float) -> None:
@@ -163,8 +177,10 @@ class ProfileRepair:
     async def _verify_limit(self, check: LimitCheck) -> None:
         context, connector, check.schedule_due_s = self._caller.context, check.connector, math.inf
         schedule = await self._read(_SESSION_SCHEDULE, connector.id, 2 * context.site.control.lease_seconds + 120)
-        if schedule and check.session == connector.state.session:
-            now_s = context.clock.now()
+        now_s = context.clock.now()
+        if schedule is None:
+            check.forget_schedule(now_s)
+        elif check.session == connector.state.session:
             self._escalate(check, check.take_schedule(schedule, self._fallback.layout, now_s), now_s)
 
     async def _verify_fallback(self, connector: Connector) -> None:

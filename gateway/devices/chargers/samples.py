@@ -1,4 +1,4 @@
-"""Corrects the energy registers in a connector's samples, for faults that only a series of samples reveals."""
+"""Corrects a connector's samples, for faults that only a series of samples reveals."""
 
 from dataclasses import dataclass, field
 
@@ -7,13 +7,14 @@ from protocols.charging import CLOCK_TOLERANCE_S, Sample, Stamp
 
 _INTERVALS_S = (900, 300, 60, 1800, 3600, 600, 120, 1200)  # of clock-aligned samples, the commonest first
 _ONE_READING_S = 30
+_PART_S = 120  # for how long one phase's current stands beside the newer ones of the others
 _PROMPT_S = 20  # a live sample arrives within this time
 _LATE_READ_KWH = 0.05  # what a register may have gained by being read a few seconds late
 
 
 @dataclass
 class SampleRepair:
-    """Moves clock-aligned samples to the end of their interval, and joins registers that come one phase at a time.
+    """Moves clock-aligned samples to the end of their interval, and joins values that come one phase at a time.
 
     OCPP 1.6 can be read as asking for the start of the interval as the timestamp, while a register shows the end.
     Such a charger is recognised by a value that is too high for its time, or by samples that each arrive one
@@ -27,6 +28,7 @@ class SampleRepair:
     _aligned: tuple[float, float] | None = None  # the stated time of the last clock-aligned sample, and its delay
     _phases_kwh: dict[int, float] = field(default_factory=dict)
     _phases_s: float = 0.0
+    _currents: dict[int, tuple[float, float]] = field(default_factory=dict)  # by phase, the time and value of a part
     _expected_phases: frozenset[int] = frozenset()
 
     def started(self, stamp: Stamp, meter_kwh: float | None) -> None:
@@ -34,8 +36,21 @@ class SampleRepair:
 
     def corrected(self, samples: list[Sample], now_s: float) -> list[Sample]:
         """Return a message's samples as they are to be booked, in time order."""
-        repaired = [self._restamped(self._joined(sample), now_s) for sample in samples]
+        repaired = [self._restamped(self._joined(self._with_all_currents(sample)), now_s) for sample in samples]
         return sorted(repaired, key=lambda sample: sample.stamp.time_s) if self._shift_s else repaired
+
+    def _with_all_currents(self, sample: Sample) -> Sample:
+        """Fill a sample's missing currents from the samples before, if those were partial too."""
+        time_s, currents_a = sample.stamp.time_s, sample.reading.current_a
+        if None not in currents_a:
+            self._currents.clear()
+        elif given := {phase: (time_s, amps) for phase, amps in enumerate(currents_a) if amps is not None}:
+            self._currents |= given
+            recent = {phase: amps for phase, (at_s, amps) in self._currents.items() if abs(time_s - at_s) <= _PART_S}
+            return sample._replace(
+                reading=sample.reading._replace(current_a=(recent.get(0), recent.get(1), recent.get(2)))
+            )
+        return sample
 
     def _joined(self, sample: Sample) -> Sample:
         """Give a sample the sum of all phases' registers, or no register while a phase of this reading is missing."""

@@ -57,7 +57,8 @@ class Sender:
         self.fallback = FallbackLimit(self.caller, self.setup, layout, self._fallback_changed)
         self._repair = ProfileRepair(self.caller, self.setup, self.fallback, connectors)
         self._spoken, self._wake = asyncio.Event(), asyncio.Event()
-        self._clock_doubted = self._station_outdated = self.silent = self.stopping = False
+        self._clock_doubted = self.silent = self.stopping = False
+        self._station_due_s = math.inf
         self._commanded_s, self._sessions = -math.inf, [connector.state.session for connector in connectors]
         self._fallback_changed()
 
@@ -145,7 +146,7 @@ class Sender:
             if doubtful:  # a charger sets its clock by the answer to a heartbeat, and a busy one sends none
                 self.setup.events_due[RequestEvent("heartbeat")] = None
         if (sessions := [connector.state.session for connector in self._connectors]) != self._sessions:
-            self._sessions, self._station_outdated = sessions, self.fallback.by_station
+            self._sessions, self._station_due_s = sessions, now_s
         for connector in self._connectors:
             state = connector.state
             state.reachable = not self.silent and (state.reachable or self._is_ready(now_s))
@@ -237,7 +238,7 @@ class Sender:
             return self._send_fallback
         if due:
             return partial(self._send_limit, *due[0])
-        return self._renew_station if self._station_outdated else None
+        return self._renew_station if self.fallback.by_station and now_s >= self._station_due_s else None
 
     async def _read_capabilities(self) -> None:
         await self.setup.read_capabilities()
@@ -249,21 +250,22 @@ class Sender:
         before = fallback.installed_a, fallback.limit_form(), fallback.by_station
         if await fallback.send():
             self._repair.fallback_accepted(self._context.clock.now())
-            self._station_outdated = fallback.by_station
+            self._station_due_s = -math.inf
             if before != (fallback.installed_a, fallback.limit_form(), fallback.by_station):
                 self._resend_limits()  # they end on the fallback limit
                 self._context.control_soon()
 
     async def _clear_next(self) -> None:
         """Clear some foreign profiles, and replace our own if they may have gone too."""
+        removed = True  # if the connection ends meanwhile
         try:
             removed = await self._repair.foreign.clear_next()
-        except asyncio.CancelledError:
-            self.fallback.forget()
-            raise
-        if removed:
-            self.fallback.forget()
-            self._resend_limits()
+        finally:
+            if removed:
+                self.fallback.forget()
+                self._resend_limits()
+            if self._repair.foreign.fragile:
+                self.fallback.outrank_others()
 
     async def _send_limit(self, connector: Connector, request: LimitRequest) -> None:
         clock, state, session = self._context.clock, connector.state, connector.session
@@ -294,11 +296,11 @@ class Sender:
 
     async def _renew_station(self) -> None:
         """Bring the station's maximum up to date after a car has come or gone, or the fallback limit has been sent."""
-        self._station_outdated = False
+        self._station_due_s = math.inf
         if any(connector.state.session is not None for connector in self._connectors):
             self._resend_limits()
-        elif self.fallback.by_station and not (await self._send_station_limit()).accepted:
-            self.fallback.forget()
+        elif not (await self._send_station_limit()).accepted:  # the last limit expires by itself
+            self._station_due_s = self._context.clock.now() + self.longest_validity_s
 
     async def _send_station_limit(self) -> CommandReply:
         """Send the sum of the cars' limits as the station's maximum. The charger divides it among its connectors."""
@@ -308,7 +310,10 @@ class Sender:
         sum_a = sum(terms.fallback_a if amps is None else amps for amps in wanted) if wanted else idle_a
         request = terms._replace(fallback_a=idle_a, always_expires=False).request(sum_a)
         form = self.fallback.station_form(expiring=True)
-        return await self.caller.call(SetLimit(0, None, *self._in_unit(form, request, idle_a), form, now_s))
+        reply = await self.caller.call(SetLimit(0, None, *self._in_unit(form, request, idle_a), form, now_s))
+        if reply.answered and not reply.accepted and self.fallback.stop_stacking():
+            return await self._send_station_limit()
+        return reply
 
     def _in_unit(self, form: ProfileForm, request: LimitRequest, then_a: int) -> tuple[int, Expiry | None]:
         """Convert a request, and the limit that follows it, to the unit that the charger takes."""

@@ -41,14 +41,17 @@ class LimitCheck:
 
     def __init__(self, connector: Connector) -> None:
         self.connector, self.session = connector, connector.state.session
-        self.schedule_due_s = self.sample_due_s = math.inf
+        self.schedule_due_s = self._sample_due_s = math.inf
         self.problem: str | None = None  # set once sending the limit again has not helped
         self.never_expires = False  # the schedule shows no end to a limit above the fallback limit
         self.cleared = False  # foreign profiles have been cleared for this session
         self.pinned = False  # it has been given a limit of its own, so as not to depend on the default profile
         self._by_schedule, self._by_sample = Backoff(2, 300), Backoff(_REACT_S, 300)
         self._schedule_doubted_s = self._sample_doubted_s = self._answered_s = -math.inf
-        self._interrupted = False
+        self._interrupted = self._held = False
+        # Samples up to this time show the default profile. A session that was found running may hold any other.
+        on_default = connector.state.limit.state is LimitState.FALLBACK and not connector.unbooked
+        self._on_default_until_s, self._judged_s = math.inf if on_default else -math.inf, -math.inf
 
     @property
     def doubts(self) -> int:
@@ -63,8 +66,16 @@ class LimitCheck:
     def answered(self, now_s: float, *, reduced: bool) -> None:
         """Note that the charger has accepted or refused a limit. Even a refusal may have erased the old one."""
         self.schedule_due_s, self._answered_s = now_s + _APPLY_S, now_s
+        self._on_default_until_s = min(self._on_default_until_s, now_s + _REACT_S)
         if reduced:
-            self.sample_due_s = now_s + _SAMPLE_S
+            self._sample_due_s = now_s + _SAMPLE_S
+
+    def needs_sample(self, now_s: float) -> bool:
+        """Return True, once, if a reduction or a high sample has not been followed by a sample in time."""
+        if now_s < self._sample_due_s:
+            return False
+        since_s, self._sample_due_s = self._sample_due_s - _SAMPLE_S, math.inf
+        return self.connector.state.measured_s <= since_s + 1
 
     def _expected_a(self, now_s: float, layout: ChargerLayout) -> float | None:
         """Return the limit that should be in force, or None while that is open or is about to change."""
@@ -108,6 +119,14 @@ class LimitCheck:
         self.problem, self.never_expires = None, False
         self.connector.update_limit(Verified(), now_s)
 
+    def exceeds_default(self, layout: ChargerLayout, now_s: float) -> bool:
+        """Return True, once for each sample, if the car has drawn more than the default profile should allow."""
+        state = self.connector.state
+        if not self._judged_s < state.measured_s <= self._on_default_until_s or state.fallback_a is None:
+            return False
+        self._judged_s, allowed_a = state.measured_s, max(state.fallback_a, state.allowed_a(now_s, layout.max_a))
+        return exceeds(measured(state, layout, now_s)[0] or 0, allowed_a)
+
     def take_samples(self, layout: ChargerLayout, now_s: float) -> Finding | None:
         """Compare the car's last sample and status with the limit, once it has had time to follow."""
         state = self.connector.state
@@ -118,17 +137,19 @@ class LimitCheck:
         since_s = _REACT_S + (self._answered_s if self._by_sample.failures else state.granted_s)
         fresh = amps is not None and measured_s > max(since_s, self._sample_doubted_s)
         finding = None
-        if amps is not None and fresh and exceeds(amps, limit_a):
-            finding, self.sample_due_s = Finding.TOO_HIGH, now_s + _SAMPLE_S
+        resumed_s = self.connector.status_since_s if not limit_a and self.connector.status == "Charging" else -math.inf
+        resumed = resumed_s > max(state.granted_s + _REACT_S, self._sample_doubted_s, measured_s)
+        if resumed or (amps is not None and fresh and exceeds(amps, limit_a)):
+            finding, self._sample_due_s = Finding.TOO_HIGH, now_s + _SAMPLE_S
         elif limit_a and self.connector.status == "SuspendedEVSE" and not is_drawing(state):
             finding = Finding.HELD_BACK if state.granted_a and now_s > since_s + 2 else None
         elif amps is not None and fresh and self._stays_behind(amps, limit_a, exact=exact):
             finding = Finding.NOT_RISING if self._by_sample.failures < _ALARM_DOUBTS - 1 else None
-        elif fresh and self._by_sample.failures:
+        elif (fresh or self._held) and self._by_sample.failures:
             self._by_sample.succeeded()
             self.problem = self.problem if self._by_schedule.failures else None
         if finding:
-            self._sample_doubted_s = now_s
+            self._sample_doubted_s, self._held = now_s, finding is Finding.HELD_BACK
             self._disprove(self._by_sample, now_s, state.limit.shown_a)
         if finding is Finding.HELD_BACK and self._by_sample.failures >= _ALARM_DOUBTS:
             self.problem = f"accepts a limit of {limit_a:g} A, but keeps the car paused"

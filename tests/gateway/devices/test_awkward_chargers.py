@@ -1,18 +1,11 @@
-"""Chargers that say "Accepted" and do something else. The sites have no meter, which would hide the faults.
-
-Unless a test says otherwise, 27 A of a 32 A fuse are free for two cars, and their fallback limits are 6 A.
-"""
-
-from functools import partial
+"""Chargers that say "Accepted" and do something else."""
 
 import pytest
 
 from gateway.devices.chargers import caller
+from tests.support.faulty_site import BUILDING_A, FUSE_A, SCHEDULES, plug_in, run, site, without_gateway_a
 from tests.support.rig import chargers
-from tests.support.station import DEFAULT, MAXIMUM, TRANSACTION, Station, foreign
-
-FUSE_A, BUILDING_A = 32, 5
-SCHEDULES = pytest.mark.parametrize("composite", ["true", "none"])
+from tests.support.station import DEFAULT, MAXIMUM, TRANSACTION, foreign
 
 
 @pytest.fixture
@@ -24,47 +17,6 @@ def impatient(monkeypatch):
         monkeypatch.setattr(caller, "OPTIONAL_TIMEOUT_S", 0.3)
 
     return shorten
-
-
-async def site(rig, *, connectors=1, fuse_a=FUSE_A, keys=None, **faults):
-    """Start a site whose first charger has the faults. The second has none, and is left out beside a double one."""
-    first, second = chargers(2)
-    entries = [first | {"connectors": connectors} | (keys or {}), second][: 3 - connectors]
-    rig.building_a = [BUILDING_A] * 3
-    await rig.start(site={"fuse_a": fuse_a, "reserve_a": BUILDING_A}, chargers=entries)
-    station = await rig.connect("CP1", partial(Station, connectors=connectors, **faults))
-    if connectors == 2:
-        rig.points["CP1/2"] = station.outlets[1]
-    else:
-        await rig.connect("CP2", Station)
-    return station
-
-
-async def run(rig, seconds, step=2):
-    """Let time pass, with chargers that reconnect. Return for how many seconds on end the fuse was overloaded."""
-    longest_s = over_s = 0
-    fuse_a = rig.daemon.settings.loaded.site.site.fuse_a
-    for _ in range(seconds // step):
-        for name in [name for name in rig.reporting if not rig.points[name].connected]:
-            await rig.reconnect(name)
-        over_s = over_s + step if (await rig.run(step, step))[0] > fuse_a else 0
-        longest_s = max(longest_s, over_s)
-    return longest_s
-
-
-async def plug_in(rig):
-    await rig.plug_in(*rig.points)
-
-
-async def without_gateway_a(rig):
-    """Stop the gateway, and return the limits of new cars at several times of the day after."""
-    await rig.crash()
-    for point in rig.points.values():
-        point.car.plugged = True
-        if isinstance(point, Station):
-            point.held = [p for p in point.held if p["chargingProfilePurpose"] != TRANSACTION]
-    later_s = [rig.clock.now() + 700 + 3600 * hours for hours in range(0, 24, 3)]
-    return [max(map(point.car.limit_a, later_s)) for point in rig.points.values()]
 
 
 def kind_is(kind):
@@ -158,49 +110,6 @@ async def test_a_fallback_limit_is_replaced_in_the_way_that_it_was_installed_eve
     await rig.start(site={"fuse_a": FUSE_A, "reserve_a": BUILDING_A}, chargers=chargers(2, ocpp={"verify": False}))
     await rig.reconnect("CP1")
     await run(rig, 4)
-    assert await without_gateway_a(rig) == [6, 6]
-
-
-@pytest.mark.parametrize("fuse_a, amps", [(32, [13, 14]), (22, [8, 9])])
-@SCHEDULES
-async def test_a_car_without_a_transaction_gets_its_share_and_a_fallback_limit(rig, fuse_a, amps, composite):
-    station = await site(rig, fuse_a=fuse_a, free_vend=True, composite=composite)
-    await rig.plug_in("CP2")
-    await run(rig, 14)
-    await rig.plug_in("CP1")
-    assert await run(rig, 40) <= 10 and sorted(rig.amps()) == amps and rig.alarms() == {("CP1", "no_transaction")}
-    station.car.plugged = False
-    await run(rig, 14)
-    assert rig.amps() == [0, 16] and not rig.alarms()
-    await rig.plug_in("CP1")
-    assert await run(rig, 20) <= 4 and sorted(rig.amps()) == amps
-    assert sum(rig.energy("CP1").values()) == pytest.approx(station.car.counters.import_kwh - 100, abs=0.03)
-    station.power_cut()
-    assert await without_gateway_a(rig) == [6, 6]
-
-
-async def test_two_cars_without_transactions_share_their_stations_maximum(rig):
-    await site(rig, connectors=2, fuse_a=25, free_vend=True)
-    await run(rig, 4)
-    await plug_in(rig)
-    await run(rig, 20)
-    assert await run(rig, 420, step=10) == 0 and rig.amps() == [10, 10]
-    assert await without_gateway_a(rig) == [6, 6]
-
-
-async def test_the_others_leave_room_for_a_charger_that_no_profile_binds(rig):
-    await site(rig, fuse_a=25, free_vend=True, refuses=lambda profile: profile["chargingProfilePurpose"] == MAXIMUM)
-    await run(rig, 4)
-    await plug_in(rig)
-    assert await run(rig, 80) <= 8 and rig.amps() == [16, 0]
-    assert await without_gateway_a(rig) == [16, 0]
-
-
-async def test_a_charger_that_ignores_default_profiles_gets_a_station_maximum(rig):
-    await site(rig, ignores_defaults=True)
-    await run(rig, 30)
-    await plug_in(rig)
-    assert await run(rig, 20) == 0 and sorted(rig.amps()) == [13, 14] and not rig.alarms()
     assert await without_gateway_a(rig) == [6, 6]
 
 
@@ -336,3 +245,79 @@ async def test_a_sound_charger_is_left_in_peace(rig):
     assert await run(rig, 1200, step=20) == 0 and not rig.alarms()
     assert sorted(station.actions()[before:]) == ["GetCompositeSchedule"] * 10 + ["SetChargingProfile"] * 10
     assert len(station.sent(DEFAULT)) == 1 and not station.sent(MAXIMUM)
+
+
+async def test_a_charger_that_refuses_everything_after_a_boot_keeps_its_fallback_limit(rig):
+    station = await site(rig)
+    await run(rig, 20)
+    station.faults.refuses = lambda profile: True
+    await station.boot()
+    await run(rig, 6)
+    assert station.limit_a(rig.clock.now()) == 6
+    station.faults.refuses = None
+    await run(rig, 30)
+    assert not rig.alarms() and not station.sent(MAXIMUM) and await without_gateway_a(rig) == [6, 6]
+
+
+@pytest.mark.parametrize(
+    "faults", [{"ignores_defaults": True}, {"composite": "none", "foreign": [foreign(DEFAULT, 2, 16)]}]
+)
+async def test_a_charger_that_drops_on_clearing_is_repaired_without_it(rig, faults):
+    station = await site(rig, clearing="drops", **faults)
+    await run(rig, 60)
+    assert station.actions().count("ClearChargingProfile") <= 2 and await without_gateway_a(rig) == [6, 6]
+
+
+async def test_a_restart_soon_after_a_chargers_boot_does_not_leave_foreign_profiles(rig):
+    station = await site(rig, composite="none")
+    await run(rig, 20)
+    station.held.append(foreign(DEFAULT, 2, 16))
+    await station.boot()
+    await rig.crash()
+    await rig.start()
+    await rig.reconnect("CP1")
+    await run(rig, 20)
+    assert await without_gateway_a(rig) == [6, 6]
+
+
+async def test_without_a_schedule_the_measured_current_shows_that_the_default_does_not_bind(rig):
+    await site(rig, fuse_a=17, composite="none", ignores_defaults=True)
+    await rig.plug_in("CP2")
+    await run(rig, 20)
+    await rig.plug_in("CP1")
+    await run(rig, 60)
+    assert rig.amps() == [6, 6] and await without_gateway_a(rig) == [6, 6]
+
+
+@pytest.mark.parametrize("has_currents", [True, False])
+async def test_the_status_alone_shows_that_a_pause_is_lost(rig, has_currents):
+    station = await site(rig, fuse_a=21, composite="none", triggers=False, sample_s=60, currents=has_currents)
+    await plug_in(rig)
+    await run(rig, 14)
+    await rig.command("pause", {"charger": "CP1"})
+    await run(rig, 110, step=10)
+    station.faults.next_profiles = ["erase"]
+    assert await run(rig, 60) <= 8 and rig.amps() == [0, 16] and not station.faults.next_profiles
+
+
+async def test_a_charger_that_keeps_its_car_paused_raises_an_alarm_until_it_charges(rig):
+    station = await site(rig, composite="none", currents=False)
+    obedient, station.car.limit_a = station.car.limit_a, lambda now_s: 0
+    await rig.plug_in("CP1")
+    await run(rig, 120, step=4)
+    assert rig.alarms() == {("CP1", "limit")}
+    station.car.limit_a = obedient
+    await run(rig, 80, step=4)
+    assert not rig.alarms()
+
+
+async def test_an_unnamed_unit_and_another_kind_of_profile_are_found_together(rig):
+    await site(rig, units="W", lists=False, refuses=kind_is("Absolute"))
+    await run(rig, 6)
+    assert await without_gateway_a(rig) == [6, 6]
+
+
+async def test_a_charger_whose_schedule_is_always_wrong_is_not_written_to_without_end(rig):
+    station = await site(rig, composite="full when free")
+    await run(rig, 900, step=10)
+    assert station.actions().count("SetChargingProfile") <= 20

@@ -73,7 +73,7 @@ async def test_a_refused_limit(rig, point, cure):
 async def test_a_refused_fallback_limit(rig, point):
     point.replies["SetChargingProfile"] = {"status": "Rejected"}
     await point.boot()
-    await rig.run(2)
+    await rig.run(8)
     assert rig.alarms() == {("CP1", "floor")}
     del point.replies["SetChargingProfile"]
     await rig.run(10)

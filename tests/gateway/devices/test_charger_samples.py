@@ -86,3 +86,9 @@ async def test_43_currents_in_entries_of_their_own_are_one_sample_and_whole_read
 
     await send(point, *(current(3 * k + n, f"L{n + 1}", 3 + n + 10 * (1 - k)) for k in (0, 1) for n in range(3)))
     assert rig.daemon.controller.chargers.connectors["CP1", 1].state.current_a == (3, 4, 5)
+
+
+async def test_43_currents_that_come_in_a_message_each_are_joined(rig, point):
+    for phase, amps in (("L1", 16), ("L2", 0), ("L3", 0)):
+        await point.values(None, {"value": amps, "measurand": "Current.Import", "phase": phase})
+    assert rig.daemon.controller.chargers.connectors["CP1", 1].state.current_a == (16, 0, 0)
