@@ -229,7 +229,9 @@ def market(
     first: Annotated[datetime | None, _day("--from", "The first day. What is earlier is only learned from.")] = None,
     last: Annotated[datetime | None, _day("--to", "The last day.")] = None,
     skip_gaps: Annotated[bool, typer.Option("--skip-gaps", help="Leave out days with missing prices.")] = False,
-    sweep: Annotated[bool, typer.Option("--sweep", help="Also try six efficiencies and four capacities.")] = False,
+    sweep: Annotated[
+        bool, typer.Option("--sweep", help="Also try efficiencies of 0.5 to 1, and half to four times the capacity.")
+    ] = False,
     efficiency: Annotated[
         list[float] | None, _amount("SHARE", 0.05, 1, "Also try this one-way battery efficiency. Repeatable.")
     ] = None,

@@ -35,7 +35,9 @@ async def _run(loaded: LoadedSite) -> None:
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         loop.add_signal_handler(number, signals.put_nowait, number)
-    daemon = Daemon(loaded, SystemClock(), systemd.feed_watchdog)
+    clock = SystemClock()
+    set_up_log(clock, loaded.site.zone, loaded.site.log.format, loaded.site.log.level)  # the ledger may have news
+    daemon = Daemon(loaded, clock, systemd.feed_watchdog)
     _set_up_log(daemon)
     async with daemon.running() as failure:
         # Garbage collection over everything imported, or over every message in flight, would stall the control step.

@@ -135,5 +135,6 @@ def live_kw(
             by_column[quantity.column] = max(0.0, -device_kw)
         assets_kw += device_kw
     if grid_kw is not None:
-        by_column[load.column] = grid_kw - assets_kw
+        # A car's sample may be newer than the meter's reading. That must not look like a building that generates.
+        by_column[load.column] = max(grid_kw - assets_kw, min(0.0, grid_kw - assets_kw + cars_kw))
     return by_column

@@ -73,7 +73,9 @@ class ImbalanceFeed:
         context, text, ledger_failed = self._context, None, False
         try:
             area = context.site.prices.area if context.site.prices and rows == self._day_ahead else None
-            prices = await self._thread.run(read_price_file, path, area, context.site.zone)
+            left_out: list[str] = []
+            prices = await self._thread.run(read_price_file, path, area, context.site.zone, left_out)
+            text = "; ".join(left_out) or None
             changes = rows([p for p in prices if p not in stored], min(context.clock.now(), _written_s(path)))
             for first in range(0, len(changes), _AT_ONCE):
                 await context.store.commit(partial(trades.note, changes=changes[first : first + _AT_ONCE]))

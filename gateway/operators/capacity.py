@@ -170,9 +170,6 @@ class Capacity:
         """Return the caps as the limits that the control step keeps."""
         return LimitSchedule(tuple(ScheduledLimit(c.start_s - LEAD_S, c.end_s, _external_limit(c)) for c in self.caps))
 
-    def external_limits(self, now_s: float) -> list[ExternalLimit]:
-        return self.schedule().at(now_s)
-
     def kw(self, cap: Cap) -> float:
         """Return a cap in kW. A limit on one phase counts as that current on all phases."""
         return (

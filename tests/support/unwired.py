@@ -5,7 +5,6 @@ import atexit
 import tempfile
 from functools import cache
 from pathlib import Path
-from types import SimpleNamespace
 
 from gateway.daemon.controller import Controller, SharedParts
 from gateway.daemon.daemon import Daemon
@@ -32,18 +31,12 @@ class Unwired(UnwiredCharger):
         daemon = Daemon(load_site(rig.file), rig.clock)
         self.clock, self.event_log, self.store = rig.clock, daemon.event_log, daemon.store
         self.store._db.execute("PRAGMA synchronous = OFF")
-        real = Controller(daemon.settings, SharedParts(daemon.clock, self.event_log, self.store, lambda: None))
-        self._loop, self._reactions = real.loop, list(real.reactions())
-        # The parts that fuzz targets reach into.
-        self.controller = SimpleNamespace(
-            chargers=real.chargers,
-            mqtt=real.mqtt,
-            _settings=daemon.settings,
-            _series=real.services.series,
-            _rolling=real.services.rolling,
-            _requests=real.services.commands,
+        self.settings = daemon.settings
+        self.controller = Controller(
+            daemon.settings, SharedParts(daemon.clock, self.event_log, self.store, lambda: None)
         )
-        await self.attach(real.chargers.by_id["CP1"])
+        self._loop, self._reactions = self.controller.loop, list(self.controller.reactions())
+        await self.attach(self.controller.chargers.by_id["CP1"])
         self.step()
         return self
 

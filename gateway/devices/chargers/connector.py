@@ -78,8 +78,9 @@ class Connector:
             if session.stop_s is not None:
                 self.stop(now_s)
         elif session.stop_s is None and self._is_newer(session):
-            # A session whose start was never reported may hold a limit from anyone.
-            self._begin(session, now_s, limit_known=session.meter_start_kwh is not None or bool(session.tag))
+            # A car that has been charging unreported may hold a limit from anyone.
+            from_start = (session.meter_start_kwh is not None or bool(session.tag)) and not self.unbooked
+            self._begin(session, now_s, limit_known=from_start)
             self.energy_kwh = energy_kwh
         elif session.transaction_id == self._unbooked_id:  # the sample was a late one, of a session that is over
             self._unbooked_from_s, self.session = math.inf, None if self.unbooked else current

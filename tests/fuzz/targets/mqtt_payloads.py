@@ -48,13 +48,13 @@ def seeds():
 
 @cache
 def devices():
-    specs = site()[0].controller._settings.devices
+    specs = site()[0].settings.devices
     return [ProfiledDevice(spec.profile, "dev", 0) for spec in specs if hasattr(spec.address, "topic")]
 
 
 def feed(data):
     unwired, run = site()
-    controller, rolling, now_s = unwired.controller, unwired.controller._rolling, unwired.clock.now()
+    controller, rolling, now_s = unwired.controller, unwired.controller.services.rolling, unwired.clock.now()
     for device in devices():
         check_device(device, data)
     forecasts = rolling.forecaster.overrides
@@ -65,7 +65,7 @@ def feed(data):
         run(unwired.store.flush())
         for stored in filter(None, map(unwired.store.recall, FORECASTS)):
             _Message.model_validate(stored)  # as at the next start
-        rolling.forecaster.update(controller._series.current, now_s)
+        rolling.forecaster.update(controller.services.series.current, now_s)
         assert all(math.isfinite(kw) for values in rolling.forecaster.series.columns.values() for kw in values)
     if obeyed or len(data) % 8 == 0:  # a step costs more than all the rest
         unwired.step(0.5)
@@ -81,7 +81,7 @@ async def deliver(controller, data):
             handler(data)
     # What ends an override goes first, so that the control step meets the others.
     for name in ("resume", *(name for name in COMMANDS if name != "resume")):
-        reply = await controller._requests.answer("mqtt", name, data)
+        reply = await controller.services.commands.answer("mqtt", name, data)
         assert reply["ok"] != ("error" in reply)
         json.dumps(reply, allow_nan=False)
         obeyed |= reply["ok"]

@@ -50,7 +50,7 @@ def _forecast(body):
     caps = merged([], read_caps(LOADED.site, body, "1"), START_S)
     assert all(cap.start_s < cap.end_s and cap.value >= 0 for cap in caps)
     capacity = Capacity(LOADED.site, caps, silent=False)
-    capacity.external_limits(START_S)
+    capacity.schedule().at(START_S)
     assert all(0 <= kw <= LARGEST for limits_kw in capacity.on(GRID).capacity_kw.values() for kw in limits_kw)
     return caps
 

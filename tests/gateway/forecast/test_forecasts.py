@@ -8,6 +8,7 @@ import pytest
 from gateway.base.series import Series
 from gateway.control.state import DeviceState, Timed
 from gateway.forecast.forecaster import Forecaster
+from gateway.forecast.measured import live_kw
 from gateway.forecast.stays import SimilarSessions
 from gateway.forecast.visits import PastSessions
 from gateway.ledger import past
@@ -175,3 +176,9 @@ def test_cars_to_come_follow_the_week_and_their_circuit_and_do_not_come_twice():
     friday_kwh, saturday_kwh = sum(coming.at_once_kw[:18]), sum(coming.at_once_kw[18:])
     assert coming.circuit == "yard" and 21 < friday_kwh <= 22 and saturday_kwh < 2
     assert sum(sum(c.at_once_kw[:18]) for c in learner.arrivals.on(grid, {("CP1", 1)})) == 0
+
+
+@pytest.mark.parametrize(("grid_kw", "cars_kw", "load_kw"), [(3, 8, 0), (12, 8, 4), (-2, 0, -2)])
+def test_a_car_that_the_meter_does_not_show_yet_is_not_taken_for_generation(grid_kw, cars_kw, load_kw):
+    site = SiteFile.model_validate({"meters": [GRID_METER], "chargers": chargers(1)})
+    assert list(live_kw(site, Series(UTC), {}, grid_kw, cars_kw, 0).values()) == [load_kw]

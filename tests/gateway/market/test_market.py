@@ -110,6 +110,15 @@ async def test_it_learns_from_a_file_what_follows_the_last_quarter(rig, last_spr
     assert rig.battery.power_kw == pytest.approx(10 * sign, abs=0.3)
 
 
+async def test_an_imbalance_price_that_may_be_cut_off_is_left_out(rig):
+    rows = f"{timestamp(START_S - 1800)},0.25,0.25\n{timestamp(START_S - 900)},0.25,0."
+    (rig.folder / "tso.csv").write_text(f"start,shortage_price_per_kwh,surplus_price_per_kwh\n{rows}")
+    await start(rig, imbalance_file="tso.csv")
+    await rig.run(2)
+    stored = rig.daemon.store.reader.execute("SELECT surplus_price FROM trades WHERE surplus_price IS NOT NULL")
+    assert stored.fetchall() == [(0.25,)] and ("market", "unreadable") in rig.alarms()
+
+
 async def test_a_bad_message_is_named_and_changes_nothing(rig, caplog):
     await start(rig, imbalance_topic="tso")
     for message, cause in (
