@@ -169,11 +169,11 @@ class Station(Scripted):
 
     def _set(self, payload):
         new, faults = payload["csChargingProfiles"] | {"connectorId": payload["connectorId"]}, self.faults
-        for_transaction = new["chargingProfilePurpose"] == TRANSACTION
+        for_transaction, outlet = new["chargingProfilePurpose"] == TRANSACTION, self.outlets[new["connectorId"] - 1]
         if (
             new["stackLevel"] > 3
             or new["chargingSchedule"]["chargingRateUnit"] not in faults.units
-            or (for_transaction and new["transactionId"] != self.outlets[new["connectorId"] - 1].transaction_id)
+            or (for_transaction and not (outlet.car.plugged and new["transactionId"] == outlet.transaction_id))
             or (faults.refuses and faults.refuses(new))
         ):
             return {"status": "Rejected"}

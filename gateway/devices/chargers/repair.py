@@ -31,6 +31,7 @@ class ProfileRepair:
         self._refusals: dict[int, str] = {}  # by connector, the cause of the last failed limit
         self._unverified: set[int] = set()  # connectors whose fallback limit has not been seen in a schedule
         self._verify_from_s = -math.inf
+        self._free_from_s: dict[int, float] = {}
         self._schedule_is_false = False
         self._alarms: dict[tuple[str, AlarmKind], str] = {}
 
@@ -87,6 +88,8 @@ class ProfileRepair:
                 self._watch_free_vend(check, now_s, new=check is not before)
             if check.session is not None:
                 self._watch_car(check, now_s)
+            elif before.session is not None:  # a schedule may go on showing the last car's limit until that expires
+                self._free_from_s[check.connector.id] = now_s + self._caller.context.site.control.lease_seconds + 60
         if self.foreign.is_due(now_s) and self._fallback.installed_a is not None:
             self._plan_clearing()
         self._update_alarms(now_s)
@@ -159,9 +162,14 @@ class ProfileRepair:
             if state.session is not None:
                 if now_s >= check.schedule_due_s and self._reads_schedule(_SESSION_SCHEDULE, now_s):
                     return partial(self._verify_limit, check)
-            elif number in self._unverified and now_s >= self._verify_from_s and state.fallback_a is not None:
+            elif number in self._unverified and self._shows_fallback(check, now_s):
                 return partial(self._verify_fallback, check.connector)
         return None
+
+    def _shows_fallback(self, check: LimitCheck, now_s: float) -> bool:
+        """Return whether a free connector's schedule should show nothing but the fallback limit by now."""
+        from_s = max(self._verify_from_s, self._free_from_s.get(check.connector.id, -math.inf))
+        return check.session is None and self._fallback.installed_a is not None and now_s >= from_s
 
     async def _pin(self, connectors: list[Connector]) -> None:
         for connector in connectors:

@@ -306,8 +306,11 @@ class Sender:
         """Send the sum of the cars' limits as the station's maximum. The charger divides it among its connectors."""
         terms, now_s = self._terms(), self._context.clock.now()
         idle_a = terms.fallback_a * len(self._connectors)
-        wanted = [one.state.limit.wanted_a for one in self._connectors if one.state.session is not None]
-        sum_a = sum(terms.fallback_a if amps is None else amps for amps in wanted) if wanted else idle_a
+        cars = [one for one in self._connectors if one.state.session is not None]
+        wanted = [terms.fallback_a if (amps := car.state.limit.wanted_a) is None else amps for car in cars]
+        sum_a = sum(wanted) if cars else idle_a
+        if len(cars) == len(self._connectors) and not any(car.lacks_transaction for car in cars):
+            sum_a = len(cars) * max(wanted)  # each has its own limit, which an even division must not undercut
         request = terms._replace(fallback_a=idle_a, always_expires=False).request(sum_a)
         form = self.fallback.station_form(expiring=True)
         reply = await self.caller.call(SetLimit(0, None, *self._in_unit(form, request, idle_a), form, now_s))

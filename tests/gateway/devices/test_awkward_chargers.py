@@ -321,3 +321,17 @@ async def test_a_charger_whose_schedule_is_always_wrong_is_not_written_to_withou
     station = await site(rig, composite="full when free")
     await run(rig, 900, step=10)
     assert station.actions().count("SetChargingProfile") <= 20
+
+
+async def test_a_limit_that_outlasts_its_transaction_is_not_taken_for_a_foreign_default(rig):
+    station = await site(rig)
+    await rig.plug_in("CP1")
+    await run(rig, 20)
+    await station.boot()
+    await run(rig, 20)
+    stale = [profile for profile in station.held if profile["chargingProfilePurpose"] == TRANSACTION]
+    station.car.plugged = False
+    await station.report()
+    station.held += stale
+    await run(rig, 420, step=10)
+    assert len(station.sent(DEFAULT)) == 2 and not station.sent(MAXIMUM) and not rig.alarms()

@@ -102,3 +102,11 @@ async def test_cars_that_share_a_station_maximum_are_not_blamed_for_how_it_is_sp
     await run(rig, 30)
     await rig.command("pause", {"charger": "CP1"})
     assert await run(rig, 60) == 0 and sum(rig.amps()) >= 12 and ("CP1", "ignores_limit") not in rig.alarms()
+
+
+async def test_a_station_maximum_does_not_undercut_the_limits_of_transactions(rig):
+    await site(rig, connectors=2, fuse_a=15, ignores_defaults=True)
+    await run(rig, 30)
+    await plug_in(rig)
+    await run(rig, 30)
+    assert sorted(rig.amps()) == [0, 10] and not rig.alarms()
