@@ -149,6 +149,24 @@ class ChargerBook:
         idle.settle(session.start_s)
         return self._booked(db, session._replace(stop_s=stop_s))
 
+    def vacated(self, db: LedgerConnection, connector: int) -> Booked:
+        """Note that a connector is free, and close a session that a restored backup had left running.
+
+        Its stop went to the lost ledger, and until it is closed, the energy since then cannot be booked. Any other
+        session stays open, because its stop may still be in the charger's queue.
+        """
+        restored = self._find(db, "connector = ? AND stop_s IS NULL AND instr(flags, 'restored')", connector)
+        return self._booked(db, [self._close(db, session) for session in restored][-1] if restored else None)
+
+    def _close(self, db: LedgerConnection, session: SessionRow) -> SessionRow:
+        """End a session at its last reading, and flag it `missing_stop`."""
+        counter = load_counter(db, self.charger, f"session {session.id}")
+        stop_s = counter.time_s if counter else session.start_s
+        db.execute("UPDATE sessions SET stop_s = ? WHERE id = ?", (stop_s, session.id))
+        self._flag(db, session, "missing_stop")
+        self._idle(db, session.connector).settle(session.start_s)
+        return session._replace(stop_s=stop_s)
+
     def _complete(self, db: LedgerConnection, start: TransactionStarted) -> SessionRow | None:
         """Join a start that arrives after its own samples to the session that those samples opened, if there is one."""
         time_s = start.stamp.time_s
@@ -178,12 +196,7 @@ class ChargerBook:
     ) -> SessionRow:
         """Insert a session. An earlier one that still runs on the connector is closed and flagged `missing_stop`."""
         for stale in self._find(db, "connector = ? AND stop_s IS NULL AND start_s <= ?", connector, stamp.time_s):
-            counter = load_counter(db, self.charger, f"session {stale.id}")
-            db.execute(
-                "UPDATE sessions SET stop_s = ? WHERE id = ?", (counter.time_s if counter else stale.start_s, stale.id)
-            )
-            self._flag(db, stale, "missing_stop")
-            self._idle(db, connector).settle(stale.start_s)
+            self._close(db, stale)
         session_id = db.execute(
             "INSERT INTO sessions (charger, connector, tag, start_s, claimed_start_s, meter_start_kwh)"
             " VALUES (?, ?, ?, ?, ?, ?)",

@@ -362,7 +362,8 @@ class CarPark:
             await self._revive(part)
         for _ in range(4):  # the registers stand still, and are read once more
             for station in self._stations.values():
-                station.triggered = [("MeterValues", outlet.number) for outlet in station.outlets]
+                kinds = ("StatusNotification", "MeterValues")
+                station.triggered = [(kind, outlet.number) for kind in kinds for outlet in station.outlets]
             await self._report()
             self._clock.move(COARSE_S)
         await self._ask("flush")

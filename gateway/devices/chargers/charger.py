@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 
 from pydantic import TypeAdapter
@@ -183,7 +184,7 @@ class ChargerDriver:
             case charging.MeterSamples():
                 await self._meter_samples(event, now_s)
             case charging.StatusChanged():
-                self._status(event, now_s)
+                await self._status(event, now_s)
             case charging.TransactionStarted():
                 return await self._start(event, now_s)
             case charging.TransactionEnded():
@@ -227,7 +228,7 @@ class ChargerDriver:
             self._unlisted = max(evse, self._unlisted or evse)
         return self.connectors.get(evse)
 
-    def _status(self, event: charging.StatusChanged, now_s: float) -> None:
+    async def _status(self, event: charging.StatusChanged, now_s: float) -> None:
         connector = self._connector(event.evse)
         if not event.status or (event.evse and connector is None):
             return
@@ -243,6 +244,9 @@ class ChargerDriver:
             if connector.report(event.status, event.stamp.time_s, now_s, free_vend=free_vend):
                 self._context.plan_soon(f"{connector.name} is {event.status}")
             self._context.control_soon()
+            if connector.session and connector.state.session is None:
+                with suppress(NotStored):  # the next status will do
+                    self._follow(await self._context.store.commit(partial(self._book.vacated, connector=connector.id)))
 
     async def _start(self, event: charging.TransactionStarted, now_s: float) -> EventAnswer:
         live = self._clock.live_at(event.stamp, now_s) is not None

@@ -107,3 +107,19 @@ async def test_a_driver_that_raises_does_not_keep_limits_from_the_other_chargers
     rig.building_a = [18] * 3
     assert max((await rig.run(14))[8:]) <= 32 and ("CP1", "failed") in rig.alarms()
     caplog.clear()
+
+
+async def test_energy_since_a_restored_backup_is_booked_once_the_connector_is_seen_to_be_free(rig, run):
+    await rig.start(chargers=chargers(1))
+    point = await rig.connect("CP1", Scripted, report=False)
+    await point.start(10_000, 0)
+    await point.values(10, 11_000)
+    await asyncio.to_thread(run, "backup", rig.file, rig.folder / "backup.db")
+    await point.stop(15_000, 60)
+    await rig.stop()
+    run("restore", rig.file, rig.folder / "backup.db")
+    await rig.start()
+    await rig.reconnect("CP1")
+    await point.status("Available")
+    await point.values(None, 15_000, transactionId=None)
+    assert sum(rig.energy("CP1").values()) == pytest.approx(5)
