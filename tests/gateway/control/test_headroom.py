@@ -5,8 +5,11 @@ from statistics import mean
 
 import pytest
 
+from gateway.control import building
+from gateway.control.controlled import ControlledRange
 from gateway.control.layout import Layout
 from gateway.control.memory import ControlMemory
+from gateway.control.motor_starts import Scale
 from gateway.control.state import DeviceState, Snapshot, Targets, Timed
 from gateway.control.step import control_step
 from gateway.sitefile.schema import SiteFile
@@ -16,8 +19,11 @@ from tests.support.fused_site import Gateway, Site, simulate
 from tests.support.rig import GRID_METER
 
 
-def scripted(building_a, seconds, meter_s=1, late_s=2, follow_s=2, sample_s=5, averages=False):
-    """Run four cars on 80 A. Return the result, and the cars' limits at each second."""
+def scripted(building_a, seconds, meter_s=1, late_s=2, follow_s=2, sample_s=5, averages=False, taper=None):
+    """Run four cars on 80 A. Return the result, and the cars' limits at each second.
+
+    `taper` is a time, and the number of cars that then fall to 5 A by themselves.
+    """
     site = Site(buildings.steady, 0, meter_s, 1, count=4, late_s=late_s, sample_s=sample_s, averages=averages)
     site.fuse_a, site.building_a = 80, [[building_a(tick * TICK_S)] * 3 for tick in range(round(seconds / TICK_S))]
     for car in site.cars:
@@ -26,6 +32,9 @@ def scripted(building_a, seconds, meter_s=1, late_s=2, follow_s=2, sample_s=5, a
 
     class Recording(Gateway):
         def limits_a(self, now_s):
+            for car in site.cars[: taper[1]] if taper and now_s >= taper[0] else ():
+                car.current_a = min(car.current_a, 5)
+                car.coming.clear()
             limits[now_s] = super().limits_a(now_s)
             return limits[now_s]
 
@@ -43,7 +52,7 @@ def motor(time_s, size_a=20, until_s=math.inf):
 @pytest.mark.parametrize(("meter_s", "share"), [(1, 0.9), (5, 0.9), (10, 0.85)])
 def test_cars_get_most_of_the_headroom(meter_s, share):
     kinds = buildings.workshop, buildings.compressors, buildings.lift
-    results = [simulate(Site(building, seed, meter_s, 600)) for seed, building in enumerate(kinds)]
+    results = [simulate(Site(kind, seed, meter_s, 600)) for seed, kind in enumerate(kinds)]
     assert mean(result.share for result in results) >= share
     assert mean(result.writes for result in results) < 150 and mean(result.pauses for result in results) < 5
     for result in results:
@@ -61,6 +70,35 @@ def test_a_steady_building_is_never_overloaded_and_its_late_meter_never_doubted(
 def test_a_late_meter_does_not_make_one_load_step_count_twice(late_s, follow_s, sample_s):
     _, limits = scripted(lambda t: 30 + 15 * (t >= 70), 110, late_s=late_s, follow_s=follow_s, sample_s=sample_s)
     assert totals(limits, 70 + late_s) == {35}
+
+
+def test_a_second_step_is_seen_at_a_slow_meters_next_reading():
+    _, limits = scripted(lambda t: 30 + 15 * (t >= 77) + 5 * (t >= 86), 95, meter_s=10, follow_s=5, sample_s=60)
+    assert totals(limits, 80, 90) == {35} and totals(limits, 90) == {30}
+
+
+def test_a_meter_that_averages_does_not_make_an_increase_count_as_a_fall_of_the_building():
+    result, limits = scripted(lambda t: 50 - 25 * (t >= 46), 110, 10, late_s=4, follow_s=1, sample_s=1, averages=True)
+    assert result.overload_s == 0 and totals(limits, 100) == {55}
+
+
+def test_what_a_tapering_car_leaves_is_not_handed_out_twice():
+    result, limits = scripted(lambda _: 40, 200, meter_s=10, sample_s=30, taper=(70, 1))
+    assert result.overload_s == 0 and sorted(limits[199]) == [7, 11, 11, 11]
+
+
+@pytest.mark.parametrize(("meter_s", "late_s", "sample_s"), [(1, 4, 1), (20, 0, 5)])
+def test_a_late_or_slow_meter_is_not_doubted_when_cars_fall_by_themselves(meter_s, late_s, sample_s):
+    result, _ = scripted(lambda _: 2, 100, meter_s, late_s, sample_s=sample_s, taper=(59, 4))
+    assert not result.alarms
+
+
+def test_a_repeated_reading_frees_no_headroom_when_cars_rise():
+    estimate = None
+    for now_s, cars_a in ((0, 10), (20, 30), (40, 30), (60, 30)):
+        span = ControlledRange(cars_a, cars_a, cars_a, cars_a)
+        estimate = building.update(estimate, Timed(40, now_s), span, Scale(80, 3, 0), 50, now_s)
+    assert estimate.peak == 30
 
 
 def test_a_motors_start_is_answered_once_and_then_waited_out():
