@@ -16,6 +16,7 @@ from gateway.control.layout import Layout
 from optimizer.electrical import LINES, Channel
 
 METER_LAG_S = 5  # the most by which a meter shows a change later than a charger or a battery does
+_HOLDS_BACK_A = 2
 
 
 @dataclass(slots=True)
@@ -70,8 +71,7 @@ def add_cars(layout: Layout, ranges: dict[int, ControlledRange], cars: Sequence[
         least_limit_a = math.inf if car.memory.ignores_limit else min(car.ceiling_a, car.memory.limit_a)
         low_a = _least_a(car, least_limit_a)
         # A car that was charging at its last sample will have followed a newer limit. One at rest may not have woken.
-        outdated = measured_a and state.measured_s < state.granted_s + FOLLOW_S and car.memory.steady_a is None
-        likely_a = min(least_limit_a, car.ceiling_a if measured_a is None or outdated else measured_a)
+        likely_a = 0.0 if measured_a is not None and measured_a < 1 else min(least_limit_a, settled_a)
         reduced_s = state.granted_s if state.previous_a > car.ceiling_a else -math.inf
         for index, per_amp in car.coefficients:
             if span := ranges.get(index):
@@ -94,8 +94,10 @@ def _highest_a(car: CarStatus, now_s: float) -> tuple[float, float]:
     state, measured_a, memory = car.state, car.measured_a, car.memory
     if measured_a is None:
         return max(car.reserved_a, state.previous_a * car.ramping_down), car.ceiling_a
-    has_followed = measured_a >= 1 and state.measured_s >= state.granted_s + FOLLOW_S
-    if has_followed or memory.steady_a is not None or memory.ignores_limit:
+    has_followed = state.measured_s >= state.granted_s + FOLLOW_S
+    # A car that stayed well below its previous limit too is not on its way to the new one.
+    holds_back = memory.low_since_s is not None and measured_a < state.previous_a - _HOLDS_BACK_A
+    if (measured_a >= 1 and (has_followed or holds_back)) or memory.steady_a is not None or memory.ignores_limit:
         return measured_a, min(car.ceiling_a, measured_a)
     # An increase that has not been sent has no effect yet.
     allowed_a = car.ceiling_a if car.uncontrollable else state.allowed_a(now_s, car.charger.max_a)

@@ -82,8 +82,9 @@ def test_a_meter_that_averages_does_not_make_an_increase_count_as_a_fall_of_the_
     assert result.overload_s == 0 and totals(limits, 100) == {55}
 
 
-def test_what_a_tapering_car_leaves_is_not_handed_out_twice():
-    result, limits = scripted(lambda _: 40, 200, meter_s=10, sample_s=30, taper=(70, 1))
+@pytest.mark.parametrize(("meter_s", "sample_s"), [(1, 10), (5, 10), (10, 60)])
+def test_what_a_tapering_car_leaves_is_not_handed_out_twice(meter_s, sample_s):
+    result, limits = scripted(lambda _: 40, 200, meter_s, sample_s=sample_s, taper=(70, 1))
     assert result.overload_s == 0 and sorted(limits[199]) == [7, 11, 11, 11]
 
 
