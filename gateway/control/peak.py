@@ -38,8 +38,10 @@ def observed(peak: Peak, load: float, now_s: float, *, corrects: bool) -> Peak:
     """Return the peak with the load of a new reading added. If that `corrects` the last load, it replaces it."""
     earlier_loads = peak.loads[:-1] if corrects else peak.loads
     loads = (*(earlier for earlier in earlier_loads if earlier.value > load), Timed(load, now_s))
+    if peak.released and now_s - peak.released.time_s > _SHORT_DIP_S:
+        return Peak(loads)
     if peak.released and load > (peak.released.value + peak.value) / 2:
-        return Peak(loads, None, _SHORT_DIP_S if now_s - peak.released.time_s <= _SHORT_DIP_S else _SHORTEST_HOLD_S)
+        return Peak(loads, None, _SHORT_DIP_S)
     return Peak(loads, peak.released, peak.hold_s)
 
 

@@ -12,7 +12,7 @@ from tests.support.fused_site import Gateway, Reference, Site, simulate
 
 SECONDS = 1200
 TUNING = (buildings.steady, buildings.workshop, buildings.compressors, buildings.lift), range(4)
-REPORTED = (*TUNING[0], buildings.kitchen, buildings.office, buildings.sawmill), range(100, 106)
+REPORTED = (*TUNING[0], buildings.kitchen, buildings.office, buildings.sawmill), range(200, 206)
 COLUMNS = "share lowest overload thermal writes pauses"
 
 

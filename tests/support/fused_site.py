@@ -19,7 +19,7 @@ from tests.support.buildings import TICK_S
 MAX_A, MIN_A = 16, 6
 WARM_UP_S = 30  # the cars' first start counts for overloads, but not for the share or the writes
 # IEC 60898-1, for curves B and C alike: a breaker holds 1.13 times its rating, and trips at 2.55 times it from cold in
-# 1 to 60 s. The model trips at the first point, and after 10 s at the second. A gG fuse tolerates more.
+# 1 to 60 s. The model trips at the first point, and after 10 s at the second.
 HOLDS = 1.13
 BREAKER_TIME_CONSTANT_S = -10 / math.log(1 - (HOLDS / 2.55) ** 2)
 

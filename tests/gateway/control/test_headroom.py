@@ -129,6 +129,11 @@ def test_frequent_starts_do_not_overload_the_fuse_on_average():
     assert result.thermal < 0.95
 
 
+def test_dips_are_followed_again_once_a_load_has_stopped_cycling():
+    _, limits = scripted(lambda t: 30 + 20 * (t < 90 and t % 30 >= 12) + 6 * (150 <= t < 180), 195)
+    assert totals(limits, 55, 105) == {30} and totals(limits, 190) == {50}
+
+
 def test_noise_changes_few_limits():
     result, _ = scripted(lambda t: 30 + math.sin(t) + math.sin(0.37 * t), 400)
     assert result.writes < 20
