@@ -71,11 +71,17 @@ class LimitCheck:
             self._sample_due_s = now_s + _SAMPLE_S
 
     def needs_sample(self, now_s: float) -> bool:
-        """Return True, once, if a reduction or a high sample has not been followed by a sample in time."""
+        """Return True, once, if a reduction or a high sample has not been followed by a sample in time.
+
+        A slow car may not have followed a reduction by then, so a second sample is asked for if the first is high.
+        """
         if now_s < self._sample_due_s:
             return False
-        since_s, self._sample_due_s = self._sample_due_s - _SAMPLE_S, math.inf
-        return self.connector.state.measured_s <= since_s + 1
+        state, since_s = self.connector.state, self._sample_due_s - _SAMPLE_S
+        first = now_s - state.granted_s < FOLLOW_S
+        self._sample_due_s = state.granted_s + FOLLOW_S if first else math.inf
+        still_high = exceeds(max(amps or 0 for amps in state.current_a), state.granted_a or 0)
+        return state.measured_s <= since_s + 1 if first else still_high
 
     def _expected_a(self, now_s: float, layout: ChargerLayout) -> float | None:
         """Return the limit that should be in force, or None while that is open or is about to change."""

@@ -335,3 +335,12 @@ async def test_a_limit_that_outlasts_its_transaction_is_not_taken_for_a_foreign_
     station.held += stale
     await run(rig, 420, step=10)
     assert len(station.sent(DEFAULT)) == 2 and not station.sent(MAXIMUM) and not rig.alarms()
+
+
+async def test_a_slow_car_with_rare_samples_does_not_hold_up_the_others(rig, monkeypatch):
+    monkeypatch.setattr("gateway.studies.simulation.physics.FOLLOW_S", 5.5)
+    await site(rig, sample_s=60)
+    await rig.plug_in("CP1")
+    await run(rig, 14)
+    await rig.plug_in("CP2")
+    assert await run(rig, 22, step=1) == 0 and sorted(rig.amps()) == [13, 14]
