@@ -30,13 +30,13 @@ def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
     They include the tariff's dynamic capacity and the grid operator's external limits.
     """
     site, periods = problem.site, problem.grid.periods
-    import_kw = lowest_kw(problem, site.fuse_a, site.import_limit_kw)
+    import_kw = lowest_kw(problem, site.usable_a, site.import_limit_kw)
     if dynamic := problem.tariff.dynamic_capacity:
         peaks = problem.values(dynamic.peak_hours)
         import_kw = [min(kw, dynamic.limit_kw) if peak else kw for kw, peak in zip(import_kw, peaks, strict=True)]
     limits_kw = {
         CONNECTION: import_kw,
-        **{c.id: lowest_kw(problem, c.fuse_a, c.limit_kw) for c in problem.circuits},
+        **{c.id: lowest_kw(problem, c.usable_a, c.limit_kw) for c in problem.circuits},
         **{c.id: [c.station_kw] * periods for c in problem.chargers if c.station_kw is not None},
     }
     return {
@@ -47,5 +47,5 @@ def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
 
 def export_limits_kw(problem: Problem) -> list[float]:
     """Return the connection's limit on export in each period, including the grid operator's."""
-    own_kw = lowest_kw(problem, problem.site.fuse_a, problem.site.export_limit_kw)
+    own_kw = lowest_kw(problem, problem.site.usable_a, problem.site.export_limit_kw)
     return _with_external_limit(own_kw, problem.obligations.export_capacity_kw)

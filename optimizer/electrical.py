@@ -2,12 +2,27 @@
 
 Currents are in amperes per conductor, and the power factor is taken to be 1. Nothing else multiplies by a voltage,
 except the simulator, which must stay independent to be a check.
+
+Currents to neutral add up on their line. A current between two of three lines is 30 degrees ahead of one line's voltage
+and 30 degrees behind the other's. So the currents a and b of the two pairs that share a line give it
+
+    sqrt(a^2 + b^2 + a * b)
+
+which is up to 13% less than their sum. Planning and control need linear limits, so such a line gets two, its `Facet`s:
+
+    a + 0.732 * b <= fuse        0.732 * a + b <= fuse
+
+They are exact if either current is 0 or both are equal, and at most 3.5% too cautious in between. Loads to neutral and
+balanced loads count in full on both.
 """
 
 import math
 from collections.abc import Sequence
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
+
+OTHER_PAIR = math.sqrt(3) - 1  # the weight, on a facet, of a current between the line and its other neighbour
+FACET_ERROR = 1 / math.cos(math.radians(15)) - 1  # the most by which a line's higher facet exceeds its current
 
 
 class Channel(IntEnum):
@@ -24,22 +39,51 @@ LINES = (Channel.L1, Channel.L2, Channel.L3)
 
 
 class GridType(StrEnum):
-    """How a supply's conductors are arranged, which decides the power that an ampere carries."""
+    """How a supply's conductors are arranged."""
 
-    WYE = "wye"  # each phase of a load lies between one line and neutral; the voltage is line to neutral
+    WYE = "wye"  # up to three lines and a neutral; its voltage is stated from line to neutral
+    DELTA = "delta"  # three lines and no neutral; its voltage is stated between lines
+    SPLIT_PHASE = "split_phase"  # two opposite lines and a neutral; its voltage is stated between the lines
 
-    def watts_per_a(self, phases: int, voltage_v: float) -> float:
-        """Return the power of a load that draws one ampere on each of its phases."""
-        return phases * voltage_v
+    def to_neutral_v(self, stated_v: float) -> float:
+        """Return the voltage from a line to the neutral, or to the star point where there is none."""
+        return stated_v / {GridType.WYE: 1, GridType.DELTA: math.sqrt(3), GridType.SPLIT_PHASE: 2}[self]
+
+    def between_lines_v(self, stated_v: float) -> float:
+        return stated_v * math.sqrt(3) if self is GridType.WYE else stated_v
+
+
+class Facet(NamedTuple):
+    """One linear limit on a line's current. With `toward`, it is exact for loads between the line and that other."""
+
+    line: Channel
+    toward: Channel | None = None
+
+
+def facets(lines: Sequence[Channel], *, between_lines: bool) -> list[Facet]:
+    """Return the facets of a fuse on these lines. `between_lines` says whether it feeds loads between two of three."""
+    if not between_lines or len(lines) < len(LINES):
+        return [Facet(line) for line in lines]
+    return [Facet(line, other) for line in lines for other in lines if other != line]
+
+
+def shared_line_a(first_a: float, second_a: float) -> float:
+    """Return the current on the line that two pairs of lines share, from the currents between each pair."""
+    return math.sqrt(first_a**2 + second_a**2 + first_a * second_a)
 
 
 class Wiring(NamedTuple):
-    """How a device, or the site as a whole, is connected to the supply."""
+    """How a device, or the site as a whole, is connected to the supply.
+
+    A single phase that lies `between_lines` has two `lines`, and `voltage_v` is the voltage between them. With several
+    phases, each has one line, and `voltage_v` is stated as the grid's type says.
+    """
 
     phases: int
     voltage_v: float
-    lines: tuple[Channel, ...] | None = None  # the supply's line on each of the device's phases, where that is known
+    lines: tuple[Channel, ...] | None = None  # the supply's lines, in the order of the device's phases, where known
     grid: GridType = GridType.WYE
+    between_lines: bool = False
 
     @classmethod
     def three_phase(cls, line_to_line_v: float) -> "Wiring":
@@ -47,9 +91,15 @@ class Wiring(NamedTuple):
         return cls(3, line_to_line_v / math.sqrt(3))
 
     @property
+    def _watts_per_phase_a(self) -> float:
+        return (
+            self.voltage_v if self.phases == 1 or self.grid is GridType.WYE else self.grid.to_neutral_v(self.voltage_v)
+        )
+
+    @property
     def watts_per_a(self) -> float:
         """The power of one ampere on each of its phases."""
-        return self.grid.watts_per_a(self.phases, self.voltage_v)
+        return self.phases * self._watts_per_phase_a
 
     def power_kw(self, current_a: float) -> float:
         """Return the power of the same current on each of its phases."""
@@ -61,21 +111,69 @@ class Wiring(NamedTuple):
 
     def summed_power_kw(self, sum_a: float) -> float:
         """Return the power of phase currents that may differ, from their sum."""
-        return sum_a * self.grid.watts_per_a(1, self.voltage_v) / 1000
+        return sum_a * self._watts_per_phase_a / 1000
 
     def summed_current_a(self, power_kw: float) -> float:
         """Return the sum of the phase currents that carry a power. It is also the most that one phase can carry."""
-        return power_kw * 1000 / self.grid.watts_per_a(1, self.voltage_v)
+        return power_kw * 1000 / self._watts_per_phase_a
 
     @property
     def loaded_lines(self) -> tuple[Channel, ...]:
         """The lines that may carry its current. Where they are not known, it is safe only to count it on all."""
         return self.lines or LINES
 
+    def is_balanced_on(self, supply: "Wiring") -> bool:
+        """Return whether it loads every line of a supply equally."""
+        return self.phases + self.between_lines >= supply.phases
+
     def line_currents_a(self, power_kw: float) -> dict[Channel, float]:
         """Return the current that a power may put on each line that the device loads."""
         return dict.fromkeys(self.loaded_lines, self.current_a(power_kw))
 
+    def load_on(self, facet: Facet) -> float:
+        """Return the most that one ampere which it draws adds to a facet."""
+        if facet.line not in self.loaded_lines:
+            return 0.0
+        other_pair = self.between_lines and self.lines and facet.toward is not None and facet.toward not in self.lines
+        return OTHER_PAIR if other_pair else 1.0
+
+    def relief_on(self, facet: Facet, supply: "Wiring") -> float:
+        """Return the least that one ampere which it feeds in takes off a facet.
+
+        That is nothing if its lines are unknown. It is less than the whole ampere where the loads may be out of phase
+        with it, and nothing where they may be 60 degrees apart.
+        """
+        if facet.line not in (self.lines or (LINES if self.is_balanced_on(supply) else ())):
+            return 0.0
+        if facet.toward is None:
+            return 1.0
+        return OTHER_PAIR if not self.between_lines or facet.toward in self.loaded_lines else 0.0
+
     def using(self, phases: Sequence[int]) -> "Wiring":
-        """Return the wiring of a load on some of these phases only (counted from 0), such as a single-phase car."""
-        return self._replace(phases=len(phases), lines=self.lines and tuple(self.lines[phase] for phase in phases))
+        """Return the wiring of a load on some of these phases only (counted from 0), such as a single-phase car.
+
+        Without a neutral, such a load lies between two lines. If only one of them is given, the other could be either.
+        """
+        if len(phases) >= self.phases:
+            return self
+        lines = self.lines and tuple(self.lines[phase] for phase in phases)
+        if self.grid is GridType.DELTA:
+            return Wiring(1, self.voltage_v, lines if len(phases) == 2 else None, self.grid, between_lines=True)
+        return Wiring(len(phases), self._watts_per_phase_a, lines, self.grid)
+
+    def branch(self, phases: int, lines: tuple[Channel, ...] | None, voltage_v: float | None = None) -> "Wiring":
+        """Return the wiring of a device on this supply. Without `voltage_v`, it has the voltage across its lines.
+
+        One phase lies between two lines if two are named or, with none named, if the supply is not a wye.
+        """
+        grid = self.grid
+        between_lines = phases == 1 and (len(lines) == 2 if lines else grid is not GridType.WYE)
+        if between_lines:
+            across_v = grid.between_lines_v(self.voltage_v)
+        else:
+            across_v = grid.to_neutral_v(self.voltage_v) if phases == 1 else self.voltage_v
+        if voltage_v and phases > 1 and grid is GridType.DELTA and voltage_v < 0.75 * across_v:
+            voltage_v *= math.sqrt(3)  # so low a figure can only be the voltage to the star point
+        if lines is None and phases == 1 and self.phases == 1 + between_lines:
+            lines = self.lines  # it takes all the lines that there are, and their order does not matter
+        return Wiring(phases, voltage_v or across_v, lines, grid, between_lines)

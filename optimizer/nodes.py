@@ -21,7 +21,7 @@ def build(model: SiteModel) -> Flows:
         sums[asset.circuit or CONNECTION].add(flows)
     for circuit in sorted(problem.circuits, key=lambda c: -len(problem.circuits_above(c.id))):
         feed_in_limits_kw = lowest_kw(
-            problem, circuit.fuse_a, circuit.limit_kw
+            problem, circuit.usable_a, circuit.limit_kw
         )  # external limits are on consumption only
         flows = _limited(model, circuit.id, sums[circuit.id], limits_kw[circuit.id], feed_in_limits_kw)
         sums[circuit.parent or CONNECTION].add(flows)

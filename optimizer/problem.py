@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from optimizer.assets.arrivals import Arrivals
-from optimizer.assets.asset import Asset
+from optimizer.assets.asset import Asset, WiredAsset
 from optimizer.assets.battery import Battery
 from optimizer.assets.car import Charger, Session
 from optimizer.assets.generator import Generator
@@ -15,6 +15,7 @@ from optimizer.assets.heat_pump import HeatPump
 from optimizer.assets.space_heater import Activations, SpaceHeater
 from optimizer.assets.storage_heater import StorageHeater
 from optimizer.assets.water_heater import WaterHeater, WaterHeaterState
+from optimizer.electrical import Facet, GridType, facets
 from optimizer.market.terms import Trading
 from optimizer.obligations import Obligations
 from optimizer.signal import Amount, Signal
@@ -93,6 +94,24 @@ class Site(Spec):
             chain.append(circuit_id)
             circuit_id = self._parents[circuit_id]
         return chain
+
+    @cached_property
+    def facets(self) -> list[Facet]:
+        """The linear limits that hold each fuse's lines. There are two for a line if any device lies between lines."""
+        supply = self.site.supply
+        wired = (asset for asset in self.assets if isinstance(asset, WiredAsset))
+        between_lines = supply.grid is GridType.DELTA or any(asset.supply.between_lines for asset in wired)
+        return facets(supply.loaded_lines, between_lines=between_lines)
+
+    @model_validator(mode="after")
+    def _connect_devices(self) -> Self:
+        for path, entry in self.listed():
+            if isinstance(entry, WiredAsset):
+                try:
+                    entry.connect(self.site)
+                except SpecError as error:
+                    raise SpecError((*path, *error.path), str(error)) from None
+        return self
 
     @model_validator(mode="after")
     def _references_hold(self) -> Self:

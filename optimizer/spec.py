@@ -36,6 +36,10 @@ class Spec(BaseModel):
             raise ValueError(NO_FLAG)
         return read
 
+    def default_to(self, **values: Any) -> None:
+        """Give the keys that the user has left out a default that depends on other keys. Only validators call this."""
+        vars(self).update({key: value for key, value in values.items() if key not in self.model_fields_set})
+
     def walk(self, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
         """Yield every value at any depth, with the keys that lead to it."""
         for key in type(self).model_fields:

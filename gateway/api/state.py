@@ -10,7 +10,7 @@ from gateway.base.event_log import EventLog
 from gateway.base.series import Series
 from gateway.base.times import iso
 from gateway.control.connectors import SAMPLE_STALE_S
-from gateway.control.layout import Layout, add_load
+from gateway.control.layout import CarWiring, Layout, add_load
 from gateway.control.memory import ControlMemory
 from gateway.control.site_limits import buy_price
 from gateway.control.state import Commands, DeviceState, Snapshot
@@ -140,7 +140,7 @@ class SiteStatus:
             connector, charger = self._chargers.connectors.get(key), layout.chargers.get(key[0])
             if connector and charger and (power_kw := self._power_kw(connector)):
                 amps = charger.wiring_on(car.phases).current_a(power_kw)
-                add_load(cars_a, layout.coefficients(charger, car.phases), amps)
+                add_load(cars_a, layout.coefficients(charger, CarWiring(car.phases)), amps)
         fuses: list[documents.Fuse] = []
         for node, fuse_a in ((CONNECTION, site.site.fuse_a), *((c.id, c.fuse_a) for c in site.circuits)):
             if fuse_a is not None:

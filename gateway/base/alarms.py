@@ -40,5 +40,7 @@ AlarmKind = Literal[
     "failed",
     "replaced",
     "no_transaction",
+    "wiring",
+    "voltage",
 ]
 Alarm = tuple[str, AlarmKind]  # the subject (a device, or a part of the gateway) and the kind

@@ -26,6 +26,7 @@ class ConnectorState:
     # The last live sample, by the charger's own phases.
     current_a: PhaseCurrents = NO_CURRENTS
     power_kw: float | None = None
+    soc: float | None = None  # the car's state of charge, from 0 to 1, if the charger reports it
     measured_s: float = -inf
     suspended_s: float | None = None  # since when the status has been SuspendedEV
 

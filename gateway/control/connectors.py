@@ -22,7 +22,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.control.connector_state import ConnectorState
-from gateway.control.layout import ChargerLayout, Coefficients, Layout
+from gateway.control.layout import CarWiring, ChargerLayout, Coefficients, Layout
 from protocols.readings import PhaseCurrents
 from protocols.retry import Backoff
 
@@ -114,7 +114,7 @@ def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None
     ramping_down = state.previous_a > ceiling_a and now_s - state.granted_s < FOLLOW_S
     reserved_a = _reserved_a(state, memory, ceiling_a, measured_a, measured_s, ramping_down)
     # Without samples from the charger, the car cannot be relied on to stay on the phases that it used.
-    coefficients = layout.coefficients(charger, memory.phases if state.reachable else charger.all_phases)
+    coefficients = layout.coefficients(charger, CarWiring(memory.phases) if state.reachable else None)
     return CarStatus(
         state, charger, memory, coefficients, uncontrollable, ceiling_a, reserved_a, measured_a, ramping_down
     )

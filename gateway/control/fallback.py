@@ -31,7 +31,7 @@ def fallback_limits_a(
     chargers = sorted(layout.chargers.values(), key=lambda c: (c.spec.control != "none", not c.spec.ocpp.needs_floor))
     fallbacks = _share(layout, chargers, list(headroom))
     for charger in (layout.chargers[name] for name in unlimited):
-        add_load(headroom, layout.coefficients(charger, charger.all_phases), -charger.max_a * charger.spec.connectors)
+        add_load(headroom, layout.coefficients(charger), -charger.max_a * charger.spec.connectors)
     others = [charger for charger in chargers if charger.spec.id not in unlimited]
     return fallbacks | _share(layout, others, headroom) if unlimited else fallbacks
 
@@ -42,7 +42,7 @@ def _share(layout: Layout, chargers: list[ChargerLayout], headroom: list[float])
     # The first pass hands out minimum currents, and the second tops them up to `floor_a`.
     for topping_up in (False, True):
         for charger in chargers:
-            spec, coefficients = charger.spec, layout.coefficients(charger, charger.all_phases)
+            spec, coefficients = charger.spec, layout.coefficients(charger)
             has_a = fallbacks.get(spec.id, 0)
             wanted_a = charger.min_a if spec.floor_a is None else min(spec.floor_a, charger.max_a)
             fits_a = int(min(charger.max_a, has_a + max(0.0, max_within(headroom, coefficients)[0]) / spec.connectors))
@@ -63,7 +63,7 @@ def overloads(
     """Describe each constraint that may be exceeded while all chargers are on their fallback limits."""
     loads = layout.unmetered_loads(highest_load_kw, layout.site.heaters)
     for name, charger in layout.chargers.items():
-        add_load(loads, layout.coefficients(charger, charger.all_phases), fallbacks[name] * charger.spec.connectors)
+        add_load(loads, layout.coefficients(charger), fallbacks[name] * charger.spec.connectors)
     return [
         f"{constraint.name} ({limit:g} {constraint.unit}) may carry {load:.1f} {constraint.unit}"
         for constraint, limit, load in zip(layout.constraints, layout.limits(lowest_limits_kw), loads, strict=True)

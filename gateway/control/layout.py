@@ -1,8 +1,10 @@
 """Describes the site as a list of linear constraints, and each device by its coefficients on them.
 
-A constraint is one phase of a fuse, in A, or a limit on power, in kW. It belongs to a node: the grid connection, a
+A constraint is one line of a fuse, in A, or a limit on power, in kW. It belongs to a node: the grid connection, a
 circuit, or a charging station. A device loads the constraints of every node above it. For example, each ampere of a
-single-phase car on L2 at 230 V adds 1 A to L2 of the main fuse, and 0.23 kW to the import limit.
+single-phase car on L2 at 230 V adds 1 A to L2 of the main fuse, and 0.23 kW to the import limit. Where devices lie
+between two lines, each line has two constraints, which `optimizer.electrical` explains. The limit on imbalance is a
+node of its own, which only unbalanced loads count on.
 
 Limits, loads and headroom are plain lists with one value for each constraint. `add_load` and `max_within` are the two
 operations on them, so that most rules need not know about phases or nested circuits.
@@ -14,40 +16,58 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gateway.control.state import ExternalLimit
-from gateway.sitefile.schema import ChargerEntry, HeaterEntry, SiteFile
-from optimizer.assets.asset import Asset
+from gateway.sitefile.schema import ChargerEntry, CircuitEntry, ConnectionEntry, HeaterEntry, SiteFile
+from optimizer.assets.asset import Asset, WiredAsset
 from optimizer.assets.car import LEAST_CURRENT_A
-from optimizer.electrical import Channel, Wiring
+from optimizer.electrical import Channel, Facet, Wiring
 from optimizer.wiring import CONNECTION
 
+IMBALANCE = "/imbalance"  # no circuit can have this id
 _NAMEPLATE_A = 0.15  # a tolerance for rounded ratings: "11 kW" means 16 A, and "22 kW" 32 A
 Coefficients = tuple[tuple[int, float], ...]  # pairs of a constraint's index and the load on it per A or per kW
 
 
 class Constraint(NamedTuple):
-    """One phase of a fuse, or a limit on power."""
+    """One line of a fuse, or a limit on power."""
 
-    node: str  # the connection, a circuit, or a station
+    node: str  # the connection, a circuit, a station, or `IMBALANCE`
     channel: Channel
     limit: float  # infinite where it varies in time
     reserve: float | None  # the most that the building takes of it, from `reserve_a`
     name: str  # how reasons refer to it
+    toward: Channel | None = None  # tells a line's two facets apart
+    rating: float = math.inf  # of the fuse, which `limit` is below by the continuous-load factor
 
     @property
     def unit(self) -> str:
         return "kW" if self.channel == Channel.POWER else "A"
 
+    @property
+    def facet(self) -> Facet:
+        return Facet(self.channel, self.toward)
+
+
+class CarWiring(NamedTuple):
+    """What is known of how one car loads the supply."""
+
+    phases: tuple[int, ...]  # the charger's phases that it may use
+    balanced: bool = False  # it has been seen to load all three equally
+    observed: tuple[Channel, ...] | None = None  # the charger's lines as the meter shows them, if the site file differs
+
 
 @dataclass
 class ChargerLayout:
-    """A charger's range of current on each connector, and its place in the site's wiring."""
+    """A charger's range of current on each connector, and its place in the site's wiring.
+
+    A DC charger is controlled by the current that it draws from each line. Its driver converts that to outlet power.
+    """
 
     spec: ChargerEntry
     wiring: Wiring
     min_a: int
     max_a: int
     nodes: list[str]  # the station itself, and every node above it
-    coefficients_by_phases: dict[tuple[int, ...], Coefficients] = field(default_factory=dict)  # a cache
+    cached_coefficients: dict[CarWiring, Coefficients] = field(default_factory=dict)
 
     @property
     def all_phases(self) -> tuple[int, ...]:
@@ -55,7 +75,7 @@ class ChargerLayout:
 
     def wiring_on(self, phases: tuple[int, ...]) -> Wiring:
         """Return the wiring of a car that uses these phases of the charger."""
-        return self.wiring if len(phases) == self.wiring.phases else self.wiring.using(phases)
+        return self.wiring.using(phases)
 
 
 class Layout:
@@ -66,91 +86,106 @@ class Layout:
         self.constraints: list[Constraint] = []
         self._by_node: dict[str, list[int]] = {}
         connection = site.site
-        self._add(CONNECTION, connection.fuse_a, connection.reserve_a, math.inf, "the main fuse", "the import limit")
+        # A grid operator may limit any line or power of a group, and imbalance is worked out from the lines.
+        self._add_fuse(CONNECTION, connection, "the main fuse", always=bool(site.oscp or connection.max_imbalance_a))
+        self._add_power(CONNECTION, math.inf, connection.reserve_a, "the import limit")
         self.grid_power = self._by_node[CONNECTION][-1]  # the index of the import limit
-        for c in site.circuits:
-            self._add(
-                c.id,
-                c.fuse_a,
-                c.reserve_a,
-                None if c.limit_kw is None else math.inf,
-                f"the fuse of {c.id}",
-                f"the limit of {c.id}",
-            )
+        for circuit in site.circuits:
+            self._add_fuse(circuit.id, circuit, f"the fuse of {circuit.id}", always=bool(site.oscp))
+            if site.oscp or circuit.limit_kw is not None:
+                self._add_power(circuit.id, math.inf, circuit.reserve_a, f"the limit of {circuit.id}")
+        self._top_nodes = [CONNECTION]
+        if limit_a := connection.max_imbalance_a:
+            self._top_nodes.append(IMBALANCE)
+            for line in self.supply.loaded_lines:
+                self._add(Constraint(IMBALANCE, line, limit_a, None, f"the imbalance of {line.name}"))
+        self.imbalance = self._by_node.get(IMBALANCE, [])
         self.chargers = {charger.id: self._charger(charger) for charger in site.chargers}
         self.meters = {meter.circuit or CONNECTION: meter.id for meter in site.meters if meter.role != "other"}
-        self.per_kw = {battery.id: self.per_kw_of(battery, connection.phases) for battery in site.batteries}
-        self.per_kw |= {heater.id: self.per_kw_of(heater, heater.phases) for heater in site.heaters}
+        self.unmeasured = {meter.id: Channel[meter.unmeasured] for meter in site.meters if meter.unmeasured}
+        self.per_kw = {device.id: self.per_kw_of(device) for device in (*site.batteries, *site.heaters)}
+        self.relief_per_kw = {battery.id: self._relief_per_kw(battery) for battery in site.batteries}
 
-    def _add(
-        self,
-        node: str,
-        fuse_a: float | None,
-        reserve_a: float | None,
-        limit_kw: float | None,
-        fuse_name: str,
-        limit_name: str,
-    ) -> None:
-        """Add a node's constraints: one for each phase of its fuse and one for its power, where it has such limits."""
-        first = len(self.constraints)
-        if fuse_name and self.site.oscp:  # a grid operator may limit any phase or power of a group
-            fuse_a, limit_kw = fuse_a or math.inf, math.inf
-        if fuse_a is not None:
-            self.constraints += [
-                Constraint(node, line, fuse_a, reserve_a, f"{line.name} of {fuse_name}")
-                for line in self.supply.loaded_lines
-            ]
-        if limit_kw is not None:
-            reserve_kw = None if reserve_a is None else self.supply.power_kw(reserve_a)
-            self.constraints.append(Constraint(node, Channel.POWER, limit_kw, reserve_kw, limit_name))
-        self._by_node[node] = list(range(first, len(self.constraints)))
+    def _add(self, constraint: Constraint) -> None:
+        self._by_node.setdefault(constraint.node, []).append(len(self.constraints))
+        self.constraints.append(constraint)
+
+    def _add_fuse(self, node: str, place: ConnectionEntry | CircuitEntry, name: str, *, always: bool) -> None:
+        """Add the constraints of a fuse's lines. With `always`, they are added even if there is no fuse."""
+        limit_a, rating_a = place.usable_a or math.inf, place.fuse_a or math.inf
+        for line, toward in self.site.facets if always or place.fuse_a else ():
+            self._add(Constraint(node, line, limit_a, place.reserve_a, f"{line.name} of {name}", toward, rating_a))
+
+    def _add_power(self, node: str, limit_kw: float, reserve_a: float | None, name: str) -> None:
+        reserve_kw = None if reserve_a is None else self.supply.power_kw(reserve_a)
+        self._add(Constraint(node, Channel.POWER, limit_kw, reserve_kw, name))
 
     def _charger(self, spec: ChargerEntry) -> ChargerLayout:
         """Lay out a charger, and add a constraint for the power that its connectors share, if that is limited."""
-        wiring = spec.supply._replace(lines=self._lines_of(spec))
-        max_a = math.floor(wiring.current_a(spec.max_kw) + _NAMEPLATE_A)
-        min_a = min(max_a, max(LEAST_CURRENT_A, math.ceil(wiring.current_a(spec.least_kw) - _NAMEPLATE_A)))
-        self._add(spec.id, None, 0.0, spec.station_kw, "", f"the limit of station {spec.id}")
-        return ChargerLayout(
-            spec, wiring, min_a if spec.control == "smooth" else max_a, max_a, [spec.id, *self.nodes_above(spec)]
-        )
+        wiring, dc = spec.supply, spec.current_type == "dc"
+        full_a, least_a = (wiring.current_a(kw / spec.efficiency) for kw in (spec.max_kw, spec.least_kw))
+        max_a = math.ceil(full_a - 1e-6) if dc else math.floor(full_a + _NAMEPLATE_A)
+        min_a = math.ceil(least_a - 1e-6) if dc else math.ceil(least_a - _NAMEPLATE_A)
+        min_a = min(max_a, max(1 if dc else LEAST_CURRENT_A, min_a)) if spec.control == "smooth" else max_a
+        if spec.station_kw is not None:
+            self._add_power(spec.id, spec.station_kw / spec.efficiency, 0.0, f"the limit of station {spec.id}")
+        return ChargerLayout(spec, wiring, min_a, max_a, [spec.id, *self.nodes_above(spec)])
 
     def nodes_above(self, asset: Asset) -> list[str]:
-        """Return the circuits that a device's current flows through, and the grid connection."""
-        return [*self.site.circuits_above(asset.circuit), CONNECTION]
+        """Return the circuits that a device's current flows through, and the nodes of the grid connection."""
+        return [*self.site.circuits_above(asset.circuit), *self._top_nodes]
 
     def constraints_of(self, nodes: Iterable[str]) -> list[int]:
         """Return the indexes of these nodes' constraints."""
-        return [index for node in nodes for index in self._by_node[node]]
+        return [index for node in nodes for index in self._by_node.get(node, ())]
 
-    def per_kw_of(self, asset: Asset | None, phases: int) -> Coefficients:
-        """Return the coefficients for one kW of a device, or of the building if `asset` is None.
+    def _per_amp(self, wiring: Wiring, constraint: Constraint) -> float:
+        """Return the most that one ampere on each of a device's phases adds to a constraint."""
+        if constraint.channel == Channel.POWER:
+            return wiring.power_kw(1)
+        if constraint.node == IMBALANCE and wiring.is_balanced_on(self.supply):
+            return 0.0
+        return wiring.load_on(constraint.facet)
 
-        The site file does not say which phase a single-phase device is on, so it counts on each.
+    def per_kw_of(self, device: WiredAsset | None) -> Coefficients:
+        """Return the coefficients for one kW that a device draws, or for a balanced building if `device` is None."""
+        wiring, nodes = (device.supply, self.nodes_above(device)) if device else (self.supply, [CONNECTION])
+        per_amp = ((index, self._per_amp(wiring, self.constraints[index])) for index in self.constraints_of(nodes))
+        return tuple((index, load * wiring.current_a(1)) for index, load in per_amp if load)
+
+    def _relief_per_kw(self, device: WiredAsset) -> Coefficients:
+        """Return the least that one kW which a device feeds in takes off each constraint. It eases no imbalance."""
+        wiring, relief = device.supply, []
+        for index, per_kw in self.per_kw[device.id]:
+            constraint = self.constraints[index]
+            if constraint.channel != Channel.POWER:
+                share = wiring.relief_on(constraint.facet, self.supply) * (constraint.node != IMBALANCE)
+                per_kw = share * wiring.current_a(1)
+            relief.append((index, per_kw))
+        return tuple(relief)
+
+    def coefficients(self, charger: ChargerLayout, car: CarWiring | None = None) -> Coefficients:
+        """Return the coefficients for one ampere of a car, or of any car that may come if `car` is None.
+
+        Where the charger's wiring is unknown, the ampere counts on all of the site's lines. Where the meter contradicts
+        the site file, it counts on the lines of both.
         """
-        per_kw = self.site.site.wiring_of(phases).line_currents_a(1) | {Channel.POWER: 1.0}
-        return tuple(
-            (i, per_kw[self.constraints[i].channel])
-            for i in self.constraints_of(self.nodes_above(asset) if asset else [CONNECTION])
+        car = car or CarWiring(charger.all_phases)
+        if car not in charger.cached_coefficients:
+            wirings = [charger.wiring, *([charger.wiring._replace(lines=car.observed)] if car.observed else [])]
+            loads = (
+                (index, max(self._car_per_amp(charger, wiring, car, self.constraints[index]) for wiring in wirings))
+                for index in self.constraints_of(charger.nodes)
+            )
+            charger.cached_coefficients[car] = tuple((index, load) for index, load in loads if load)
+        return charger.cached_coefficients[car]
+
+    def _car_per_amp(self, charger: ChargerLayout, wiring: Wiring, car: CarWiring, constraint: Constraint) -> float:
+        unproven = len(car.phases) == 3 and not car.balanced and charger.spec.current_type == "ac"
+        # Until a car is seen to use three phases, it may be one of those that use only the first or the first two.
+        return self._per_amp(
+            wiring.using((0, 1) if unproven and constraint.node == IMBALANCE else car.phases), constraint
         )
-
-    def _lines_of(self, spec: ChargerEntry) -> tuple[Channel, ...] | None:
-        """Return the site's line on each of the charger's phases, or None where that is unknown."""
-        if spec.wiring:
-            return tuple(Channel[name] for name in spec.wiring)
-        return self.supply.lines if self.supply.phases == 1 else None
-
-    def coefficients(self, charger: ChargerLayout, phases: tuple[int, ...]) -> Coefficients:
-        """Return the coefficients for one ampere on these phases of a charger.
-
-        Where its wiring is unknown, the ampere counts on all of the site's phases.
-        """
-        if phases not in charger.coefficients_by_phases:
-            wiring = charger.wiring_on(phases)
-            per_a = dict.fromkeys(wiring.loaded_lines, 1.0) | {Channel.POWER: wiring.power_kw(1)}
-            channels = ((i, self.constraints[i].channel) for i in self.constraints_of(charger.nodes))
-            charger.coefficients_by_phases[phases] = tuple((i, per_a[c]) for i, c in channels if c in per_a)
-        return charger.coefficients_by_phases[phases]
 
     def limits(self, limits_kw: Mapping[str, float], external_limits: Iterable[ExternalLimit] = ()) -> list[float]:
         """Return each constraint's limit: the lowest of its own, its node's in `limits_kw`, and any external limit."""
@@ -159,7 +194,7 @@ class Layout:
             for c in self.constraints
         ]
         for node, channel, value, *_ in external_limits:
-            for index in self._by_node[node]:
+            for index in self._by_node.get(node, ()):
                 if self.constraints[index].channel == channel:
                     limits[index] = min(limits[index], value)
         return limits

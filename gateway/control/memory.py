@@ -60,6 +60,7 @@ class ControlMemory:
     rest_of_site: Estimate | None = None  # of the grid's power without the batteries
     cars_kw: float = 0.0
     metered: dict[tuple[str, Channel], float] = field(default_factory=dict)  # the readings used, by node and channel
+    estimated_a: dict[tuple[str, Channel], float] = field(default_factory=dict)  # of lines that no meter measures
     export: ExportMemory | None = None
 
     @property
@@ -87,10 +88,11 @@ class ControlMemory:
 
     def _carried_estimates(self, old: Layout, new: Layout, devices: Collection[str]) -> dict[int, Estimate]:
         """Return the estimates whose meter is unchanged, under the indexes that their constraints have in `new`."""
-        new_indexes = {constraint[:2]: index for index, constraint in enumerate(new.constraints)}
+        new_indexes = {(c.node, c.facet): index for index, c in enumerate(new.constraints)}
         same_meter = {node for node, meter in new.meters.items() if meter in devices and old.meters.get(node) == meter}
         return {
             new_indexes[key]: estimate
             for index, estimate in self.estimates.items()
-            if (key := old.constraints[index][:2]) in new_indexes and key[0] in same_meter
+            if (key := (old.constraints[index].node, old.constraints[index].facet)) in new_indexes
+            and key[0] in same_meter
         }

@@ -33,7 +33,7 @@ def lowest_limits_kw(site: SiteFile, series: Series, now_s: float) -> dict[str, 
 def export_limit_kw(site: SiteFile, series: Series, now_s: float) -> float:
     """Return the most that may be fed in at a moment: the export limit, or what the main fuse carries if less."""
     connection = site.site
-    fuse_kw = math.inf if connection.fuse_a is None else connection.supply.power_kw(connection.fuse_a)
+    fuse_kw = math.inf if connection.usable_a is None else connection.supply.power_kw(connection.usable_a)
     return (
         fuse_kw if connection.export_limit_kw is None else min(fuse_kw, series.value(connection.export_limit_kw, now_s))
     )

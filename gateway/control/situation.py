@@ -238,7 +238,7 @@ class Situation:
                 charger = layout.chargers[state.key[0]]
                 worst_a = charger.max_a if state.fallback_a is None else state.fallback_a
                 loads = unlimited if state.fallback_a is None and not state.plugged else reserved
-                add_load(loads, layout.coefficients(charger, charger.all_phases), worst_a)
+                add_load(loads, layout.coefficients(charger), worst_a)
         return reserved, unlimited
 
 

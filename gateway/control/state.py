@@ -114,6 +114,8 @@ class Commands:
     """The step's command for each device, paired with its reason, and the alarms that currently hold."""
 
     cars: dict[ConnectorKey, tuple[int, str]] = field(default_factory=dict)  # limits in A
+    # For cars on chargers with `phase_switching`: 1 or 3. It changes only while the car is paused.
+    phases: dict[ConnectorKey, int] = field(default_factory=dict)
     batteries: dict[str, tuple[float | None, str]] = field(default_factory=dict)  # setpoints in kW; None releases it
     generators: dict[str, tuple[float | None, str]] = field(default_factory=dict)  # output limits in kW, or None
     heaters: dict[str, tuple[Switching, str]] = field(default_factory=dict)

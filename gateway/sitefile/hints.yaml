@@ -36,8 +36,11 @@ ConnectionEntry:
   import_limit_kw: Highest import
   export_limit_kw: Highest export
   fuse_a: Main fuse, per phase
-  phases: &phases Number of phases
-  voltage_v: &voltage Phase-to-neutral voltage
+  continuous_factor: &continuous Share of the fuse that may be used; 0.8 in North America
+  grid: "Type of supply. Default: `wye`"
+  phases: Number of lines
+  voltage_v: Line to neutral on `wye`, otherwise between lines; 240 by default on `split_phase`
+  max_imbalance_a: Highest difference between two lines' currents
   load_kw: Forecast of all unlisted load; 0 in `sitegate plan` if unset
   reserve_a: The building's highest current per phase, heaters included; kept free if the meter or gateway fails
 
@@ -73,16 +76,22 @@ CircuitEntry:
   parent: The circuit that feeds it
   limit_kw: Highest power
   fuse_a: Fuse, per phase
+  continuous_factor: *continuous
   reserve_a: Highest current per phase of its other loads
 
 ChargerEntry:
   <<: &asset
     id: Unique name, used in logs, topics and exports
     circuit: The circuit that feeds it
+    phases: Number of phases; a device between two lines has one
+    wiring: The line on each phase, or the two lines of one phase. Without it, a single phase counts on all
   max_kw: Highest power per connector
-  min_kw: "Lowest charging power. Default: 6 A"
-  phases: *phases
-  voltage_v: *voltage
+  min_kw: "Lowest charging power. Default: 6 A, or 5 kW on DC"
+  current_type: On `dc`, powers are those at the outlet
+  efficiency: From the grid to a DC outlet, where the default is 0.92
+  allow_pause: Whether a session survives a pause; false by default on DC
+  phase_switching: It may be told to use one phase or three
+  voltage_v: "Default: the voltage across its wiring, or 230 to neutral if the site has no `grid`"
   connectors: Number of connectors
   station_kw: Limit for all connectors together
   control: "`on_off` allows only full power or none; `none` is never limited"
@@ -90,7 +99,6 @@ ChargerEntry:
   unserved_price: "Cost of energy missing at departure. Default: dearer than any charging"
   password: For Basic authentication, with the charger's id as user
   allow_no_password: Accept the charger without a password
-  wiring: The site's phase on each of the charger's. Without it, a single-phase car counts on all
   floor_a: "Fallback limit, as far as it fits; 0 or at least 6. Default: the lowest charging current"
   cars: Replaces the site's `cars`
   ocpp: Settings for the charger's model
@@ -158,7 +166,6 @@ WaterHeaterEntry:
   <<: &heater
     <<: *asset
     max_kw: Rated electrical power
-    phases: *phases
     mqtt: *address
   baseline_kw: Consumption when left to its thermostat
   max_off_minutes: Longest delay of a heating run
@@ -204,6 +211,7 @@ StorageHeaterEntry:
   control: "`none` leaves it uncontrolled"
 
 Meter:
+  unmeasured: A line whose current it does not measure
   id: *id
   role: "`grid` and `circuit` meters guard a fuse; others are only recorded"
   circuit: The circuit that it guards
@@ -236,6 +244,7 @@ Storage:
   raw_days: How long raw readings are kept
 
 Control:
+  phase_switch_minutes: Least time between two phase switches of one car
   lease_seconds: Validity of an expiring limit or command
   turn_minutes: A car's turn when not all can charge
   read_only: Record and plan, but send no commands. Nothing then guards the fuse. Chargers keep earlier fallback limits

@@ -25,13 +25,12 @@ from optimizer.assets.water_heater import WaterHeater
 from optimizer.problem import Site
 from optimizer.signal import Amount, Signal, Varying
 from optimizer.spec import KeyPath, MinuteOfDay, Name, NonNegative, Positive, Spec, SpecError, require_order
-from optimizer.wiring import Circuit, Connection, Phases
+from optimizer.wiring import Circuit, Connection, Line
 from protocols.errors import excerpt, suggestion
 from protocols.mqtt.profile import Topic
 from protocols.ocpp.quirks import Quirks
 from protocols.oscp.client import URL_PATTERN
 
-Phase = Literal["L1", "L2", "L3"]
 LEARNED = replace(Signal.of(0), stated=False)  # the default of a forecast that the gateway learns
 
 
@@ -74,15 +73,12 @@ class ChargerEntry(Charger):
 
     password: Secret | None = None
     allow_no_password: bool = False
-    wiring: tuple[Phase, ...] | None = None  # the site's phase on each of the charger's
     floor_a: int | None = Field(default=None, ge=0, le=1000)  # the fallback limit
     cars: Cars | None = None
     ocpp: Quirks = Quirks()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.wiring is not None and not len(self.wiring) == len(set(self.wiring)) == self.phases:
-            raise SpecError(("wiring",), f"needs {self.phases} different phases, as `phases` says")
         if self.floor_a and self.floor_a < LEAST_CURRENT_A:
             raise SpecError(("floor_a",), f"must be 0, or at least {LEAST_CURRENT_A}")
         if self.password and self.allow_no_password:
@@ -119,7 +115,6 @@ class Switched(Spec):
     """The keys that the gateway needs to control any kind of heater."""
 
     mqtt: MqttAddress | None = None
-    phases: Phases = 1
 
 
 class WaterHeaterEntry(WaterHeater, Switched):
@@ -155,6 +150,7 @@ class Meter(Spec):
     circuit: Name | None = None
     stale_seconds: Positive = 30
     max_kw: Positive | None = None
+    unmeasured: Line | None = None  # a line whose current it does not measure, whatever it sends
     modbus: ModbusAddress | None = None
     mqtt: MqttAddress | None = None
 
@@ -269,6 +265,7 @@ class Control(Spec):
 
     lease_seconds: int = Field(default=300, ge=20, le=3600)  # the validity of expiring limits and setpoints
     turn_minutes: Positive = 15
+    phase_switch_minutes: float = Field(default=10, ge=1, le=24 * 60)  # the least time between two switches of a car
     read_only: bool = False
 
 

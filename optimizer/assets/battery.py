@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
-from optimizer.assets.asset import Asset
+from optimizer.assets.asset import WiredAsset
 from optimizer.assets.battery_model import BatteryModel
 from optimizer.plan import Rank
 from optimizer.spec import Efficiency, NonNegative, Number, Positive, Share, Spec, SpecError, require_order
@@ -65,7 +65,7 @@ class Cells(Spec):
         )
 
 
-class Battery(Cells, Asset):
+class Battery(Cells, WiredAsset):
     """A stationary battery. Its powers are on the AC side."""
 
     capacity_kwh: Positive

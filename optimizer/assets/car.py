@@ -13,16 +13,17 @@ from typing import TYPE_CHECKING, Literal, Self
 from pydantic import AwareDatetime, Field, model_validator
 
 from optimizer.assets import uncertain_car
-from optimizer.assets.asset import Asset
+from optimizer.assets.asset import WiredAsset
 from optimizer.assets.uncertain_car import Uncertainty
-from optimizer.electrical import Wiring
-from optimizer.spec import Name, NonNegative, Positive, Spec, SpecError, require_order
-from optimizer.wiring import Phases, Voltage
+from optimizer.spec import Efficiency, Name, NonNegative, Positive, Spec, SpecError, require_order
+from optimizer.wiring import Connection, Voltage
 
 if TYPE_CHECKING:
     from optimizer.model import SiteModel
 
 LEAST_CURRENT_A = 6  # no AC car charges below it
+_DC_EFFICIENCY = 0.92  # cautious, since it covers cooling and standby too
+_DC_MIN_KW = 5
 
 
 class Session(Spec):
@@ -44,13 +45,16 @@ class Session(Spec):
         return self
 
 
-class Charger(Asset):
+class Charger(WiredAsset):
     """A charging station with one or more connectors."""
 
     max_kw: Positive  # of each connector
     min_kw: NonNegative | None = None
-    phases: Phases = 3
-    voltage_v: Voltage = 230
+    current_type: Literal["ac", "dc"] = "ac"  # a DC charger's powers are those at its outlets
+    efficiency: Efficiency = 1  # from the grid to the outlet
+    allow_pause: bool = True  # a DC charger may end its session at 0 W, so there the default is False
+    phase_switching: bool = False
+    voltage_v: Voltage | None = None
     connectors: int = Field(default=1, ge=1, le=16)
     station_kw: Positive | None = None  # of all connectors together
     control: Literal["smooth", "on_off", "none"] = "smooth"
@@ -60,19 +64,32 @@ class Charger(Asset):
     @model_validator(mode="after")
     def _in_order(self) -> Self:
         require_order(self, "min_kw", "max_kw")
+        if self.current_type == "dc":
+            self.default_to(efficiency=_DC_EFFICIENCY, allow_pause=False, min_kw=min(_DC_MIN_KW, self.max_kw))
+        elif self.efficiency != 1:
+            raise SpecError(("efficiency",), "applies only to `current_type: dc`")
         return self
 
-    @property
-    def supply(self) -> Wiring:
-        """The charger's phases and voltage, for converting between current and power."""
-        return Wiring(self.phases, self.voltage_v)
+    def connect(self, connection: Connection) -> None:
+        super().connect(connection)
+        if self.phase_switching and (self.phases, self.current_type, self.control) != (3, "ac", "smooth"):
+            raise SpecError(("phase_switching",), "needs a three-phase AC charger with `control: smooth`")
+
+    def _default_phases(self, connection: Connection, most: int) -> int:
+        return most if connection.grid or self.current_type == "dc" else 3
+
+    def _own_voltage_v(self, connection: Connection) -> float | None:
+        """Return the stated voltage. In a site file that names no grid, a charger to neutral has 230 V by default."""
+        follows_supply = connection.grid or self.current_type == "dc" or len(self.wiring or ()) > self.phases
+        return self.voltage_v or (None if follows_supply else 230)
 
     @property
     def least_kw(self) -> float:
         """The lowest power above zero."""
         if self.control != "smooth":
             return self.max_kw
-        return min(self.max_kw, self.supply.power_kw(LEAST_CURRENT_A)) if self.min_kw is None else self.min_kw
+        supply = self.supply.using([0]) if self.phase_switching else self.supply
+        return min(self.max_kw, supply.power_kw(LEAST_CURRENT_A)) if self.min_kw is None else self.min_kw
 
     def unmanaged(self) -> Self:
         return self.model_copy(update={"control": "none", "station_kw": None})

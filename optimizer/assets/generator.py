@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, model_validator
 
-from optimizer.assets.asset import Asset
+from optimizer.assets.asset import WiredAsset
 from optimizer.signal import Amount
 from optimizer.spec import Number, Positive, Share, SpecError
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from optimizer.solver.program import Program, Term
 
 
-class Generator(Asset):
+class Generator(WiredAsset):
     """A PV system or a combined heat and power unit."""
 
     forecast_kw: Amount

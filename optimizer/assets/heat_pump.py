@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import model_validator
 
-from optimizer.assets.asset import Asset
+from optimizer.assets.asset import Heater
 from optimizer.plan import Rank
 from optimizer.signal import Factor, Signal, Varying
 from optimizer.spec import Celsius, NonNegative, Positive, require_order
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _BALANCING_BAND = 0.1  # the goal `balance` may use this share more or less energy than holding the setpoint
 
 
-class HeatPump(Asset):
+class HeatPump(Heater):
     """A heat pump whose building may be kept anywhere between `min_c` and `max_c`."""
 
     max_kw: Positive

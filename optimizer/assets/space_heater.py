@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, model_validator
 
-from optimizer.assets.asset import Asset
+from optimizer.assets.asset import Heater
 from optimizer.signal import Flag, Signal, Varying
 from optimizer.spec import Celsius, NonNegative, Positive, Spec, require_order
 
@@ -31,7 +31,7 @@ class Activations(Spec):
     rested_minutes: NonNegative | None = None  # since the last one ended
 
 
-class SpaceHeater(Asset):
+class SpaceHeater(Heater):
     """An electric room heater that may leave its setpoint for a limited number of activations a day."""
 
     max_kw: Positive

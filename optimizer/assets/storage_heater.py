@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field
 
-from optimizer.assets.asset import Asset
+from optimizer.assets.asset import Heater
 from optimizer.plan import Rank
 from optimizer.signal import Amount, Flag, Signal
 from optimizer.spec import Positive, Share
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from optimizer.model import SiteModel
 
 
-class StorageHeater(Asset):
+class StorageHeater(Heater):
     """A night storage heater, which may be charged at any time that `charge_allowed` permits."""
 
     max_kw: Positive

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
-from optimizer.assets.asset import Asset
+from optimizer.assets.asset import Heater
 from optimizer.signal import Amount, Flag, Signal
 from optimizer.spec import NonNegative, Positive, Spec
 
@@ -42,7 +42,7 @@ class _Run:
     ended_s: float
 
 
-class WaterHeater(Asset):
+class WaterHeater(Heater):
     """An electric water heater whose heating may be delayed by a relay."""
 
     max_kw: Positive

@@ -74,7 +74,7 @@ class SimulatedCars:
     def _add(self, loads: list[float], car: ParkedCar, power_kw: float) -> None:
         if power_kw:
             charger = car.charger
-            add_load(loads, self._layout.coefficients(charger, charger.all_phases), charger.wiring.current_a(power_kw))
+            add_load(loads, self._layout.coefficients(charger), charger.wiring.current_a(power_kw))
 
     def departures(self, now_s: float) -> list[ParkedCar]:
         """End the sessions that are due, and return their cars."""

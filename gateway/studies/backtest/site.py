@@ -33,8 +33,8 @@ class BacktestSite:
         self._layout = layout = Layout(self._site)
         self.cars, self.devices = SimulatedCars(layout, case.visits, managed=managed), devices(self._site)
         self.meter = DeviceState(math.inf)
-        balanced = {asset.id: layout.per_kw_of(asset, self._site.site.phases) for asset in self._site.generators}
-        self._per_kw, self._building = layout.per_kw | balanced, layout.per_kw_of(None, self._site.site.phases)
+        balanced = {asset.id: layout.per_kw_of(asset) for asset in self._site.generators}
+        self._per_kw, self._building = layout.per_kw | balanced, layout.per_kw_of(None)
         self._grid_kwh, self._over_s = np.zeros(case.quarters), np.zeros(case.quarters)
         self._quarter = -1
 
