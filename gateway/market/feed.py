@@ -9,8 +9,7 @@ from gateway.ledger import trades
 from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
 from gateway.runtime.supervisor import Job
-from gateway.runtime.tasks import WorkerThread
-from gateway.runtime.watching import watch
+from gateway.runtime.watching import thread_for, watch
 from optimizer.market.settlement import prices_in_state
 from optimizer.market.spreads import LEARNED_DAYS
 from optimizer.timegrid import QUARTER_S, quarter_start_s
@@ -48,7 +47,6 @@ class ImbalanceFeed:
     def __init__(self, context: Context, folder: Path, link: MqttLink, changed: Callable[[], None]) -> None:
         assert context.site.market
         self._context, self._changed, settings = context, changed, context.site.market
-        self._thread = WorkerThread("imbalance prices")
         files = ((settings.imbalance_file, self._imbalance), (settings.past_prices_file, self._day_ahead))
         self._files = [(folder / path, rows) for path, rows in files if path]
         if settings.imbalance_topic:  # retained messages are not wanted: they could be of any quarter-hour
@@ -68,15 +66,16 @@ class ImbalanceFeed:
     async def _read_file(self, path: Path, rows: Callable[[list[Price], float], _Changes], stored: set[Price]) -> bool:
         """Store a file's prices, except those in `stored`, which holds what its last reading has stored.
 
-        Return False if the ledger could not be written, so that the file is read again although it has not changed.
+        Return whether all of it was read and stored.
         """
-        context, text, ledger_failed = self._context, None, False
+        context = self._context
         try:
             area = context.site.prices.area if context.site.prices and rows == self._day_ahead else None
             left_out: list[str] = []
-            prices = await self._thread.run(read_price_file, path, area, context.site.zone, left_out)
+            prices = await thread_for(path).run(read_price_file, path, area, context.site.zone, left_out)
             text = "; ".join(left_out) or None
-            changes = rows([p for p in prices if p not in stored], min(context.clock.now(), _written_s(path)))
+            written_s = (await thread_for(path).run(path.stat)).st_mtime
+            changes = rows([p for p in prices if p not in stored], min(context.clock.now(), written_s))
             for first in range(0, len(changes), _AT_ONCE):
                 await context.store.commit(partial(trades.note, changes=changes[first : first + _AT_ONCE]))
             stored.clear()
@@ -84,9 +83,9 @@ class ImbalanceFeed:
             if changes:
                 self._changed()
         except (InputError, PriceError, NotStored, OSError) as error:
-            text, ledger_failed = f"no prices could be taken from {path.name}: {error}", isinstance(error, NotStored)
+            text = f"no prices could be taken from {path.name}: {error}"
         context.event_log.alarm("market", "past_unreadable" if rows == self._day_ahead else "unreadable", text)
-        return not ledger_failed
+        return text is None
 
     def _take_message(self, payload: bytes) -> None:
         """Store the prices of an MQTT message, which is JSON or a price document."""
@@ -136,7 +135,3 @@ class ImbalanceFeed:
             for price in filter(self._matters, prices)
         )
         return [(start_s, {"price": price.per_kwh}) for price, starts_s in spans for start_s in starts_s]
-
-
-def _written_s(path: Path) -> float:
-    return path.stat().st_mtime

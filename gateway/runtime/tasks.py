@@ -38,7 +38,7 @@ class WorkerThread:
     """A thread for one service's slow work, which it runs in order.
 
     A thread cannot be cancelled. In the event loop's shared pool, a service that hangs after each restart would take
-    one thread after another, until the ledger had none left for its commits.
+    one thread after another, until none was left for the others.
     """
 
     def __init__(self, name: str) -> None:

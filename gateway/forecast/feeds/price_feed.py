@@ -1,6 +1,5 @@
 """Follows the site's price source, which is a file, an MQTT topic or an API."""
 
-import asyncio
 from collections.abc import Callable
 from datetime import datetime
 from itertools import pairwise
@@ -11,7 +10,7 @@ from gateway.base.logs import log
 from gateway.base.series import Series
 from gateway.runtime.context import Context
 from gateway.runtime.stored import restored
-from gateway.runtime.watching import watch
+from gateway.runtime.watching import thread_for, watch
 from gateway.sitefile.load import LoadedSite
 from gateway.sitefile.series import price_series
 from optimizer.timegrid import DAY_S
@@ -71,7 +70,7 @@ class PriceFeed:
         path, zone = self._loaded.folder / self._settings.file, self._context.site.zone
         problems: list[str] = []
         try:
-            self._accept(await asyncio.to_thread(read_price_file, path, self._settings.area, zone, problems))
+            self._accept(await thread_for(path).run(read_price_file, path, self._settings.area, zone, problems))
         except (InputError, PriceError) as error:
             problems.append(str(error))
         self._alarm("; ".join(problems) or None)

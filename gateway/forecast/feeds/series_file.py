@@ -1,6 +1,5 @@
 """Keeps the site's time series up to date with its series file and its price feed."""
 
-import asyncio
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,9 +10,11 @@ from gateway.base.event_log import EventLog
 from gateway.base.logs import log
 from gateway.base.series import Series
 from gateway.base.times import to_the_minute
-from gateway.runtime.watching import watch
+from gateway.runtime.tasks import WorkerThread
+from gateway.runtime.watching import thread_for, watch
 from gateway.sitefile.live_series import read_live_series, save_last_series
 from gateway.sitefile.load import LoadedSite
+from optimizer.timegrid import DAY_S
 
 
 class SeriesFile:
@@ -29,19 +30,20 @@ class SeriesFile:
 
     async def follow(self, clock: Clock) -> None:
         """Read the file again whenever it changes, until cancelled. Return at once if the site has none."""
-        if self._path:
-            await watch(self._path, clock, partial(self._read, clock))
+        if path := self._path:
+            # Only the next month is saved, so even a file that never changes is read every day.
+            await watch(path, clock, partial(self._read, thread_for(path), clock), DAY_S)
 
-    async def _read(self, clock: Clock) -> bool:
+    async def _read(self, thread: WorkerThread, clock: Clock) -> bool:
         """Take over what the file holds. Return whether it was all read, and saved for the next start."""
-        series, problem = await asyncio.to_thread(read_live_series, self._loaded)
+        series, problem = await thread.run(read_live_series, self._loaded)
         self._event_log.alarm("series", "unreadable", problem)
         if (series := replace(series, prices=self.current.prices)) != self.current:
             self.current = series
             log.info("series: using %d rows from %s", series.rows, self._path)
             self._changed("the series has changed")
         try:
-            await asyncio.to_thread(save_last_series, self._loaded, clock.now())
+            await thread.run(save_last_series, self._loaded, clock.now())
         except OSError as error:
             self._event_log.fault("series", "not_saved", f"its values cannot be saved for the next start: {error}")
             return False

@@ -1,14 +1,22 @@
 """The daemon starts and stays safe whatever its series and price files hold."""
 
+import asyncio
+import json
+import os
+import threading
+import time
 from pathlib import Path
 
 import pytest
 
+from gateway.base.clock import SystemClock
+from gateway.runtime.tasks import background
+from gateway.runtime.watching import watch
 from gateway.sitefile.live_series import read_live_series
 from gateway.sitefile.load import load_site, site_of
 from protocols.errors import InputError
 from protocols.prices.read import read_price_file
-from tests.support.rig import START_S, chargers, sitegate
+from tests.support.rig import GRID_METER, START_S, chargers, sitegate, until
 
 SERIES, PRICES = ("series", "unreadable"), ("prices", "unreadable")
 LIMITED = {"series": "series.csv", "site": {"import_limit_kw": "limit"}, "chargers": chargers(1)}
@@ -146,3 +154,77 @@ def test_every_key_that_can_name_a_column_has_a_cautious_stand_in(tmp_path):
     columns = {name: value for name, (value,) in read_live_series(loaded).series.columns.items()}
     expected = {"load": 13.8, "in": 4.14, "circuit": 4.14, "out": 0, "sun": 0, "water": 2, "flex": 0, "buy": 0.25}
     assert columns == pytest.approx(expected | {"sell": 0, "grid_fee": 0, "tax": 0})
+
+
+def age(path, seconds=10):
+    os.utime(path, (time.time() - seconds,) * 2)
+
+
+@pytest.mark.parametrize("seconds", [10, -3600], ids=["old", "from a clock that is ahead"])
+@pytest.mark.parametrize("cells", [(0.25, 0.31, 0.3), (100, 120, 90), (0.25, 0.5, 0), ("4.", "5.5", "6."), (0.3,)])
+def test_a_complete_file_without_a_final_line_break_is_read_in_full(tmp_path, cells, seconds):
+    loaded, values, left_out = live(tmp_path, tariff={"buy": "price"}), list(map(float, cells)), []
+    loaded.series_path.write_text(table("time,price", *cells))
+    age(loaded.series_path, seconds)
+    series, problem = read_live_series(loaded)
+    assert series.columns == {"price": values} and problem is None
+    assert [price.per_kwh for price in read_price_file(loaded.series_path, None, None, left_out)] == values
+    assert not left_out
+
+
+@pytest.mark.parametrize(("header", "cells"), [("price", (0.25, 0.3, "0.")), ("price,note", ("0.25,a", "0.3,b", 0.2))])
+def test_a_row_that_plainly_breaks_off_stays_out_however_old_the_file_is(tmp_path, header, cells):
+    (path := tmp_path / "prices.csv").write_text(table(f"time,{header}", *cells))
+    age(path)
+    assert len(read_price_file(path, None, None, left_out := [])) == 2 and left_out
+
+
+async def test_a_doubted_last_row_is_taken_once_its_file_has_settled(rig, monkeypatch):
+    monkeypatch.setattr("protocols.files.cut_off.SETTLED_S", 3600)
+    for name in ("series.csv", "prices.csv", "past.csv"):
+        (rig.folder / name).write_text(table("time,limit" if name == "series.csv" else "time,price", 10.25, 10.25, 9.5))
+    await rig.serve_inverters()
+    await rig.start(
+        **LIMITED,
+        prices={"file": "prices.csv"},
+        tariff={"buy": "price"},
+        meters=[GRID_METER],
+        batteries=[{"id": "b", "capacity_kwh": 4, "charge_kw": 1, "discharge_kw": 1, "modbus": rig.modbus(1)}],
+        market={"imbalance_topic": "tso", "past_prices_file": "past.csv"},
+    )
+    doubts = {SERIES, PRICES, ("market", "past_unreadable")}
+    assert doubts <= rig.alarms()
+    monkeypatch.setattr("protocols.files.cut_off.SETTLED_S", 0)
+    await rig.run(8, step=4)
+    assert not doubts & rig.alarms() and rig.daemon.controller.series.columns["limit"][-1] == 9.5
+
+
+async def test_the_saved_values_stay_a_month_ahead_of_a_file_that_never_changes(rig):
+    rig.write_series(hours=24 * 40, limit=lambda h: 7)
+    await rig.start(**LIMITED)
+
+    def saved_from_s():
+        return json.loads((rig.folder / "site.db.series").read_text())["layers"][0]["start_s"]
+
+    before_s = saved_from_s()
+    await rig.run(2 * 86400, step=2 * 86400)
+    assert saved_from_s() > before_s
+
+
+async def test_a_share_that_stops_answering_does_not_block_the_event_loop(tmp_path):
+    asked, answering, reads = threading.Event(), threading.Event(), []
+
+    class Stalled(type(tmp_path)):
+        def stat(self):
+            asked.set()
+            answering.wait(2)
+            return super().stat()
+
+    async def read():
+        reads.append(1)
+
+    async with background([watch(Stalled(tmp_path), SystemClock(), read)], asyncio.Future()):
+        await until(asked.is_set)
+        assert not reads
+        answering.set()
+        await until(lambda: reads)
