@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 from datetime import timedelta
@@ -30,6 +30,8 @@ from gateway.sitefile.settings import Settings, read_again, settings_of
 from optimizer.timegrid import DAY_S
 from protocols.errors import InputError
 from protocols.mqtt.broker import embedded_broker
+
+_REBUILD_PAUSE_S = 60  # a disk that stalls again and again rebuilds the services no more often than this
 
 
 class Daemon:
@@ -74,6 +76,7 @@ class Daemon:
                 # Following a jump must not be cancelled halfway. If it hangs, so do the steps, and the watchdog acts.
                 Job("clock", "checking the system's clock", self._keep_time, math.inf),
                 Job("ledger", "deleting old readings", self._delete_old_readings, DAY_S),
+                Job("ledger", "reading the stored state again", self._follow_ledger, math.inf),
             ]
             supervisor = Supervisor(self.clock, Failures(self.event_log, self.clock))
             await stack.enter_async_context(supervisor.running(upkeep, self._failure))
@@ -128,13 +131,25 @@ class Daemon:
                 self._failure.set_exception(error)
             raise
 
-    async def _swap(self, settings: Settings) -> None:
+    async def _swap(self, settings: Settings, reason: str = "the settings have changed") -> None:
         """Stop the controller and start one for these settings. Chargers stay connected meanwhile."""
         self.controller.make_way_for(settings)
         await self._controlling.aclose()
         await self.store.flush()
         self.controller, self.settings = Controller(settings, self._shared, self.controller), settings
-        await self._controlling.enter_async_context(self.controller.running(self._failure, "the settings have changed"))
+        await self._controlling.enter_async_context(self.controller.running(self._failure, reason))
+
+    async def _follow_ledger(self) -> None:
+        """Rebuild the services whenever the ledger may hold limits or overrides that they do not know."""
+        while True:
+            await self.store.caught_up.wait()
+            with self.clock.busy():
+                if works := await self.store.flush():  # or the swap would wait for the disk, with no control step
+                    async with self._replacing:
+                        self.store.caught_up.clear()
+                        settings = replace(self.settings, series=self.controller.series)
+                        await self._or_fail(self._swap(settings, "the ledger works again"))
+            await self.clock.wait(_REBUILD_PAUSE_S if works else 1)
 
     async def _keep_time(self) -> None:
         """Compare the gateway's time with the system's every second, and follow a jump or raise an alarm."""
@@ -143,7 +158,7 @@ class Daemon:
                 with self.clock.busy():
                     async with self._replacing:
                         if jump := self.clock.look():
-                            await self._follow_or_fail(jump)
+                            await self._or_fail(self._follow(jump))
             gap_s, text = self.clock.gap_s, None
             if gap_s:
                 way = f"{timedelta(seconds=round(abs(gap_s)))} {'ahead' if gap_s > 0 else 'behind'}"
@@ -151,10 +166,10 @@ class Daemon:
             self.event_log.alarm("clock", "doubted", text)
             await self.clock.wait(1)
 
-    async def _follow_or_fail(self, jump: Jump) -> None:
-        """Follow a jump. An error on the way leaves no control loop running, so it ends the daemon."""
+    async def _or_fail(self, replacing: Awaitable[None]) -> None:
+        """Replace the controller. An error on the way leaves no control loop running, so it ends the daemon."""
         try:
-            await self._follow(jump)
+            await replacing
         except Exception as error:
             if not self._failure.done():
                 self._failure.set_exception(error)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from gateway.ledger import notes
 from gateway.ledger.backup import checked_copy, draft_beside
+from gateway.ledger.carry_over import carry_over, copy_needed
 from gateway.ledger.database import LedgerConnection, transaction
 from gateway.ledger.inspection import FULLY_CHECKED_BYTES, content_damage, file_damage, untouched_ledger
 from gateway.ledger.lock import InUse, held, lock_path
@@ -21,19 +22,6 @@ from gateway.ledger.schema import in_memory, open_database
 from gateway.ledger.wal import read_wal
 from protocols.errors import InputError
 
-# By table, the rows that the gateway reads when it starts.
-_NEEDED = {
-    "state": "1",
-    "dealings": "open_until_s IS NOT NULL",
-    "sessions": "stop_s IS NULL",
-    "counters": "name NOT LIKE 'session %' OR name IN (SELECT 'session ' || id FROM sessions WHERE stop_s IS NULL)",
-    "trades": "start_s > (SELECT max(start_s) FROM trades) - 7 * 86400",
-}
-# What is taken over from a damaged file at once, because limits and devices depend on it and a backup's is out of date.
-_CARRIED = {
-    "state": "(key LIKE 'oscp/%' OR key LIKE 'originals/%') AND json_valid(json)",
-    "dealings": "open_until_s IS NOT NULL AND json_valid(body) AND json_valid(answer) AND json_valid(terms)",
-}
 _SALVAGED_BYTES = FULLY_CHECKED_BYTES // 8  # reading a larger file page by page would delay the start
 _JOURNAL_MAGIC = b"\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
 _TURN_S = 5
@@ -154,7 +142,7 @@ class LedgerFile:
             return  # someone has prepared an empty file
         readable = in_memory()
         if not (damage := file_damage(path)):
-            _copy_from(path, readable, _NEEDED)
+            copy_needed(path, readable)
             self._stand_in_with(readable)  # first, since a thorough check may take minutes
             damage = content_damage(path, thoroughly=notes.is_suspect(path))
         if damage:
@@ -162,8 +150,8 @@ class LedgerFile:
                 salvage(path, readable := in_memory())
             successor = in_memory()
             for backup in notes.backups(path)[:1]:
-                _copy_from(backup, successor, _NEEDED)
-            _copy(readable, successor, _CARRIED)
+                copy_needed(backup, successor)
+            carry_over(path, readable, successor)
             self._stand_in_with(successor)
         else:
             notes.note_suspect(path, False)
@@ -203,26 +191,9 @@ class LedgerFile:
         with closing(open_database(successor, write=True)) as db:
             with transaction(db):
                 prepare_successor(db, self._path, now_s)
-                _copy(self._readable, db, _CARRIED)
+                if self._damage:
+                    carry_over(self._path, self._readable, db)
             db.execute("PRAGMA journal_mode = DELETE")  # unlike closing, this fails if the log cannot be merged
         if (aside := take_over(successor, self._path)) and self._damage:
             self.replaced = Replaced(aside, self._damage, backup)
         self._damage = None
-
-
-def _copy_from(path: Path, target: LedgerConnection, conditions: dict[str, str]) -> None:
-    with suppress(OSError, sqlite3.Error, UnicodeDecodeError):
-        if not file_damage(path):
-            with untouched_ledger(path) as source:
-                _copy(source, target, conditions)
-
-
-def _copy(source: LedgerConnection, target: LedgerConnection, conditions: dict[str, str]) -> None:
-    """Copy the rows of each table that meet its condition, as far as they can be read."""
-    for table, condition in conditions.items():
-        rows: list[tuple[object, ...]] = []
-        with suppress(sqlite3.Error, UnicodeDecodeError):
-            rows.extend(source.execute(f"SELECT * FROM {table} WHERE {condition}"))
-        for row in rows:
-            with suppress(sqlite3.IntegrityError):
-                target.execute(f"REPLACE INTO {table} VALUES ({', '.join('?' * len(row))})", row)

@@ -18,6 +18,10 @@ from optimizer.timegrid import QUARTER_S
 _Check = Callable[[Value], bool]
 
 
+def _string(value: Value) -> bool:
+    return isinstance(value, str)
+
+
 def _text(value: Value) -> bool:
     return isinstance(value, str) and "\0" not in value
 
@@ -66,7 +70,7 @@ _WITHOUT_ROWID: dict[str, dict[str, _Check]] = {
     | {"former_offset_kwh": _maybe, "suspect_s": _maybe, "suspect_kwh": _maybe},
     "readings": {"device": _name, "name": _name, "time_s": _time, "total_kwh": _number}
     | {"claimed_s": _maybe, "idle_kwh": _amount},
-    "state": {"key": _name, "json": is_json},
+    "state": {"key": _name, "json": _string},
     "past_sessions": {"start_s": _time, "charger": _text, "connector": _small, "tag": _text}
     | {"stop_s": _time, "energy_kwh": _amount},
     "past_energy": {"device": _name, "start_s": _quarter, "import_kwh": _amount, "export_kwh": _amount},
@@ -81,12 +85,13 @@ _WITH_ROWID: dict[str, dict[str, _Check]] = {
     | {"claimed_stop_s": _maybe, "meter_stop_kwh": _maybe, "stop_reason": _or_null(_text)}
     | {"sampled": _small, "flags": _text},
     "dealings": {"sender": _text, "id": _text, "kind": _name, "received_s": _time}
-    | {"body": is_json, "answer": is_json, "terms": is_json, "open_until_s": _maybe},
+    | {"body": _string, "answer": _string, "terms": _string, "open_until_s": _maybe},
     "trades": {"start_s": _null}
     | dict.fromkeys(("price", "scheduled_kw", "battery_kw", "target_kwh", "metered_kwh", "estimated"), _maybe)
     | dict.fromkeys(("shortage_price", "surplus_price", "regulation_state", "final"), _maybe)
     | dict.fromkeys(("day_ahead_cost", "imbalance_cost"), _maybe),
 }
+_JSON_COLUMNS = ("json", "body", "answer", "terms")
 _ROWIDS: dict[str, _Check] = {
     "sessions": lambda rowid: isinstance(rowid, int) and 0 < rowid < 2**31,
     "trades": _quarter,
@@ -113,7 +118,7 @@ def salvage(path: Path, into: LedgerConnection) -> Salvaged:
         found = Salvaged(pages.count, 0, pages.missing, wal.damage)
         for records, whole in pages.pages():
             table, rows = _rows(records)
-            found.damaged_pages += not whole or 0 < len(rows) < len(records)
+            found.damaged_pages += not whole or (bool(table) and len(rows) < len(records))
             if rows:
                 columns = TABLES[table]
                 query = f"INSERT OR IGNORE INTO {table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
@@ -122,11 +127,16 @@ def salvage(path: Path, into: LedgerConnection) -> Salvaged:
 
 
 def _rows(records: list[Record]) -> tuple[str, list[tuple[Value, ...]]]:
-    """Return the table that most of a page's records fit, and those records as rows. Other pages give no rows."""
+    """Return the table that most of a page's records fit, and its sound rows. Other pages give no table.
+
+    A record with invalid JSON counts towards the table, so that it does not take the page's other rows with it.
+    """
     for table, columns in (_WITHOUT_ROWID if records and records[0].rowid is None else _WITH_ROWID).items():
         fitting = [record for record in records if _fits(record, table, columns)]
         if 2 * len(fitting) > len(records) and not (table == "endings" and _is_index(fitting)):
-            return table, [(rowid, *values[1:]) if table in _ROWIDS else values for rowid, values in fitting]
+            at = [index for index, name in enumerate(columns) if name in _JSON_COLUMNS]
+            sound = [record for record in fitting if all(is_json(record.values[index]) for index in at)]
+            return table, [(rowid, *values[1:]) if table in _ROWIDS else values for rowid, values in sound]
     return "", []
 
 

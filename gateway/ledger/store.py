@@ -76,6 +76,7 @@ class Store(Records):
         self._retry_s = 0.0
         self._aside: Path | None = None
         self._stalled: Future[Any] | None = None  # a commit that has outlasted its time
+        self._stalled_awaited = False  # someone was told that a change in that commit has failed
         self._opening: Future[Connections] | None = self._disk.submit(partial(self._file.open, clock.now()))
         if not wait([self._opening], _START_S).done:
             self._cannot_store("the file is still being opened")
@@ -83,7 +84,10 @@ class Store(Records):
             self._disk.submit(self._file.close).result()
             self._disk.stop()
             raise refusal
+        # Set when the file may hold what its users do not know: it has opened late, or a stalled commit has succeeded.
+        self.caught_up = asyncio.Event()
         self._finish_opening()
+        self.caught_up.clear()
         self._writer = asyncio.create_task(self._write_until_closed())
 
     def commit(self, change: Callable[[LedgerConnection], T]) -> "asyncio.Future[T]":
@@ -205,6 +209,7 @@ class Store(Records):
             self._due = min(self._due, len(self._waiting))
             if not await ends_within(commit := self._disk.submit(partial(_commit, db)), _STALL_S):
                 self._stalled = commit  # the connection is not touched until it returns
+                self._stalled_awaited = any(entry.future for entry in batch)
                 self._fail_all(batch, f"the disk has not answered for {_STALL_S:g} s")
                 return
             commit.result()
@@ -279,6 +284,8 @@ class Store(Records):
 
     def _finish_stalled(self) -> None:
         if self._stalled and self._stalled.done():
+            if self._stalled_awaited and not self._stalled.exception():
+                self.caught_up.set()
             self._stalled = None
             self.commit_later(_probe)
 
@@ -299,6 +306,7 @@ class Store(Records):
             return
         self._db, reader = opening.result()
         self.reader, reader.failed = reader, self._read_failed
+        self.caught_up.set()
         if self._problem:
             self.commit_later(_probe)
 

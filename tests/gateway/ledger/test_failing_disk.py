@@ -5,6 +5,7 @@ import os
 import resource
 import shutil
 import threading
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from gateway.ledger import ledger_file, store
 from gateway.ledger.state import get_state, put_state
 from gateway.ledger.store import NotStored
 from tests.gateway.ledger.damage import DAMAGE, contents, new_session, running
+from tests.support.operator import block, forecast
 from tests.support.rig import chargers, until
 
 NOT_STORED, REPLACED = ("ledger", "not_stored"), ("ledger", "replaced")
@@ -156,3 +158,47 @@ async def test_a_stalled_disk_holds_up_neither_the_start_nor_the_stop(ledger, di
         disk.clear()
         opened.remember("count", 5)
     assert NOT_STORED in alarms
+
+
+async def test_the_limits_in_a_ledger_that_opens_after_the_start_come_into_force(rig, operator, monkeypatch):
+    def failing(path):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    await rig.start(chargers=chargers(1), oscp=operator.fixed)
+    await operator.limit(block(7))
+    await rig.stop()
+    with monkeypatch.context() as patch:
+        patch.setattr(ledger_file, "file_damage", failing)
+        await rig.start()
+    await until(lambda: NOT_STORED not in rig.alarms())
+    await rig.plug_in("CP1")
+    await rig.run(20, step=5)
+    assert rig.amps() == [10]
+
+
+async def test_a_limit_that_reaches_the_disk_after_a_stall_comes_into_force(rig, operator, disk, monkeypatch):
+    await rig.start(chargers=chargers(1), oscp=operator.fixed)
+    await rig.plug_in("CP1")
+    await rig.daemon.store.flush()
+    message = "update_group_capacity_forecast", forecast(block(7))
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "_STALL_S", 0.1)
+        disk.clear()
+        assert (await operator.call(*message, request_id="same"))[0] == 503
+    disk.set()
+    await until(lambda: NOT_STORED not in rig.alarms())
+    await rig.run(10, step=5)
+    assert (await operator.call(*message, request_id="same"))[0] == 204  # a repeat, which changes nothing
+    await rig.run(10, step=5)
+    assert rig.amps() == [10]
+
+
+async def test_the_control_loop_is_not_replaced_while_every_write_stalls(rig, monkeypatch):
+    await rig.start(chargers=chargers(1))
+    controller, commit = rig.daemon.controller, store._commit
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "_STALL_S", 0.01)
+        patch.setattr(store, "_commit", lambda db: (time.sleep(0.05), commit(db)))
+        await until(lambda: rig.daemon.store.commit(new_session).cancel() and rig.daemon.store.caught_up.is_set())
+        await rig.run(3)
+        assert rig.daemon.controller is controller

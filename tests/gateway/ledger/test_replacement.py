@@ -26,9 +26,10 @@ from tests.gateway.ledger.damage import (
     running,
     wal,
 )
+from tests.support.operator import block
 from tests.support.rig import START_S, chargers, sitegate, until
 
-REPLACED, DAMAGED = ("ledger", "replaced"), ("ledger", "damaged")
+REPLACED, DAMAGED, VOID = ("ledger", "replaced"), ("ledger", "damaged"), ("oscp", "void_limits")
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
@@ -151,3 +152,39 @@ async def test_cars_charge_on_the_backup_and_through_damage_that_appears_later(r
     assert await rig.reload(**site | {"site": {"fuse_a": 27, "reserve_a": 20}})
     await rig.run(5)
     assert rig.amps() == [7] and DAMAGED in rig.alarms()
+
+
+async def test_invalid_json_does_not_take_the_other_rows_of_its_page_with_it(ledger):
+    run_sql(ledger, "UPDATE state SET json = '{' WHERE key != 'oscp/caps'")
+    async with running(ledger) as (store, _):
+        assert store.recall("oscp/caps") == 6
+
+
+@pytest.mark.parametrize("backed_up", [False, True])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda path: ruin(path, "state"), lambda path: run_sql(path, "UPDATE state SET json = '{'")],
+    ids=["page", "json"],
+)
+async def test_lost_limits_of_the_grid_operator_raise_an_alarm_until_new_ones_arrive(rig, operator, damage, backed_up):
+    await rig.start(chargers=chargers(1), oscp=operator.fixed)
+    await operator.limit(block(7))
+    await rig.stop()
+    ledger = rig.folder / "site.db"
+    if backed_up:
+        back_up(ledger, backup := rig.folder / "backup.db")
+        notes.note_backup(ledger, backup)
+    run_sql(ledger, "PRAGMA wal_checkpoint(TRUNCATE)")
+    damage(ledger)
+    await rig.start()
+    limits = [limit.value for limit in rig.daemon.controller.loop.result.snapshot.external_limits]
+    assert {REPLACED, VOID} <= rig.alarms() and limits == [7] * backed_up
+    await operator.limit(block(7))
+    assert VOID not in rig.alarms()
+
+
+async def test_limits_that_never_existed_are_not_missed(ledger):
+    run_sql(ledger, "DELETE FROM state WHERE key = 'oscp/caps'")
+    ruin(ledger, "energy")
+    async with running(ledger) as (store, alarms):
+        assert REPLACED in alarms and store.recall("oscp/caps") is None
