@@ -67,11 +67,6 @@ def facets(lines: Sequence[Channel], *, between_lines: bool) -> list[Facet]:
     return [Facet(line, other) for line in lines for other in lines if other != line]
 
 
-def shared_line_a(first_a: float, second_a: float) -> float:
-    """Return the current on the line that two pairs of lines share, from the currents between each pair."""
-    return math.sqrt(first_a**2 + second_a**2 + first_a * second_a)
-
-
 class Wiring(NamedTuple):
     """How a device, or the site as a whole, is connected to the supply.
 

@@ -60,11 +60,16 @@ def _discharge_bound_kw(situation: Situation, battery: BatteryStatus) -> float:
     """Return the most negative setpoint that the fuses and circuits above a battery can carry.
 
     Feeding back loads them as much as drawing does. Load behind a fuse takes up some of the discharge, but is counted
-    on only where a meter shows it. The connection's limit in kW is for import, and so does not apply.
+    on only where a meter shows it, and only for a balanced battery: a meter may not show the sign of a single line. The
+    connection's limit in kW is for import, and so does not apply.
     """
-    loads = enumerate(zip(situation.layout.limits(situation.snapshot.limits_kw), situation.uncontrolled, strict=True))
-    feed_back = [limit + max(0.0, load) * (index in situation.readings) for index, (limit, load) in loads]
-    feed_back[situation.layout.grid_power] = math.inf
+    layout = situation.layout
+    metered = situation.readings if battery.spec.supply.is_balanced_on(layout.supply) else {}
+    loads = enumerate(zip(layout.limits(situation.snapshot.limits_kw), situation.uncontrolled, strict=True))
+    feed_back = [limit + max(0.0, load) * (index in metered) for index, (limit, load) in loads]
+    feed_back[layout.grid_power] = math.inf
+    for index, below_a in situation.below_highest_a.items():
+        feed_back[index] = max(0.0, feed_back[index] - below_a)
     return -max_within(feed_back, battery.coefficients)[0]
 
 
@@ -79,8 +84,8 @@ def headroom_for_cars(situation: Situation, headroom: list[float], target_kw: di
         discharge_kw = min(0.0, target_kw[battery.spec.id])
         counted_kw = discharge_kw if battery.trusted else max(battery.measured_kw, discharge_kw)
         utmost_kw = battery.lowest_kw if battery.trusted and situation.grid_reading else counted_kw
-        add_load(planned, battery.coefficients, -counted_kw)
-        add_load(utmost, battery.coefficients, -utmost_kw)
+        battery.add_to(planned, counted_kw, -1)
+        battery.add_to(utmost, utmost_kw, -1)
     if situation.batteries:
         for car in situation.controllable_cars:
             add_load(present, car.coefficients, car.memory.limit_a)
@@ -101,7 +106,7 @@ def command(
     )
     commanded, commands = situation.new_memory.batteries, situation.commands
     for battery in situation.batteries:
-        add_load(drawn, battery.coefficients, max(battery.measured_kw, commanded[battery.spec.id].setpoint_kw))
+        battery.add_to(drawn, max(battery.measured_kw, commanded[battery.spec.id].setpoint_kw))
     for spec in situation.layout.site.batteries:
         if spec.id not in commanded and situation.snapshot.devices[spec.id].controllable:
             commands.batteries[spec.id] = None, "its power or state of charge is unknown"
@@ -130,10 +135,10 @@ def _choose_setpoints(
     for share in shares if situation.batteries else ():
         add_load(left, share.car.coefficients, -max(share.allocated_a, share.car.reserved_a))
     for battery in situation.batteries:  # until its turn, each battery counts at its planned discharge
-        add_load(left, battery.coefficients, -min(0.0, target_kw[battery.spec.id]))
+        battery.add_to(left, min(0.0, target_kw[battery.spec.id]), -1)
     for battery in situation.batteries:
         name, target = battery.spec.id, situation.targets.batteries.get(battery.spec.id, BatteryTarget())
-        add_load(left, battery.coefficients, min(0.0, target_kw[name]))
+        battery.add_to(left, min(0.0, target_kw[name]))
         fits_kw, constraint = max_within(left, battery.coefficients)
         if fits_kw < 0:
             fits_kw = _relieving_power_kw(situation, battery, left)
@@ -141,7 +146,7 @@ def _choose_setpoints(
         reason = situation.limited_by(constraint) if fits_kw < target_kw[name] else target.reason
         situation.commands.batteries[name] = power_kw, reason
         situation.new_memory.batteries[name] = battery.memory._replace(setpoint_kw=power_kw)
-        add_load(left, battery.coefficients, -(power_kw if battery.trusted else max(power_kw, battery.measured_kw)))
+        battery.add_to(left, power_kw if battery.trusted else max(power_kw, battery.measured_kw), -1)
         if not battery.trusted:
             situation.commands.alarms[name, "lags"] = "does not reach its setpoint, so cars do not count on it"
 
@@ -155,4 +160,4 @@ def _relieving_power_kw(situation: Situation, battery: BatteryStatus, left: list
         return 0.0
     loads = zip(left, situation.uncontrolled_peaks, situation.uncontrolled, strict=True)
     left_now = [free + peak - load for free, peak, load in loads]
-    return max(_discharge_bound_kw(situation, battery), min(0.0, max_within(left_now, battery.coefficients)[0]))
+    return max(_discharge_bound_kw(situation, battery), min(0.0, max_within(left_now, battery.relief)[0]))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.control.controlled import ControlledRange
-from gateway.control.layout import Coefficients, Layout
+from gateway.control.layout import Coefficients, Layout, add_load
 from gateway.control.state import BatteryTarget, Snapshot, Timed
 from gateway.sitefile.schema import BatteryEntry
 
@@ -33,7 +33,8 @@ class BatteryStatus:
 
     spec: BatteryEntry
     memory: BatteryMemory
-    coefficients: Coefficients
+    coefficients: Coefficients  # the most that its power may load each constraint, in either direction
+    relief: Coefficients  # the least that its discharge takes off them
     lowest_kw: float  # its full discharge, which is negative, or 0 when it is empty
     highest_kw: float  # its full charging power, or 0 when it is full
     trusted: bool
@@ -41,6 +42,10 @@ class BatteryStatus:
     @property
     def measured_kw(self) -> float:
         return self.memory.reading.value
+
+    def add_to(self, amounts: list[float], power_kw: float, sign: int = 1) -> None:
+        """Add the load of charging, or the relief of discharging, to `amounts`. A `sign` of -1 subtracts it."""
+        add_load(amounts, self.coefficients if power_kw > 0 else self.relief, sign * power_kw)
 
     def target_kw(self, target: BatteryTarget, rest_kw: float | None) -> float:
         """Return the power that meets a target, within the battery's range.
@@ -77,7 +82,13 @@ def assess(
     lowest_kw = -spec.discharge_kw if soc.value > spec.min_soc + 0.005 * (memory.setpoint_kw >= 0) else 0.0
     highest_kw = spec.charge_kw if soc.value < spec.max_soc - 0.005 * (memory.setpoint_kw <= 0) else 0.0
     return BatteryStatus(
-        spec, memory, layout.per_kw[spec.id], lowest_kw, highest_kw, now_s >= memory.distrusted_until_s
+        spec,
+        memory,
+        layout.per_kw[spec.id],
+        layout.relief_per_kw[spec.id],
+        lowest_kw,
+        highest_kw,
+        now_s >= memory.distrusted_until_s,
     )
 
 
@@ -92,9 +103,11 @@ def add_to_ranges(ranges: dict[int, ControlledRange], battery: BatteryStatus, no
         powers_kw.append(memory.setpoint_kw)
         if now_s - memory.reading.time_s < _FOLLOW_S and abs(memory.earlier_kw - battery.measured_kw) > 0.05:
             powers_kw.append(memory.earlier_kw)  # the meter may be a moment behind the battery
+    settled_kw, relieved = memory.setpoint_kw if battery.trusted else battery.measured_kw, dict(battery.relief)
     for index, per_kw in battery.coefficients:
         if span := ranges.get(index):
-            span.low += per_kw * min(powers_kw)
-            span.high += per_kw * max(powers_kw)
-            span.likely += per_kw * min(powers_kw)
-            span.settled_high += per_kw * (memory.setpoint_kw if battery.trusted else battery.measured_kw)
+            unsure = [] if index in relieved or battery.spec.wiring else [0.0]  # it may be on another line
+            span.low += per_kw * min(powers_kw + unsure)
+            span.high += per_kw * max(powers_kw + unsure)
+            span.likely += per_kw * min(powers_kw + unsure)
+            span.settled_high += per_kw * max([settled_kw, *unsure])

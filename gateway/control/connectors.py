@@ -21,8 +21,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gateway.control.connector_limit import LimitState
 from gateway.control.connector_state import ConnectorState
 from gateway.control.layout import CarWiring, ChargerLayout, Coefficients, Layout
+from optimizer.electrical import Channel
 from protocols.readings import PhaseCurrents
 from protocols.retry import Backoff
 
@@ -31,6 +33,7 @@ SAMPLE_STALE_S = 120
 _UNANSWERED_S = 2  # when a reduction is unanswered for longer, other cars are reduced instead
 _IGNORING_S = 15  # a car that is still above a limit this long after it was accepted is ignoring it
 _PROOF_S = 3  # one high sample proves nothing: a second must follow at least this much later
+_SWITCH_S = 30  # the longest that a charger is taken to go on with one phase after it has been told three
 _STEADY_S = 10  # for how long a car must stay below its limit before the difference goes to others
 _TOLERANCE_A = 1.0  # a current this close to a limit counts as being at the limit
 _SPARE_A = 2  # left above a car's steady current, so that it can show that it wants more
@@ -48,6 +51,18 @@ class Excess(NamedTuple):
     times: int = 0  # how often that has happened in this session
 
 
+class PhaseSwitch(NamedTuple):
+    """The phases that a car on a switching charger has been told to use. See `phase_switching`."""
+
+    switched_s: float  # or when the gateway first saw the session
+    phases: int = 3
+    first: bool = True  # it has not been switched yet
+    cause_since_s: float | None = None  # since when the other number has been better
+    pausing: bool = False
+    confirmed: bool = True  # False from a switch to one phase until a sample shows it
+    failed: bool = False  # the charger has ignored a switch to one phase
+
+
 class ConnectorMemory(NamedTuple):
     """What has been commanded to one session, and what has been learned about its car."""
 
@@ -60,6 +75,8 @@ class ConnectorMemory(NamedTuple):
     steady_a: float | None = None  # its current, once it has steadily drawn less than its limit
     excess: Excess = Excess()
     is_full: bool = False  # it takes nothing, although it has had time to start
+    balanced: bool = False  # it has been seen to load three phases equally
+    switch: PhaseSwitch | None = None
 
     @property
     def ignores_limit(self) -> bool:
@@ -79,22 +96,49 @@ class CarStatus:
     reserved_a: float  # the most that it may draw at this moment, which no other device is given
     measured_a: float | None  # on its highest phase; None without a usable sample
     ramping_down: bool  # a reduction is too recent for every reading to show it
+    wiring_doubted: bool = False  # the meter shows its charger on other lines than the site file
+
+    @property
+    def least_kw(self) -> float:
+        """The lowest power at which it can charge, if need be after a switch to one phase."""
+        switches = self.memory.switch is not None and not self.memory.switch.failed
+        return self.charger.wiring_on((0,) if switches else self.memory.phases).power_kw(self.charger.min_a)
+
+    @property
+    def demand_kw(self) -> float:
+        """The highest power that it has a use for, if need be after a switch to three phases."""
+        switched = self.memory.switch is not None and self.memory.switch.phases == 1
+        return self.charger.wiring_on(self.charger.all_phases if switched else self.memory.phases).power_kw(
+            self.demand_a
+        )
 
     @property
     def demand_a(self) -> int:
         """The highest limit that the car has a use for: a little above its steady current, or else the maximum."""
         steady_a = self.memory.steady_a
-        return self.charger.max_a if steady_a is None else max(self.charger.min_a, math.ceil(steady_a) + _SPARE_A)
+        if steady_a is None:
+            return self.charger.max_a
+        return min(self.charger.max_a, max(self.charger.min_a, math.ceil(steady_a) + _SPARE_A))
 
 
-def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None, now_s: float) -> CarStatus:
-    """Update a session's memory with its last sample, and decide what its connector is counted at."""
+def assess(
+    layout: Layout,
+    state: ConnectorState,
+    memory: ConnectorMemory | None,
+    observed: tuple[Channel, ...] | None,
+    now_s: float,
+) -> CarStatus:
+    """Update a session's memory with its last sample, and decide what its connector is counted at.
+
+    `observed` are its charger's lines as the meter shows them, if the site file says otherwise.
+    """
     assert state.session is not None
     charger = layout.chargers[state.key[0]]
     allowed_a = state.allowed_a(now_s, charger.max_a)
     if memory is None or memory.session != state.session:
         start_a = min(state.fallback_a or 0, charger.max_a)  # a new session starts on its fallback limit
-        memory = ConnectorMemory(state.session, start_a, now_s, start_a > 0, charger.all_phases)
+        switch = PhaseSwitch(now_s) if charger.spec.phase_switching else None
+        memory = ConnectorMemory(state.session, start_a, now_s, start_a > 0, charger.all_phases, switch=switch)
     measured_a, measured_s, exact = measured(state, charger, now_s)
     if state.pooled:  # its current says nothing of its own limit or demand
         memory = ConnectorMemory(*memory[:4], charger.all_phases)
@@ -114,9 +158,23 @@ def assess(layout: Layout, state: ConnectorState, memory: ConnectorMemory | None
     ramping_down = state.previous_a > ceiling_a and now_s - state.granted_s < FOLLOW_S
     reserved_a = _reserved_a(state, memory, ceiling_a, measured_a, measured_s, ramping_down)
     # Without samples from the charger, the car cannot be relied on to stay on the phases that it used.
-    coefficients = layout.coefficients(charger, CarWiring(memory.phases) if state.reachable else None)
+    # A car that has been switched to one phase also returns to three when its limit expires.
+    known = state.reachable and not (uncontrollable and memory.switch)
+    car = (
+        CarWiring(memory.phases, memory.balanced, observed) if known else CarWiring(charger.all_phases, False, observed)
+    )
+    coefficients = layout.coefficients(charger, car)
     return CarStatus(
-        state, charger, memory, coefficients, uncontrollable, ceiling_a, reserved_a, measured_a, ramping_down
+        state,
+        charger,
+        memory,
+        coefficients,
+        uncontrollable,
+        ceiling_a,
+        reserved_a,
+        measured_a,
+        ramping_down,
+        bool(observed),
     )
 
 
@@ -211,9 +269,11 @@ def _learn(
     exact: bool,
 ) -> ConnectorMemory:
     """Learn from a sample which phases the car uses, whether it ignores its limit, and its steady current."""
-    _, _, _, _, phases, low_since_s, steady_a, excess, _ = memory
-    if measured_a > 3 and state.current_a[0] is not None and state.measured_s == measured_s:
-        phases = _used_phases(charger, state.current_a) or phases
+    session, limit_a, since_s, has_run, phases, low_since_s, steady_a, excess, is_full, balanced, switch = memory
+    if measured_a > 3 and state.measured_s == measured_s:
+        if state.current_a[0] is not None and _shows_phases(switch, state):
+            phases = _used_phases(charger, state.current_a) or phases
+        balanced = len(phases) == 3 and _is_balanced(state, allowed_a, measured_a)
     if exceeds(measured_a, allowed_a):
         excess = _after_high_sample(excess, state, measured_a if exact else max(measured_a, charger.max_a), measured_s)
     elif excess.since_s is not None or excess.proven_s is not None:
@@ -224,9 +284,9 @@ def _learn(
         excess = excess._replace(since_s=None) if resting else Excess(times=excess.times)
     if allowed_a and measured_s > state.granted_s:
         low_since_s, steady_a = _track_steady(low_since_s, steady_a, allowed_a, measured_a, measured_s, exact)
-    learned = phases, low_since_s, steady_a, excess
+    learned = phases, low_since_s, steady_a, excess, is_full, balanced, switch
     # This runs for every car in every step, and is cheaper than `_replace`.
-    return memory if learned == memory[4:8] else ConnectorMemory(*memory[:4], *learned, memory.is_full)
+    return memory if learned == memory[4:] else ConnectorMemory(session, limit_a, since_s, has_run, *learned)
 
 
 def exceeds(measured_a: float, limit_a: float) -> bool:
@@ -241,6 +301,26 @@ def _after_high_sample(excess: Excess, state: ConnectorState, drawn_a: float, me
     if measured_s >= since_s + _PROOF_S and measured_s > state.granted_s + _IGNORING_S:
         return Excess(since_s, measured_s, drawn_a, excess.times + 1)
     return excess._replace(since_s=since_s)
+
+
+def _shows_phases(switch: PhaseSwitch | None, state: ConnectorState) -> bool:
+    """Return whether a sample shows the phases that the car will go on using.
+
+    A car that has been told three may still be on one, as after a restart of the gateway, and is about to change.
+    """
+    if switch is None:
+        return True
+    if switch.phases == 1:
+        return state.measured_s > switch.switched_s
+    return state.measured_s > switch.switched_s + _SWITCH_S and state.limit.state is not LimitState.UNKNOWN
+
+
+def _is_balanced(state: ConnectorState, allowed_a: float, measured_a: float) -> bool:
+    """Return whether a sample shows three equal currents, or more power than two phases could carry."""
+    known = [amps for amps in state.current_a if amps is not None]
+    if len(known) == len(state.current_a):
+        return max(known) - min(known) <= _SPARE_A
+    return not known and measured_a > 0.75 * max(allowed_a, state.previous_a)
 
 
 def _used_phases(charger: ChargerLayout, current_a: PhaseCurrents) -> tuple[int, ...]:

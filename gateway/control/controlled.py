@@ -75,7 +75,8 @@ def add_cars(layout: Layout, ranges: dict[int, ControlledRange], cars: Sequence[
         reduced_s = state.granted_s if state.previous_a > car.ceiling_a else -math.inf
         for index, per_amp in car.coefficients:
             if span := ranges.get(index):
-                span.low += low_a[layout.constraints[index].channel]
+                channel = layout.constraints[index].channel
+                span.low += low_a[channel] * (per_amp if channel != Channel.POWER else 1)
                 span.high += per_amp * high_a
                 span.settled_high += per_amp * settled_a
                 span.likely += per_amp * likely_a
@@ -114,6 +115,12 @@ def _least_a(car: CarStatus, limit_a: float) -> list[float]:
     least, spec, state = [0.0] * (Channel.POWER + 1), car.charger.spec, car.state
     if not car.measured_a:
         return least
+    if (wiring := car.charger.wiring_on(car.memory.phases)).between_lines:
+        amps = min(car.measured_a, limit_a)
+        for line in (wiring.lines or ()) if not car.wiring_doubted else ():
+            least[line] = amps
+        least[Channel.POWER] = wiring.power_kw(amps)
+        return least
     sampled_a = state.current_a[: spec.phases]
     if any(amps is not None for amps in sampled_a):
         by_phase_a = [min(amps or 0.0, limit_a) for amps in sampled_a]
@@ -121,7 +128,7 @@ def _least_a(car: CarStatus, limit_a: float) -> list[float]:
     else:  # only the power is known, so each phase carries at least what the others cannot
         sum_a = min(car.measured_a, limit_a) * spec.phases
         by_phase_a = [max(0.0, sum_a - (spec.phases - 1) * min(limit_a, car.charger.max_a))] * spec.phases
-    if lines := car.charger.wiring.lines:
+    if not car.wiring_doubted and (lines := car.charger.wiring.lines):
         for phase, amps in zip(lines, by_phase_a, strict=True):
             least[phase] = amps
     elif spec.phases == 3:  # with unknown wiring, any of the site's phases may be the car's lowest

@@ -40,7 +40,7 @@ def command(situation: Situation, free: list[float], starting: set[str]) -> None
     # The headroom with every car paused and every battery giving all that it can be trusted to.
     best_case = [limit - load for limit, load in zip(situation.firm_limits, situation.uncontrolled, strict=True)]
     for battery in situation.batteries:
-        add_load(best_case, battery.coefficients, -(battery.lowest_kw if battery.trusted else battery.measured_kw))
+        battery.add_to(best_case, battery.lowest_kw if battery.trusted else battery.measured_kw, -1)
     # Keep a heater off only for firm limits, and never for a flexibility commitment.
     firm_free = [
         amount + (firm - limit if firm > limit else 0)

@@ -102,6 +102,8 @@ class Layout:
         self.imbalance = self._by_node.get(IMBALANCE, [])
         self.chargers = {charger.id: self._charger(charger) for charger in site.chargers}
         self.meters = {meter.circuit or CONNECTION: meter.id for meter in site.meters if meter.role != "other"}
+        self.switches_phases = any(charger.phase_switching for charger in site.chargers)
+        self.states_wiring = self.supply.phases > 1 and any(charger.wiring for charger in site.chargers)
         self.unmeasured = {meter.id: Channel[meter.unmeasured] for meter in site.meters if meter.unmeasured}
         self.per_kw = {device.id: self.per_kw_of(device) for device in (*site.batteries, *site.heaters)}
         self.relief_per_kw = {battery.id: self._relief_per_kw(battery) for battery in site.batteries}
@@ -162,7 +164,7 @@ class Layout:
                 share = wiring.relief_on(constraint.facet, self.supply) * (constraint.node != IMBALANCE)
                 per_kw = share * wiring.current_a(1)
             relief.append((index, per_kw))
-        return tuple(relief)
+        return tuple((index, per_kw) for index, per_kw in relief if per_kw)
 
     def coefficients(self, charger: ChargerLayout, car: CarWiring | None = None) -> Coefficients:
         """Return the coefficients for one ampere of a car, or of any car that may come if `car` is None.

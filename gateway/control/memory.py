@@ -12,7 +12,10 @@ from gateway.control.connectors import ConnectorMemory
 from gateway.control.layout import Layout
 from gateway.control.meters import MeterMemory, Plausibility
 from gateway.control.overload import Overload
+from gateway.control.peak import Peak
 from gateway.control.state import Surplus
+from gateway.control.supply_check import Contradiction
+from gateway.control.wiring_check import Lines, WiringMemory
 from optimizer.electrical import Channel
 from optimizer.wiring import CONNECTION
 
@@ -60,6 +63,9 @@ class ControlMemory:
     rest_of_site: Estimate | None = None  # of the grid's power without the batteries
     cars_kw: float = 0.0
     metered: dict[tuple[str, Channel], float] = field(default_factory=dict)  # the readings used, by node and channel
+    contradictions: dict[str, Contradiction] = field(default_factory=dict)  # of the supply's voltage, by meter
+    wiring: WiringMemory = field(default_factory=WiringMemory)
+    imbalance: dict[int, Peak] = field(default_factory=dict)  # of the building, by constraint
     estimated_a: dict[tuple[str, Channel], float] = field(default_factory=dict)  # of lines that no meter measures
     export: ExportMemory | None = None
 
@@ -68,12 +74,21 @@ class ControlMemory:
         """The grid meter's power, or None if there is no such reading or the meter is silent or frozen."""
         return self.metered.get((CONNECTION, Channel.POWER))
 
+    @property
+    def observed_lines(self) -> dict[str, Lines]:
+        """The lines of each charger that the meter shows to be wired otherwise than the site file says."""
+        return {name: finding.lines for name, finding in self.wiring.findings.items()}
+
     def carried_over(self, old: Layout, new: Layout, devices: Collection[str]) -> "ControlMemory":
         """Return the memory that still holds after a reload. `devices` are the ids of the unchanged devices.
 
         A meter that was found implausible starts afresh, since the reload may have corrected the cause.
         """
         specs = {name: charger.spec for name, charger in new.chargers.items()}
+
+        def same_wiring(name: str) -> bool:
+            return name in specs and specs[name].supply == old.chargers[name].wiring and old.meters == new.meters
+
         return ControlMemory(
             cars={key: car for key, car in self.cars.items() if specs.get(key[0]) == old.chargers[key[0]].spec},
             surplus=self.surplus,
@@ -83,6 +98,7 @@ class ControlMemory:
             meters={name: meter for name, meter in self.meters.items() if name in devices},
             overloads={name: over for name, over in self.overloads.items() if name in devices},
             estimates=self._carried_estimates(old, new, devices),
+            wiring=WiringMemory(findings={n: f for n, f in self.wiring.findings.items() if same_wiring(n)}),
             export=self.export,
         )
 

@@ -5,7 +5,7 @@ fall in the building's load, and would be handed out again. Both checks use the 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from gateway.control.connector_state import ConnectorKey
@@ -13,7 +13,7 @@ from gateway.control.connectors import CarStatus
 from gateway.control.controlled import METER_LAG_S
 from gateway.control.layout import Layout
 from gateway.control.state import DeviceState, Timed
-from optimizer.electrical import LINES
+from optimizer.electrical import LINES, Channel, GridType, Wiring
 
 SIGNIFICANT_A = 3  # a current that any working meter must show
 _SAMPLE_LAG_S = 2  # the most by which a charger's sample shows a change later than a meter does
@@ -95,14 +95,16 @@ def check_plausibility(
     return Plausibility(since_s, until_s)
 
 
-def channels(layout: Layout, meter: DeviceState, now_s: float) -> list[Timed | None]:
+def channels(
+    layout: Layout, meter_id: str, meter: DeviceState, feed_in_a: Mapping[Channel, float], now_s: float
+) -> list[Timed | None]:
     """Return a meter's fresh values by channel: three currents and the power, positive for import.
 
-    A missing power is worked out from the currents.
+    A missing power is worked out from the currents. `feed_in_a` is what devices are feeding into single lines.
     """
     connection = layout.site.site
     power = meter.fresh(meter.power_kw, now_s)
-    phases = [meter.fresh(timed, now_s) for timed in meter.current_a]
+    phases = _measured_lines(layout, meter_id, [meter.fresh(timed, now_s) for timed in meter.current_a])
     known = [timed for timed in phases[: connection.phases] if timed]
     supply = connection.supply
     if len(known) == connection.phases:
@@ -120,4 +122,29 @@ def channels(layout: Layout, meter: DeviceState, now_s: float) -> list[Timed | N
                 else timed
                 for timed in phases
             ]
+            phases = _with_one_line_export(supply, phases, power.value, feed_in_a)
     return [*phases[: len(LINES)], power]
+
+
+def _measured_lines(layout: Layout, meter_id: str, phases: list[Timed | None]) -> list[Timed | None]:
+    """Leave out a line that the meter does not measure.
+
+    Three-wire meters send 0 for it. So on a delta supply, one line at exactly 0 beside loaded ones counts as unmeasured
+    too. If it is really unloaded, estimating it only errs on the safe side.
+    """
+    skipped: int | None = layout.unmeasured.get(meter_id)
+    if skipped is None and layout.supply.grid is GridType.DELTA:
+        zeros = [line for line, timed in enumerate(phases) if timed is None or timed.value == 0]
+        skipped = zeros[0] if len(zeros) == 1 else None
+    return [None if line == skipped else timed for line, timed in enumerate(phases)]
+
+
+def _with_one_line_export(
+    supply: Wiring, phases: list[Timed | None], power_kw: float, feed_in_a: Mapping[Channel, float]
+) -> list[Timed | None]:
+    """Give a minus sign to a line that a device on it can make export, if only that explains the total power."""
+    for line, most_a in feed_in_a.items():
+        excess_a = sum(timed.value for timed in phases if timed) - supply.summed_current_a(power_kw)
+        if (timed := phases[line]) and 0 < timed.value <= min(most_a + 1, excess_a / 1.5):
+            phases[line] = timed._replace(value=-timed.value)
+    return phases

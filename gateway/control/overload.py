@@ -35,9 +35,9 @@ def check(layout: Layout, node: str, channels: Sequence[Timed | None], before: O
     if not currents:
         return None
     (amps, time_s), fuse, name = max(currents, key=lambda current: abs(current[0].value))
-    if abs(amps) <= fuse.limit + _TOLERANCE_A:
+    if abs(amps) <= fuse.rating + _TOLERANCE_A:
         return before if before and before.is_alarm and time_s - before.last_s < _CLEAR_S else None
     if before and abs(amps) <= before.highest_a:
         return before._replace(last_s=time_s)
-    text = f"{name} ({fuse.limit:g} A) is overloaded, with up to {abs(amps):.1f} A{' fed back' * (amps < 0)}"
+    text = f"{name} ({fuse.rating:g} A) is overloaded, with up to {abs(amps):.1f} A{' fed back' * (amps < 0)}"
     return Overload(before.since_s if before else time_s, time_s, abs(amps), text)

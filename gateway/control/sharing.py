@@ -4,7 +4,7 @@ A car cannot charge below its charger's minimum current, usually 6 A. Sharing th
 cars at their minimum, in the order of a queue, and filling the admitted cars up evenly, lowest first (max-min
 fairness). They are applied in this order:
 
-1. Priority cars are admitted and filled.
+1. Cars whose session would not survive a pause are admitted. Then priority cars are admitted and filled.
 2. Cars for which the plan has reserved power are admitted, and filled up to that power.
 3. All other cars that are not full are admitted. If they do not all fit, they take turns. A car that the building's
    load has just paused is admitted only if the others cannot use the headroom, since it may soon be paused again.
@@ -73,6 +73,7 @@ def allocate(
     def usable_a(share: Share) -> int:
         return min(share.wanted_a, share.car.demand_a)
 
+    _admit([share for share in not_full if not share.car.charger.spec.allow_pause], headroom)
     priority = [share for share in not_full if share.target.tier == Tier.PRIORITY]
     _admit(priority, headroom)
     _fill(priority, headroom, usable_a)
@@ -96,6 +97,8 @@ def _empty_shares(cars: Sequence[CarStatus], targets: Mapping[ConnectorKey, CarT
         Share(car, target := targets.get(car.state.key, _NO_TARGET), _current_for(car, target.max_kw)) for car in cars
     ]
     for share in shares:
+        if not share.car.charger.spec.allow_pause and share.target.by_plan:  # only a user or a limit may pause it
+            share.wanted_a = max(share.wanted_a, _current_for(share.car, share.car.least_kw))
         if share.car.state.refused_until_s > now_s:
             share.wanted_a = min(share.wanted_a, int(share.car.state.allowed_a(now_s, share.car.charger.max_a)))
     return shares
@@ -108,7 +111,7 @@ def _queue_position(share: Share, now_s: float, turn_s: float) -> tuple[bool, in
     have waited for a turn or have never run, (2) running cars whose turn is over, (3) cars that were paused recently.
     """
     memory = share.car.memory
-    turn_is_over = now_s - memory.since_s >= turn_s
+    turn_is_over = now_s - memory.since_s >= turn_s and (share.car.charger.spec.allow_pause or not memory.limit_a)
     if memory.limit_a:
         turn = (2, -memory.since_s) if turn_is_over else (0, memory.since_s)
     else:

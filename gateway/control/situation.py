@@ -10,13 +10,13 @@ it is assumed from the site file's `reserve_a` and the forecast.
 import math
 from functools import cached_property
 
-from gateway.base.alarms import AlarmKind
-from gateway.control import battery_status, building, connectors, controlled, meters, overload
+from gateway.control import battery_status, building, connectors, controlled, lines, meters, peak
 from gateway.control.controlled import ControlledRange
-from gateway.control.layout import Layout, add_load
+from gateway.control.layout import IMBALANCE, CarWiring, Layout, add_load
 from gateway.control.memory import ControlMemory, HeaterMemory
 from gateway.control.motor_starts import Scale
-from gateway.control.state import Commands, ExternalLimit, Snapshot, Targets, Timed
+from gateway.control.readings import MeterReadings
+from gateway.control.state import Commands, ExternalLimit, Snapshot, Targets
 from optimizer.electrical import LINES, Channel
 from optimizer.wiring import CONNECTION
 
@@ -48,8 +48,9 @@ class Situation:
         self.firm_limits = layout.limits(snapshot.limits_kw, firm)
         on_export = [(limit.value, limit.name) for limit in self.external_limits if limit.channel == Channel.EXPORT]
         self.export_limit_kw, self.export_limit_name = min([(snapshot.export_limit_kw, "the export limit"), *on_export])
+        observed = self.observed_lines = old_memory.observed_lines
         self.cars = [
-            connectors.assess(layout, state, old_memory.cars.get(state.key), self.now_s)
+            connectors.assess(layout, state, old_memory.cars.get(state.key), observed.get(state.key[0]), self.now_s)
             for state in snapshot.connectors
             if state.session is not None
         ]
@@ -59,9 +60,12 @@ class Situation:
             for spec in layout.site.batteries
         )
         self.batteries = [battery for battery in assessed if battery]
-        self.readings = self._read_meters()
+        read = MeterReadings(layout, snapshot, self.cars, self.batteries, (old_memory, self.new_memory))
+        self.readings = read.by_constraint
+        self.commands.alarms.update(read.alarms)
         self.grid_reading = self.readings.get(layout.grid_power)
         self.uncontrolled, self.uncontrolled_peaks = self._estimate_building()
+        self.below_highest_a = lines.below_highest_a(layout, self.uncontrolled) if layout.imbalance else {}
         self.reserved = self._reserved_for_chargers()
 
     @cached_property
@@ -84,49 +88,25 @@ class Situation:
     def headroom(self) -> list[float]:
         """Return a new list of what is left of each constraint for the devices that can be controlled."""
         amounts = zip(self.limits, self.uncontrolled_peaks, self.reserved, strict=True)
-        return [limit - peak - reserved for limit, peak, reserved in amounts]
+        return [limit - load - reserved for limit, load, reserved in amounts]
 
     def limited_by(self, index: int) -> str:
         """Return the reason for a command that a constraint has limited: the constraint, and what else loads it."""
         constraint = self.layout.constraints[index]
-        peak, reserved, unit = self.uncontrolled_peaks[index], self.reserved[index], constraint.unit
+        load, reserved, unit = self.uncontrolled_peaks[index], self.reserved[index], constraint.unit
         in_force = constraint.node, constraint.channel, self.limits[index]
         name = next((limit.name for limit in self.external_limits if limit[:3] == in_force), constraint.name)
         reason = f"{name} ({self.limits[index]:.4g} {unit})"
-        if index in self.readings:
+        if constraint.node == IMBALANCE:
+            reason += f", building's at {load:.0f} {unit}" * (abs(load) >= 0.5)
+        elif index in self.readings or constraint[:2] in self.new_memory.estimated_a:
             generates = constraint.node == CONNECTION and self.layout.site.generators
-            reason += f", building{' less generation' if generates else ''} at {peak:.0f} {unit}"
-        elif peak:
-            reason += f", {peak:.0f} {unit} kept for the building"
+            reason += f", building{' less generation' if generates else ''} at {load:.0f} {unit}"
+        elif load:
+            reason += f", {load:.0f} {unit} kept for the building"
         if reserved > 0.5:
             reason += f", {reserved:.0f} {unit} kept for chargers that are absent, starting or not following"
         return reason
-
-    def _read_meters(self) -> dict[int, Timed]:
-        """Return the usable readings by constraint, and raise the alarms of silent, frozen and overloaded meters."""
-        layout, readings = self.layout, {}
-        for node, meter_id in layout.meters.items():
-            state = self.snapshot.devices[meter_id]
-            # A battery that offsets the cars would make a sound meter look frozen, so its moves restart the check.
-            battery_moved = any(abs(b.measured_kw - b.memory.earlier_kw) > 0.2 for b in self.batteries)
-            behind = [car for car in self.cars if node in car.charger.nodes]
-            last = self.old_memory.meters.get(meter_id)
-            restart = battery_moved and not (last and last.frozen)
-            checked = meters.check_frozen(state, behind, None if restart else last, self.now_s)
-            self.new_memory.meters[meter_id] = checked
-            channels = meters.channels(layout, state, self.now_s)
-            if checked.frozen or not any(channels):
-                kind: AlarmKind = "frozen" if checked.frozen else "silent"
-                self.commands.alarms[meter_id, kind] = f"the meter is {kind}: capacity is kept free for the building"
-                continue
-            if over := overload.check(layout, node, channels, self.old_memory.overloads.get(meter_id)):
-                self.new_memory.overloads[meter_id] = over
-                if over.is_alarm:
-                    self.commands.alarms[meter_id, "overload"] = over.text
-            for index in layout.constraints_of([node]):
-                if reading := channels[layout.constraints[index].channel]:
-                    readings[index] = reading
-        return readings
 
     def _estimate_building(self) -> tuple[list[float], list[float]]:
         """Return the uncontrolled load on each constraint: its present value, and its recent peak."""
@@ -147,12 +127,51 @@ class Situation:
                 new.plausibility[index] = plausibility._replace(too_low_since_s=None)
                 if not layout.constraints[index].reserve:  # then the last peak is the best that is known
                     loads[index] = peaks[index] = max(loads[index], last.peak)
+        known = self._estimate_unmeasured_lines(loads, peaks, ranges) | self.readings.keys()
         if self.grid_reading:  # if the meter gives only power, assume at least an even split of it on each phase
-            for index in layout.constraints_of([CONNECTION]):
-                if index not in self.readings and layout.constraints[index].channel != Channel.POWER:
-                    mean_a = layout.supply.current_a(peaks[layout.grid_power])
-                    loads[index] = peaks[index] = max(loads[index], mean_a)
+            for index in set(layout.constraints_of([CONNECTION])) - known:
+                mean_a = layout.supply.current_a(peaks[layout.grid_power])
+                loads[index] = peaks[index] = max(loads[index], mean_a)
+        if layout.imbalance:
+            self._estimate_imbalance(loads, peaks, known)
         return loads, peaks
+
+    def _estimate_unmeasured_lines(
+        self, loads: list[float], peaks: list[float], ranges: dict[int, ControlledRange]
+    ) -> set[int]:
+        """Fill in the building's load on lines that follow from the others, and return their constraints."""
+        layout, filled = self.layout, set[int]()
+        for node in layout.meters:
+            generates = self._most_generated_kw(node) > 0
+            for values in (loads, peaks):
+                for index, load in lines.unmeasured_loads(layout, node, values, ranges, generates=generates).items():
+                    values[index] = load
+                    filled.add(index)
+        if filled:
+            totals = list(loads)
+            for car in self.cars:
+                add_load(totals, car.coefficients, car.ceiling_a if car.measured_a is None else car.measured_a)
+            for battery in self.batteries:
+                battery.add_to(totals, battery.measured_kw)
+            by_line = sorted((totals[index], layout.constraints[index][:2]) for index in filled)
+            self.new_memory.estimated_a = {line: amps for amps, line in by_line}  # the higher facet comes last
+        return filled
+
+    def _estimate_imbalance(self, loads: list[float], peaks: list[float], known: set[int]) -> None:
+        """Fill in the building's imbalance. While a line is unknown, the last estimate stands."""
+        layout, old, new = self.layout, self.old_memory.imbalance, self.new_memory.imbalance
+        if known >= set(layout.constraints_of([CONNECTION])) - {layout.grid_power}:
+            for index, amps in lines.imbalance_a(layout, loads, self.batteries).items():
+                held = peak.observed(old[index], amps, self.now_s, corrects=False) if index in old else None
+                new[index] = (
+                    peak.released(held, self.limits[index], self.now_s) if held else peak.first(amps, self.now_s)
+                )
+                loads[index], peaks[index] = amps, new[index].value
+            return
+        new.update(old)
+        fed_a = lines.imbalance_a(layout, [0.0] * len(loads), self.batteries)
+        for index in layout.imbalance:
+            loads[index] = peaks[index] = max(loads[index] + fed_a[index], old[index].value if index in old else 0.0)
 
     def _controlled_ranges(self) -> dict[int, ControlledRange]:
         """Return what cars and batteries may contribute to each reading."""
@@ -186,7 +205,9 @@ class Situation:
         margin = 0.1 * abs(estimate.least_controlled) + noise
         behind = (car for car in self.cars if constraint.node in car.charger.nodes)
         too_low = estimate.meter.value - estimate.least_controlled < least - margin
-        before = self.old_memory.plausibility.get(index)
+        # A charger that has just been found on other lines explains the low readings so far.
+        explained = self.new_memory.observed_lines != self.observed_lines
+        before = None if explained else self.old_memory.plausibility.get(index)
         plausibility = meters.check_plausibility(before, too_low, behind, estimate.meter.time_s)
         self.new_memory.plausibility[index] = plausibility
         if self.now_s >= plausibility.distrusted_until_s:
@@ -238,7 +259,8 @@ class Situation:
                 charger = layout.chargers[state.key[0]]
                 worst_a = charger.max_a if state.fallback_a is None else state.fallback_a
                 loads = unlimited if state.fallback_a is None and not state.plugged else reserved
-                add_load(loads, layout.coefficients(charger), worst_a)
+                any_car = CarWiring(charger.all_phases, observed=self.observed_lines.get(state.key[0]))
+                add_load(loads, layout.coefficients(charger, any_car), worst_a)
         return reserved, unlimited
 
 

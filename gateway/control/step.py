@@ -9,7 +9,7 @@ A step has three stages:
    what is free while every other car still draws the most that it may. Later steps complete the increase.
 """
 
-from gateway.control import batteries, cars, generators, heaters
+from gateway.control import batteries, cars, generators, heaters, phase_switching
 from gateway.control.layout import Layout, add_load
 from gateway.control.memory import ControlMemory
 from gateway.control.sharing import allocate
@@ -28,14 +28,9 @@ def control_step(
     # Decide where every car and battery should end up.
     target_kw = batteries.targets_kw(situation)
     turn_s = 60 * layout.site.control.turn_minutes
-    shares = allocate(
-        situation.controllable_cars,
-        cars.targets(situation),
-        batteries.headroom_for_cars(situation, headroom, target_kw),
-        situation.now_s,
-        turn_s,
-        memory.resting_until_s,
-    )
+    car_targets = phase_switching.targets(situation, cars.targets(situation))
+    left = batteries.headroom_for_cars(situation, headroom, target_kw)
+    shares = allocate(situation.controllable_cars, car_targets, left, situation.now_s, turn_s, memory.resting_until_s)
     battery_loads = batteries.command(situation, headroom, shares, target_kw)
 
     # Go only as far as is safe while cars may still draw what they were allowed before.
@@ -44,6 +39,7 @@ def control_step(
         add_load(free, car.coefficients, -car.reserved_a)
     heaters.command(situation, free, starting_heaters)
     cars.command(situation, free, shares)
+    phase_switching.command(situation, shares, left)
     generators.command(situation)
 
     situation.new_memory.cars_kw = situation.cars_kw

@@ -48,7 +48,7 @@ class _Follower:
     @property
     def min_kw(self) -> float:
         """The least power at which it can charge, or the planned power if that is less."""
-        return min(self.kw_per_a * self.car.charger.min_a, self.surplus.planned_kw or math.inf)
+        return min(self.car.least_kw, self.surplus.planned_kw or math.inf)
 
 
 def followed(situation: Situation, targets: Mapping[ConnectorKey, CarTarget]) -> Mapping[ConnectorKey, CarTarget]:
@@ -108,7 +108,7 @@ def _divide(followers: Sequence[_Follower], available_kw: float) -> None:
     left_kw = available_kw - sum(follower.wanted_kw for follower in queue)
     for beyond_plan in (False, True):
         for follower in queue:
-            surplus, usable_kw = follower.surplus, follower.kw_per_a * follower.car.demand_a
+            surplus, usable_kw = follower.surplus, follower.car.demand_kw
             goal_kw = min(usable_kw, surplus.most_kw if beyond_plan else surplus.planned_kw)
             needed_kw = follower.min_kw * (_STOP_SHARE if follower.running else 1)
             if goal_kw > follower.wanted_kw and (follower.wanted_kw or left_kw >= needed_kw - 0.05):
