@@ -16,6 +16,7 @@ CLOCK_TOLERANCE_S = 60
 RateUnit = Literal["A", "W"]
 Purpose = Literal["transaction", "default", "station"]  # TxProfile, TxDefaultProfile and the station's maximum
 ENERGY, CURRENT, POWER = "Energy.Active.Import.Register", "Current.Import", "Power.Active.Import"  # measurands
+VOLTAGE, SOC = "Voltage", "SoC"
 
 
 class Stamp(NamedTuple):
@@ -37,6 +38,9 @@ class Sample(NamedTuple):
     reading: Reading
     aligned: bool = False  # its energy register is a clock-aligned value
     by_phase_kwh: dict[int, float] | None = None  # the registers that were summed, if the charger gave no total
+    inlet: Reading | None = None  # the power and currents on the grid's side, where they are labelled so
+    outlet_kw: float | None = None  # on the car's side: the power, or else a single current times its voltage
+    other_a: float | None = None  # the highest current that is labelled with the neutral or with a pair of lines
 
 
 def is_placeholder(transaction_id: str) -> bool:
@@ -148,7 +152,7 @@ class ProfileForm(NamedTuple):
     """How a charging profile is written for one charger."""
 
     unit: RateUnit  # of the limits in the command: amperes on each phase, or watts in all
-    phases: int
+    phases: int | None  # None for a DC charger
     stack_level: int
     relative: bool = False  # its schedule counts from the start of the transaction, and not from a date
     two_periods: bool = True  # its schedule may have a second period

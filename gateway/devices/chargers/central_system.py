@@ -81,7 +81,9 @@ class CentralSystem:
         fallbacks = {name: charger.sender.fallback for name, charger in self.by_id.items()}
         lowering = any((one.installed_a or 0) > fallback_limits_a[name] for name, one in fallbacks.items())
         for name, one in fallbacks.items():
-            one.wanted_a = min(fallback_limits_a[name], one.installed_a or 0) if lowering else fallback_limits_a[name]
+            # Waiting at 0 A would end the sessions of a charger that may not be paused.
+            waiting_a = max(one.installed_a or 0, 0 if one.layout.spec.allow_pause else one.layout.min_a)
+            one.wanted_a = min(fallback_limits_a[name], waiting_a) if lowering else fallback_limits_a[name]
 
     def unlimited(self, now_s: float) -> set[str]:
         """Return the chargers for which no fallback limit works, so that the others must leave room for them."""

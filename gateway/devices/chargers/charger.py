@@ -14,8 +14,7 @@ from gateway.control.connector_state import ConnectorState
 from gateway.control.layout import ChargerLayout
 from gateway.devices.chargers.clock import ChargerClock
 from gateway.devices.chargers.connector import Connector
-from gateway.devices.chargers.samples import SampleRepair
-from gateway.devices.chargers.scale_check import ScaleCheck
+from gateway.devices.chargers.metering import Metering
 from gateway.devices.chargers.sender import Sender
 from gateway.ledger.database import LedgerError
 from gateway.ledger.sessions import Booked, ChargerBook
@@ -23,7 +22,7 @@ from gateway.ledger.store import NotStored
 from gateway.runtime.context import Context
 from gateway.runtime.stored import restored
 from protocols import charging
-from protocols.charging import ChargerConnection, ChargerEvent, EventAnswer, NotHandled, RequestEvent
+from protocols.charging import ChargerConnection, ChargerEvent, EventAnswer, NotHandled, RequestEvent, Sample
 from protocols.errors import excerpt
 from protocols.ocpp.quirks import Quirks
 
@@ -47,7 +46,7 @@ class ChargerDriver:
     ) -> None:
         self._context, self.spec, self._tags, self._make_headroom = context, layout.spec, tags, make_headroom
         self.connectors: dict[int, Connector] = {}
-        self._samples: dict[int, tuple[SampleRepair, ScaleCheck]] = {}
+        self._meters: dict[int, Metering] = {}
         self._unlisted: int | None = None  # the highest connector that it uses beyond the site file's
         self._station_fault: str | None = None
         self._lay_out(layout)
@@ -62,7 +61,7 @@ class ChargerDriver:
         """Take new settings, on the same connection. What the old ones may have caused is judged afresh."""
         before, self._context, self.spec, self._tags = self.spec, context, layout.spec, tags
         if before.ocpp != self.spec.ocpp:
-            self._samples.clear()
+            self._meters.clear()
             self._clock.forgive()
         for connector in self.connectors.values() if before.connectors != self.spec.connectors else ():
             context.event_log.alarm(connector.name, "fault", None)  # its name may change
@@ -74,11 +73,11 @@ class ChargerDriver:
         self._update_alarms()
 
     def _lay_out(self, layout: ChargerLayout) -> None:
-        spec, self.max_a = layout.spec, layout.max_a
+        spec, self.max_a, self._layout = layout.spec, layout.max_a, layout
         self._book = ChargerBook(spec.id, spec.connectors, spec.max_kw)
         numbers = range(1, spec.connectors + 1)
         self.connectors = {n: self.connectors.get(n) or Connector("", ConnectorState((spec.id, n))) for n in numbers}
-        self._samples = {n: self._samples.get(n) or (SampleRepair(spec.max_kw), ScaleCheck()) for n in numbers}
+        self._meters = {n: self._meters.get(n) or Metering(spec.max_kw) for n in numbers}
         for n, connector in self.connectors.items():
             connector.name, connector.max_a = spec.id if spec.connectors == 1 else f"{spec.id}/{n}", layout.max_a
 
@@ -211,7 +210,7 @@ class ChargerDriver:
         clock = "its clock is wrong, so it gets no more than its floor; check its time zone"
         alarm(name, "clock", clock if self._clock.doubtful and not self._context.site.read_only else None)
         scale = "its counter says Wh but seems to count kWh: set `ocpp: {energy_scale: 1000}` for it"
-        alarm(name, "scale", scale if any(check.is_off for _, check in self._samples.values()) else None)
+        alarm(name, "scale", scale if any(meter.scale.is_off for meter in self._meters.values()) else None)
         for connector in self.connectors.values():
             alarm(connector.name, "fault", connector.fault)
 
@@ -251,7 +250,7 @@ class ChargerDriver:
     async def _start(self, event: charging.TransactionStarted, now_s: float) -> EventAnswer:
         live = self._clock.live_at(event.stamp, now_s) is not None
         if connector := self._connector(event.evse):
-            self._samples[connector.id][0].started(event.stamp, event.meter_kwh)
+            self._meters[connector.id].started(event.stamp, event.meter_kwh)
             connector.fault = None if live else connector.fault
         try:
             booked = await self._context.store.commit(partial(self._book.start, start=event))
@@ -272,7 +271,7 @@ class ChargerDriver:
 
     async def _stop(self, event: charging.TransactionEnded, now_s: float) -> None:
         commit, connector = self._context.store.commit, self._running(event.transaction_id)
-        repair, _ = self._samples[connector.id if connector else 1]
+        repair = self._meters[connector.id if connector else 1].repair
         samples = repair.corrected(event.samples, now_s) if connector or len(self.connectors) == 1 else event.samples
         try:
             await asyncio.gather(*(commit(partial(self._book.stop_sample, stop=event, sample=s)) for s in samples))
@@ -306,27 +305,27 @@ class ChargerDriver:
         if evse <= 0 or not samples:
             return  # 0 is the whole station, which its connectors already cover
         if connector := self._connector(evse):
-            repair, scale = self._samples[evse]
-            samples = repair.corrected(samples, now_s)
-            scale.take(samples[-1])
-            # An idle charger may fill in 0 or -1 where it means no transaction.
-            if charging.is_placeholder(transaction_id or "0") and connector.shows_no_car(samples[-1].reading):
-                transaction_id = None
-            self._measure(connector, samples[-1], transaction_id, now_s)
+            samples = self._meters[evse].repair.corrected(samples, now_s)
+            transaction_id = self._measure(connector, samples[-1], transaction_id, now_s)
         change = partial(self._book.sample, connector=evse, transaction_id=transaction_id)
         changes = [self._context.store.commit(partial(change, sample=sample)) for sample in samples]
         self._follow(await changes[0] if len(changes) == 1 else (await asyncio.gather(*changes))[-1])
         if connector and connector.session and connector.session.transaction_id == transaction_id:
             connector.announced_s = min(connector.announced_s, now_s)
 
-    def _measure(self, connector: Connector, sample: charging.Sample, transaction_id: str | None, now_s: float) -> None:
-        """Give the control step a sample, unless it is history."""
-        if (live_s := self._clock.live_at(sample.stamp, now_s)) is None:
-            return
+    def _measure(self, connector: Connector, sample: Sample, transaction_id: str | None, now_s: float) -> str | None:
+        """Give the control step a sample, unless it is history. Return the transaction that it belongs to."""
         state = connector.state
-        connector.take_sample(sample.reading, transaction_id, live_s, now_s)
-        if state.previous_a > (state.granted_a or 0) and now_s - state.granted_s < 30:
-            self._context.control_soon()  # others may be waiting for this reduction to show
+        allowed_a = 0 if state.session is None else state.allowed_a(now_s, self.max_a)
+        reading, window_s = self._meters[connector.id].take(sample, self._layout, allowed_a)
+        if charging.is_placeholder(transaction_id or "0") and connector.shows_no_car(reading):
+            transaction_id = None  # an idle charger may fill in 0 or -1
+        if (live_s := self._clock.live_at(sample.stamp, now_s)) is not None:
+            # A mean is dated at its start, so that it is not held against a limit which came later.
+            connector.take_sample(reading, transaction_id, live_s - window_s, now_s)
+            if state.previous_a > (state.granted_a or 0) and now_s - state.granted_s < 30:
+                self._context.control_soon()  # others may be waiting for this reduction to show
+        return transaction_id
 
     def _follow(self, booked: Booked) -> bool:
         """Bring a connector into line with what has been booked. Return whether a car came or went."""

@@ -95,7 +95,7 @@ class Connector:
     def _begin(self, session: SessionRow, now_s: float, *, limit_known: bool) -> None:
         self.session, self.energy_kwh, self.authorised = session, 0.0, True
         self.announced_s, self.began_s, self._unbooked_from_s = math.inf, None, math.inf
-        self.state.session, self.state.suspended_s = session.id, None
+        self.state.session, self.state.suspended_s, self.state.soc = session.id, None, None
         self.update_limit(SessionChanged(), now_s)
         if not limit_known:
             self.update_limit(Restarted(self.max_a), now_s)
@@ -165,8 +165,9 @@ class Connector:
         return self.session is None and self.status not in _IN_SESSION and not drawing
 
     def measure(self, reading: Reading, time_s: float) -> None:
-        """Give the control step a sample of the session's current or power, unless it has a newer one."""
+        """Give the control step a sample of the session's current, power and charge, unless it has a newer one."""
         state = self.state
+        state.soc = reading.soc or state.soc  # a charger that cannot ask the car may fill in 0
         if time_s >= state.measured_s and (reading.power_kw is not None or reading.current_a != NO_CURRENTS):
             state.current_a, state.power_kw, state.measured_s = reading.current_a, reading.power_kw, time_s
 
@@ -180,7 +181,7 @@ class Connector:
             self._ended = None
         running = None if session is None or session.id == self._ended else session.id
         if running is None and state.session is not None:
-            state.current_a, state.power_kw, state.measured_s = NO_CURRENTS, None, -math.inf
+            state.current_a, state.power_kw, state.soc, state.measured_s = NO_CURRENTS, None, None, -math.inf
             self.update_limit(SessionChanged(), now_s)
         elif running is not None and state.session is None:  # the status was wrong, and the old limit may still hold
             self.update_limit(Restarted(self.max_a), now_s)

@@ -12,8 +12,9 @@ from gateway.control.layout import ChargerLayout
 from gateway.devices.chargers.caller import Caller
 from gateway.devices.chargers.foreign_profiles import CLEARING
 from gateway.devices.chargers.setup import Setup
+from gateway.devices.chargers.units import in_unit
 from gateway.runtime.stored import restored
-from protocols.charging import ClearProfiles, CommandReply, CommandStatus, ProfileForm, RateUnit, SetFallback
+from protocols.charging import ClearProfiles, CommandReply, CommandStatus, ProfileForm, SetFallback
 from protocols.retry import Backoff
 
 _PATIENCE = 3  # how often a way that has worked before is refused, before others are tried
@@ -108,12 +109,9 @@ class FallbackLimit:
         stacks = expiring and (has_level or not form.two_periods)
         return form._replace(relative=False, stack_level=form.stack_level + stacks)
 
-    def in_unit(self, unit: RateUnit, limit_a: int) -> int:
-        return limit_a if unit == "A" else int(limit_a * self.layout.wiring.watts_per_a)
-
     def _wanted(self, now_s: float) -> tuple[object, ...]:
         form, station = self.form(), self.attempt is Attempt.STATION or self.is_free_vend(now_s)
-        return self.in_unit(form.unit, self.wanted_a), form, self.layout.spec.connectors, station
+        return in_unit(self.layout, form.unit, self.wanted_a), form, self.layout.spec.connectors, station
 
     def is_due(self, now_s: float) -> bool:
         if now_s < self._retry_s:
@@ -237,7 +235,7 @@ class FallbackLimit:
         The one for the whole charger comes last, since some chargers keep only one profile for each stack level.
         """
         caller, form, replies = self._caller, self.form(), []
-        limit, connectors = self.in_unit(form.unit, fallback_a), self.layout.spec.connectors
+        limit, connectors = in_unit(self.layout, form.unit, fallback_a), self.layout.spec.connectors
         if self.attempt is Attempt.CLEARED and self._may_clear:
             self._may_clear = False
             await caller.ask(CLEARING, ClearProfiles("default"))
@@ -257,7 +255,8 @@ class FallbackLimit:
             if self.by_station and (await caller.call(ClearProfiles("station"))).status is not CommandStatus.UNKNOWN:
                 self.by_station = False
             return None
-        limit = self.in_unit(form.unit, fallback_a * self.layout.spec.connectors)
+        outlets = self.layout.spec.connectors
+        limit = in_unit(self.layout, form.unit, fallback_a * outlets, outlets=outlets)
         reply = await caller.call(SetFallback("station", 0, limit, form))
         if reply.accepted and not self.by_station:
             log.warning("%s: default profiles do not bind its cars, so its station maximum is used too", caller.name)

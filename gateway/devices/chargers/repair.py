@@ -12,7 +12,8 @@ from gateway.devices.chargers.connector import Connector, is_drawing
 from gateway.devices.chargers.fallback import Attempt, FallbackLimit
 from gateway.devices.chargers.foreign_profiles import ForeignProfiles
 from gateway.devices.chargers.setup import Job, Setup
-from gateway.devices.chargers.verification import Finding, LimitCheck, limits_a
+from gateway.devices.chargers.units import limits_a
+from gateway.devices.chargers.verification import Finding, LimitCheck
 from protocols.charging import ClearProfiles, CommandReply, CompositeSchedule, ReadSchedule, RequestEvent
 
 _SESSION_SCHEDULE, _IDLE_SCHEDULE = "its composite schedule", "the composite schedule of a free connector"
@@ -180,7 +181,9 @@ class ProfileRepair:
         command = ReadSchedule(
             evse, int(duration_s), self._fallback.limit_form().unit, self._caller.context.clock.now()
         )
-        return (await self._caller.ask(topic, command, needs_acceptance=True)).schedule
+        schedule = (await self._caller.ask(topic, command, needs_acceptance=True)).schedule
+        # A DC charger's amperes are those at its outlet, and say nothing of a limit in watts.
+        return None if schedule and schedule.unit == "A" and self._setup.spec.current_type == "dc" else schedule
 
     async def _verify_limit(self, check: LimitCheck) -> None:
         context, connector, check.schedule_due_s = self._caller.context, check.connector, math.inf
@@ -201,7 +204,7 @@ class ProfileRepair:
         if connector.state.session is not None or fallback.installed_a is None:
             self._unverified.add(connector.id)
             return
-        shown_a = max(amps for _, amps in limits_a(schedule, fallback.layout)) if schedule else 0
+        shown_a = max(limits_a(schedule, fallback.layout)) if schedule else 0
         if exceeds(shown_a, fallback.installed_a):
             if fallback.attempt is Attempt.USUAL:
                 self._plan_clearing()

@@ -28,6 +28,7 @@ from gateway.devices.chargers.connector import Connector
 from gateway.devices.chargers.fallback import FallbackLimit
 from gateway.devices.chargers.repair import ProfileRepair
 from gateway.devices.chargers.setup import Job, Setup
+from gateway.devices.chargers.units import in_unit
 from gateway.runtime.context import RENEW_SHARE, Context
 from protocols.charging import (
     CapabilitiesReported,
@@ -313,12 +314,15 @@ class Sender:
             sum_a = len(cars) * max(wanted)  # each has its own limit, which an even division must not undercut
         request = terms._replace(fallback_a=idle_a, always_expires=False).request(sum_a)
         form = self.fallback.station_form(expiring=True)
-        reply = await self.caller.call(SetLimit(0, None, *self._in_unit(form, request, idle_a), form, now_s))
+        limit, expiry = self._in_unit(form, request, idle_a, len(self._connectors))
+        reply = await self.caller.call(SetLimit(0, None, limit, expiry, form, now_s))
         if reply.answered and not reply.accepted and self.fallback.stop_stacking():
             return await self._send_station_limit()
         return reply
 
-    def _in_unit(self, form: ProfileForm, request: LimitRequest, then_a: int) -> tuple[int, Expiry | None]:
+    def _in_unit(
+        self, form: ProfileForm, request: LimitRequest, then_a: int, outlets: int = 1
+    ) -> tuple[int, Expiry | None]:
         """Convert a request, and the limit that follows it, to the unit that the charger takes."""
-        limit, then = (self.fallback.in_unit(form.unit, amps) for amps in (request.limit_a, then_a))
+        limit, then = (in_unit(self._layout, form.unit, amps, outlets=outlets) for amps in (request.limit_a, then_a))
         return limit, None if request.expires_after_s is None else Expiry(request.expires_after_s, then)

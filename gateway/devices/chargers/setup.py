@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from functools import partial
+from itertools import takewhile
 
 from gateway.base.logs import log
 from gateway.devices.chargers.caller import Caller
@@ -10,6 +11,8 @@ from protocols.charging import (
     CURRENT,
     ENERGY,
     POWER,
+    SOC,
+    VOLTAGE,
     CapabilitiesReported,
     ProfileForm,
     RateUnit,
@@ -38,11 +41,14 @@ class Setup:
         self._awaiting_reboot: set[type[_Change]] = set()
 
     def configure(self, spec: ChargerEntry) -> None:
-        self.asked, self.spec = self.asked and spec.ocpp == self.spec.ocpp, spec
+        same = (spec.ocpp, spec.current_type) == (self.spec.ocpp, self.spec.current_type)
+        self.asked, self.spec = self.asked and same, spec
 
     @property
     def stated_unit(self) -> RateUnit | None:
         """The unit of limits, if the site file or the charger has named one. Amperes are preferred."""
+        if self.spec.current_type == "dc":  # its amperes are those at the outlet, whose voltage depends on the car
+            return "W"
         if self.spec.ocpp.rate_unit != "auto":
             return self.spec.ocpp.rate_unit
         return min(self.capabilities.units, default=None) if self.capabilities else None
@@ -56,7 +62,8 @@ class Setup:
         quirks = self.spec.ocpp
         periods = quirks.max_periods or (self.capabilities and self.capabilities.max_periods) or 2
         relative = quirks.profile_kind == "relative"
-        return ProfileForm(self.stated_unit or "A", self.spec.phases, quirks.stack_level, relative, periods >= 2)
+        phases = None if self.spec.current_type == "dc" else self.spec.phases
+        return ProfileForm(self.stated_unit or "A", phases, quirks.stack_level, relative, periods >= 2)
 
     def is_calm(self, now_s: float) -> bool:
         """Return whether the charger has been connected for long enough to be bothered with what is not urgent."""
@@ -70,10 +77,8 @@ class Setup:
     def take(self, has: CapabilitiesReported) -> None:
         """Keep the capabilities, and plan to change only those listed settings that fall short."""
         self.capabilities, changes = has, list[list[_Change]]()
-        if has.measurands is not None and not (ENERGY in has.measurands and CURRENT in has.measurands):
-            by_phase = [f"{CURRENT}.L{phase + 1}" for phase in range(self.spec.phases)]
-            lists = [(ENERGY, CURRENT, POWER), (ENERGY, CURRENT), (ENERGY, *by_phase)]
-            lists += [] if POWER in has.measurands else [(ENERGY, POWER)]
+        if has.measurands is not None:
+            lists = self._better_measurands(has.measurands)
             changes.append([SetMeasurands(one) for one in lists if len(one) <= (has.max_measurands or 99)])
         wanted_s, interval_s = self.spec.ocpp.sample_seconds, has.sample_interval_s
         if interval_s is not None and not 0 < interval_s <= wanted_s:
@@ -81,6 +86,17 @@ class Setup:
             changes.append([SetSampleInterval(seconds) for seconds in (wanted_s, *slower_s)])
         allowed = changes if self.spec.ocpp.configure else []
         self._changes = [values for values in allowed if values and type(values[0]) not in self._awaiting_reboot]
+
+    def _better_measurands(self, sampled: str) -> list[tuple[str, ...]]:
+        """Return the lists of measurands that would be better than the charger's, with the best first."""
+        if self.spec.current_type == "dc":
+            lists = [(ENERGY, POWER, SOC), (ENERGY, POWER), (ENERGY, CURRENT, VOLTAGE)]
+            return list(takewhile(lambda one: not all(name in sampled for name in one), lists))
+        if ENERGY in sampled and CURRENT in sampled:
+            return []
+        by_phase = [f"{CURRENT}.L{phase + 1}" for phase in range(self.spec.phases)]
+        by_power = [] if POWER in sampled else [(ENERGY, POWER)]
+        return [(ENERGY, CURRENT, POWER), (ENERGY, CURRENT), (ENERGY, *by_phase), *by_power]
 
     def next_job(self, now_s: float) -> Job | None:
         """Return the next request for an event or change of a setting. Statuses wait until the charger is calm."""

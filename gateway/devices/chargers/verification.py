@@ -7,6 +7,7 @@ from gateway.control.connector_limit import CLOCK_SLACK_S, Disproved, LimitState
 from gateway.control.connectors import FOLLOW_S, exceeds, measured
 from gateway.control.layout import ChargerLayout
 from gateway.devices.chargers.connector import Connector, is_drawing
+from gateway.devices.chargers.units import limits_a
 from protocols.charging import CompositeSchedule
 from protocols.retry import Backoff
 
@@ -24,12 +25,6 @@ class Finding(Enum):
     HELD_BACK = auto()  # less is allowed than the limit
     NOT_RISING = auto()  # the car stays at its previous or its fallback limit, which may be its own choice
     FALSE_SCHEDULE = auto()  # the car follows its limit, although the schedule keeps showing another
-
-
-def limits_a(schedule: CompositeSchedule, layout: ChargerLayout) -> list[tuple[float, float]]:
-    """Return a schedule's periods in amperes, with no limit above what the charger can give."""
-    per_a = 1 if schedule.unit == "A" else layout.wiring.watts_per_a
-    return [(start_s, min(layout.max_a, limit / per_a)) for start_s, limit in schedule.periods]
 
 
 def differs(shown_a: float, limit_a: float) -> bool:
@@ -97,7 +92,7 @@ class LimitCheck:
         if (limit_a := self._expected_a(now_s, layout)) is None:
             return None
         state, periods = self.connector.state, limits_a(schedule, layout)
-        shown_a, last_a = periods[0][1], periods[-1][1]
+        shown_a, last_a = periods[0], periods[-1]
         if not differs(shown_a, limit_a):
             looks_beyond = now_s + (schedule.duration_s or 0) > state.limit.valid_until_s
             self.never_expires = looks_beyond and state.fallback_a is not None and exceeds(last_a, state.fallback_a)

@@ -64,7 +64,8 @@ def _fallback(command: charging.SetFallback) -> Payload:
     """Build a profile that is in force at any date, and never expires."""
     default_id = _CONNECTOR_FALLBACK_ID + command.evse if command.evse else _FALLBACK_ID
     profile_id = _STATION_FALLBACK_ID if command.purpose == "station" else default_id
-    return _profile(profile_id, command.purpose, [(0, command.limit)], _ALWAYS_S, command.form)
+    periods = [_period(0, command.limit, command.form.phases)]
+    return _profile(profile_id, command.purpose, periods, _ALWAYS_S, command.form)
 
 
 def _limit(command: charging.SetLimit) -> Payload:
@@ -74,11 +75,11 @@ def _limit(command: charging.SetLimit) -> Payload:
     that ends instead, and so returns to its fallback limit.
     """
     form, expiry, now_s = command.form, command.expiry, command.now_s
-    periods = [(0, command.limit)]
+    periods = [_period(0, command.limit, form.phases)]
     # A relative schedule counts from the start of the transaction, however often it is sent.
     elapsed_s = max(0, int(now_s - command.started_s)) if form.relative else _BACKDATE_S
     if expiry and form.two_periods:
-        periods.append((elapsed_s + int(expiry.after_s), expiry.then))
+        periods.append(_period(elapsed_s + int(expiry.after_s), expiry.then, form.phases))
     purpose: Purpose = "station" if command.transaction_id is None else "transaction"
     profile = _profile(_LIMIT_ID + command.evse, purpose, periods, now_s - _BACKDATE_S if expiry else _ALWAYS_S, form)
     if command.transaction_id is not None:
@@ -89,15 +90,12 @@ def _limit(command: charging.SetLimit) -> Payload:
     return profile
 
 
-def _profile(
-    profile_id: int, purpose: Purpose, periods: list[tuple[int, int]], from_s: float, form: ProfileForm
-) -> Payload:
-    schedule: Payload = {
-        "chargingRateUnit": form.unit,
-        "chargingSchedulePeriod": [
-            {"startPeriod": start_s, "limit": limit, "numberPhases": form.phases} for start_s, limit in periods
-        ],
-    }
+def _period(start_s: int, limit: int, phases: int | None) -> Payload:
+    return {"startPeriod": start_s, "limit": limit} | ({"numberPhases": phases} if phases else {})
+
+
+def _profile(profile_id: int, purpose: Purpose, periods: list[Payload], from_s: float, form: ProfileForm) -> Payload:
+    schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": periods}
     if not form.relative:
         schedule["startSchedule"] = timestamp(from_s)
     return {
