@@ -13,15 +13,18 @@ from websockets.typing import Subprotocol
 
 from gateway.base.clock import Clock
 from gateway.base.times import seconds_of
-from gateway.studies.simulation.physics import VOLTAGE_V, Car
+from gateway.studies.simulation.physics import Car
 from protocols.ocpp.frames import Payload
 from protocols.ocpp.times import timestamp
 
 
 class ChargePoint:
-    """An OCPP 1.6 charging station with one connector, whose charging profiles limit a simulated car."""
+    """An OCPP 1.6 charging station with one connector, whose charging profiles limit a simulated car.
 
-    def __init__(self, name: str, car: Car, clock: Clock) -> None:
+    With `phase_switching`, it offers the car only as many phases as `numberPhases` says.
+    """
+
+    def __init__(self, name: str, car: Car, clock: Clock, *, phase_switching: bool = False) -> None:
         self.name, self.car, self._clock = name, car, clock
         self.configuration = {
             "ChargingScheduleAllowedChargingRateUnit": "Current",
@@ -35,6 +38,9 @@ class ChargePoint:
         self._started_s, self._status, self._last_call_s = 0.0, "", -math.inf
         self._waiting: dict[str, asyncio.Future[Any]] = {}
         car.limit_a = self.limit_a
+        if phase_switching:
+            car.phase_limit = self.number_phases
+            self.configuration["ConnectorSwitch3to1PhaseSupported"] = "true"
 
     async def connect(self, port: int, password: str) -> None:
         self.socket: ClientConnection = await connect(
@@ -83,24 +89,21 @@ class ChargePoint:
             await self._set_status("Available")
         else:
             await self._set_status("Charging" if car.current_a else "SuspendedEVSE" if car.needs_kwh else "SuspendedEV")
-            values = [
-                {"value": str(meter_wh)},
-                {"value": f"{car.power_kw:.2f}", "measurand": "Power.Active.Import", "unit": "kW"},
-            ]
-            for phase in range(3):
-                values.append(
-                    {
-                        "value": f"{car.current_a * (phase < car.phases):.1f}",
-                        "measurand": "Current.Import",
-                        "phase": f"L{phase + 1}",
-                    }
-                )
-            sample = {"timestamp": stamp, "sampledValue": values}
+            sample = {"timestamp": stamp, "sampledValue": [{"value": str(meter_wh)}, *self._sampled_values()]}
             await self.call(
                 "MeterValues", {"connectorId": 1, "transactionId": self.transaction_id, "meterValue": [sample]}
             )
         if now_s - self._last_call_s >= 120:
             await self.call("Heartbeat", {})
+
+    def _sampled_values(self) -> list[Payload]:
+        """Return what a sample holds besides the energy register."""
+        values: list[Payload] = [
+            {"value": f"{self.car.power_kw:.2f}", "measurand": "Power.Active.Import", "unit": "kW"}
+        ]
+        for phase, current_a in enumerate(self.car.phase_currents_a, start=1):
+            values.append({"value": f"{current_a:.1f}", "measurand": "Current.Import", "phase": f"L{phase}"})
+        return values
 
     async def _set_status(self, status: str) -> None:
         if status != self._status:
@@ -108,22 +111,29 @@ class ChargePoint:
             await self.call("StatusNotification", {"connectorId": 1, "errorCode": "NoError", "status": status})
 
     def limit_a(self, time_s: float) -> float:
-        """Return the limit in force: a TxProfile overrides a TxDefaultProfile, and a higher stack level a lower."""
+        """Return the limit in force, as a current in each of the car's lines."""
+        unit, period = self._in_force(time_s)
+        limit = float(period.get("limit", math.inf))
+        return limit if unit == "A" else self.car.current_at(limit, self.number_phases(time_s))
+
+    def number_phases(self, time_s: float) -> int:
+        """Return the number of phases that the limit in force allows. OCPP's default is 3."""
+        return int(self._in_force(time_s)[1].get("numberPhases", 3))
+
+    def _in_force(self, time_s: float) -> tuple[str, Payload]:
+        """Return the unit and period in force. A TxProfile overrides a TxDefaultProfile, and a higher level a lower."""
         for purpose in ("TxProfile", "TxDefaultProfile"):
             for key in sorted((key for key in self.profiles if key[0] == purpose), reverse=True):
-                if (limit_a := self._profile_a(self.profiles[key], time_s)) is not None:
-                    return limit_a
-        return math.inf
+                schedule = self.profiles[key]["chargingSchedule"]
+                if period := self._period(schedule, time_s):
+                    return schedule["chargingRateUnit"], period
+        return "A", {}
 
-    def _profile_a(self, profile: Payload, time_s: float) -> float | None:
-        """Return the profile's limit at this time, or None if it has not begun or has expired."""
-        schedule = profile["chargingSchedule"]
+    def _period(self, schedule: Payload, time_s: float) -> Payload | None:
+        """Return the schedule's period at this time, or None if it has not begun or has expired."""
         elapsed_s = time_s - (seconds_of(schedule["startSchedule"]) if "startSchedule" in schedule else self._started_s)
         begun = [period for period in schedule["chargingSchedulePeriod"] if period["startPeriod"] <= elapsed_s]
-        if not begun or elapsed_s >= schedule.get("duration", math.inf):
-            return None
-        per_amp = 1 if schedule["chargingRateUnit"] == "A" else begun[-1]["numberPhases"] * VOLTAGE_V
-        return float(begun[-1]["limit"] / per_amp)
+        return begun[-1] if begun and elapsed_s < schedule.get("duration", math.inf) else None
 
     async def _listen(self, socket: ClientConnection) -> None:
         with suppress(ConnectionClosed):

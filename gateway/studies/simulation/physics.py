@@ -8,7 +8,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from gateway.studies.simulation.phasors import ALL_LINES, Lines, Load, Supply
+
 VOLTAGE_V = 230
+WYE_400_V = Supply.wye(VOLTAGE_V)
 FOLLOW_S = 3  # the time that a car takes to follow a new limit
 
 
@@ -37,25 +40,63 @@ class ExpiringValue:
 
 @dataclass
 class Car:
-    """A connector and the car that is plugged into it, if any."""
+    """A connector and the car that is plugged into it, if any.
+
+    `lines` are the supply's lines on the connector's terminals. Two lines are one phase between them. On three lines
+    without a neutral, a car that does not take three phases lies between the first two.
+    """
 
     rated_a: float = 16
-    phases: int = 3
+    phases: int = 3  # the most that the car can use
     plugged: bool = False
     needs_kwh: float = 0.0
     current_a: float = 0.0
     limit_a: Callable[[float], float] = lambda _: math.inf
     counters: Counters = field(default_factory=Counters)
+    supply: Supply = WYE_400_V
+    lines: Lines = ALL_LINES
+    phase_limit: Callable[[float], int] = lambda _: 3
+    offered_phases: int = 3  # follows `phase_limit` at once, as a contactor does
+    efficiency: float = 1.0  # from the supply to the connector's energy meter
     _follows_s: float = math.inf
+
+    def _branches(self, phases: int) -> list[Lines]:
+        """Return the lines of each load that a car with this many phases makes."""
+        if len(self.lines) < 3 or phases == 3:
+            return [self.lines]
+        return [(line,) for line in self.lines[:phases]] if self.supply.has_neutral else [self.lines[:2]]
+
+    def _watts_per_a(self, phases: int) -> float:
+        return sum(map(self.supply.watts_per_a, self._branches(phases)))
+
+    @property
+    def loads(self) -> list[Load]:
+        return [Load(lines, self.current_a) for lines in self._branches(min(self.phases, self.offered_phases))]
 
     @property
     def power_kw(self) -> float:
-        return self.current_a * self.phases * VOLTAGE_V / 1000
+        """The power that it takes from the supply."""
+        return self.current_a * self._watts_per_a(min(self.phases, self.offered_phases)) / 1000
+
+    @property
+    def phase_currents_a(self) -> list[float]:
+        """The current in each of the charger's three phases. A charger with one phase measures only the first."""
+        if len(self.lines) < 3:
+            return [self.current_a, 0.0, 0.0]
+        used = {line for load in self.loads for line in load.lines}
+        return [self.current_a * (line in used) for line in self.lines]
+
+    def current_at(self, power_w: float, phases: int = 3) -> float:
+        """Return the current to which the charger converts a limit in W for this many phases."""
+        return round(power_w / self._watts_per_a(phases), 9)  # so that rounding never takes 6 A below the minimum
+
+    def _wanted_a(self, now_s: float) -> float:
+        allowed_a = min(self.rated_a, self.limit_a(now_s))
+        return allowed_a if self.plugged and self.needs_kwh > 0 and allowed_a >= 6 else 0.0
 
     def advance(self, now_s: float, seconds: float) -> float:
         """Charge at the allowed current, following a change after `FOLLOW_S`. Below 6 A the car pauses."""
-        allowed_a = min(self.rated_a, self.limit_a(now_s))
-        wanted_a = allowed_a if self.plugged and self.needs_kwh > 0 and allowed_a >= 6 else 0.0
+        wanted_a, self.offered_phases = self._wanted_a(now_s), self.phase_limit(now_s)
         if wanted_a == self.current_a:
             self._follows_s = math.inf
         elif self._follows_s == math.inf:
@@ -63,11 +104,12 @@ class Car:
         before_kw, lag_s = self.power_kw, min(seconds, max(0.0, self._follows_s - now_s))
         if self._follows_s <= now_s + seconds:
             self.current_a, self._follows_s = wanted_a, math.inf
-        taken_kwh = min(self.needs_kwh, (before_kw * lag_s + self.power_kw * (seconds - lag_s)) / 3600)
+        drawn_kwh = (before_kw * lag_s + self.power_kw * (seconds - lag_s)) / 3600
+        taken_kwh = min(self.needs_kwh, drawn_kwh * self.efficiency)
         self.needs_kwh -= taken_kwh
         self.counters.import_kwh += taken_kwh
         self.current_a *= self.needs_kwh > 0
-        return taken_kwh * 3600 / seconds
+        return taken_kwh / self.efficiency * 3600 / seconds
 
 
 @dataclass

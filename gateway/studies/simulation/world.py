@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 from gateway.sitefile.schema import SiteFile
 from gateway.studies.simulation.day import CHARGERS, DepotDay
-from gateway.studies.simulation.physics import VOLTAGE_V, Car, Counters, PhysicalBattery, Solar, Tank
+from gateway.studies.simulation.phasors import ALL_LINES
+from gateway.studies.simulation.physics import WYE_400_V, Car, Counters, PhysicalBattery, Solar, Tank
 
 _BUILDING_PHASE_SHARES = (0.3, 0.42, 0.28)  # each phase's share of the building's load
 _TOLERATED_S = 60  # a limit counts as broken once it has been exceeded for longer than this
@@ -51,9 +52,10 @@ class SimulatedDepot:
         return self._grid(self.cars_kw + self.battery.power_kw + self.solar.power_kw(now_s), self.tank.power_kw)
 
     def _grid(self, balanced_kw: float, tank_kw: float) -> tuple[float, list[float]]:
-        phases_kw = [balanced_kw / 3 + self.load_kw * share for share in _BUILDING_PHASE_SHARES]
-        phases_kw[0] += tank_kw
-        return sum(phases_kw), [1000 * kw / VOLTAGE_V for kw in phases_kw]
+        supply = WYE_400_V
+        loads = [supply.load(ALL_LINES, balanced_kw), supply.load((0,), tank_kw)]
+        loads += [supply.load((line,), self.load_kw * share) for line, share in enumerate(_BUILDING_PHASE_SHARES)]
+        return supply.power_kw(loads), supply.signed_currents_a(loads)
 
     def enter(self, day: DepotDay, hour: float) -> None:
         """Set the load, PV and hot water use for this time of day, and plug or unplug the cars."""
