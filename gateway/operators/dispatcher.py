@@ -42,6 +42,9 @@ def request_id(given: object) -> str:
     return str(uuid.uuid4() if given is None else given)
 
 
+_HUNG_S, _SOLVES = 60, 8  # a message may take this long, plus the time limit of so many plans
+
+
 class RequestDispatcher:
     """Rate-limits the messages of grid operators and buyers, runs each as a task, and turns errors into statuses."""
 
@@ -79,7 +82,11 @@ class RequestDispatcher:
         """Handle a message, and return the HTTP status and the body of its answer, also if it is refused."""
         try:
             with self.context.clock.busy():
-                answer = await work()
+                async with asyncio.timeout(_HUNG_S + _SOLVES * self.context.site.planning.time_limit_seconds):
+                    answer = await work()
+        except TimeoutError:
+            self.context.event_log.fault("operators", "hung", "gave up on a message that took too long")
+            return 503, {"message": "could not be handled in time; send it again"}
         except NotStored:
             return 503, {"message": "could not be stored; send it again"}
         except Refusal as refusal:

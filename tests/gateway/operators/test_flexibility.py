@@ -1,5 +1,6 @@
 """Requests for flexibility and immediate orders, in the daemon and in `plan`."""
 
+import asyncio
 import json
 
 import pytest
@@ -99,6 +100,15 @@ async def test_no_request_empties_a_car_and_none_passes_a_limit(rig, operator):
     assert (answer["status"], answer["cost"]) == ("declined", 0)
     status, refusal = await operator.call("/flexibility/requests", asking("c", 60, 61, up_kw=1), token="dso-token")
     assert status == 400 and "blocks[0]: must lie between" in refusal["message"]
+
+
+async def test_a_request_that_hangs_is_answered_in_the_end(rig, operator, monkeypatch):
+    monkeypatch.setattr("gateway.operators.dispatcher._HUNG_S", 0.2)
+    monkeypatch.setattr("gateway.operators.dispatcher._SOLVES", 0)
+    await rig.start(chargers=chargers(1), buyers=BUYERS)
+    rig.daemon.controller.planning.study = lambda problem: asyncio.Event().wait()
+    status, _ = await operator.call("/flexibility/requests", asking("a", 0.25, 1, up_kw=1), token="dso-token")
+    assert status == 503
 
 
 async def battery_site(rig, **sections):
