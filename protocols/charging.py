@@ -159,7 +159,7 @@ class ProfileForm(NamedTuple):
 
 
 class Expiry(NamedTuple):
-    """When a limit ends inside the charger, in seconds from now, and the limit that follows it."""
+    """When a limit ends inside the charger, in seconds from now, and the limit that follows it on all phases."""
 
     after_s: float
     then: int
@@ -186,6 +186,7 @@ class SetLimit:
     form: ProfileForm
     now_s: float
     started_s: float = 0.0  # when the transaction began
+    one_phase: bool = False  # the charger is to switch to one phase for as long as `limit` applies
 
 
 @dataclass(frozen=True, slots=True)

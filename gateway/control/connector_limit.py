@@ -41,6 +41,7 @@ class LimitRequest(NamedTuple):
 
     limit_a: int
     expires_after_s: float | None
+    one_phase: bool = False  # for a charger that switches phases; the limit that follows is always on all
 
 
 class LimitTerms(NamedTuple):
@@ -54,14 +55,18 @@ class LimitTerms(NamedTuple):
     stopping: bool = False  # the gateway is letting go of the charger
     always_expires: bool = False  # even a limit that equals the fallback limit is sent and renewed
 
-    def request(self, limit_a: int) -> LimitRequest:
-        """Return the request for a limit. Any other than the fallback limit expires."""
+    def request(self, limit_a: int, *, one_phase: bool = False) -> LimitRequest:
+        """Return the request for a limit. Any other than the fallback limit on all phases expires."""
         if not self.clock_trusted:
-            return LimitRequest(min(limit_a, self.fallback_a), None)
-        if limit_a >= self.fallback_a:
-            return LimitRequest(limit_a, self.valid_s if limit_a > self.fallback_a or self.always_expires else None)
-        # A paused car rises to its fallback limit only after every other car has come down to its own.
-        return LimitRequest(limit_a, _HAND_OVER_S if self.stopping else 2 * self.valid_s)
+            limit_a = min(limit_a, self.fallback_a)
+            if not one_phase:
+                return LimitRequest(limit_a, None)
+        if limit_a > self.fallback_a:
+            return LimitRequest(limit_a, self.valid_s, one_phase)
+        if limit_a == self.fallback_a and not one_phase:
+            return LimitRequest(limit_a, self.valid_s if self.always_expires else None)
+        # A car rises to its fallback limit only after every other car has come down to its own.
+        return LimitRequest(limit_a, _HAND_OVER_S if self.stopping else 2 * self.valid_s, one_phase)
 
 
 # The events. `Sent` is followed by one of `Accepted`, `Refused`, `Unanswered` and `Disconnected`.
@@ -86,6 +91,7 @@ class Wanted:
 
     limit_a: int
     allowed_a: float
+    one_phase: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -180,6 +186,9 @@ class ConnectorLimit(NamedTuple):
     no_increase_until_s: float = -inf
     failures: int = 0
     refusing: bool = False  # the last reduction or renewal failed, so the next cannot be counted on
+    # Whether `wanted_a` and `granted_a` are limits on one phase of a charger that switches phases.
+    wanted_one_phase: bool = False
+    granted_one_phase: bool = False
 
     def worst_case(self, now_s: float, fallback_a: float) -> float:
         """Return the most that the charger's profiles may allow. Without a fallback limit, pass the maximum."""
@@ -193,13 +202,21 @@ class ConnectorLimit(NamedTuple):
         """Return the limit to send now, or None if nothing is due."""
         if self.wanted_a is None or self.in_flight or now_s < self.retry_s:
             return None
-        request = terms.request(self.wanted_a)
+        request = terms.request(self.wanted_a, one_phase=self.wanted_one_phase)
+        if self._switches(request):
+            if now_s >= self.no_increase_until_s:
+                return request
+            # Nothing is reserved on the phases that it has refused to leave, so the car waits for the next try.
+            request = terms.request(0, one_phase=self.granted_one_phase)
         # With `always_expires`, a session on its fallback limit gets a profile too, unless it has just refused one.
         needs_own = terms.always_expires and now_s >= self.no_increase_until_s
         in_force_a = self.granted_a if self.granted_a is not None or needs_own else terms.installed_a
         if request.limit_a == in_force_a and now_s < self.due_s and now_s >= self.possible_until_s:
             return None
         return request
+
+    def _switches(self, request: LimitRequest) -> bool:
+        return request.one_phase != self.granted_one_phase
 
     def on(self, event: LimitEvent, now_s: float) -> "ConnectorLimit":
         """Return the state after an event. A reply is ignored if its request is no longer in flight."""
@@ -217,7 +234,8 @@ class ConnectorLimit(NamedTuple):
             case SessionChanged():
                 return ConnectorLimit()
             case Restarted(max_a, until_s):
-                return ConnectorLimit(LimitState.UNKNOWN, limit.wanted_a, possible_a=max_a, possible_until_s=until_s)
+                unknown = ConnectorLimit(LimitState.UNKNOWN, possible_a=max_a, possible_until_s=until_s)
+                return unknown._replace(wanted_a=limit.wanted_a, wanted_one_phase=limit.wanted_one_phase)
         return limit._checked(event)
 
     def _aged(self, now_s: float) -> "ConnectorLimit":
@@ -235,9 +253,13 @@ class ConnectorLimit(NamedTuple):
         limit = self
         if self.failures and not self.refusing and not self.in_flight and wanted.limit_a <= wanted.allowed_a:
             limit = self._replace(failures=0) if now_s > self.no_increase_until_s + _GIVEN_UP_S else self
-        if (wanted.limit_a, since_s) == (self.wanted_a, self.reduction_since_s):
+        if (wanted.limit_a, wanted.one_phase, since_s) == (
+            self.wanted_a,
+            self.wanted_one_phase,
+            self.reduction_since_s,
+        ):
             return limit
-        return limit._replace(wanted_a=wanted.limit_a, reduction_since_s=since_s)
+        return limit._replace(wanted_a=wanted.limit_a, wanted_one_phase=wanted.one_phase, reduction_since_s=since_s)
 
     def _replied(self, reply: Accepted | Refused | Unanswered, now_s: float) -> "ConnectorLimit":
         if (flight := self.in_flight) is None:
@@ -253,17 +275,20 @@ class ConnectorLimit(NamedTuple):
             flight.sent.allowed_a,
         )
         on_fallback = self.granted_a is None and now_s >= self.possible_until_s  # so there is nothing to renew
-        if flight.sent.request.limit_a < allowed_a or (flight.sent.request.limit_a == allowed_a and not on_fallback):
+        request = flight.sent.request
+        needed = request.limit_a < allowed_a or (request.limit_a == allowed_a and not on_fallback)
+        if needed and not self._switches(request):
             return limit._replace(refusing=True, due_s=-inf, retry_s=retry_s)
-        # A charger that refuses an increase can still be reduced, and its old limit is still renewed.
+        # A charger that refuses an increase or a switch can still be reduced, and its old limit is still renewed.
         wanted_a = None if self.wanted_a is None else min(self.wanted_a, int(allowed_a))
         due_s = inf if on_fallback else min(self.due_s, flight.was_due_s)
         return limit._replace(wanted_a=wanted_a, no_increase_until_s=retry_s, due_s=due_s)
 
     def _accepted(self, flight: _InFlight, measured_s: float, now_s: float) -> "ConnectorLimit":
-        (limit_a, expires_after_s), terms, allowed_a = flight.sent.request, flight.sent.terms, flight.sent.allowed_a
+        limit_a, expires_after_s, one_phase = request = flight.sent.request
+        terms, allowed_a = flight.sent.terms, flight.sent.allowed_a
         granted_s, previous_a = self.granted_s, self.previous_a
-        if limit_a != self.granted_a or (limit_a != allowed_a and not self.shown_a):
+        if limit_a != self.granted_a or (limit_a != allowed_a and not self.shown_a) or self._switches(request):
             unseen = now_s - granted_s < _CHAINED_S and measured_s <= granted_s
             granted_s, previous_a = now_s, max(allowed_a, previous_a if unseen else 0.0)
         expires = expires_after_s is not None
@@ -279,6 +304,8 @@ class ConnectorLimit(NamedTuple):
             due_s=min(self.due_s, flight.sent_s + terms.renew_s if expires else inf),
             no_increase_until_s=self.no_increase_until_s,
             failures=self.failures if now_s < self.no_increase_until_s else 0,
+            wanted_one_phase=self.wanted_one_phase,
+            granted_one_phase=one_phase,
         )
 
     def _lost(self, now_s: float) -> "ConnectorLimit":

@@ -43,7 +43,7 @@ class Drivers:
     def apply(self, commands: Commands, now_s: float) -> None:
         """Hand a control step's commands to the drivers, which send them from their own tasks."""
         with self._failures.guard("chargers", "passing on limits"):
-            self.chargers.apply(commands.cars, now_s)
+            self.chargers.apply(commands.cars, commands.phases, now_s)
         self.devices.apply(commands, now_s)
 
     def limits_changed(self) -> None:

@@ -7,16 +7,17 @@ schedule.
 import asyncio
 import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import partial
 
-from gateway.studies.simulation.physics import Car
+from gateway.studies.simulation.physics import Car, Counters
 from protocols.ocpp.times import timestamp
+from tests.support import frames
 from tests.support.frames import Scripted
 
 DEFAULT, MAXIMUM, TRANSACTION = "TxDefaultProfile", "ChargePointMaxProfile", "TxProfile"
-WATTS_PER_A = 690
+VOLTS = 230
 
 
 def seconds(text):
@@ -55,6 +56,7 @@ class Faults:
     currents: bool = True  # its samples have currents, and not only the register
     statuses: bool = True
     triggers: bool = True
+    switches_phases: bool = False  # otherwise it ignores numberPhases
     # These happen once each.
     next_profiles: list = field(default_factory=list)  # of transactions: "ignore", "erase", "erase and refuse", "lose"
     false_a: float | None = None
@@ -74,12 +76,14 @@ class Outlet:
 
 
 class Station(Scripted):
+    rated = 16
+
     def __init__(self, name, car, clock, connectors=1, **faults):
         super().__init__(name, car, clock)
         self.faults, self.clock_off_s, self.triggered, self._late = Faults(**faults), 0.0, [], []
         self.held = list(self.faults.foreign)
-        self.outlets = [Outlet(n + 1, Car() if n else car) for n in range(connectors)]
-        self._quarter = None
+        self.outlets = [Outlet(n + 1, replace(car, counters=Counters()) if n else car) for n in range(connectors)]
+        self._quarter, self.switched_at_a = None, []  # the car's current at each switch of phases
         for outlet in self.outlets:
             outlet.car.limit_a = partial(self.outlet_a, outlet)
         if self.faults.lists:
@@ -109,6 +113,7 @@ class Station(Scripted):
         return connector in (0, outlet.number)
 
     def _by_purpose(self, purpose, outlet, at_s):
+        """The period that is in force, with its schedule's unit."""
         own = [p for p in self.held if p["chargingProfilePurpose"] == purpose and self._applies(p, outlet)]
         for profile in sorted(own, key=lambda p: (p["stackLevel"], p["connectorId"]), reverse=True):
             schedule = profile["chargingSchedule"]
@@ -116,19 +121,32 @@ class Station(Scripted):
             elapsed_s = at_s - (seconds(schedule["startSchedule"]) if "startSchedule" in schedule else relative_s)
             if profile["chargingProfileKind"] == "Recurring" and elapsed_s >= 0:
                 elapsed_s %= 86400
-            begun = [p["limit"] for p in schedule["chargingSchedulePeriod"] if p["startPeriod"] <= elapsed_s]
+            begun = [p for p in schedule["chargingSchedulePeriod"] if p["startPeriod"] <= elapsed_s]
             expired = "validTo" in profile and at_s >= seconds(profile["validTo"])
             if begun and elapsed_s < schedule.get("duration", math.inf) and not expired:
-                return begun[-1] / (WATTS_PER_A if schedule["chargingRateUnit"] == "W" else 1)
+                return begun[-1] | {"unit": schedule["chargingRateUnit"]}
         return None
 
-    def outlet_a(self, outlet, time_s):
-        """The limit of one outlet at a true time. The station's maximum is split evenly among the cars."""
+    def _in_force(self, outlet, time_s):
+        """The periods of the station's maximum and of the outlet's own limit. Either may be None."""
         maximum, own, default = (
             self._by_purpose(purpose, outlet, time_s + self.clock_off_s) for purpose in (MAXIMUM, TRANSACTION, DEFAULT)
         )
+        return maximum, own or default
+
+    def _per_a(self, unit, phases):
+        return VOLTS * phases if unit == "W" else 1
+
+    def phases_at(self, outlet, time_s):
+        periods = filter(None, self._in_force(outlet, time_s) if self.faults.switches_phases else ())
+        return min((period.get("numberPhases", 3) for period in periods), default=3)
+
+    def outlet_a(self, outlet, time_s):
+        """The limit of one outlet at a true time. The station's maximum is split evenly among the cars."""
+        phases = self.phases_at(outlet, time_s)
+        maximum, own = (p and p["limit"] / self._per_a(p["unit"], phases) for p in self._in_force(outlet, time_s))
         cars = max(1, sum(one.car.plugged for one in self.outlets))
-        limits = 16, None if maximum is None else maximum / cars, default if own is None else own
+        limits = self.rated, None if maximum is None else maximum / cars, own
         return min(limit for limit in limits if limit is not None)
 
     def limit_a(self, time_s):
@@ -141,7 +159,9 @@ class Station(Scripted):
             return {"status": "Rejected"}
         lies, periods = kind == "full" or (kind == "full when free" and not outlet.car.plugged), []
         for start_s in range(0, 1 if kind == "first period" else duration_s, 10 if duration_s < 3600 else 3600):
-            limit = (16 if lies else self.outlet_a(outlet, self._clock.now() + start_s)) * (WATTS_PER_A, 1)[unit == "A"]
+            at_s = self._clock.now() + start_s
+            limit = self.rated if lies else self.outlet_a(outlet, at_s)
+            limit *= self._per_a(unit, self.phases_at(outlet, at_s))
             if not periods or periods[-1]["limit"] != limit:
                 periods.append({"startPeriod": start_s, "limit": limit})
         schedule = {"chargingRateUnit": unit, "duration": duration_s, "chargingSchedulePeriod": periods}
@@ -255,13 +275,17 @@ class Station(Scripted):
             stop = {"transactionId": outlet.transaction_id, "meterStop": self._meter_wh(outlet)}
             if await self.call("StopTransaction", stop | stamp) == {}:
                 outlet.transaction_id = None
-        paused = "SuspendedEVSE" if car.limit_a(self._clock.now()) < 6 else "SuspendedEV" if not car.needs_kwh else None
-        await self._tell(
-            outlet, "Available" if not car.plugged else "Charging" if car.current_a else paused or outlet.status
-        )
+        if self.faults.switches_phases and car.phases != (phases := self.phases_at(outlet, self._clock.now())):
+            car.phases = phases
+            self.switched_at_a.append(car.current_a)
+        idle = self._idle_status(car) or outlet.status
+        await self._tell(outlet, "Available" if not car.plugged else "Charging" if car.current_a else idle)
         if triggered or (car.plugged and self._clock.now() - outlet.sampled_s >= self.faults.sample_s):
             outlet.sampled_s = self._clock.now()
             await self._values(outlet, self._entries(outlet))
+
+    def _idle_status(self, car):
+        return "SuspendedEVSE" if car.limit_a(self._clock.now()) < 6 else "SuspendedEV" if not car.needs_kwh else None
 
     async def _tell(self, outlet, status):
         if status and status != outlet.status:
@@ -271,7 +295,7 @@ class Station(Scripted):
 
     def _entries(self, outlet):
         amps, self.faults.false_a = self.faults.false_a or outlet.car.current_a, None
-        currents = [{"value": f"{amps:.1f}", "measurand": "Current.Import", "phase": f"L{n}"} for n in (1, 2, 3)]
+        currents = frames.amps(*(f"{amps * (n < outlet.car.phases):.1f}" for n in range(3)))
         total_wh = self._meter_wh(outlet)
         if not self.faults.split_phases:
             values = [{"value": str(total_wh)}, *currents * self.faults.currents]

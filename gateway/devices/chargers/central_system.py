@@ -17,6 +17,7 @@ from protocols.ocpp.server import Admission, listen
 
 _MAKE_HEADROOM_S = 1.5
 _HAND_OVER_S = 4
+_PHASES = {True: "1 phase", False: "3 phases"}
 
 
 class CentralSystem:
@@ -89,8 +90,10 @@ class CentralSystem:
         """Return the chargers for which no fallback limit works, so that the others must leave room for them."""
         return {name for name, charger in self.by_id.items() if charger.sender.fallback.is_unlimited(now_s)}
 
-    def apply(self, limits: Mapping[ConnectorKey, tuple[int, str]], now_s: float) -> None:
-        """Hand a control step's limits to the drivers, and log each change."""
+    def apply(
+        self, limits: Mapping[ConnectorKey, tuple[int, str]], phases: Mapping[ConnectorKey, int], now_s: float
+    ) -> None:
+        """Hand a control step's limits and numbers of phases to the drivers, and log each change."""
         self._reducing = False
         for key, (limit_a, reason) in limits.items():
             connector, charger = self.connectors[key], self.by_id[key[0]]
@@ -102,7 +105,9 @@ class CentralSystem:
                 log_decision(
                     connector.name, "no limit" if before_a is None else f"{before_a} A", f"{limit_a} A", reason
                 )
-            charger.sender.command(connector, limit_a, now_s)
+            if (one_phase := phases.get(key) == 1) != state.limit.wanted_one_phase:
+                log_decision(connector.name, _PHASES[not one_phase], _PHASES[one_phase], reason)
+            charger.sender.command(connector, limit_a, now_s, one_phase=one_phase)
             if state.limit.reduction_since_s is not None:
                 self._reducing |= connector.announced_s < math.inf and state.reachable and state.addressable
         for name, charger in self.by_id.items():

@@ -26,19 +26,16 @@ from gateway.devices.chargers.caller import Caller
 from gateway.devices.chargers.clock import ChargerClock
 from gateway.devices.chargers.connector import Connector
 from gateway.devices.chargers.fallback import FallbackLimit
+from gateway.devices.chargers.limit_commands import station_limit, transaction_limit
 from gateway.devices.chargers.repair import ProfileRepair
 from gateway.devices.chargers.setup import Job, Setup
-from gateway.devices.chargers.units import in_unit
 from gateway.runtime.context import RENEW_SHARE, Context
 from protocols.charging import (
     CapabilitiesReported,
     ChargerConnection,
     CommandReply,
     CommandStatus,
-    Expiry,
-    ProfileForm,
     RequestEvent,
-    SetLimit,
 )
 
 _QUIET_START_S = 30  # a charger that connects and says nothing is spoken to after this long
@@ -131,10 +128,15 @@ class Sender:
             connector.state.reachable = False
             connector.update_limit(Disconnected(), self._context.clock.now())
 
-    def command(self, connector: Connector, limit_a: int, now_s: float) -> None:
+    def command(self, connector: Connector, limit_a: int, now_s: float, *, one_phase: bool) -> None:
         """Take the control step's limit for a connector. Only the newest waits to be sent."""
         limit_a = min(limit_a, self.fallback.wanted_a) if self._clock_doubted else limit_a
-        connector.update_limit(Wanted(limit_a, connector.state.allowed_a(now_s, self._layout.max_a)), now_s)
+        if one_phase and limit_a and connector.lacks_transaction and len(self._connectors) > 1:
+            text = "is paused: without a transaction, one of several connectors cannot be switched to one phase"
+            self._context.event_log.fault(connector.name, "phases", text)
+            limit_a = 0
+        allowed_a = connector.state.allowed_a(now_s, self._layout.max_a)
+        connector.update_limit(Wanted(limit_a, allowed_a, one_phase), now_s)
 
     def poll(self, now_s: float) -> None:
         """Follow a control step. Limits are sent and renewed only for as long as this is called."""
@@ -163,8 +165,9 @@ class Sender:
         self.stopping, now_s = True, self._context.clock.now()
         for connector in self._connectors:
             if connector.state.session is not None and self._layout.spec.control != "none":
-                granted_a, fallback_a = connector.state.granted_a, self.fallback.wanted_a
-                self.command(connector, fallback_a if granted_a is None else min(fallback_a, granted_a), now_s)
+                limit, fallback_a = connector.state.limit, self.fallback.wanted_a
+                limit_a = fallback_a if limit.granted_a is None else min(fallback_a, limit.granted_a)
+                self.command(connector, limit_a, now_s, one_phase=limit.granted_one_phase)
                 connector.state.limit = connector.state.limit._replace(retry_s=-math.inf)
         self._resend_limits()
         self._wake.set()
@@ -277,9 +280,7 @@ class Sender:
         if session.transaction_id:
             form = self.fallback.limit_form()
             form = form._replace(relative=True) if self._clock_doubted else form
-            limit, expiry = self._in_unit(form, request, self.fallback.wanted_a)
-            started_s = connector.began_s or session.start_s
-            command = SetLimit(connector.id, session.transaction_id, limit, expiry, form, clock.now(), started_s)
+            command = transaction_limit(self._layout, connector, request, self.fallback.wanted_a, form, clock.now())
             replies.append(await self.caller.call(command))
         if self.fallback.by_station and all(reply.answered for reply in replies):
             replies.append(await self._send_station_limit())
@@ -304,25 +305,8 @@ class Sender:
             self._station_due_s = self._context.clock.now() + self.longest_validity_s
 
     async def _send_station_limit(self) -> CommandReply:
-        """Send the sum of the cars' limits as the station's maximum. The charger divides it among its connectors."""
-        terms, now_s = self._terms(), self._context.clock.now()
-        idle_a = terms.fallback_a * len(self._connectors)
-        cars = [one for one in self._connectors if one.state.session is not None]
-        wanted = [terms.fallback_a if (amps := car.state.limit.wanted_a) is None else amps for car in cars]
-        sum_a = sum(wanted) if cars else idle_a
-        if len(cars) == len(self._connectors) and not any(car.lacks_transaction for car in cars):
-            sum_a = len(cars) * max(wanted)  # each has its own limit, which an even division must not undercut
-        request = terms._replace(fallback_a=idle_a, always_expires=False).request(sum_a)
-        form = self.fallback.station_form(expiring=True)
-        limit, expiry = self._in_unit(form, request, idle_a, len(self._connectors))
-        reply = await self.caller.call(SetLimit(0, None, limit, expiry, form, now_s))
+        form, now_s = self.fallback.station_form(expiring=True), self._context.clock.now()
+        reply = await self.caller.call(station_limit(self._layout, self._connectors, self._terms(), form, now_s))
         if reply.answered and not reply.accepted and self.fallback.stop_stacking():
             return await self._send_station_limit()
         return reply
-
-    def _in_unit(
-        self, form: ProfileForm, request: LimitRequest, then_a: int, outlets: int = 1
-    ) -> tuple[int, Expiry | None]:
-        """Convert a request, and the limit that follows it, to the unit that the charger takes."""
-        limit, then = (in_unit(self._layout, form.unit, amps, outlets=outlets) for amps in (request.limit_a, then_a))
-        return limit, None if request.expires_after_s is None else Expiry(request.expires_after_s, then)

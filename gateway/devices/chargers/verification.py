@@ -4,16 +4,19 @@ import math
 from enum import Enum, auto
 
 from gateway.control.connector_limit import CLOCK_SLACK_S, Disproved, LimitState, Verified
+from gateway.control.connector_state import ConnectorState
 from gateway.control.connectors import FOLLOW_S, exceeds, measured
 from gateway.control.layout import ChargerLayout
 from gateway.devices.chargers.connector import Connector, is_drawing
 from gateway.devices.chargers.units import limits_a
+from optimizer.electrical import Wiring
 from protocols.charging import CompositeSchedule
 from protocols.retry import Backoff
 
 _APPLY_S = 2  # the time that a charger has to put a profile into its composite schedule
 _SAMPLE_S = 4  # after a reduction or a high sample, the next sample is asked for this much later
 _REACT_S = 6  # a car has 5 s to follow a limit
+_DC_RAMP_S = 60  # a DC charger may take this long to test its cable, or to bring a car to a new power
 _RESUME_S = 120
 _ALARM_DOUBTS = 4
 
@@ -31,6 +34,30 @@ def differs(shown_a: float, limit_a: float) -> bool:
     return abs(shown_a - limit_a) > 0.9 + 0.05 * limit_a
 
 
+def _uses_more_than(state: ConnectorState, one_phase: Wiring, limit_a: float) -> bool:
+    """Return whether a sample shows a car on more phases than one, by its currents or else by its power."""
+    if None not in state.current_a or state.power_kw is None:
+        return sum((amps or 0) > 2 for amps in state.current_a) > 1 + one_phase.between_lines
+    return exceeds(one_phase.current_a(state.power_kw), limit_a)
+
+
+class _Trend:
+    """How a car's current moves from one sample to the next."""
+
+    def __init__(self) -> None:
+        self.falling, self.level_for_s = False, 0.0
+        self._last_a = self._level_a = 0.0
+        self._last_s = self._level_since_s = -math.inf
+
+    def take(self, amps: float, time_s: float) -> None:
+        if time_s <= self._last_s:
+            return
+        if abs(amps - self._level_a) > 0.01 * self._level_a or self._last_s == -math.inf:
+            self._level_a, self._level_since_s = amps, time_s
+        self.falling, self.level_for_s = amps < 0.99 * self._last_a, time_s - self._level_since_s
+        self._last_a, self._last_s = amps, time_s
+
+
 class LimitCheck:
     """Verifies the limits of one session. One that is disproved is sent again: at once, then ever more rarely."""
 
@@ -44,6 +71,7 @@ class LimitCheck:
         self._by_schedule, self._by_sample = Backoff(2, 300), Backoff(_REACT_S, 300)
         self._schedule_doubted_s = self._sample_doubted_s = self._answered_s = -math.inf
         self._interrupted = self._held = False
+        self._trend = _Trend()
         # Samples up to this time show the default profile. A session that was found running may hold any other.
         on_default = connector.state.limit.state is LimitState.FALLBACK and not connector.unbooked
         self._on_default_until_s, self._judged_s = math.inf if on_default else -math.inf, -math.inf
@@ -91,7 +119,8 @@ class LimitCheck:
         """Compare the composite schedule with the limit."""
         if (limit_a := self._expected_a(now_s, layout)) is None:
             return None
-        state, periods = self.connector.state, limits_a(schedule, layout)
+        state = self.connector.state
+        periods = limits_a(schedule, layout, one_phase=state.limit.granted_one_phase)
         shown_a, last_a = periods[0], periods[-1]
         if not differs(shown_a, limit_a):
             looks_beyond = now_s + (schedule.duration_s or 0) > state.limit.valid_until_s
@@ -130,21 +159,30 @@ class LimitCheck:
 
     def take_samples(self, layout: ChargerLayout, now_s: float) -> Finding | None:
         """Compare the car's last sample and status with the limit, once it has had time to follow."""
-        state = self.connector.state
+        state, dc = self.connector.state, layout.spec.current_type == "dc"
+        amps, measured_s, exact = measured(state, layout, now_s)
+        if amps is not None:
+            self._trend.take(amps, measured_s)
         if (limit_a := self._expected_a(now_s, layout)) is None:
             return None
-        amps, measured_s, exact = measured(state, layout, now_s)
         # A sample must show the effect of the last change, and of the last attempt to repair it.
         since_s = _REACT_S + (self._answered_s if self._by_sample.failures else state.granted_s)
         fresh = amps is not None and measured_s > max(since_s, self._sample_doubted_s)
         finding = None
         resumed_s = self.connector.status_since_s if not limit_a and self.connector.status == "Charging" else -math.inf
         resumed = resumed_s > max(state.granted_s + _REACT_S, self._sample_doubted_s, measured_s)
-        if resumed or (amps is not None and fresh and exceeds(amps, limit_a)):
+        ramping_down = dc and self._trend.falling and measured_s < state.granted_s + _DC_RAMP_S
+        too_high = amps is not None and fresh and exceeds(amps, limit_a) and not ramping_down
+        unswitched = fresh and bool(amps) and state.limit.granted_one_phase
+        unswitched = unswitched and _uses_more_than(state, layout.wiring.using([0]), limit_a)
+        # A DC car that ramps up or tapers passes through every current, so only one that stays there is suspect.
+        level = not dc or self._trend.level_for_s >= _DC_RAMP_S
+        if resumed or too_high or unswitched:
             finding, self._sample_due_s = Finding.TOO_HIGH, now_s + _SAMPLE_S
         elif limit_a and self.connector.status == "SuspendedEVSE" and not is_drawing(state):
-            finding = Finding.HELD_BACK if state.granted_a and now_s > since_s + 2 else None
-        elif amps is not None and fresh and self._stays_behind(amps, limit_a, exact=exact):
+            starting = dc and now_s < max(state.granted_s, self.connector.status_since_s) + _DC_RAMP_S
+            finding = Finding.HELD_BACK if state.granted_a and now_s > since_s + 2 and not starting else None
+        elif amps is not None and fresh and level and self._stays_behind(amps, limit_a, exact=exact):
             finding = Finding.NOT_RISING if self._by_sample.failures < _ALARM_DOUBTS - 1 else None
         elif (fresh or self._held) and self._by_sample.failures:
             self._by_sample.succeeded()
@@ -154,6 +192,8 @@ class LimitCheck:
             self._disprove(self._by_sample, now_s, state.limit.shown_a)
         if finding is Finding.HELD_BACK and self._by_sample.failures >= _ALARM_DOUBTS:
             self.problem = f"accepts a limit of {limit_a:g} A, but keeps the car paused"
+        elif unswitched and self._by_sample.failures >= _ALARM_DOUBTS:
+            self.problem = "accepts a limit on one phase, but stays on more: remove `phase_switching` for it"
         return finding
 
     def _stays_behind(self, amps: float, limit_a: float, *, exact: bool) -> bool:

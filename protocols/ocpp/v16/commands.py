@@ -75,7 +75,7 @@ def _limit(command: charging.SetLimit) -> Payload:
     that ends instead, and so returns to its fallback limit.
     """
     form, expiry, now_s = command.form, command.expiry, command.now_s
-    periods = [_period(0, command.limit, form.phases)]
+    periods = [_period(0, command.limit, 1 if command.one_phase else form.phases)]
     # A relative schedule counts from the start of the transaction, however often it is sent.
     elapsed_s = max(0, int(now_s - command.started_s)) if form.relative else _BACKDATE_S
     if expiry and form.two_periods:

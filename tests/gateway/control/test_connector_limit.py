@@ -97,8 +97,30 @@ def test_a_failed_reduction_is_retried_ever_later_and_a_refused_increase_blocks_
 
 
 def test_what_is_sent_for_each_limit():
-    assert [TERMS.request(amps) for amps in (16, 6, 0)] == [(16, 300), (6, None), (0, 600)]
-    assert [TERMS._replace(clock_trusted=False).request(amps) for amps in (16, 0)] == [(6, None), (0, None)]
+    assert [TERMS.request(amps) for amps in (16, 6, 0)] == [(16, 300, False), (6, None, False), (0, 600, False)]
+    doubted = TERMS._replace(clock_trusted=False)
+    assert [doubted.request(amps) for amps in (16, 0)] == [(6, None, False), (0, None, False)]
+
+
+def test_a_limit_on_one_phase_always_expires():
+    assert [TERMS.request(amps, one_phase=True) for amps in (16, 6)] == [(16, 300, True), (6, 600, True)]
+    assert TERMS._replace(clock_trusted=False).request(16, one_phase=True) == (6, 600, True)
+    assert TERMS._replace(stopping=True).request(6, one_phase=True) == (6, 30, True)
+
+
+def test_a_switch_of_phases_is_sent_even_at_the_same_current_and_outlasts_a_boot():
+    wanted, request = after(machine.Wanted(6, 6, one_phase=True)), LimitRequest(6, 600, one_phase=True)
+    assert wanted.next_request(0, TERMS) == request
+    granted = after(machine.Sent(request, TERMS, 6), machine.Accepted(), limit=wanted)
+    assert [granted.next_request(now_s, TERMS) for now_s in (119, 120)] == [None, request]
+    assert granted.on(machine.Wanted(6, 6), 1).next_request(1, TERMS) == LimitRequest(6, None)
+    assert granted.on(machine.Restarted(MAX_A), 1).next_request(1, TERMS) == request
+
+
+def test_a_refused_switch_pauses_the_car_until_the_next_try():
+    request = LimitRequest(6, 600, one_phase=True)
+    refused = after(machine.Wanted(6, 6, one_phase=True), machine.Sent(request, TERMS, 6), machine.Refused())
+    assert [refused.next_request(now_s, TERMS) for now_s in (0, 2)] == [LimitRequest(0, 600), request]
 
 
 ACTIONS = st.tuples(
