@@ -88,7 +88,7 @@ class Rig:
         self.folder, self.file, self.clock = folder, folder / "site.yaml", SteppedClock(START_S)
         self.ocpp_port, self.http_port, self.mqtt_port, self.modbus_port, self.operator_port = free_ports(5)
         self.points, self.wiring, self.reporting = {}, {}, set()
-        self.building_a, self.meter = [0.0, 0.0, 0.0], "off"
+        self.building_a, self.meter, self.meter_topic = [0.0, 0.0, 0.0], "off", "test/main"
         self.battery, self.solar = PhysicalBattery(), Solar()
         self.inverters = Inverters(self.battery, self.solar, self.clock)
         self.received, self.client, self.watchdog_feeds = {}, None, 0
@@ -203,15 +203,19 @@ class Rig:
                 amps[phase] += point.car.current_a
         return amps
 
+    def measure(self):
+        """Return what the grid meter sends."""
+        return {"power_kw": round(0.23 * sum(self.grid_a()), 3), "current_a": self.grid_a()}
+
     async def run(self, seconds, step=1):
         """Let time pass. Returns the highest phase current after each step."""
         highest = []
         for _ in range(round(seconds / step)):
             await asyncio.gather(*(self.points[name].report() for name in sorted(self.reporting)))
             if self.meter == "on":
-                self.reading = {"power_kw": round(0.23 * sum(self.grid_a()), 3), "current_a": self.grid_a()}
+                self.reading = self.measure()
             if self.meter != "off":
-                await self.publish("test/main", self.reading)
+                await self.publish(self.meter_topic, self.reading)
             await self.clock.settle()
             for device in (*(point.car for point in self.points.values()), self.battery, self.solar):
                 device.advance(self.clock.now(), step)
