@@ -1,4 +1,4 @@
-"""`sitegate check`: validates a site file, shows its fallback limits, and warns of risky settings."""
+"""`sitegate check`: validates a site file, shows its supply and fallback limits, and warns of risky settings."""
 
 import time
 from collections.abc import Iterator
@@ -9,6 +9,8 @@ from statistics import median
 
 from gateway.base.series import Series
 from gateway.base.times import to_the_minute
+from gateway.base.validation import ValidationIssue, dotted
+from gateway.cli.check_supply import fallback_warnings, show_supply, supply_warnings
 from gateway.control import site_limits
 from gateway.control.fallback import fallback_limits_a, overloads
 from gateway.control.layout import Layout
@@ -18,7 +20,10 @@ from gateway.sitefile.running import is_for_running
 from gateway.sitefile.schema import SiteFile
 from gateway.sitefile.series import price_series, read_timed_table
 from gateway.sitefile.settings import filed_prices, filed_series, settings_of
+from gateway.sitefile.supply import outlet_kw
+from gateway.sitefile.supply_mistakes import supply_mistakes
 from gateway.sitefile.wired import wired_devices
+from optimizer.spec import KeyPath
 from protocols.errors import InputError
 from protocols.files.cut_off import without_cut_row
 from protocols.prices.curve import Price, gaps
@@ -34,6 +39,7 @@ def check_site(path: Path) -> None:
     site, runs = loaded.site, is_for_running(loaded.site)
     if runs:
         settings_of(loaded)
+    loaded.refuse((keys, cause) for keys, cause, refused in supply_mistakes(site) if refused)
     series, prices, now_s = filed_series(loaded), filed_prices(loaded), time.time()
     if site.prices:
         series = replace(series, prices=price_series(prices, site))
@@ -45,14 +51,24 @@ def check_site(path: Path) -> None:
         until = to_the_minute(prices[-1].end_s, site.zone)
         print(f"Prices: {hours:g} hours until {until}, {min(per_kwh):z.2f} to {max(per_kwh):z.2f} per kWh.")
         warnings += _price_warnings(prices, now_s if runs else None)
+    layout = Layout(site)
+    if runs or site.site.grid:
+        show_supply(layout)
+        warnings += [_located(loaded, issue) for issue in supply_warnings(layout)]
     if not runs:
         print("It has no connection settings, so it serves `sitegate plan` but not `sitegate run`.")
     elif site.advise_only:
         print("It only advises: another backend runs the devices and guards the fuse.")
     else:
-        warnings += _show_fallbacks(loaded, series, now_s)
+        warnings += _show_fallbacks(loaded, layout, series, now_s)
     for index, warning in enumerate(warnings):
         print(f"{'' if index else chr(10)}warning: {warning}")
+
+
+def _located(loaded: LoadedSite, issue: ValidationIssue) -> str:
+    """Return a warning with its file, line and key, in the form that errors have."""
+    keys, cause = issue
+    return str(InputError.at(loaded.tree.path, loaded.tree.line(keys), f"{dotted(keys)}: {cause}"))
 
 
 def _cut_rows(loaded: LoadedSite) -> list[str]:
@@ -77,22 +93,27 @@ def _price_warnings(prices: list[Price], now_s: float | None) -> Iterator[str]:
         yield f"the median price is {usual_per_kwh:g} per kWh: if they are per MWh, name the column `price_per_mwh`"
 
 
-def _show_fallbacks(loaded: LoadedSite, series: Series, now_s: float) -> list[str]:
+def _show_fallbacks(loaded: LoadedSite, layout: Layout, series: Series, now_s: float) -> list[str]:
     """Print each charger's fallback limit, and return the warnings for a site that the gateway controls."""
-    site, layout = loaded.site, Layout(loaded.site)
+    site = loaded.site
     lowest_kw, load_kw = (
         site_limits.lowest_limits_kw(site, series, now_s),
         site_limits.highest_load_kw(site, series, now_s),
     )
     fallbacks = fallback_limits_a(layout, lowest_kw, load_kw)
     if fallbacks:
-        print(f"\nIf the gateway dies, chargers fall back to these floors within {site.control.lease_seconds} s:")
+        print(f"\nIf the gateway dies, these fallback limits apply within {site.control.lease_seconds} s:")
         width = max(map(len, fallbacks))
         for charger in site.chargers:
             each = f" on each of {charger.connectors} connectors" if charger.connectors > 1 else ""
             note = " (not controlled)" if charger.control == "none" else ""
-            print(f"  {charger.id:{width}}  {fallbacks[charger.id]:2} A{each}{note}")
-    unsafe = [f"without the gateway, {text}" for text in overloads(layout, fallbacks, lowest_kw, load_kw)]
+            dc = f" ({outlet_kw(charger, fallbacks[charger.id]):.1f} kW DC)" if charger.current_type == "dc" else ""
+            print(f"  {charger.id:{width}}  {fallbacks[charger.id]:2} A{dc}{each}{note}")
+    issues = [
+        (_keys_of_limit(layout, text), f"without the gateway, {text}")
+        for text in overloads(layout, fallbacks, lowest_kw, load_kw)
+    ]
+    unsafe = [_located(loaded, issue) for issue in (*issues, *fallback_warnings(layout, fallbacks))]
     unsafe += [
         f"{device.id} has no timer that we can set: if the gateway dies, its last command stays"
         for device in wired_devices(loaded)
@@ -101,10 +122,16 @@ def _show_fallbacks(loaded: LoadedSite, series: Series, now_s: float) -> list[st
     return [*unsafe, *_warnings(site, series, fallbacks, now_s)]
 
 
+def _keys_of_limit(layout: Layout, overload: str) -> KeyPath:
+    """Return the entry that sets the limit which an overload's description starts with."""
+    node = next((c.node for c in layout.constraints if overload.startswith(f"{c.name} (")), None)
+    return next((keys for keys, entry in layout.site.listed() if getattr(entry, "id", "") == node), ("site",))
+
+
 def _warnings(site: SiteFile, series: Series, fallbacks: dict[str, int], now_s: float) -> Iterator[str]:
     """Yield a warning for each setting that is valid but risky, or probably a mistake."""
     if site.control.read_only:
-        yield "control.read_only is set: no floor or limit is sent, so nothing guards the fuse"
+        yield "control.read_only is set: no limit or fallback limit is sent, so nothing guards the fuse"
     yield from _token_warnings(site)
     rated_kw, export_limit_kw = sum(generator.rated_kw or 0 for generator in site.generators), site.site.export_limit_kw
     if export_limit_kw and rated_kw > min(series.to_come(export_limit_kw, now_s)):
@@ -147,5 +174,3 @@ def _charger_warnings(site: SiteFile) -> Iterator[str]:
             yield f"{charger.id} is rated {charger.max_kw:g} kW, many times the main fuse: is its max_kw in W?"
         if charger.allow_no_password:
             yield f"anyone who can reach the OCPP port can pose as {charger.id}"
-        if charger.phases < connection.phases and charger.wiring is None and connection.fuse_a is not None:
-            yield f"{charger.id} has no `wiring`, so it counts on every phase"

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from gateway.cli import fleet, network
-from gateway.cli.options import Json, ReportFile
+from gateway.cli.options import Json, ReportFile, Supply
 from optimizer.errors import SolverError
 from protocols.errors import InputError, excerpt
 
@@ -94,11 +94,16 @@ def _before_any_command(
 
 
 @app.command()
-def init(site: Annotated[Path, typer.Argument(metavar="SITE", help="The file to write.")] = Path("site.yaml")) -> None:
+def init(
+    site: Annotated[Path, typer.Argument(metavar="SITE", help="The file to write.")] = Path("site.yaml"),
+    supply: Annotated[
+        Supply | None, typer.Option(help="The site's supply. Default: ask on a terminal, or else 400v.")
+    ] = None,
+) -> None:
     """Write a commented site file. It has fresh passwords, and a JSON Schema for editors beside it."""
     from gateway.cli.init import write_site_file
 
-    write_site_file(site)
+    write_site_file(site, supply)
 
 
 @app.command()
@@ -147,7 +152,7 @@ def demo(
 
 @app.command()
 def check(site: Site) -> None:
-    """Check a site file. Also shows what chargers fall back to without the gateway."""
+    """Check a site file. Also shows the supply, and each charger's current, lines and fallback limit."""
     from gateway.cli.check import check_site
 
     check_site(site)

@@ -10,13 +10,17 @@ from functools import partial
 from pathlib import Path
 
 from gateway.base.logs import silence_libraries
+from gateway.control.meters import SIGNIFICANT_A
+from gateway.control.supply_check import contradiction
 from gateway.runtime.tasks import background, ignore_cancelled_handlers
 from gateway.runtime.topic_names import prefix
 from gateway.sitefile.connections import mqtt_account
 from gateway.sitefile.load import LoadedSite, load_site
 from gateway.sitefile.running import obstacles
-from gateway.sitefile.schema import GeneratorEntry, Meter
+from gateway.sitefile.schema import ConnectionEntry, GeneratorEntry, Meter
+from gateway.sitefile.supply import listed, supply_text
 from gateway.sitefile.wired import ModbusDevice, MqttDevice, wired_devices
+from optimizer.electrical import LINES, GridType
 from protocols.errors import DeviceError, excerpt
 from protocols.modbus.connect import connect
 from protocols.modbus.link import ModbusLink, NoConnection, NoSuchAddress
@@ -220,8 +224,27 @@ def _reading_hints(device: ModbusDevice | MqttDevice, reading: Reading) -> Itera
         yield "the sign looks wrong, since positive is consuming: set `invert: true`, or turn the clamps round"
     if abs(power_kw) > 3 * device.rated_kw:
         yield "the power is far above its rating: is it in W, where the profile expects kW?"
-    if device.guards and site.site.fuse_a and None in reading.current_a[: site.site.phases]:
-        yield "a phase has no current, so that phase is guarded by reserve_a alone"
+    if isinstance(entry, Meter) and device.guards:
+        yield from _line_hints(site.site, entry, reading)
+
+
+def _line_hints(connection: ConnectionEntry, meter: Meter, reading: Reading) -> Iterator[str]:
+    """Yield hints about a guarding meter whose currents do not fit the supply."""
+    supply = connection.supply
+    amps = {line.name: reading.current_a[line] for line in supply.loaded_lines if line.name != meter.unmeasured}
+    missing = [name for name, line_a in amps.items() if line_a is None]
+    if len(missing) == 1 and len(amps) == 3 and supply.grid is GridType.DELTA:
+        yield f"{missing[0]} has no current: if the meter does not measure it, set `unmeasured: {missing[0]}`"
+    elif missing and connection.fuse_a:
+        yield f"there is no current for {listed(missing)}: check the profile, and set reserve_a to guard the fuse"
+    idle = [name for name, line_a in amps.items() if line_a == 0]
+    if supply.grid is GridType.DELTA and len(idle) == 1 and not meter.unmeasured:
+        yield f"{idle[0]} shows exactly 0 A: if the meter does not measure it, set `unmeasured: {idle[0]}`"
+    if cause := contradiction(supply, reading.power_kw, [amps.get(line.name) for line in LINES]):
+        yield cause
+    for line in LINES[supply.phases :]:
+        if abs(reading.current_a[line] or 0) >= SIGNIFICANT_A:
+            yield f"{line.name} carries current, but the site file's supply has no such line: {supply_text(supply)}"
 
 
 def _values(reading: Reading) -> str:

@@ -20,6 +20,8 @@ from gateway.sitefile.schema import (
     Switched,
 )
 from gateway.sitefile.secrets import Secret
+from gateway.sitefile.supply import outlet_kw
+from gateway.sitefile.supply_mistakes import supply_mistakes
 from gateway.sitefile.wired import ModbusDevice, MqttDevice, wired_devices
 from optimizer.assets.car import LEAST_CURRENT_A
 from optimizer.spec import KeyPath
@@ -42,6 +44,7 @@ def obstacles(loaded: LoadedSite) -> Iterator[ValidationIssue]:
     site = loaded.site
     if not site.advise_only:  # in that mode, another backend reaches the devices
         yield from _asset_issues(site)
+    yield from ((keys, cause) for keys, cause, refused in supply_mistakes(site) if refused)
     yield from _unreadable_secrets(loaded)
     yield from _market_issues(site)
     yield from _embedded_broker_issues(site)
@@ -87,15 +90,17 @@ def _asset_issues(site: SiteFile) -> Iterator[ValidationIssue]:
 
 
 def _charger_issues(site: SiteFile, keys: KeyPath, charger: ChargerEntry) -> Iterator[ValidationIssue]:
-    """Yield an issue if a charger has no password, is rated below the minimum current, or uses a missing phase."""
+    """Yield an issue if a charger has no password, has a limit below its minimum, or uses a missing phase."""
     if not charger.password and not charger.allow_no_password:
         yield keys, "needs a password, or `allow_no_password: true`"
-    if charger.max_kw < 0.97 * charger.supply.power_kw(LEAST_CURRENT_A):
+    if charger.current_type == "dc":
+        if charger.floor_a and (fallback_kw := outlet_kw(charger, charger.floor_a)) < (charger.min_kw or 0):
+            cause = f"{charger.floor_a} A from the grid gives {fallback_kw:.1f} kW, below min_kw ({charger.min_kw:g})"
+            yield (*keys, "floor_a"), cause
+    elif charger.max_kw < 0.97 * charger.supply.power_kw(LEAST_CURRENT_A):
         yield (*keys, "max_kw"), f"is less than {LEAST_CURRENT_A} A on {charger.phases} phases; set `phases`"
     if charger.phases > site.site.phases:
         yield (*keys, "phases"), f"the charger has {charger.phases} phases, and the site {site.site.phases}"
-    elif any(int(phase[1]) > site.site.phases for phase in charger.wiring or ()):
-        yield (*keys, "wiring"), f"the site has only {site.site.phases} phases"
 
 
 def _unreadable_secrets(loaded: LoadedSite) -> Iterator[ValidationIssue]:

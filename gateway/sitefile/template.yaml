@@ -7,8 +7,8 @@
 site:
   name: site                # used in MQTT topics
   timezone: $timezone
-  fuse_a: 25                # the main fuse, per phase
-  reserve_a: 13             # the most that the building alone draws on a phase; kept free if the meter or gateway fails
+$supply  fuse_a: $fuse_a # the main fuse, per phase
+  reserve_a: $reserve_a # the most that the building alone draws on a phase; kept free if the meter or gateway fails
   # import_limit_kw: 17
   # export_limit_kw: 10
 
@@ -23,18 +23,17 @@ tariff:
 # Point each charger at ws://<this box>:9000/ocpp/<id>, with its id as the user and this password.
 chargers:
   - id: CP1
-    max_kw: 11
-    wiring: [L1, L2, L3]    # the site's phase on each of the charger's
-    password: "$first"
-  # - {id: CP2, max_kw: 7.4, phases: 1, wiring: [L2], password: "$second"}
+$charger    password: "$first"
+  # - {id: CP2, $other_charger, password: "$second"}
 
 # With a grid meter, cars can use all the headroom that the building leaves. `sitegate probe` shows what it reads.
 meters:
   - id: main
     role: grid
-    mqtt: {profile: json, topic: site/main}
+$meter    mqtt: {profile: json, topic: site/main}
     # modbus: {profile: eastron-sdm630, host: 192.0.2.10}
 
+# A battery or PV inverter on one phase needs `wiring`, as a charger does.
 # batteries:
 #   - {id: battery, capacity_kwh: 10, charge_kw: 5, discharge_kw: 5, modbus: {profile: sunspec, host: 192.0.2.11}}
 # pv:
