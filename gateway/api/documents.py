@@ -8,6 +8,7 @@ from typing import Literal, NotRequired
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from gateway.base.alarms import AlarmKind
+from optimizer.electrical import GridType
 
 DeviceKind = Literal["charger", "battery", "generator", "heater", "meter"]
 
@@ -21,16 +22,36 @@ class Today(TypedDict):
     saving: float
 
 
-class Fuse(TypedDict):
-    """A fuse and the current on each of its phases.
+class Supply(TypedDict):
+    """The site's supply. `voltage_v` is from line to neutral on a wye, and otherwise between lines."""
 
-    `circuit` is null for the main fuse. Without a meter, the currents are those of the cars alone.
+    grid: GridType
+    phases: int
+    voltage_v: float
+    description: str
+
+
+class Fuse(TypedDict):
+    """A fuse and the current on each line of the supply, which is held to `usable_a`.
+
+    `circuit` is null for the main fuse. `estimated` marks each current that no meter measures. Unless the fuse is
+    `metered`, those currents are the cars' alone.
     """
 
     circuit: str | None
     fuse_a: float
+    usable_a: float
     current_a: list[float]
+    estimated: list[bool]
     metered: bool
+
+
+class Imbalance(TypedDict):
+    """The difference between the highest and the lowest line current at the connection. It is null without a meter."""
+
+    current_a: float | None
+    limit_a: float
+    estimated: bool
 
 
 class Site(TypedDict):
@@ -53,7 +74,9 @@ class Site(TypedDict):
     export_limit_kw: float | None
     price: float | None
     session_count: int
+    supply: Supply
     fuses: list[Fuse]
+    imbalance: Imbalance | None
     today: Today | None
 
 
@@ -67,7 +90,9 @@ class Override(TypedDict):
 class Connector(TypedDict):
     """A charger's connector and its session.
 
-    `departure` and `wanted_kwh` are estimates, unless the driver has stated them.
+    `departure` and `wanted_kwh` are estimates, unless the driver has stated them. `power_kw`, `current_a` and
+    `limit_a` are on the grid's side. A DC connector also has `outlet_kw` and `limit_kw`, which are at its outlet.
+    `phases` is the number that a charger with phase switching has been told to use.
     """
 
     connector: int
@@ -78,6 +103,10 @@ class Connector(TypedDict):
     current_a: list[float | None] | None
     limit_a: int | None
     reason: str | None
+    outlet_kw: NotRequired[float | None]
+    limit_kw: NotRequired[float | None]
+    soc: NotRequired[float]
+    phases: NotRequired[int]
     departure: NotRequired[str]
     departure_stated: NotRequired[bool]
     wanted_kwh: NotRequired[float]

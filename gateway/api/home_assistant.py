@@ -13,6 +13,7 @@ from gateway.sitefile.schema import ChargerEntry, SiteFile
 _Entity = tuple[str, str, dict[str, Any]]  # component, key and settings
 _POWER = {"device_class": "power", "unit_of_measurement": "kW", "state_class": "measurement"}
 _CURRENT = {"device_class": "current", "unit_of_measurement": "A", "state_class": "measurement"}
+_CHARGE = {"device_class": "battery", "unit_of_measurement": "%", "state_class": "measurement"}
 _COUNTER = {"device_class": "energy", "unit_of_measurement": "kWh", "state_class": "total_increasing"}
 _COUNTERS = {
     "charger": {"import_kwh": "Energy"},
@@ -34,6 +35,10 @@ def _sensor(key: str, name: str, value: str, **settings: str) -> _Entity:
     return "sensor", key, {"name": name, "value_template": f"{{{{ {value} }}}}", **settings}
 
 
+def _percent(document: str) -> str:
+    return f"(100 * {document}.soc) | round(1) if 'soc' in {document} else None"
+
+
 def _button(site: SiteFile, command: str, name: str, **body: object) -> _Entity:
     settings = {"name": name, "command_topic": f"{prefix(site)}/command/{command}", "payload_press": json.dumps(body)}
     return "button", f"{command}_{body.get('connector', 1)}", settings
@@ -45,9 +50,31 @@ def _site_entities(site: SiteFile) -> Iterator[_Entity]:
     yield _sensor("price", "Price", "value_json.price", state_class="measurement")
     yield _sensor("cost", "Cost today", "(value_json.today or {}).get('cost')")
     yield _sensor("saving", "Saving today", "(value_json.today or {}).get('saving')")
+    yield from _supply_entities(site)
     alarms = {"name": "Alarm", "device_class": "problem", "state_topic": f"{prefix(site)}/alarms"}
     yield "binary_sensor", "alarm", alarms | {"value_template": "{{ 'ON' if value_json else 'OFF' }}"}
     yield _button(site, "replan", "Plan again")
+
+
+def _supply_entities(site: SiteFile) -> Iterator[_Entity]:
+    yield _sensor("supply", "Supply", "value_json.supply.description", entity_category="diagnostic")
+    if site.site.max_imbalance_a:
+        yield _sensor("imbalance_a", "Imbalance", "value_json.imbalance.current_a", **_CURRENT)
+    if site.site.fuse_a and site.grid_meter:
+        fuse = "value_json.fuses[0]"
+        for line in site.site.supply.loaded_lines:
+            amps = f"{fuse}.current_a[{line.value}] if {fuse}.metered else None"
+            attributes = (
+                f"{{{{ {{'estimated': {fuse}.estimated[{line.value}], 'usable_a': {fuse}.usable_a}} | tojson }}}}"
+            )
+            yield _sensor(
+                f"current_{line.name.lower()}_a",
+                f"Current {line.name}{' (estimated)' * (line.name == site.grid_meter.unmeasured)}",
+                amps,
+                json_attributes_topic=f"{prefix(site)}/site",
+                json_attributes_template=attributes,
+                **_CURRENT,
+            )
 
 
 def _connector_entities(site: SiteFile, charger: ChargerEntry) -> Iterator[_Entity]:
@@ -55,6 +82,12 @@ def _connector_entities(site: SiteFile, charger: ChargerEntry) -> Iterator[_Enti
         connector, suffix = f"value_json.connectors[{number - 1}]", f" {number}" * (charger.connectors > 1)
         yield _sensor(f"status_{number}", f"Status{suffix}", f"{connector}.status")
         yield _sensor(f"limit_{number}", f"Limit{suffix}", f"{connector}.limit_a", **_CURRENT)
+        if charger.current_type == "dc":
+            yield _sensor(f"limit_kw_{number}", f"Outlet limit{suffix}", f"{connector}.limit_kw", **_POWER)
+            yield _sensor(f"outlet_kw_{number}", f"Outlet power{suffix}", f"{connector}.outlet_kw", **_POWER)
+            yield _sensor(f"soc_{number}", f"Charge{suffix}", _percent(connector), **_CHARGE)
+        if charger.phase_switching:
+            yield _sensor(f"phases_{number}", f"Phases{suffix}", f"{connector}.get('phases')")
         yield _sensor(f"reason_{number}", f"Reason{suffix}", f"({connector}.reason or '-')[:255]")
         for command, name in (("charge_now", "Charge now"), ("pause", "Pause"), ("resume", "Back to the plan")):
             yield _button(site, command, name + suffix, charger=charger.id, connector=number)
@@ -67,10 +100,7 @@ def _device_entities(site: SiteFile, name: str, kind: str) -> Iterator[_Entity]:
     for key, title in _COUNTERS[kind].items():
         yield _sensor(key, title, f"value_json.get('{key}')", **_COUNTER)
     if kind == "battery":
-        percent = "(100 * value_json.soc) | round(1) if 'soc' in value_json else None"
-        yield _sensor(
-            "soc", "Charge", percent, device_class="battery", unit_of_measurement="%", state_class="measurement"
-        )
+        yield _sensor("soc", "Charge", _percent("value_json"), **_CHARGE)
     if kind in ("battery", "generator", "heater"):
         yield _sensor("reason", "Reason", "value_json.get('reason', '-')[:255]")
     if command := {"battery": "hold", "heater": "boost"}.get(kind):

@@ -27,7 +27,22 @@ _DEVICE = {
     "import_kwh_total": "Total energy that a device has imported",
     "export_kwh_total": "Total energy that a device has exported",
 }
-_CONNECTOR = {"limit_a": "A session's current limit", "delivered_kwh": "A session's energy so far"}
+_SUPPLY = {"voltage_v": "The supply's voltage, as the site file states it"}
+_PHASE = {
+    "current_a": "A phase's current",
+    "estimated": "1 if no meter measures that current",
+    "fuse_a": "A phase's fuse rating",
+    "usable_a": "The current that a phase is held to",
+}
+_IMBALANCE = {"current_a": "The highest line current less the lowest", "limit_a": "The limit on that difference"}
+_CONNECTOR = {
+    "limit_a": "A session's current limit",
+    "delivered_kwh": "A session's energy so far",
+    "limit_kw": "A DC session's limit at the outlet",
+    "outlet_kw": "A DC connector's power at the outlet",
+    "soc": "A car's state of charge, from 0 to 1",
+    "phases": "The number of phases that a switching charger has been told to use",
+}
 _DAEMON = {
     "control_step_seconds": "The time that the last control step took",
     "control_age_seconds": "The time since the last control step",
@@ -72,13 +87,15 @@ class _Collector:
         phases: list[_Row] = [
             (
                 {"circuit": fuse["circuit"] or "", "phase": f"L{phase + 1}"},
-                {"current_a": amps, "fuse_a": fuse["fuse_a"]},
+                {**fuse, "current_a": amps, "estimated": fuse["estimated"][phase]},
             )
             for fuse in site["fuses"]
             if fuse["metered"] or fuse["circuit"]  # the cars alone say nothing of the main fuse
             for phase, amps in enumerate(fuse["current_a"])
         ]
-        yield from _families("phase_", {"current_a": "A phase's current", "fuse_a": "A phase's fuse rating"}, phases)
+        yield from _families("supply_", _SUPPLY, [({"grid": site["supply"]["grid"]}, site["supply"])])
+        yield from _families("phase_", _PHASE, phases)
+        yield from _families("imbalance_", _IMBALANCE, [({}, site["imbalance"] or {})])
         yield from _families("device_", _DEVICE, [({"device": d["id"], "kind": d["kind"]}, d) for d in devices])
         connectors: list[_Row] = [
             ({"device": d["id"], "connector": str(c["connector"])}, c) for d in devices for c in d.get("connectors", ())

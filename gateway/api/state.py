@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 from gateway.api import documents
 from gateway.api.ledger_summary import LedgerSummary
+from gateway.api.lines import fuses_of, imbalance_of, supply_of
 from gateway.base.event_log import EventLog
 from gateway.base.series import Series
 from gateway.base.times import iso
 from gateway.control.connectors import SAMPLE_STALE_S
-from gateway.control.layout import CarWiring, Layout, add_load
+from gateway.control.layout import Layout
 from gateway.control.memory import ControlMemory
 from gateway.control.site_limits import buy_price
 from gateway.control.state import Commands, DeviceState, Snapshot
@@ -20,7 +21,8 @@ from gateway.devices.chargers.connector import Connector
 from gateway.planning.overrides import NO_CONNECTOR
 from gateway.planning.rolling import RollingPlan
 from gateway.sitefile.schema import SiteFile
-from optimizer.electrical import Channel
+from gateway.sitefile.supply import outlet_kw
+from optimizer.electrical import LINES, Channel
 from optimizer.plan import Plan
 from optimizer.wiring import CONNECTION
 
@@ -109,7 +111,8 @@ class SiteStatus:
         grid_kw = total_kw([site.grid_meter.id] if site.grid_meter else [])
         if grid_kw is None and (CONNECTION, Channel.POWER) in memory.metered:  # a meter that gives only currents
             grid_kw = round(memory.metered[CONNECTION, Channel.POWER], 3)
-        cars_kw = round(sum(self._power_kw(connector) or 0.0 for connector in self._chargers.connectors.values()), 3)
+        by_car_kw = {key: self._power_kw(connector) or 0.0 for key, connector in self._chargers.connectors.items()}
+        cars_kw = round(sum(by_car_kw.values()), 3)
         parts_kw = [total_kw([a.id for a in assets]) for assets in (site.batteries, site.generators, site.heaters)]
         return {
             "name": site.site.name,
@@ -128,31 +131,11 @@ class SiteStatus:
             if series.prices and not series.prices.rows
             else round(buy_price(site, series, snapshot.now_s), 5),
             "session_count": sum(state.session is not None for state in snapshot.connectors),
-            "fuses": self._fuses(),
+            "supply": supply_of(self._layout.supply),
+            "fuses": fuses_of(self._layout, memory, by_car_kw),
+            "imbalance": imbalance_of(self._layout, memory),
             "today": self._summary.today,
         }
-
-    def _fuses(self) -> list[documents.Fuse]:
-        """Return each fuse's phase currents: as metered or, without a meter, those of the cars below it."""
-        layout, site, memory = self._layout, self._site, self.moment.memory
-        cars_a = [0.0] * len(layout.constraints)
-        for key, car in memory.cars.items():
-            connector, charger = self._chargers.connectors.get(key), layout.chargers.get(key[0])
-            if connector and charger and (power_kw := self._power_kw(connector)):
-                amps = charger.wiring_on(car.phases).current_a(power_kw)
-                add_load(cars_a, layout.coefficients(charger, CarWiring(car.phases)), amps)
-        fuses: list[documents.Fuse] = []
-        for node, fuse_a in ((CONNECTION, site.site.fuse_a), *((c.id, c.fuse_a) for c in site.circuits)):
-            if fuse_a is not None:
-                phases = [(i, (node, layout.constraints[i].channel)) for i in layout.constraints_of([node])][
-                    : site.site.phases
-                ]
-                amps_by_phase = _rounded([memory.metered.get(key, cars_a[index]) for index, key in phases], 1)
-                metered = all(key in memory.metered for _, key in phases)
-                fuses.append(
-                    {"circuit": node or None, "fuse_a": fuse_a, "current_a": amps_by_phase, "metered": metered}
-                )
-        return fuses
 
     def alarms(self) -> list[documents.Alarm]:
         event_log = self._event_log
@@ -182,7 +165,9 @@ class SiteStatus:
         for key in ("power_kw", "soc", "temperature_c"):
             if timed := state.fresh(getattr(state, key), now_s):
                 document[key] = round(timed.value, 3)
-        if any(phases := [state.fresh(timed, now_s) for timed in state.current_a]):
+        unmeasured = self._layout.unmeasured.get(document["id"])  # the meter may send 0 for that line
+        phases = [None if line == unmeasured else state.fresh(state.current_a[line], now_s) for line in LINES]
+        if any(phases):
             document["current_a"] = [round(timed.value, 2) if timed else None for timed in phases]
         if on := state.fresh(state.on, now_s):
             document["on"] = bool(on.value)
@@ -204,8 +189,12 @@ class SiteStatus:
             return 0.0
         if self.moment.snapshot.now_s - state.measured_s >= SAMPLE_STALE_S:
             return None
-        wiring = self._layout.chargers[state.key[0]].wiring
-        return wiring.summed_power_kw(sum(filter(None, state.current_a))) if state.power_kw is None else state.power_kw
+        if state.power_kw is not None:
+            return state.power_kw
+        charger, car = self._layout.chargers[state.key[0]], self.moment.memory.cars.get(state.key)
+        wiring, amps = charger.wiring_on(car.phases if car else charger.all_phases), [a or 0.0 for a in state.current_a]
+        # A car between two lines has one current, which its charger may report on both.
+        return wiring.power_kw(max(amps)) if wiring.between_lines else wiring.summed_power_kw(sum(amps))
 
     def _connector(self, connector: Connector) -> documents.Connector:
         state, cars = connector.state, self._rolling.cars
@@ -221,6 +210,14 @@ class SiteStatus:
             "limit_a": limit_a,
             "reason": reason,
         }
+        if (spec := self._layout.chargers[state.key[0]].spec).current_type == "dc":
+            grid_kw = document["power_kw"]
+            document["outlet_kw"] = None if grid_kw is None else round(grid_kw * spec.efficiency, 3)
+            document["limit_kw"] = None if limit_a is None else round(outlet_kw(spec, limit_a), 3)
+        if phases := self.moment.commands.phases.get(state.key):
+            document["phases"] = phases
+        if state.session is not None and state.soc is not None and recent:
+            document["soc"] = round(state.soc, 3)
         if state.session is not None:
             expected, (departure_s, wanted_kwh) = cars.expectation(connector), cars.believed(connector)
             document["departure"], document["departure_stated"] = self.time(departure_s), expected.departure_stated

@@ -101,6 +101,7 @@ class Topics:
             self._alarm_changes = self._context.event_log.alarm_changes
             self._retain("alarms", state.alarms())
         changed = {key[0] for key, (amps, _) in commands.cars.items() if before.cars.get(key, (None,))[0] != amps}
+        changed |= {key[0] for key, phases in commands.phases.items() if before.phases.get(key) != phases}
         changed |= {n for n in state.moment.snapshot.devices if command_of(n, commands) != command_of(n, before)}
         for name in state.kinds if everything else changed:
             self._retain(f"devices/{level(name)}", state.device(name))

@@ -56,13 +56,26 @@ function figures(site) {
     .map(([label, value]) => html("div", {}, html("span", {}, label), html("b", {}, value)));
 }
 
+// Returns a labelled gauge of a current against its limit.
+function gauge(label, amps, limit_a, estimated) {
+  const marks = { max: limit_a, low: 0.9 * limit_a, high: 0.999 * limit_a, optimum: 0, value: Math.abs(amps) };
+  return html("label", {}, html("span", {}, label), html("meter", marks), html("span", {}, `${estimated ? "≈" : ""}${fixed(amps, 1)} A`));
+}
+
 // Returns a fuse's heading and a gauge for each of its phases.
-function fuse({ circuit, fuse_a, current_a, metered }) {
-  const marks = { max: fuse_a, low: 0.9 * fuse_a, high: 0.999 * fuse_a, optimum: 0 };
-  const phase = (amps, index) =>
-    html("label", {}, html("span", {}, `L${index + 1}`), html("meter", { ...marks, value: Math.abs(amps) }), html("span", {}, `${fixed(amps, 1)} A`));
-  const title = `${circuit ?? "Main fuse"}, ${fuse_a} A${metered ? "" : " (cars only: no meter gives these currents)"}`;
-  return html("div", {}, html("h2", {}, title), html("div", { class: "phases" }, ...current_a.map(phase)));
+function fuse({ circuit, fuse_a, usable_a, current_a, estimated, metered }) {
+  const unmeasured = current_a.flatMap((_, index) => (estimated[index] ? [`L${index + 1}`] : [])).join(", ");
+  const note = metered ? unmeasured && ` (${unmeasured} estimated)` : ` (cars only: no meter gives ${unmeasured})`;
+  const title = `${circuit ?? "Main fuse"}, ${fuse_a} A${usable_a < fuse_a ? `, ${usable_a} A usable` : ""}${note}`;
+  const gauges = current_a.map((amps, index) => gauge(`L${index + 1}`, amps, usable_a, metered && estimated[index]));
+  return html("div", {}, html("h2", {}, title), html("div", { class: "phases" }, ...gauges));
+}
+
+// Returns the heading and gauge of the imbalance between the lines.
+function imbalance({ current_a, limit_a, estimated }) {
+  const title = `Imbalance, at most ${limit_a} A${current_a === null ? " (unknown: no meter gives the currents)" : ""}`;
+  const gauges = current_a === null ? [] : [gauge("Δ", current_a, limit_a, estimated)];
+  return html("div", {}, html("h2", {}, title), html("div", { class: "phases" }, ...gauges));
 }
 
 function commandText(command) {
@@ -78,6 +91,21 @@ function sessionText(connector) {
   const guess = (stated) => (stated ? "" : "about ");
   const energy = `${fixed(connector.delivered_kwh, 1)} of ${guess(connector.wanted_stated)}${connector.wanted_stated ? connector.wanted_kwh : Math.round(connector.wanted_kwh)} kWh`;
   return `${energy}, leaves ${guess(connector.departure_stated)}${local(connector.departure, status.site.timezone)}`;
+}
+
+// Returns what is known of a car beyond its power: its charge, its phases, and what a DC charger takes from the grid.
+function carText({ soc, phases, outlet_kw, power_kw }) {
+  const facts = [
+    soc !== undefined && `${Math.round(100 * soc)}% charged`,
+    phases && (phases === 1 ? "on 1 phase" : `on ${phases} phases`),
+    outlet_kw && `DC, ${kw(power_kw)} from the grid`,
+  ];
+  return facts.filter(Boolean).join(" · ");
+}
+
+function limitText({ limit_a, limit_kw }) {
+  if (limit_a === null) return "";
+  return `at most ${limit_kw === undefined ? `${limit_a} A` : kw(limit_kw)}`;
 }
 
 const STATUS_LABELS = { SuspendedEVSE: "Waiting", SuspendedEV: "The car takes nothing" };
@@ -96,9 +124,9 @@ function rowsOf(device) {
     kind,
     online,
     name: connectors.length > 1 ? `${id}/${connector.connector}` : id,
-    notes: [[Object.hasOwn(STATUS_LABELS, connector.status) ? STATUS_LABELS[connector.status] : connector.status, device.model].filter(Boolean).join(" · "), sessionText(connector)],
-    power_kw: connectors.length > 1 ? connector.power_kw : device.power_kw,
-    limit: connector.limit_a === null ? "" : `at most ${connector.limit_a} A`,
+    notes: [[Object.hasOwn(STATUS_LABELS, connector.status) ? STATUS_LABELS[connector.status] : connector.status, device.model].filter(Boolean).join(" · "), sessionText(connector), carText(connector)],
+    power_kw: connector.outlet_kw ?? (connectors.length > 1 ? connector.power_kw : device.power_kw),
+    limit: limitText(connector),
     changes: connector.session !== null,
   }));
 }
@@ -125,7 +153,8 @@ function show() {
   const alarm = ({ subject, text, since }) => html("li", {}, `${subject}: ${text} (since ${local(since, site.timezone)})`);
   update(byId("alarms"), alarms.slice(0, MAX_ROWS).map(alarm));
   update(byId("figures"), figures(site));
-  update(byId("fuses"), site.fuses.map(fuse));
+  const supply = html("p", { class: "quiet" }, `Supply: ${site.supply.description}`);
+  update(byId("fuses"), [...site.fuses.map(fuse), ...(site.imbalance ? [imbalance(site.imbalance)] : []), supply]);
   rows = devices.flatMap(rowsOf);
   byId("filter").hidden = rows.length <= 12;
   const found = rows.filter(({ name }) => name.toLowerCase().includes(byId("filter").value.toLowerCase()));

@@ -52,8 +52,10 @@ async def test_the_json_fits_its_own_description(rig):
         jsonschema.validate(document, {"$ref": f"#/components/schemas/{name}", "components": api["components"]})
     assert {f"/api/commands/{name}" for name in COMMANDS} < api["paths"].keys() and len(plan["price"]) == 192
     assert status["site"]["fuses"] == [
-        {"circuit": None, "fuse_a": 40, "current_a": [21, 25, 23], "metered": True},
-        {"circuit": "yard", "fuse_a": 20, "current_a": [16, 16, 16], "metered": False},
+        {"circuit": None, "fuse_a": 40, "current_a": [21, 25, 23], "metered": True}
+        | {"usable_a": 40, "estimated": [False] * 3},
+        {"circuit": "yard", "fuse_a": 20, "current_a": [16, 16, 16], "metered": False}
+        | {"usable_a": 20, "estimated": [True] * 3},
     ]
     assert (status["site"]["cars_kw"], status["site"]["load_kw"]) == (11.04, 4.83)
     assert status["devices"][0]["connectors"][0]["override"]["kind"] == "pause"
