@@ -272,7 +272,7 @@ def _learn(
     session, limit_a, since_s, has_run, phases, low_since_s, steady_a, excess, is_full, balanced, switch = memory
     if measured_a > 3 and state.measured_s == measured_s:
         if state.current_a[0] is not None and _shows_phases(switch, state):
-            phases = _used_phases(charger, state.current_a) or phases
+            phases = used_phases(charger, state.current_a) or phases
         balanced = len(phases) == 3 and _is_balanced(state, allowed_a, measured_a)
     if exceeds(measured_a, allowed_a):
         excess = _after_high_sample(excess, state, measured_a if exact else max(measured_a, charger.max_a), measured_s)
@@ -323,7 +323,7 @@ def _is_balanced(state: ConnectorState, allowed_a: float, measured_a: float) -> 
     return not known and measured_a > 0.75 * max(allowed_a, state.previous_a)
 
 
-def _used_phases(charger: ChargerLayout, current_a: PhaseCurrents) -> tuple[int, ...]:
+def used_phases(charger: ChargerLayout, current_a: PhaseCurrents) -> tuple[int, ...]:
     """Return the phases that carry current in a sample. One that is not reported is not known to be unused."""
     return tuple([phase for phase in charger.all_phases if (amps := current_a[phase]) is None or amps > 0.5])
 

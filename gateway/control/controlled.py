@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gateway.control.connectors import FOLLOW_S, CarStatus
-from gateway.control.layout import Layout
+from gateway.control.connectors import FOLLOW_S, CarStatus, used_phases
+from gateway.control.layout import CarWiring, Coefficients, Layout
 from optimizer.electrical import LINES, Channel
 
 METER_LAG_S = 5  # the most by which a meter shows a change later than a charger or a battery does
@@ -73,7 +73,7 @@ def add_cars(layout: Layout, ranges: dict[int, ControlledRange], cars: Sequence[
         # A car that was charging at its last sample will have followed a newer limit. One at rest may not have woken.
         likely_a = 0.0 if measured_a is not None and measured_a < 1 else min(least_limit_a, settled_a)
         reduced_s = state.granted_s if state.previous_a > car.ceiling_a else -math.inf
-        for index, per_amp in car.coefficients:
+        for index, per_amp in _present_coefficients(layout, car):
             if span := ranges.get(index):
                 channel = layout.constraints[index].channel
                 span.low += low_a[channel] * (per_amp if channel != Channel.POWER else 1)
@@ -84,6 +84,13 @@ def add_cars(layout: Layout, ranges: dict[int, ControlledRange], cars: Sequence[
                     span.unmeasured += per_amp * high_a
                 if reduced_s > span.last_reduction_s:
                     span.last_reduction_s = reduced_s
+
+
+def _present_coefficients(layout: Layout, car: CarStatus) -> Coefficients:
+    """Return a car's coefficients as it is charging now. One that may switch is reserved more phases than it uses."""
+    if car.memory.switch and (car.measured_a or 0) > 3 and not car.wiring_doubted:
+        return layout.coefficients(car.charger, CarWiring(used_phases(car.charger, car.state.current_a)))
+    return car.coefficients
 
 
 def _highest_a(car: CarStatus, now_s: float) -> tuple[float, float]:

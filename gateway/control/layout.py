@@ -97,8 +97,8 @@ class Layout:
         self._top_nodes = [CONNECTION]
         if limit_a := connection.max_imbalance_a:
             self._top_nodes.append(IMBALANCE)
-            for line in self.supply.loaded_lines:
-                self._add(Constraint(IMBALANCE, line, limit_a, None, f"the imbalance of {line.name}"))
+            for line, toward in site.facets:
+                self._add(Constraint(IMBALANCE, line, limit_a, None, f"the imbalance of {line.name}", toward))
         self.imbalance = self._by_node.get(IMBALANCE, [])
         self.chargers = {charger.id: self._charger(charger) for charger in site.chargers}
         self.meters = {meter.circuit or CONNECTION: meter.id for meter in site.meters if meter.role != "other"}

@@ -4,6 +4,7 @@ Both follow from the building's estimates on the lines that are measured, so the
 are not estimated along with them.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 
 from gateway.control.battery_status import BatteryStatus
@@ -43,8 +44,12 @@ def unmeasured_loads(
         mixed = ranges[far].high > OTHER_PAIR * ranges[near].high + 0.5
         margin_a = FACET_ERROR / OTHER_PAIR * (loads[near] + ranges[near].high) * mixed
         shared_a[neighbour] = max(0.0, min(loads[near], loads[far] / OTHER_PAIR) + margin_a)
-    weight = 1.0 if generates else OTHER_PAIR
-    return {facets[Facet(line, a)]: shared_a[a] + weight * shared_a[b] for a, b in ((first, second), (second, first))}
+    # No line carries more than `reserve_a`, unless the measured ones show that to be too low.
+    reserve_a = layout.constraints[facets[Facet(line, first)]].reserve
+    believed = reserve_a and all(abs(loads[index]) <= reserve_a + 1 for index in facets.values() if index in ranges)
+    weight, most_a = 1.0 if generates else OTHER_PAIR, reserve_a if reserve_a and believed else math.inf
+    pairs = ((first, second), (second, first))
+    return {facets[Facet(line, a)]: min(most_a, shared_a[a] + weight * shared_a[b]) for a, b in pairs}
 
 
 def _building_a(layout: Layout, loads: Sequence[float]) -> dict[Channel, float]:
@@ -58,17 +63,26 @@ def _building_a(layout: Layout, loads: Sequence[float]) -> dict[Channel, float]:
 def imbalance_a(layout: Layout, loads: Sequence[float], batteries: Sequence[BatteryStatus]) -> dict[int, float]:
     """Return how far each line is above the lowest other one without the cars, by the index of its imbalance limit.
 
-    Cars on other lines are not counted on, since they may stop at any moment. A battery that feeds one line lowers it.
+    Cars on other lines are not counted on, since they may stop at any moment. So may a battery that feeds some lines,
+    and the worse of both cases counts.
     """
-    building_a, lowest_a = _building_a(layout, loads), _building_a(layout, loads)
-    for battery in batteries:
+    building_a = _building_a(layout, loads)
+    fed_a = dict(building_a)
+    for battery in (battery for battery in batteries if not battery.spec.supply.is_balanced_on(layout.supply)):
         feeding_kw = min(0.0, battery.measured_kw, battery.memory.setpoint_kw)
-        for index, per_kw in battery.coefficients:
-            if index in layout.imbalance:
-                lowest_a[layout.constraints[index].channel] += per_kw * feeding_kw
+        for line, amps in battery.spec.supply.line_currents_a(feeding_kw).items():
+            fed_a[line] = fed_a.get(line, 0.0) + amps
+    # A battery on an unknown line may lower any other line, and cannot be relied on to lower this one.
+    own_a = (
+        fed_a if all(b.spec.wiring or b.spec.supply.is_balanced_on(layout.supply) for b in batteries) else building_a
+    )
+
+    def above_lowest_a(line: Channel, own: Mapping[Channel, float], others: Mapping[Channel, float]) -> float:
+        return own[line] - min(others[other] for other in building_a if other != line)
+
     lines = {index: layout.constraints[index].channel for index in layout.imbalance}
     return {
-        index: building_a[line] - min(amps for other, amps in lowest_a.items() if other != line)
+        index: max(above_lowest_a(line, building_a, building_a), above_lowest_a(line, own_a, fed_a))
         for index, line in lines.items()
     }
 
