@@ -13,7 +13,7 @@ from optimizer.wiring import CONNECTION
 def lowest_kw(problem: Problem, fuse_a: float | None, *signals: Signal | None) -> list[float]:
     """Return the lowest of a fuse and some limits in each period, or infinity where there is none.
 
-    A fuse counts as evenly loaded here. The control step keeps each phase within it.
+    A fuse counts as evenly loaded here. `optimizer.lines` has the limits on its single lines.
     """
     fuse_kw = math.inf if fuse_a is None else problem.site.supply.power_kw(fuse_a)
     limits = [[fuse_kw] * problem.grid.periods, *(problem.values(s) for s in signals if s is not None)]
@@ -27,7 +27,7 @@ def _with_external_limit(own_kw: list[float], external_kw: list[float] | None) -
 def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
     """Return the limits on consumption of the connection, each circuit and each charging station that has one.
 
-    They include the tariff's dynamic capacity and the grid operator's external limits.
+    They are on the grid's side, and include the tariff's dynamic capacity and the grid operator's external limits.
     """
     site, periods = problem.site, problem.grid.periods
     import_kw = lowest_kw(problem, site.usable_a, site.import_limit_kw)
@@ -37,7 +37,7 @@ def consumption_limits_kw(problem: Problem) -> dict[str, list[float]]:
     limits_kw = {
         CONNECTION: import_kw,
         **{c.id: lowest_kw(problem, c.usable_a, c.limit_kw) for c in problem.circuits},
-        **{c.id: [c.station_kw] * periods for c in problem.chargers if c.station_kw is not None},
+        **{c.id: [c.station_kw / c.efficiency] * periods for c in problem.chargers if c.station_kw is not None},
     }
     return {
         node: _with_external_limit(values, problem.obligations.capacity_kw.get(node))

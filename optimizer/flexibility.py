@@ -1,7 +1,7 @@
 """Estimates the available flexibility: how far a plan's net power could move in each period, taken on its own.
 
 It is worked out from the plan without a solve, so only the answer to a request is binding. Up means less consumption,
-and down means more. The helpers return an array for each asset, with up in row 0 and down in row 1.
+and down means more. The helpers return an array for each asset or car, with up in row 0 and down in row 1.
 """
 
 from collections import defaultdict
@@ -10,21 +10,25 @@ import numpy as np
 
 from optimizer.aliases import Array
 from optimizer.assets.battery_stepper import BatteryStepper
-from optimizer.ceilings import export_limits_kw
+from optimizer.ceilings import consumption_limits_kw, export_limits_kw
+from optimizer.lines import LineRoom, Load, line_limits, planned_kw
 from optimizer.plan import Plan
 from optimizer.problem import Problem
 from optimizer.wiring import CONNECTION
 
 
 def flexibility_kw(problem: Problem, plan: Plan) -> tuple[list[float], list[float]]:
-    """Return the site's flexibility up and down, within the export limit and the headroom of every circuit."""
+    """Return the site's flexibility up and down, within the export limit and the headroom of every circuit and line."""
     up_kw = np.zeros(problem.grid.periods)
     down_kw: dict[str, Array] = defaultdict(lambda: np.zeros(problem.grid.periods))
-    moves = _cars(problem, plan) | _batteries(problem, plan) | _generators_and_heaters(problem, plan)
+    others = _batteries(problem, plan) | _generators_and_heaters(problem, plan)
+    moves = _within_lines(problem, plan, _cars(problem, plan) | {Load(name): kw for name, kw in others.items()})
+    limits_kw = consumption_limits_kw(problem)
     for asset in problem.assets:
         if asset.id in moves:
-            up_kw += np.maximum(0, moves[asset.id][0])
-            down_kw[asset.circuit or CONNECTION] += np.clip(moves[asset.id][1], 0, plan.headroom_kw.get(asset.id))
+            station_kw = np.subtract(limits_kw.get(asset.id, np.inf), plan.assets[asset.id]["power_kw"])
+            up_kw += moves[asset.id][0]
+            down_kw[asset.circuit or CONNECTION] += np.minimum(moves[asset.id][1], station_kw)
     for circuit in sorted(problem.circuits, key=lambda c: -len(problem.circuits_above(c.id))):
         down_kw[circuit.parent or CONNECTION] += np.minimum(down_kw[circuit.id], plan.headroom_kw[circuit.id])
     up_kw = np.minimum(up_kw, np.array(plan.grid_kw) + export_limits_kw(problem))
@@ -32,23 +36,31 @@ def flexibility_kw(problem: Problem, plan: Plan) -> tuple[list[float], list[floa
     return np.maximum(0, up_kw).round(2).tolist(), np.maximum(0, site_down_kw).round(2).tolist()
 
 
+def _within_lines(problem: Problem, plan: Plan, moves: dict[Load, Array]) -> dict[str, Array]:
+    """Return each asset's part of the moves that fit the lines together. Those that come first get the room."""
+    limits, powers_kw = line_limits(problem), planned_kw(problem, plan.assets, plan.sessions)
+    fitting: dict[str, Array] = defaultdict(lambda: np.zeros((2, problem.grid.periods)))
+    for row, direction in enumerate((-1, 1)):
+        room = LineRoom(limits, powers_kw)
+        for load, move_kw in moves.items():
+            fitting[load.asset][row] += room.take_kw(load, move_kw[row], direction)
+    return dict(fitting)
+
+
 def _sum_after(values: Array) -> Array:
     """Return, for each period, the sum of the values after it."""
     return np.cumsum(values[::-1])[::-1] - values
 
 
-def _cars(problem: Problem, plan: Plan) -> dict[str, Array]:
-    """Return each charger's flexibility.
+def _cars(problem: Problem, plan: Plan) -> dict[Load, Array]:
+    """Return each car's flexibility, on the grid's side.
 
     A car can give up what it can still make good later, and take now what it would have taken later.
     """
-    moves: dict[str, Array] = defaultdict(lambda: np.zeros((2, problem.grid.periods)))
+    moves = {}
     chargers = {charger.id: charger for charger in problem.chargers}
-    for session, planned in zip(problem.sessions, plan.sessions, strict=True):
-        charger, stay = (
-            chargers[session.charger],
-            slice(planned.first_period, planned.first_period + len(planned.power_kw)),
-        )
+    for index, (session, planned) in enumerate(zip(problem.sessions, plan.sessions, strict=True)):
+        charger, stay = chargers[session.charger], planned.periods
         if charger.control == "none" or session.priority or not planned.power_kw:
             continue
         shares = problem.grid.shares(session.arrival.timestamp(), session.departure.timestamp()).values()
@@ -56,10 +68,14 @@ def _cars(problem: Problem, plan: Plan) -> dict[str, Array]:
             : len(planned.power_kw)
         ]
         hours, power_kw = np.array(problem.grid.hours[stay]), np.array(planned.power_kw)
-        spare_kw = charger.max_kw * present - power_kw
-        moves[charger.id][0, stay] += np.minimum(power_kw, _sum_after(spare_kw * hours) / hours)
-        moves[charger.id][1, stay] += np.minimum(spare_kw, _sum_after(power_kw * hours) / hours)
-    return dict(moves)
+        least_kw, max_kw = charger.range_kw(session)
+        spare_kw = max_kw * present - power_kw
+        optional_kw = np.maximum(0, power_kw - least_kw * present * (not charger.allow_pause))
+        move_kw = np.zeros((2, problem.grid.periods))
+        move_kw[0, stay] = np.minimum(optional_kw, _sum_after(spare_kw * hours) / hours)
+        move_kw[1, stay] = np.minimum(spare_kw, _sum_after(power_kw * hours) / hours)
+        moves[Load(charger.id, index)] = move_kw / charger.efficiency
+    return moves
 
 
 def _batteries(problem: Problem, plan: Plan) -> dict[str, Array]:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from statistics import fmean
 
+from optimizer.lines import line_limits
 from optimizer.plan import Rank, ShortfallKind
 from optimizer.problem import Problem
 from optimizer.signal import Signal
 from optimizer.solver.program import INFINITY, Expr, Program, Steady, Term, Var, total
-from optimizer.solver.rules import Departs, MinimumPower, OneOf
+from optimizer.solver.rules import Departs, MinimumPower, NoPause, OneOf
 from optimizer.tariff.unserved import UnservedPrices
 
 # The tie-breaking price of waiting an hour, as a share of a typical price. It is too small to cost money.
@@ -53,7 +54,7 @@ class Unserved:
 
 @dataclass
 class SessionPower:
-    """The variables of one charging session by period, from which its plan is read."""
+    """The variables of one charging session by period, from which its plan is read. They are at the outlet."""
 
     power: dict[int, Term] = field(default_factory=dict)
     # Of an uncertain car: what more it could be expected to take, the most that it takes, and the charger's rating.
@@ -89,6 +90,7 @@ class SiteModel:
         self.variable, self.binary, self.require = program.variable, program.binary, program.require
         self.total, self.require_sum = total, program.require_sum
         self.flows: dict[str, Flows] = defaultdict(Flows)
+        self.line_limits = line_limits(problem)
         self.bought: list[Var] = []  # the import in each period, in kW
         self.sold: list[Var] = []  # the export
         # Where the exchange could pass its limit: that limit, and the variable for the excess.
@@ -174,6 +176,16 @@ class SiteModel:
         """Require each period's power to be zero or at least its minimum; see `MinimumPower`."""
         hours = [self.hours[t] for t in power]
         self.program.rules.append(MinimumPower(power, minimum_kw, hours, energy_kwh))
+
+    def no_pause(self, asset_id: str, power: dict[int, Var], minimum_kw: Sequence[float], unserved: Var) -> None:
+        """Require at least the minimum power until a car is full, as far as the limits allow; see `NoPause`."""
+        topped_up = {}
+        for t, kw in power.items():
+            topped_up[t] = self.variable(0, kw.ub)
+            short = self.shortfall("min_power", asset_id, t, Rank.MIN_POWER, self.hours[t])
+            self.require_sum([(1, kw), (1, short), (-1, topped_up[t])], 0)
+        energy = [*((self.hours[t], kw) for t, kw in power.items()), (1.0, unserved)]
+        self.program.rules.append(NoPause(topped_up, minimum_kw, energy, unserved.ub))
 
     def departs(self, shifts: Sequence[Var], active: Sequence[Var], least: float, within: int) -> None:
         """Forbid one activation to rest at the setpoint and then leave it again; see `Departs`."""

@@ -26,6 +26,8 @@ class Obligations(Spec):
 
     # For each period; the key is a circuit, or "" for the connection.
     capacity_kw: dict[str, list[NonNegative]] = Field(default_factory=dict)
+    # The same by the name of a line, for limits that are given as a current. `capacity_kw` holds them as a power too.
+    capacity_a: dict[str, dict[str, list[NonNegative]]] = Field(default_factory=dict)
     export_capacity_kw: list[NonNegative] | None = None
     scheduled_kw: dict[str, list[Number]] = Field(default_factory=dict)  # of batteries that a market has fixed
     targets: list[Target] = Field(default_factory=list)

@@ -13,6 +13,9 @@ ShortfallKind = Literal[
     "import_limit",
     "export_limit",
     "circuit_limit",
+    "line_limit",
+    "imbalance",
+    "min_power",
     "final_soc",
     "too_cold",
     "too_warm",
@@ -28,7 +31,8 @@ class Rank(float, Enum):
     REQUEST = 0.1  # flexibility that is asked for but not yet accepted
     FINAL_STATE = 1  # the state of charge or temperature at the end of the plan
     COMMITMENT = 5  # flexibility that has been accepted
-    LIMIT = 30  # of the connection, a circuit or a station
+    MIN_POWER = 7  # of a car that may not be paused
+    LIMIT = 30  # of the connection, a circuit, a station or a line
     COMFORT = 1000  # temperatures and heat demand
 
 
@@ -36,7 +40,7 @@ class Shortfall(Spec):
     """A requirement that the plan cannot meet, and by how much it is missed."""
 
     kind: ShortfallKind
-    subject: str  # an asset, a circuit or the site
+    subject: str  # an asset, a circuit or the site, followed by the line if it concerns one
     start: AwareDatetime  # the first period that it concerns
     amount: float
     unit: Literal["kWh", "degree-hours"]
@@ -47,6 +51,9 @@ class Shortfall(Spec):
             "import_limit": "above the import limit",
             "export_limit": "above the export limit",
             "circuit_limit": "above its limit",
+            "line_limit": "above the line's limit",
+            "imbalance": "above the limit on imbalance",
+            "min_power": "short of its minimum power",
             "final_soc": "short of its final state of charge",
             "too_cold": "too cold",
             "too_warm": "too warm",
@@ -58,7 +65,7 @@ class Shortfall(Spec):
 
 
 class SessionPlan(Spec):
-    """The planned charging of one car."""
+    """The planned charging of one car. Its power and energy are those at the outlet."""
 
     charger: str
     connector: int | None
@@ -66,6 +73,11 @@ class SessionPlan(Spec):
     power_kw: list[float]  # from `first_period` to the departure
     unserved_kwh: float
     offer_kw: list[float] | None = None  # for an uncertain car: what it gets if it is still there and not full
+    max_kw: float | None = None  # where the car takes less than the charger gives
+
+    @property
+    def periods(self) -> slice:
+        return slice(self.first_period, self.first_period + len(self.power_kw))
 
 
 class Plan(Spec):
@@ -82,7 +94,8 @@ class Plan(Spec):
     costs: dict[str, list[float]]  # by item and period; they sum to `objective`
     assets: dict[str, dict[str, list[float]]]
     sessions: list[SessionPlan]
-    headroom_kw: dict[str, list[float]]  # below each limit that is set; "" is the connection
+    # Below each limit that is set; "" is the connection. A device's entry covers its station and the lines it loads.
+    headroom_kw: dict[str, list[float]]
     export_congested: list[int]  # the periods in which the export limit is reached
     shortfalls: list[Shortfall]
     unserved_kwh: tuple[float, float] = (0, 0)  # of cars that are certain, and expected of the others

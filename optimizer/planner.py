@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from optimizer import nodes, obligations
+from optimizer import line_rows, nodes, obligations
 from optimizer.flexibility import flexibility_kw
 from optimizer.goals import exchange, iterative
 from optimizer.market import terms as trading
@@ -30,6 +30,7 @@ def build_site(problem: Problem, program: Program) -> SiteModel:
     for asset in problem.assets:
         asset.build(model)
     obligations.draw_scheduled(model)
+    line_rows.build(model)
     net = nodes.build(model)
     energy.build(model, net)
     subscription.build(model)

@@ -103,6 +103,16 @@ class Site(Spec):
         between_lines = supply.grid is GridType.DELTA or any(asset.supply.between_lines for asset in wired)
         return facets(supply.loaded_lines, between_lines=between_lines)
 
+    @cached_property
+    def per_line(self) -> bool:
+        """Whether the site file says anything about single lines. If not, plans take every fuse as evenly loaded."""
+        return bool(
+            self.site.grid
+            or self.site.max_imbalance_a
+            or any(place.continuous_factor != 1 for place in (self.site, *self.circuits))
+            or any(asset.wiring for asset in self.assets if isinstance(asset, WiredAsset))
+        )
+
     @model_validator(mode="after")
     def _connect_devices(self) -> Self:
         for path, entry in self.listed():
@@ -176,10 +186,15 @@ class Problem(Site):
     def _inputs_fit(self) -> Self:
         self._check_series()
         self._check_periods()
-        chargers = {charger.id for charger in self.chargers}
+        phases = {charger.id: charger.phases for charger in self.chargers}
         for index, session in enumerate(self.sessions):
-            if session.charger not in chargers:
+            if session.charger not in phases:
                 raise SpecError(("sessions", index), f"no charger is called {session.charger!r}")
+            if not set(session.phases or ()) <= set(range(phases[session.charger])):
+                raise SpecError(("sessions", index, "phases"), "names a phase that the charger does not have")
+        for index, arrivals in enumerate(self.arrivals):
+            if unknown := arrivals.chargers.keys() - phases.keys():
+                raise SpecError(("arrivals", index), f"no charger is called {min(unknown)!r}")
         return self
 
     def _check_series(self) -> None:
@@ -202,6 +217,7 @@ class Problem(Site):
         obligations, periods = self.obligations, self.grid.periods
         by_period: list[Sized | None] = [*obligations.capacity_kw.values(), *obligations.scheduled_kw.values()]
         by_period += [obligations.export_capacity_kw, self.trading.imbalance if self.trading else None]
+        by_period += [values for lines in obligations.capacity_a.values() for values in lines.values()]
         lengths = map(len, filter(None, by_period))
         if any(length != periods for length in lengths) or any(
             target.period >= periods for target in obligations.targets
@@ -240,7 +256,7 @@ class Problem(Site):
         for key, entries in parts.items():
             if isinstance(entries, tuple) and entries and isinstance(entries[0], Asset):
                 parts[key] = tuple(a.unmanaged().model_copy(update={"circuit": None}) for a in entries)
-        no_limits = dict.fromkeys(("import_limit_kw", "export_limit_kw", "fuse_a"))
+        no_limits = dict.fromkeys(("import_limit_kw", "export_limit_kw", "fuse_a", "max_imbalance_a"))
         parts["site"] = self.site.model_copy(update=no_limits)
         parts["tariff"] = self.tariff.model_copy(update={"dynamic_capacity": None})
         parts["obligations"] = Obligations()

@@ -7,6 +7,7 @@ from pyomo.core import value
 
 from optimizer.aliases import Array
 from optimizer.ceilings import consumption_limits_kw, export_limits_kw
+from optimizer.lines import LineRoom, Load, planned_kw
 from optimizer.model import Flows, SessionPower, SiteModel
 from optimizer.plan import Plan, SessionPlan, Shortfall
 from optimizer.solver.program import column
@@ -30,6 +31,10 @@ def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float |
     }
     costs = _costs(model)
     sums_kw = _sums_kw(model, assets)
+    sessions = [_session(model, index) for index in range(len(problem.sessions))]
+    headroom_kw = {name: np.array(kw) - sums_kw[name] for name, kw in consumption_limits_kw(problem).items()}
+    for name, room_kw in _line_room_kw(model, assets, sessions).items():
+        headroom_kw[name] = np.minimum(room_kw, headroom_kw.get(name, LARGEST))
     certain_kwh, uncertain_kwh = (u.fixed_kwh + sum(k * v.value for k, v in u.terms) for u in model.unserved)
     return Plan.model_construct(
         grid=model.grid,
@@ -42,11 +47,8 @@ def read_plan(model: SiteModel, values: list[float], optimal: bool, gap: float |
         buy_price=problem.buy_prices,
         costs={item: by_period for item, by_period in costs.items() if any(abs(c) > 1e-9 for c in by_period)},
         assets=assets,
-        sessions=[_session(model, index) for index in range(len(problem.sessions))],
-        headroom_kw={
-            name: np.minimum(LARGEST, np.array(limit_kw) - sums_kw[name]).round(3).tolist()
-            for name, limit_kw in consumption_limits_kw(problem).items()
-        },
+        sessions=sessions,
+        headroom_kw={name: np.minimum(LARGEST, kw).round(3).tolist() for name, kw in headroom_kw.items()},
         export_congested=np.flatnonzero(
             -sums_kw[CONNECTION] >= np.array(export_limits_kw(problem)) - _NOTICEABLE
         ).tolist(),
@@ -76,6 +78,23 @@ def _sums_kw(model: SiteModel, assets: dict[str, dict[str, list[float]]]) -> def
     return sums_kw
 
 
+def _line_room_kw(
+    model: SiteModel, assets: dict[str, dict[str, list[float]]], sessions: list[SessionPlan]
+) -> dict[str, Array]:
+    """Return how much more each device could draw on the lines that it loads. A charger's are those of its cars."""
+    if not model.line_limits:
+        return {}
+    problem, periods = model.problem, model.grid.periods
+    room, rooms_kw = LineRoom(model.line_limits, planned_kw(problem, assets, sessions)), {}
+    for asset in problem.assets:
+        of_cars_kw = np.full(periods, np.nan)
+        for index in problem.sessions_by_charger.get(asset.id, ()):
+            stay, room_kw = sessions[index].periods, np.broadcast_to(room.room_kw(Load(asset.id, index)), periods)
+            of_cars_kw[stay] = np.fmin(of_cars_kw[stay], room_kw[stay])
+        rooms_kw[asset.id] = np.where(np.isnan(of_cars_kw), room.room_kw(Load(asset.id)), of_cars_kw)
+    return rooms_kw
+
+
 def _power_kw(flows: Flows, values: list[float], periods: int) -> list[float]:
     power_kw = [0.0] * periods
     for t in {*flows.fixed_kw, *flows.terms}:
@@ -94,6 +113,7 @@ def _session(model: SiteModel, index: int) -> SessionPlan:
         power_kw=[_tidy(kw) for kw in power_kw.values()],
         unserved_kwh=_tidy(max(0.0, session.energy_kwh - served_kwh)),
         offer_kw=[_offer_kw(planned, t) for t in power_kw] if session.uncertainty else None,
+        max_kw=session.max_kw,
     )
 
 

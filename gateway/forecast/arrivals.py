@@ -103,6 +103,8 @@ class ArrivalForecast:
         present_kwh = mean_while(edges_s, arrival_s, departure_s, weights * need_kwh)
         departing_kwh, _ = np.histogram(departure_s, edges_s, weights=weights * need_kwh)
         prices = [charger.unserved_price for charger in group.chargers if charger.unserved_price is not None]
+        names, places = np.unique(visits.charger[indices], return_inverse=True)
+        by_charger_kwh = np.bincount(places, weights * need_kwh)
         return Arrivals(
             id=f"(cars to come, {number + 1})",
             circuit=group.circuit,
@@ -111,6 +113,7 @@ class ArrivalForecast:
             leaving=(departing_kwh / (present_kwh + departing_kwh / 2 + 1e-9)).clip(0.001, 1).round(4).tolist(),
             catch_up_hours=max(0.1, round(float(weights @ need_kwh / (weights @ max_kw)), 2)),
             unserved_price=fmean(prices) if len(prices) == len(group.chargers) else None,
+            chargers=dict(zip(names.tolist(), (by_charger_kwh / by_charger_kwh.sum()).tolist(), strict=True)),
         )
 
 

@@ -4,7 +4,7 @@ The effects of the gateway's own control are taken out. Otherwise the forecasts 
 the site's demand.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -15,19 +15,20 @@ from gateway.ledger.database import LedgerConnection
 from gateway.sitefile.quantities import Quantity, quantities
 from gateway.sitefile.schema import SiteFile
 from optimizer.aliases import Array
+from optimizer.assets.car import Charger
 from optimizer.timegrid import QUARTER_S
 
 
 def past_kw(db: LedgerConnection, site: SiteFile, series: Series, from_s: int, quarters: int) -> dict[str, Array]:
     """Return each quantity's power in each quarter-hour from `from_s`, by column, with NaN where it is unknown.
 
-    The building's load is the grid meter's power less that of the chargers and all other devices.
+    The building's load is the grid meter's power less that of the chargers, with their losses, and all other devices.
     """
     load, *others = quantities(site)
     not_forecast = [asset.id for asset in (*site.batteries, *site.heat_pumps)]
     grid_kw = past.power_kw(db, [site.grid_meter.id] if site.grid_meter else [], from_s, quarters)
     by_column = {load.column: grid_kw}
-    cars_kw = past.power_kw(db, [charger.id for charger in site.chargers] if site.grid_meter else [], from_s, quarters)
+    cars_kw = _chargers_kw(db, site.chargers if site.grid_meter else (), from_s, quarters)
     grid_kw -= np.nan_to_num(cars_kw) + np.nan_to_num(past.power_kw(db, not_forecast, from_s, quarters))
     for quantity in others:
         assert quantity.device
@@ -43,8 +44,22 @@ def past_kw(db: LedgerConnection, site: SiteFile, series: Series, from_s: int, q
             _undo_curtailing(device_kw, past.held_off(db, quantity.device, from_s, quarters))
         by_column[quantity.column] = np.maximum(0.0, _demand_kw(quantity, device_kw))
     if (unmetered := np.isnan(cars_kw) & ~np.isnan(grid_kw)).any():
-        _take_out_cars(grid_kw, unmetered, from_s, past.imported_stays(db, from_s, from_s + QUARTER_S * quarters))
+        # These stays do not name their charger, so they get the site's mean losses.
+        rated_kw = sum(charger.max_kw for charger in site.chargers)
+        losses = sum(c.max_kw / rated_kw * (1 / c.efficiency - 1) for c in site.chargers)
+        stays = past.imported_stays(db, from_s, from_s + QUARTER_S * quarters)
+        _take_out_cars(grid_kw, unmetered, from_s, [(start, end, kwh * (1 + losses)) for start, end, kwh in stays])
     return by_column
+
+
+def _chargers_kw(db: LedgerConnection, chargers: Sequence[Charger], from_s: int, quarters: int) -> Array:
+    """Return the power that the chargers took from the grid, or NaN where none has a record."""
+    total_kw = np.full(quarters, np.nan)
+    for efficiency in sorted({charger.efficiency for charger in chargers}):
+        names = [charger.id for charger in chargers if charger.efficiency == efficiency]
+        part_kw = past.power_kw(db, names, from_s, quarters) / efficiency  # the ledger has the outlets' energy
+        total_kw = np.where(np.isnan(total_kw), part_kw, total_kw + np.nan_to_num(part_kw))
+    return total_kw
 
 
 def _take_out_cars(load_kw: Array, unmetered: np.ndarray, from_s: int, stays: list[tuple[float, float, float]]) -> None:

@@ -30,7 +30,7 @@ def daily_peaks_kw(
     """
     edges_s = from_s + QUARTER_S * np.arange(len(days) + 1.0)
     departure_s = visits.arrival_s + 3600 * visits.stay_hours
-    net_kw = mean_while(edges_s, visits.arrival_s, departure_s, visits.need_kwh / visits.stay_hours)
+    net_kw = mean_while(edges_s, visits.arrival_s, departure_s, visits.need_kwh / visits.efficiency / visits.stay_hours)
     for quantity in quantities(site):
         net_kw += quantity.sign * np.nan_to_num(past_kw[quantity.column])
     stored_kwh = sum(b.equations.delivered_from(b.equations.usable_kwh) for b in site.batteries)

@@ -37,6 +37,9 @@ class PastSessions:
         self.arrival_s = np.array([visit.arrival_s for visit in past])
         self.stay_hours = np.array([(visit.departure_s - visit.arrival_s) / 3600 for visit in past])
         self.max_kw = np.array([ratings_kw[visit.charger] for visit in past])
+        self.charger = np.array([visit.charger for visit in past])
+        efficiencies = {charger.id: charger.efficiency for charger in site.chargers}
+        self.efficiency = np.array([efficiencies[visit.charger] for visit in past])
         self.missing_kwh = np.array([visit.missing_kwh or 0.0 for visit in past])
         self.planned = np.array([visit.missing_kwh is not None for visit in past], dtype=bool)
         # A car that left early needed more than it got. The cap keeps a faulty meter value from counting as a need.

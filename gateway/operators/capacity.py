@@ -90,10 +90,25 @@ def _limits(site: SiteFile, block: Block, generation: bool) -> Iterator[tuple[in
         yield Channel.EXPORT if generation else Channel.POWER, amount
         return
     amps = amount if block.unit == "A" else connection.supply.summed_current_a(amount)
-    if generation:  # inverters feed all phases alike
-        yield Channel.EXPORT, min(LARGEST, connection.supply.power_kw(amps))
+    if generation:
+        yield Channel.EXPORT, min(LARGEST, _export_kw(site, amps))
     else:
         yield from ((phase, amps) for phase in phases if phase < connection.phases)
+
+
+def _export_kw(site: SiteFile, line_a: float) -> float:
+    """Return the export at which a line may reach a current.
+
+    An inverter on one phase puts more current on its line than a balanced one, so it is taken to feed in first.
+    """
+    supply, inverters = site.site.supply, [(b.supply, b.discharge_kw) for b in site.batteries]
+    inverters += [(generator.supply, generator.rated_kw or math.inf) for generator in site.generators]
+    export_kw = 0.0
+    for wiring, rated_kw in sorted(inverters, key=lambda inverter: inverter[0].watts_per_a):
+        if not wiring.is_balanced_on(supply):
+            used_a = min(line_a, wiring.current_a(rated_kw))
+            export_kw, line_a = export_kw + wiring.power_kw(used_a), line_a - used_a
+    return export_kw + supply.power_kw(line_a)
 
 
 def _kind(cap: Cap) -> tuple[str, bool, bool]:
@@ -181,8 +196,9 @@ class Capacity:
     def on(self, grid: TimeGrid, more: Iterable[Cap] = ()) -> Obligations:
         """Lay these caps and `more` on a plan's periods.
 
-        Phases count as balanced, and a period takes its lowest limit.
+        A period takes its lowest limit. A limit on a line is given both as a current and as a balanced power.
         """
+        limits_a: dict[str, dict[str, list[float]]] = {}
         limits_kw: dict[str | None, list[float]] = {}
         for cap in (*self.caps, *more):
             for t in grid.shares(cap.start_s, cap.end_s):
@@ -190,8 +206,12 @@ class Capacity:
                     None if cap.channel == Channel.EXPORT else cap.node, [LARGEST] * grid.periods
                 )
                 values[t] = min(values[t], self.kw(cap))
+                if cap.channel in LINES:
+                    lines_a = limits_a.setdefault(cap.node, {})
+                    amps = lines_a.setdefault(Channel(cap.channel).name, [LARGEST] * grid.periods)
+                    amps[t] = min(amps[t], cap.value)
         by_node = {node: values for node, values in limits_kw.items() if node is not None}
-        return Obligations(capacity_kw=by_node, export_capacity_kw=limits_kw.get(None))
+        return Obligations(capacity_kw=by_node, capacity_a=limits_a, export_capacity_kw=limits_kw.get(None))
 
 
 def _external_limit(cap: Cap) -> ExternalLimit:

@@ -1,11 +1,11 @@
 """Tracks what is stated and observed about each connected car.
 
 OCPP 1.6 reports neither when a car will leave nor how much energy it needs, so both come from the driver, the site file
-or a forecast.
+or a forecast. Where the charger reports the car's state of charge, the energy follows from that.
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ from gateway.sitefile.schema import SiteFile
 from optimizer.assets.car import Session
 
 _RESUMED_KWH = 0.2  # a car that was full and has taken this much more is charging again
+_LEAST_SOC_GAIN = 0.05  # a state of charge comes in whole per cent, so a smaller gain says too little
+_LEAST_CAPACITY_KWH, _MOST_CAPACITY_KWH = 5, 1500  # an estimate outside this range comes from faulty readings
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,9 @@ class WaitingCar(NamedTuple):
     session: SessionRow
     expected: Expectation
     had_kwh: float
-    max_kw: float
+    max_kw: float  # at the outlet
     charging: bool
+    phases: tuple[int, ...] | None  # of the charger, if the car is known to use only these
 
 
 class PlannedCar(NamedTuple):
@@ -73,6 +76,21 @@ class _ObservedSession:
     max_kw: float = 0.0
     full_at_kwh: float | None = None  # its energy when it was last seen full; None while it is not full
     planned: PlannedCar | None = None
+    phases: tuple[int, ...] | None = None
+    soc: float | None = None
+    lowest_soc: tuple[float, float] | None = None  # with the energy that it had then
+    needs_kwh: float | None = None  # over the whole session, by its state of charge
+
+    def note_soc(self, soc: float | None) -> None:
+        """Estimate the energy that fills the car, from its capacity: the energy delivered over the charge gained."""
+        if soc is None or soc == self.soc:
+            return
+        self.soc = soc
+        if self.lowest_soc is None or soc < self.lowest_soc[0] or not self.lowest_soc[0]:  # 0 may mean not yet known
+            self.lowest_soc, self.needs_kwh = (soc, self.had_kwh), None
+        gain, delivered_kwh = soc - self.lowest_soc[0], self.had_kwh - self.lowest_soc[1]
+        if round(gain, 6) >= _LEAST_SOC_GAIN and _LEAST_CAPACITY_KWH <= delivered_kwh / gain <= _MOST_CAPACITY_KWH:
+            self.needs_kwh = round(self.had_kwh + (1 - soc) * delivered_kwh / gain, 3)
 
 
 class ConnectedCars:
@@ -91,8 +109,8 @@ class ConnectedCars:
     def expectation(self, connector: Connector) -> Expectation:
         """Return what is expected of a connector's session.
 
-        What the driver has stated for this session comes first, then the driver's entry in the site file, and then the
-        defaults under `cars`.
+        What the driver has stated for this session comes first, then the driver's entry in the site file, then the
+        energy that its state of charge implies, and then the defaults under `cars`.
         """
         session, key = connector.session, connector.state.key
         assert session
@@ -177,8 +195,13 @@ class ConnectedCars:
     def is_full(self, session_id: int) -> bool:
         return (observed := self._observed.get(session_id)) is not None and observed.full_at_kwh is not None
 
-    def observe(self, memories: Mapping[ConnectorKey, ConnectorMemory], now_s: float) -> None:
-        """Update each session's energy, highest power and fullness after a control step, and notice departures."""
+    def observe(
+        self, memories: Mapping[ConnectorKey, ConnectorMemory], switched: Mapping[ConnectorKey, int], now_s: float
+    ) -> None:
+        """Update each session's energy, highest power and fullness after a control step, and notice departures.
+
+        `switched` has the number of phases that the gateway has told each charger with `phase_switching` to use.
+        """
         before, self._observed = self._observed, {}
         for key, memory in memories.items():
             connector, charger = self.connectors[key], self.chargers[key[0]]
@@ -190,18 +213,30 @@ class ConnectedCars:
                 else _ObservedSession(key, connector.session.start_s)
             )
             self._observed[memory.session] = observed
-            observed.had_kwh, observed.max_kw = (
-                connector.energy_kwh,
-                charger.max_kw * len(memory.phases) / charger.phases,
-            )
+            # A car that the gateway has put on one phase gets all of them back when the plan asks for more.
+            on_all = switched.get(key) == 1 or len(memory.phases) == charger.phases
+            observed.phases = None if on_all else memory.phases
+            observed.had_kwh, observed.max_kw = connector.energy_kwh, charger.max_kw * charger.share_on(observed.phases)
             if memory.steady_a and memory.steady_a >= 1:
-                observed.max_kw = min(observed.max_kw, charger.supply.using(memory.phases).power_kw(memory.steady_a))
+                steady_kw = charger.wiring_on(observed.phases).power_kw(memory.steady_a) * charger.efficiency
+                observed.max_kw = min(observed.max_kw, steady_kw)
+            observed.note_soc(connector.state.soc)
+            if observed.needs_kwh is not None:
+                self._expect_energy(connector, observed.needs_kwh)
             if memory.is_full:
                 observed.full_at_kwh = observed.had_kwh
             elif observed.full_at_kwh is not None and observed.had_kwh > observed.full_at_kwh + _RESUMED_KWH:
                 observed.full_at_kwh = None
         for observed in before.values():
             self._record_departure(observed, now_s)
+
+    def _expect_energy(self, connector: Connector, energy_kwh: float) -> None:
+        """Expect a session to need this energy in all, unless its driver has stated one."""
+        assert connector.session
+        expected = self.expectation(connector)
+        if not expected.energy_stated and (expected.energy_learned or expected.energy_kwh != energy_kwh):
+            expected = replace(expected, energy_kwh=energy_kwh, energy_learned=False)
+            self._expectations[connector.state.key] = connector.session.id, expected
 
     def _record_departure(self, observed: _ObservedSession, now_s: float) -> None:
         """Record an estimate of the energy that a planned car lacked when it left.
@@ -227,11 +262,12 @@ class ConnectedCars:
         for key, connector in self.connectors.items():
             session_id = connector.state.session
             if session_id is not None and connector.session and connector.authorised and not self.is_full(session_id):
-                max_kw = (
-                    observed.max_kw if (observed := self._observed.get(session_id)) else self.chargers[key[0]].max_kw
+                observed = self._observed.get(session_id)
+                max_kw, phases = (
+                    (observed.max_kw, observed.phases) if observed else (self.chargers[key[0]].max_kw, None)
                 )
                 charging = bool(connector.state.granted_a)
                 cars[key] = WaitingCar(
-                    connector.session, self.expectation(connector), connector.energy_kwh, max_kw, charging
+                    connector.session, self.expectation(connector), connector.energy_kwh, max_kw, charging, phases
                 )
         return cars

@@ -89,7 +89,7 @@ class RollingPlan:
 
     def observe(self, commands: Commands, memory: ControlMemory, series: Series, now_s: float) -> None:
         """Update the cars, heaters and forecasts after a control step, given the commands that hold from now on."""
-        self.cars.observe(memory.cars, now_s)
+        self.cars.observe(memory.cars, commands.phases, now_s)
         self._history.observe(commands, replace(series, forecasts=self.forecaster.series), now_s)
         if abs(now_s - self._sampled_s) >= _SAMPLE_S:
             self._sampled_s = now_s
@@ -123,7 +123,9 @@ class RollingPlan:
         forecaster.update(live.series, now_s)
         similar = forecaster.similar_sessions({key: car.session for key, car in live.cars.items()})
         cars = {
-            car.session.id: planned_car(key, car, self.cars.chargers[key[0]].max_kw, similar[car.session.id], grid)
+            car.session.id: planned_car(
+                key, car, self.cars.chargers[key[0]], site.per_line, similar[car.session.id], grid
+            )
             for key, car in live.cars.items()
         }
         tariff, planning = site.tariff, site.planning

@@ -7,7 +7,7 @@ import numpy as np
 from gateway.control.connector_state import ConnectorKey
 from gateway.forecast.stays import SimilarSessions
 from gateway.planning.cars import PlannedCar, WaitingCar
-from optimizer.assets.car import Session
+from optimizer.assets.car import Charger, Session
 from optimizer.assets.uncertain_car import Uncertainty
 from optimizer.timegrid import TimeGrid
 
@@ -16,13 +16,16 @@ _MIN_STAYING_SHARE = 0.03  # a car's plan ends where its chance of still being c
 
 
 def planned_car(
-    key: ConnectorKey, car: WaitingCar, rated_kw: float, similar: SimilarSessions, grid: TimeGrid
+    key: ConnectorKey, car: WaitingCar, charger: Charger, per_line: bool, similar: SimilarSessions, grid: TimeGrid
 ) -> PlannedCar:
     """Return the session to plan for a car, with the departure and energy that it assumes.
 
     Stated and configured values come first, and the forecast from `similar` fills in the rest. A car that has outlasted
-    its expected stay or energy is planned for one more hour.
+    its expected stay or energy is planned for one more hour. On a site that is planned `per_line`, it loads only the
+    phases that it has been seen to use.
     """
+    own_max_kw = car.max_kw if per_line or charger.current_type == "dc" else None
+    rated_kw = own_max_kw or charger.max_kw
     now_s, expected, uncertainty = grid.edges_s[0], car.expected, None
     last_s = departure_s = expected.departure_s
     energy_kwh = expected.energy_kwh - car.had_kwh
@@ -53,6 +56,8 @@ def planned_car(
         priority=expected.priority,
         charging=car.charging,
         uncertainty=uncertainty,
+        max_kw=own_max_kw,
+        phases=car.phases if per_line else None,
     )
     return PlannedCar(
         session, float(departure_s), car.had_kwh + energy_kwh, similar if expected.energy_learned else None

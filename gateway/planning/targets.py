@@ -1,4 +1,7 @@
-"""Turns one period of a plan into targets for the control step, each with a reason for the user."""
+"""Turns one period of a plan into targets for the control step, each with a reason for the user.
+
+A session's planned power is at the outlet. Targets and headroom are on the grid's side, so they include DC losses.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,6 +11,7 @@ from gateway.control.connector_state import ConnectorKey
 from gateway.control.state import BatteryTarget, CarTarget, Surplus, Targets, Tier
 from gateway.planning.cars import ConnectedCars, Expectation
 from gateway.sitefile.schema import ChargerEntry, GeneratorEntry, HeaterEntry, SiteFile
+from optimizer.assets.asset import Asset
 from optimizer.assets.heat_pump import HeatPump
 from optimizer.assets.space_heater import SpaceHeater
 from optimizer.assets.storage_heater import StorageHeater
@@ -54,6 +58,19 @@ def _at_fallback_limit(charger: ChargerEntry, fallback_a: int | None) -> CarTarg
     return CarTarget(charger.supply.power_kw(fallback_a or 0), reason="it starts on its floor while the plan is made")
 
 
+def _least_kw(charger: ChargerEntry) -> float:
+    return charger.least_kw / charger.efficiency
+
+
+def _floor_kw(charger: ChargerEntry) -> float:
+    """Return the power below which a car that still needs energy is never held."""
+    return 0.0 if charger.allow_pause else _least_kw(charger)
+
+
+def _most_kw(charger: ChargerEntry, session: SessionPlan) -> float:
+    return (session.max_kw or charger.max_kw) / charger.efficiency
+
+
 class PlannedPeriod:
     """Gives the targets for period `t` of a plan. They are cached where possible, since every control step asks."""
 
@@ -81,9 +98,9 @@ class PlannedPeriod:
         # Only a stated departure justifies serving one car before another. The other cars share equally.
         reserved_kw = now_kw if expected.departure_stated else 0.0
         # A car that is held back by a limit rather than by the price may use any headroom that turns up.
-        limited = self._headroom_kw(charger, t) < max(_NEGLIGIBLE_KW, charger.least_kw - now_kw)
+        limited = self._headroom_kw(charger, t) < max(_NEGLIGIBLE_KW, _least_kw(charger) - now_kw)
         no_cheaper = session.unserved_kwh > 0.01 or any(plan.buy_price[s] >= plan.buy_price[t] - 1e-9 for s in later)
-        if now_kw >= charger.max_kw - _NEGLIGIBLE_KW or (limited and no_cheaper):
+        if now_kw >= _most_kw(charger, session) - _NEGLIGIBLE_KW or (limited and no_cheaper):
             return CarTarget(math.inf, reserved_kw, tier, f"the plan charges now, {self._at_price}")
         if now_kw > _NEGLIGIBLE_KW:
             # The last of its energy comes sooner at full power, unless the plan is keeping the import down.
@@ -91,7 +108,7 @@ class PlannedPeriod:
             return CarTarget(max_kw, reserved_kw, tier, f"the plan charges {now_kw:.1f} kW, {self._at_price}")
         if not later:
             return CarTarget(tier=Tier.SPARE, reason="the plan has nothing left for it")
-        return CarTarget(0, 0, tier, self._waiting_for(later[0], charger.circuit, ahead_kw[later[0] - t]))
+        return CarTarget(0, 0, tier, self._waiting_for(later[0], charger, ahead_kw[later[0] - t] / charger.efficiency))
 
     def _surplus(self, session: SessionPlan, expected: Expectation, target: CarTarget) -> Surplus | None:
         """Return how far a car may follow the real surplus, or None if its power does not depend on that."""
@@ -104,6 +121,7 @@ class PlannedPeriod:
         if planned_kw and self._generated_kw(t) > _NEGLIGIBLE_KW and t == 0 and target.tier == Tier.NORMAL:
             hours = plan.grid.hours[t]
             least_kw = max(0.0, planned_kw - self._spare_kwh(session, expected, planned_kw * hours) / hours)
+            least_kw = max(least_kw, _floor_kw(self._chargers[session.charger]))
         most_kw = math.inf if target.max_kw == math.inf or self._prefers_own_use(session, planned_kw) else planned_kw
         return Surplus(planned_kw, least_kw, most_kw, import_kw) if least_kw < most_kw else None
 
@@ -113,7 +131,7 @@ class PlannedPeriod:
         The sum stops at `enough_kwh`. Every car that charges now may need to catch up, so they share the headroom.
         """
         plan, charger, spare_kwh = self.plan, self._chargers[session.charger], 0.0
-        for s, planned_kw in enumerate(session.power_kw, session.first_period):
+        for s, outlet_kw in enumerate(session.power_kw, session.first_period):
             if spare_kwh >= enough_kwh or plan.grid.edges_s[s + 1] > expected.departure_s - _URGENT_S:
                 break
             cheap_kw = math.inf if plan.buy_price[s] <= plan.buy_price[self.t] + 1e-9 else -plan.grid_kw[s]
@@ -122,8 +140,10 @@ class PlannedPeriod:
                 free_kw = min(
                     cheap_kw, self._headroom_kw(charger, s) - self._generated_kw(s) * expected.departure_stated
                 )
-                if free_kw > 0 and planned_kw + free_kw >= charger.least_kw:
-                    spare_kwh += min(charger.max_kw - planned_kw, free_kw / self._charging_count) * plan.grid.hours[s]
+                planned_kw = outlet_kw / charger.efficiency
+                if free_kw > 0 and planned_kw + free_kw >= _least_kw(charger):
+                    more_kw = min(_most_kw(charger, session) - planned_kw, free_kw / self._charging_count)
+                    spare_kwh += more_kw * plan.grid.hours[s]
         return spare_kwh
 
     def _generated_kw(self, t: int) -> float:
@@ -138,7 +158,7 @@ class PlannedPeriod:
         plan, t, charger = self.plan, self.t, self._chargers[session.charger]
         if planned_kw and abs(plan.grid_kw[t]) < _NEGLIGIBLE_KW:
             return True  # the plan gives it all that is left
-        if -plan.grid_kw[t] > max(_NEGLIGIBLE_KW, charger.least_kw - planned_kw):
+        if -plan.grid_kw[t] > max(_NEGLIGIBLE_KW, _least_kw(charger) - planned_kw):
             return False  # the plan exports what it could have given it
         # A plan does not hold the selling price. One from a series is taken to be as high as the buying price.
         sell_price = self._site.tariff.sell.at(plan.grid.starts[t], lambda _: plan.buy_price[t])
@@ -148,17 +168,20 @@ class PlannedPeriod:
 
     def _charging_kw(self, session: SessionPlan, expected: Expectation) -> float:
         """Return a car's power while it is connected. The plan holds a mean, which is lower if the car may leave."""
-        grid, t = self.plan.grid, self.t
+        grid, t, charger = self.plan.grid, self.t, self._chargers[session.charger]
         if session.offer_kw:
-            return session.offer_kw[t - session.first_period]
-        connected_share = grid.shares(grid.edges_s[t], expected.departure_s).get(t, 1.0)
-        return session.power_kw[t - session.first_period] / connected_share
+            outlet_kw = session.offer_kw[t - session.first_period]
+        else:
+            connected_share = grid.shares(grid.edges_s[t], expected.departure_s).get(t, 1.0)
+            outlet_kw = session.power_kw[t - session.first_period] / connected_share
+        still_charges = any(session.power_kw[t - session.first_period :])
+        return max(outlet_kw / charger.efficiency, _floor_kw(charger) * still_charges)
 
     def _tier(self, session: SessionPlan, expected: Expectation, ahead_kw: list[float]) -> Tier:
         """Return URGENT for a car that needs nearly all the time until its stated departure, and otherwise NORMAL."""
         grid, t, charger = self.plan.grid, self.t, self._chargers[session.charger]
         left_kwh = session.unserved_kwh + sum(kw * hours for kw, hours in zip(ahead_kw, grid.hours[t:], strict=False))
-        slack_s = expected.departure_s - grid.edges_s[t] - 3600 * left_kwh / charger.max_kw
+        slack_s = expected.departure_s - grid.edges_s[t] - 3600 * left_kwh / (session.max_kw or charger.max_kw)
         return Tier.URGENT if slack_s < _URGENT_S and expected.departure_stated else Tier.NORMAL
 
     def _headroom_kw(self, charger: ChargerEntry, t: int) -> float:
@@ -166,7 +189,7 @@ class PlannedPeriod:
         nodes = (charger.id, *self._site.circuits_above(charger.circuit), CONNECTION)
         return min(self.plan.headroom_kw[node][t] for node in nodes if node in self.plan.headroom_kw)
 
-    def _waiting_for(self, later: int, circuit: str | None, power_kw: float) -> str:
+    def _waiting_for(self, later: int, device: Asset | None, power_kw: float) -> str:
         """Explain why a device waits until period `later`, when it is planned to take `power_kw`."""
         site, plan, t = self._site, self.plan, self.t
         waits = f"the plan waits until {plan.grid.starts[later]:%H:%M}"
@@ -174,7 +197,8 @@ class PlannedPeriod:
         if float(price_then) < float(price_now):
             return f"{waits}, when the price is {price_then} (now {price_now})"
         # The solver gives no reasons, so each that can apply is named.
-        nodes = (*site.circuits_above(circuit), CONNECTION)
+        own_lines = [device.id] if device and site.per_line else []
+        nodes = (*own_lines, *site.circuits_above(device.circuit if device else None), CONNECTION)
         causes = {
             "a limit": any(plan.headroom_kw[node][t] < power_kw for node in nodes if node in plan.headroom_kw),
             "the peak fee": site.tariff.peak_price,
@@ -244,7 +268,7 @@ class PlannedPeriod:
         start = next((s for s in range(t + 1, grid.periods) if power_kw[s] > _NEGLIGIBLE_KW), None)
         if start is None:
             return Switching(on=False), "it has stored enough"
-        return Switching(on=False), self._waiting_for(start, heater.circuit, power_kw[start])
+        return Switching(on=False), self._waiting_for(start, heater, power_kw[start])
 
     def _is_held_off(self, heater: HeaterEntry, now_s: float) -> bool:
         """Return whether the plan has a heater's relay off.

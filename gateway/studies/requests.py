@@ -119,4 +119,8 @@ def _within_headroom(headrooms: Sequence[BusHeadroom], external_limits: Obligati
         return [min(limit_kw, max(0.0, sign * kw + rise_kw)) for limit_kw, kw, rise_kw in parts]
 
     import_kw = external_limits.capacity_kw | {"": capped(1, external_limits.capacity_kw.get(""))}
-    return Obligations(capacity_kw=import_kw, export_capacity_kw=capped(-1, external_limits.export_capacity_kw))
+    return Obligations(
+        capacity_kw=import_kw,
+        capacity_a=external_limits.capacity_a,
+        export_capacity_kw=capped(-1, external_limits.export_capacity_kw),
+    )

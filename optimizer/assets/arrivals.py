@@ -9,6 +9,8 @@ import math
 from statistics import fmean
 from typing import TYPE_CHECKING, Any, Self
 
+from pydantic import Field
+
 from optimizer.assets.asset import Asset
 from optimizer.spec import NonNegative, Positive, Share
 
@@ -17,13 +19,18 @@ if TYPE_CHECKING:
 
 
 class Arrivals(Asset):
-    """The expected charging of cars that have not yet arrived. Each list has a value for each period."""
+    """The expected charging of cars that have not yet arrived. Each list has a value for each period.
+
+    Power and energy are those at the outlets.
+    """
 
     at_once_kw: list[NonNegative]  # if each charged at full power from its arrival
     connected_kw: list[NonNegative]  # the ratings of the connectors that they occupy
     leaving: list[Share]  # of those that are there, weighted by their energy
     catch_up_hours: Positive
     unserved_price: NonNegative | None = None
+    # Each charger's share of the energy, which decides the losses and the lines. Unset: lossless and balanced.
+    chargers: dict[str, Share] = Field(default_factory=dict)
 
     def unmanaged(self) -> Self:
         return self.model_copy(update={"leaving": [1.0] * len(self.leaving)})
@@ -31,6 +38,7 @@ class Arrivals(Asset):
     def build(self, model: "SiteModel") -> None:
         """Add one power for each clock hour in which cars are expected, and the energy by which they are behind."""
         price, margin = model.unserved_prices(self.unserved_price, risky=True)
+        losses = sum(self.chargers.get(c.id, 0) * (1 / c.efficiency - 1) for c in model.problem.chargers)
         # A car that has not come takes nothing from those that are here now.
         blocks = model.blocks([t for t, kw in enumerate(self.connected_kw) if t and kw], 0)
         behind: list[tuple[float, Any]] = []
@@ -44,7 +52,7 @@ class Arrivals(Asset):
             model.require_sum([(1, after_kwh), *((-not_caught_up * k, v) for k, v in behind)], 0, math.inf)
             kept = math.prod(1 - self.leaving[t] for t in block) * (following[0] == block[-1] + 1)
             for t in block:
-                model.draw(self.id, t, 1.0, power)
+                model.draw(self.id, t, 1.0 + losses, power)
             model.pay(f"{self.id}/unserved", block[-1], price * (1 - kept), after_kwh)
             model.ties.append((margin * (1 - kept), after_kwh))
             model.prefer_early(block[0], power, len(block))

@@ -5,7 +5,9 @@ period may have less, because the car stops by itself. The sum of p * h plus the
 
 The cost is unserved_price * unserved, plus, in each period, shift_price * h for each kWh by which the car is behind
 charging at full power from arrival. `control: on_off` makes min_kw equal to max_kw, and `none` charges at full power
-from arrival.
+from arrival. Without `allow_pause`, p = 0 is allowed only once the car is full.
+
+All of this is at the outlet. The grid gives p / efficiency.
 """
 
 from typing import TYPE_CHECKING, Literal, Self
@@ -15,6 +17,7 @@ from pydantic import AwareDatetime, Field, model_validator
 from optimizer.assets import uncertain_car
 from optimizer.assets.asset import WiredAsset
 from optimizer.assets.uncertain_car import Uncertainty
+from optimizer.electrical import Wiring
 from optimizer.spec import Efficiency, Name, NonNegative, Positive, Spec, SpecError, require_order
 from optimizer.wiring import Connection, Voltage
 
@@ -37,6 +40,9 @@ class Session(Spec):
     priority: bool = False
     charging: bool = False  # at the moment the plan starts
     uncertainty: Uncertainty | None = None
+    max_kw: Positive | None = None  # where the car takes less than the charger gives
+    # The charger's phases that the car uses, counted from 0. Unset: all of them.
+    phases: tuple[int, ...] | None = Field(default=None, min_length=1, max_length=3)
 
     @model_validator(mode="after")
     def _stays(self) -> Self:
@@ -91,6 +97,20 @@ class Charger(WiredAsset):
         supply = self.supply.using([0]) if self.phase_switching else self.supply
         return min(self.max_kw, supply.power_kw(LEAST_CURRENT_A)) if self.min_kw is None else self.min_kw
 
+    def wiring_on(self, phases: tuple[int, ...] | None) -> Wiring:
+        """Return the wiring of a car that uses these phases of the charger, or all of them."""
+        return self.supply.using(phases) if phases else self.supply
+
+    def share_on(self, phases: tuple[int, ...] | None) -> float:
+        """Return the power of a car on these phases, as a share of that of the same current on all of them."""
+        return self.wiring_on(phases).watts_per_a / self.supply.watts_per_a
+
+    def range_kw(self, session: Session) -> tuple[float, float]:
+        """Return the lowest power above zero and the highest power of a session's car."""
+        share = self.share_on(session.phases)
+        max_kw = min(self.max_kw * share, session.max_kw or self.max_kw)
+        return min(max_kw, self.least_kw * (1 if self.phase_switching else share)), max_kw
+
     def unmanaged(self) -> Self:
         return self.model_copy(update={"control": "none", "station_kw": None})
 
@@ -105,25 +125,28 @@ class Charger(WiredAsset):
         """Add a car whose departure and need are certain."""
         session, hours = model.problem.sessions[index], model.hours
         shares = model.grid.shares(session.arrival.timestamp(), session.departure.timestamp())
+        least_kw, max_kw = self.range_kw(session)
         at_once_kw, left_kwh = {}, session.energy_kwh
         for t, share in shares.items():
-            at_once_kw[t] = min(self.max_kw * share, max(0.0, left_kwh) / hours[t])
+            at_once_kw[t] = min(max_kw * share, max(0.0, left_kwh) / hours[t])
             left_kwh -= at_once_kw[t] * hours[t]
         if self.control == "none":
             power = {t: model.variable(kw, kw) for t, kw in at_once_kw.items()}
         else:
-            power = {t: model.variable(0, self.max_kw * share) for t, share in shares.items()}
-            least_kw = [max(self.least_kw, self.max_kw / 10) * share for share in shares.values()]
-            running = session.charging and 0 in power
-            model.prefer_steady(power, least_kw, self.max_kw, running=running, stops_itself=True)
-            if self.least_kw:
-                minimum_kw = [self.least_kw * share for share in shares.values()]
-                model.minimum_power(power, minimum_kw, session.energy_kwh)
+            power = {t: model.variable(0, max_kw * share) for t, share in shares.items()}
         model.sessions[index].power = {t: (1.0, kw) for t, kw in power.items()}
 
         last = max(shares, default=model.grid.periods - 1)
         unserved = model.variable(0, session.energy_kwh)
         model.require_sum([(1, unserved), *((hours[t], kw) for t, kw in power.items())], session.energy_kwh)
+        minimum_kw = [least_kw * share for share in shares.values()]
+        if self.control != "none" and least_kw and not self.allow_pause:
+            model.no_pause(self.id, power, minimum_kw, unserved)
+        elif self.control != "none":
+            steady_kw = [max(least_kw, max_kw / 10) * share for share in shares.values()]
+            model.prefer_steady(power, steady_kw, max_kw, running=session.charging and 0 in power, stops_itself=True)
+            if least_kw:
+                model.minimum_power(power, minimum_kw, session.energy_kwh)
         price, _ = model.unserved_prices(self.unserved_price, risky=False)
         model.pay(f"{self.id}/unserved", last, price, unserved)
         model.report_shortfall("unserved", self.id, min(shares, default=last), unserved)
@@ -133,7 +156,7 @@ class Charger(WiredAsset):
         urgency = 1 + model.problem.departure_ranks[index]
         hours_left, shift = sum(hours[t] for t in shares), f"{self.id}/shift"
         for t, kw in power.items():
-            model.draw(self.id, t, 1.0, kw)
+            model.draw(self.id, t, 1 / self.efficiency, kw)
             model.prefer_early(t, kw, urgency)
             # A kWh taken now is no longer behind for the rest of the stay.
             ahead_kwh_hours = hours[t] * hours_left

@@ -8,12 +8,14 @@ cars are still there in a period, and z the power that the car is expected to ta
 min(1, R / sigma) at each moment, R' = R - z * h and p = S * z. The unserved energy is R at the start less the sum of p
 * h, and is priced as the risk of waiting.
 
-Limits hold for the expected power, and for the full power in the running period, which alone has a minimum.
+Limits hold for the expected power, and for the full power in the running period, which alone has a minimum. A car
+that may not be paused also keeps z >= min_kw * R / (R at the start) later on, since it may be full by then.
 """
 
 import math
 from typing import TYPE_CHECKING
 
+from optimizer.plan import Rank
 from optimizer.spec import NonNegative, Positive, Share, Spec
 
 if TYPE_CHECKING:
@@ -49,7 +51,8 @@ def build(model: "SiteModel", charger: "Charger", index: int) -> None:
     assert uncertainty
     shares = model.grid.shares(session.arrival.timestamp(), session.departure.timestamp())
     present = shares if uncertainty.staying is None else dict(zip(shares, uncertainty.staying, strict=False))
-    max_kw, taper_kwh = min(charger.max_kw, uncertainty.max_kw or math.inf), uncertainty.taper_kwh(session.energy_kwh)
+    least_kw, max_kw = charger.range_kw(session)
+    max_kw, taper_kwh = min(max_kw, uncertainty.max_kw or math.inf), uncertainty.taper_kwh(session.energy_kwh)
     price, margin = model.unserved_prices(charger.unserved_price, risky=uncertainty.staying is not None)
     last, planned = max(present, default=0), model.sessions[index]
     planned.most_kw, planned.rated_kw = max_kw, charger.max_kw
@@ -75,7 +78,7 @@ def build(model: "SiteModel", charger: "Charger", index: int) -> None:
 
         kwh_per_kw = ahead_kwh_hours = 0.0
         for t in block:
-            model.draw(charger.id, t, present[t], power)
+            model.draw(charger.id, t, present[t] / charger.efficiency, power)
             planned.power[t], planned.withheld[t] = (present[t], power), withheld
             kwh_per_kw += present[t] * hours[t]
             ahead_kwh_hours += hours[t] * hours_left
@@ -88,6 +91,10 @@ def build(model: "SiteModel", charger: "Charger", index: int) -> None:
         unserved.terms.append((-kwh_per_kw, power))
         if session.priority:
             model.priority_delay.append((-ahead_kwh_hours, power))
+        if not charger.allow_pause and charger.control != "none" and session.energy_kwh:
+            share = min(1.0, min(least_kw, max_kw) / (rate * session.energy_kwh))  # of what it could take
+            short = model.shortfall("min_power", charger.id, block[0], Rank.MIN_POWER, kwh_per_kw)
+            model.require_sum([(1 - share, power), (-share, withheld), (1, short)], 0, math.inf)
         if block[0] == 0:  # later periods are means over what may happen, and so have no minimum
-            model.minimum_power({0: power}, [min(charger.least_kw, at_once_kw)])
+            model.minimum_power({0: power}, [min(least_kw, at_once_kw)])
             model.ties.append((-_KEEP_GOING * model.typical_price * kwh_per_kw * session.charging, power))

@@ -11,6 +11,7 @@ import numpy as np
 from optimizer.aliases import Array
 from optimizer.assets.battery import Battery
 from optimizer.ceilings import consumption_limits_kw, export_limits_kw
+from optimizer.lines import BUILDING, LineRoom, Load, line_limits
 from optimizer.market.terms import Imbalance, Trading
 from optimizer.problem import Planning, Problem, State
 from optimizer.signal import Signal
@@ -18,6 +19,13 @@ from optimizer.spec import LARGEST
 from optimizer.tariff.terms import Tariff
 from optimizer.timegrid import TimeGrid
 from optimizer.wiring import CONNECTION, Connection
+
+
+def _line_room_kw(problem: Problem, battery: Battery) -> list[Array]:
+    """Return the most that a battery's lines let it charge and discharge, beside the building and the generators."""
+    powers_kw = {Load(g.id): -np.array(problem.values(g.forecast_kw)) for g in problem.generators}
+    room = LineRoom(line_limits(problem), powers_kw | {BUILDING: np.array(problem.values(problem.site.load_kw))})
+    return [np.broadcast_to(room.room_kw(Load(battery.id), way), problem.grid.periods) for way in (1, -1)]
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ class TradingDay:
     def within(cls, problem: Problem, part: slice, battery: Battery, rest_kw: Array) -> Self:
         """Make a trading day from some quarter-hours of a site's problem.
 
-        The battery is limited by its circuits, must end at `initial_soc`, and has no calendar ageing.
+        The battery is limited by its circuits and lines, must end at `initial_soc`, and has no calendar ageing.
         """
         tariff, limits_kw = problem.tariff, consumption_limits_kw(problem)
         starts = problem.grid.starts[part]
@@ -50,10 +58,13 @@ class TradingDay:
             max(battery.initial_soc, low_soc), battery.max_soc - margin * (battery.charge_taper_soc is not None)
         )
         circuit_kw = min([LARGEST, *(min(limits_kw[name][part]) for name in problem.circuits_above(battery.circuit))])
+        up_kw, down_kw = (room_kw[part] for room_kw in _line_room_kw(problem, battery))
+        # The room on its lines becomes a limit on the exchange. Where that is negative, it limits the battery.
+        import_kw, export_kw = rest_kw + up_kw, down_kw - rest_kw
         traded = {
             "circuit": None,
-            "charge_kw": min(battery.charge_kw, circuit_kw),
-            "discharge_kw": min(battery.discharge_kw, circuit_kw),
+            "charge_kw": min(battery.charge_kw, circuit_kw, *up_kw[import_kw < 0].tolist()),
+            "discharge_kw": min(battery.discharge_kw, circuit_kw, *down_kw[export_kw < 0].tolist()),
             "initial_soc": midnight_soc,
             "final_soc": midnight_soc,
             "stored_price": None,
@@ -65,9 +76,9 @@ class TradingDay:
             np.array(problem.values(tariff.buy)[part]),
             np.add(problem.values(tariff.grid_fee)[part], problem.values(tariff.tax)[part]),
             rest_kw,
-            np.minimum(LARGEST, limits_kw[CONNECTION][part]),
+            np.minimum(import_kw.clip(0, LARGEST), limits_kw[CONNECTION][part]),
             # An export that the site has by itself is not absorbed by the battery's losses.
-            np.clip(export_limits_kw(problem)[part], -rest_kw, LARGEST),
+            np.clip(np.minimum(export_kw.clip(0), export_limits_kw(problem)[part]), -rest_kw, LARGEST),
             Tariff(peak_so_far_kw=paid_kw, **{key: getattr(tariff, key) for key in keys}),
         )
 

@@ -3,7 +3,18 @@
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
-from optimizer.solver.program import INFINITY, TOLERANCE, Bounds, Breach, EitherOrRule, Program, Var, column, total
+from optimizer.solver.program import (
+    INFINITY,
+    TOLERANCE,
+    Bounds,
+    Breach,
+    EitherOrRule,
+    Program,
+    Term,
+    Var,
+    column,
+    total,
+)
 
 
 class OneOf(EitherOrRule):
@@ -104,6 +115,52 @@ class MinimumPower(EitherOrRule):
         program.require(on + tail <= 1)
         program.require(power <= power.ub * on + minimum_kw * tail)
         program.require(total(later) <= most_later_kwh * (1 - tail))
+
+
+class NoPause(EitherOrRule):
+    """Requires each period's power to be at least its minimum, unless the load needs no energy after that period."""
+
+    def __init__(
+        self, power: Mapping[int, Var], minimum_kw: Sequence[float], energy: Sequence[Term], energy_kwh: float
+    ) -> None:
+        """`energy` has a term for each period and a last one for what is never delivered. They sum to `energy_kwh`."""
+        self._first, self._power, self._minimum_kw = min(power, default=0), list(power.values()), minimum_kw
+        self._energy, self._energy_kwh = energy, energy_kwh
+        self._columns = [column(variable) for _, variable in energy]
+        self._enforced: set[int] = set()
+
+    def _last_needed(self, values: Sequence[float]) -> int:
+        return max((i for i, index in enumerate(self._columns) if values[index] > TOLERANCE), default=0)
+
+    def _running(self, i: int) -> Bounds:
+        return [(column(self._power[i]), self._minimum_kw[i], INFINITY)]
+
+    def _finished(self, i: int) -> Bounds:
+        return [(index, 0.0, 0.0) for index in self._columns[i + 1 :]]
+
+    def breaches(self, values: Sequence[float]) -> Iterator[Breach]:
+        for i in range(self._last_needed(values)):
+            if values[column(self._power[i])] < self._minimum_kw[i] - TOLERANCE:
+                yield Breach([self._running(i), self._finished(i)], partial(self._enforce_period, i))
+
+    @property
+    def periods(self) -> Sequence[int]:
+        return range(self._first, self._first + len(self._power))
+
+    def decide(self, t: int, values: Sequence[float], share: float) -> Bounds:
+        i = t - self._first
+        return self._running(i) if i < self._last_needed(values) else self._finished(i)
+
+    def enforce(self, program: Program) -> None:
+        for i in range(len(self._power)):
+            self._enforce_period(i, program)
+
+    def _enforce_period(self, i: int, program: Program) -> None:
+        if i not in self._enforced:
+            self._enforced.add(i)
+            running = program.binary()
+            program.require(self._power[i] >= self._minimum_kw[i] * running)
+            program.require(total(self._energy[i + 1 :]) <= self._energy_kwh * running)
 
 
 class Departs(EitherOrRule):

@@ -79,7 +79,7 @@ class BacktestController:
             start_s = quarter_start_s(from_s)
             self._unbooked_kwh[meter.id, start_s] += grid_kwh
             for charger in self._site.chargers[:1]:  # only the chargers' sum is ever learned from
-                self._unbooked_kwh[charger.id, start_s] += cars_kwh
+                self._unbooked_kwh[charger.id, start_s] += cars_kwh * charger.efficiency  # it books at its outlet
             for device in self._world.devices:
                 self._unbooked_kwh[device.id, start_s] += device.power_kw * seconds / 3600
 
@@ -114,7 +114,7 @@ class BacktestController:
             rolling.observe(self.commands, self._memory, self._series, now_s)
         for device in world.devices:
             device.obey(self.commands)
-        return world.cars.apply(self.commands.cars, now_s) or _settings(self.commands) != _settings(before)
+        return world.cars.apply(self.commands, now_s) or _settings(self.commands) != _settings(before)
 
     def _plan(self, now_s: float) -> None:
         """Bring the ledger up to date, and make a plan. If the solver fails, the last plan stays in force."""

@@ -12,6 +12,7 @@ from gateway.studies.backtest.site import NOISE
 from optimizer.assets.car import Session
 from optimizer.assets.water_heater import WaterHeaterState
 from optimizer.ceilings import consumption_limits_kw, export_limits_kw
+from optimizer.lines import line_limits, planned_kw
 from optimizer.plan import Plan
 from optimizer.planner import make_plan
 from optimizer.problem import Problem, State
@@ -82,11 +83,14 @@ def _sessions(case: Case, delivered_kwh: np.ndarray, from_s: float, to_s: float)
 
 
 def _broken(problem: Problem, plan: Plan) -> np.ndarray:
-    """Return for each period whether the plan exceeds an import, export or circuit limit."""
+    """Return for each period whether the plan exceeds an import, export, circuit or line limit."""
     broken: np.ndarray = -np.array(plan.grid_kw) > np.array(export_limits_kw(problem)) * NOISE + 0.1
     for node, limits_kw in consumption_limits_kw(problem).items():
         if node == CONNECTION or node in plan.circuit_kw:
             broken |= np.array(plan.circuit_kw.get(node, plan.grid_kw)) > np.array(limits_kw) * NOISE
+    powers_kw = planned_kw(problem, plan.assets, plan.sessions)
+    for limit in line_limits(problem):
+        broken |= -limit.free_a(powers_kw) > limit.limit_a * (NOISE - 1)
     return broken
 
 

@@ -6,11 +6,12 @@ from functools import cache
 import numpy as np
 
 from gateway.control import site_limits
-from gateway.control.layout import Layout, add_load
+from gateway.control.layout import Layout
 from gateway.control.state import DeviceState, Timed
 from gateway.studies.backtest.cars import SimulatedCars
 from gateway.studies.backtest.case import Case
 from gateway.studies.backtest.devices import devices
+from gateway.studies.backtest.loads import Loads, per_kw
 from gateway.studies.backtest.outcome import StrategyRun
 from optimizer.assets.water_heater import WaterHeaterState
 from optimizer.electrical import Channel
@@ -23,18 +24,16 @@ _TOLERATED_S = 30  # a quarter-hour counts as a violation once limits have been 
 
 
 class BacktestSite:
-    """The simulated site that one strategy runs on. Unless it is `managed`, cars charge without waiting for a limit.
-
-    `loads` lists hold the load on each constraint of the site's `Layout`.
-    """
+    """The simulated site that one strategy runs on. Unless it is `managed`, cars charge without waiting for a limit."""
 
     def __init__(self, case: Case, *, managed: bool) -> None:
         self._case, self._site = case, case.real_site
         self._layout = layout = Layout(self._site)
         self.cars, self.devices = SimulatedCars(layout, case.visits, managed=managed), devices(self._site)
         self.meter = DeviceState(math.inf)
-        balanced = {asset.id: layout.per_kw_of(asset) for asset in self._site.generators}
-        self._per_kw, self._building = layout.per_kw | balanced, layout.per_kw_of(None)
+        wired = (*self._site.batteries, *self._site.generators, *self._site.heaters)
+        self._per_kw = {asset.id: per_kw(layout, asset.supply, layout.nodes_above(asset)) for asset in wired}
+        self._building = per_kw(layout, layout.supply, [CONNECTION])
         self._grid_kwh, self._over_s = np.zeros(case.quarters), np.zeros(case.quarters)
         self._quarter = -1
 
@@ -49,26 +48,34 @@ class BacktestSite:
     def advance(self, now_s: float, seconds: float) -> tuple[float, float, bool]:
         """Run the site for `seconds`, which must end within the same quarter-hour.
 
-        Return the energy from the grid, the energy that the cars took, and whether a car became full.
+        Return the energy from the grid, the part of it that the chargers took, and whether a car became full.
         """
         self._enter_quarter(now_s)
-        loads = [0.0] * len(self._limits)
+        loads = Loads(self._layout)
         cars_kwh, filled = self.cars.advance(seconds, loads)
         for device in self.devices:
             device.power_kw = device.advance(self._values, now_s, seconds)
         grid_kwh = cars_kwh + self._add_others(loads) * seconds / 3600
         self._grid_kwh[self._quarter] += grid_kwh
-        over_export_limit = -loads[self._layout.grid_power] > self._export_kw * NOISE + 0.1
-        if over_export_limit or any(load > limit * NOISE for load, limit in zip(loads, self._limits, strict=True)):
+        if self._exceeds_a_limit(loads.amounts()):
             self._over_s[self._quarter] += seconds
         return grid_kwh, cars_kwh, filled
 
-    def _add_others(self, loads: list[float]) -> float:
+    def _exceeds_a_limit(self, amounts: list[float]) -> bool:
+        """Return whether a limit is exceeded. On a site that is planned `per_line`, feed-in counts on each line too."""
+        lines = zip(amounts, self._layout.constraints, strict=True) if self._site.per_line else ()
+        return (
+            -amounts[self._layout.grid_power] > self._export_kw * NOISE + 0.1
+            or any(amount > limit * NOISE for amount, limit in zip(amounts, self._limits, strict=True))
+            or any(-amount > constraint.limit * NOISE for amount, constraint in lines)
+        )
+
+    def _add_others(self, loads: Loads) -> float:
         """Add the building and the devices other than cars to `loads`, and return their total power."""
         load_kw = self._values(self._site.site.load_kw)
-        add_load(loads, self._building, load_kw)
+        loads.add(self._building, load_kw)
         for device in self.devices:
-            add_load(loads, self._per_kw[device.id], device.power_kw)
+            loads.add(self._per_kw[device.id], device.power_kw)
         return load_kw + sum(device.power_kw for device in self.devices)
 
     def report(self, now_s: float) -> None:
@@ -77,14 +84,15 @@ class BacktestSite:
         for device in self.devices:
             device.report(now_s)
         if self._site.grid_meter:
-            loads = [0.0] * len(self._limits)
+            loads = Loads(self._layout)
             self.cars.add_present(loads)
             self._add_others(loads)
+            amounts, unmeasured = loads.amounts(), self._layout.unmeasured.get(self._site.grid_meter.id)
             for index in self._layout.constraints_of([CONNECTION]):
                 if (channel := self._layout.constraints[index].channel) == Channel.POWER:
-                    self.meter.power_kw = Timed(loads[index], now_s)
-                else:
-                    self.meter.current_a[channel] = Timed(loads[index], now_s)
+                    self.meter.power_kw = Timed(amounts[index], now_s)
+                elif channel != unmeasured:
+                    self.meter.current_a[channel] = Timed(amounts[index], now_s)
 
     def result(self) -> StrategyRun:
         """Return the result of the finished run."""
