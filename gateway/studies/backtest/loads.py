@@ -47,12 +47,13 @@ class Loads:
     def amounts(self) -> list[float]:
         """Return each constraint's current or power, which is negative where it is fed back.
 
-        A line's imbalance is the difference between its current and that of the lowest line.
+        A line's imbalance is the most by which its current differs from another line's.
         """
         layout, amounts = self._layout, [math.copysign(abs(load), load.real) for load in self._sums]
         if layout.imbalance:
             channels = {layout.constraints[index].channel: index for index in layout.constraints_of([CONNECTION])}
-            lines_a = [amounts[channels[layout.constraints[index].channel]] for index in layout.imbalance]
-            for index, line_a in zip(layout.imbalance, lines_a, strict=True):
-                amounts[index] = line_a - min(lines_a)
+            lines, sums = [channels[layout.constraints[index].channel] for index in layout.imbalance], self._sums
+            for index, a in zip(layout.imbalance, lines, strict=True):
+                # Where one line feeds in and another draws, the sum of their sizes would overstate the difference.
+                amounts[index] = max(min(abs(amounts[a] - amounts[b]), abs(sums[a] - sums[b])) for b in lines)
         return amounts
