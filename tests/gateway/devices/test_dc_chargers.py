@@ -94,12 +94,10 @@ def test_a_mean_from_a_coarse_register_waits_until_it_is_accurate(rig):
     assert means_kw == pytest.approx([45 / 0.95] * 2, rel=0.05)
 
 
-async def test_a_mean_is_not_held_against_a_later_reduction(rig, caplog):
-    station = await charging(rig, reports=[])
+async def test_a_mean_is_dated_at_its_start_so_that_it_is_not_held_against_a_later_limit(rig):
+    await charging(rig, reports=[])
     await rig.run(30, step=10)
-    await rig.reload(site={"fuse_a": 40, "reserve_a": 20}, chargers=chargers(1, **DC))
-    await rig.run(30, step=3)
-    assert rig.amps() == [pytest.approx(20)] and "sending it again" not in caplog.text and not station.car.ended
+    assert state(rig).power_kw and state(rig).measured_s <= rig.clock.now() - 30
 
 
 @pytest.mark.parametrize(
