@@ -177,15 +177,26 @@ class SiteModel:
         hours = [self.hours[t] for t in power]
         self.program.rules.append(MinimumPower(power, minimum_kw, hours, energy_kwh))
 
-    def no_pause(self, asset_id: str, power: dict[int, Var], minimum_kw: Sequence[float], unserved: Var) -> None:
-        """Require at least the minimum power until a car is full, as far as the limits allow; see `NoPause`."""
-        topped_up = {}
-        for t, kw in power.items():
+    def no_pause(self, asset_id: str, power: dict[int, Var], minimum_kw: Sequence[float], energy_kwh: float) -> None:
+        """Require at least the minimum power until a car is full, as far as the limits allow; see `NoPause`.
+
+        Only a linear part of that ranks as a shortfall: the minimum times the share of the energy that is left. The
+        rest has a high price instead, since proving that it cannot be met could take all the solver's time.
+        """
+        price, _ = self.unserved_prices(None, risky=False)
+        topped_up, left = {}, list[Var]()
+        for (t, kw), least_kw in zip(power.items(), minimum_kw, strict=True):
+            hours, before, after = self.hours[t], [(-1.0, v) for v in left[-1:]], self.variable(0, energy_kwh)
+            self.require_sum([(1, after), (hours, kw), *before], 0 if left else energy_kwh)
+            left.append(after)
+            short, rest = self.shortfall("min_power", asset_id, t, Rank.MIN_POWER, hours), self.variable()
+            self.require_sum([(1, kw), (1, short), (-least_kw / energy_kwh, after)], 0, INFINITY)
+            self.report_shortfall("min_power", asset_id, t, rest, hours)
+            self.ties.append((price * hours, rest))
+            self.forgone_kwh.append((hours, rest))
             topped_up[t] = self.variable(0, kw.ub)
-            short = self.shortfall("min_power", asset_id, t, Rank.MIN_POWER, self.hours[t])
-            self.require_sum([(1, kw), (1, short), (-1, topped_up[t])], 0)
-        energy = [*((self.hours[t], kw) for t, kw in power.items()), (1.0, unserved)]
-        self.program.rules.append(NoPause(topped_up, minimum_kw, energy, unserved.ub))
+            self.require_sum([(1, kw), (1, short), (1, rest), (-1, topped_up[t])], 0)
+        self.program.rules.append(NoPause(topped_up, minimum_kw, [self.hours[t] for t in power], left))
 
     def departs(self, shifts: Sequence[Var], active: Sequence[Var], least: float, within: int) -> None:
         """Forbid one activation to rest at the setpoint and then leave it again; see `Departs`."""

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 LEAST_CURRENT_A = 6  # no AC car charges below it
 _DC_EFFICIENCY = 0.92  # cautious, since it covers cooling and standby too
 _DC_MIN_KW = 5
+_NEGLIGIBLE_KWH = 1e-3
 
 
 class Session(Spec):
@@ -140,8 +141,8 @@ class Charger(WiredAsset):
         unserved = model.variable(0, session.energy_kwh)
         model.require_sum([(1, unserved), *((hours[t], kw) for t, kw in power.items())], session.energy_kwh)
         minimum_kw = [least_kw * share for share in shares.values()]
-        if self.control != "none" and least_kw and not self.allow_pause:
-            model.no_pause(self.id, power, minimum_kw, unserved)
+        if self.control != "none" and not self.allow_pause and least_kw and session.energy_kwh > _NEGLIGIBLE_KWH:
+            model.no_pause(self.id, power, minimum_kw, session.energy_kwh)
         elif self.control != "none":
             steady_kw = [max(least_kw, max_kw / 10) * share for share in shares.values()]
             model.prefer_steady(power, steady_kw, max_kw, running=session.charging and 0 in power, stops_itself=True)

@@ -10,7 +10,6 @@ from optimizer.solver.program import (
     Breach,
     EitherOrRule,
     Program,
-    Term,
     Var,
     column,
     total,
@@ -118,29 +117,25 @@ class MinimumPower(EitherOrRule):
 
 
 class NoPause(EitherOrRule):
-    """Requires each period's power to be at least its minimum, unless the load needs no energy after that period."""
+    """Requires each period's power to be at least its minimum, unless no energy is left to deliver after it."""
 
     def __init__(
-        self, power: Mapping[int, Var], minimum_kw: Sequence[float], energy: Sequence[Term], energy_kwh: float
+        self, power: Mapping[int, Var], minimum_kw: Sequence[float], hours: Sequence[float], left: Sequence[Var]
     ) -> None:
-        """`energy` has a term for each period and a last one for what is never delivered. They sum to `energy_kwh`."""
-        self._first, self._power, self._minimum_kw = min(power, default=0), list(power.values()), minimum_kw
-        self._energy, self._energy_kwh = energy, energy_kwh
-        self._columns = [column(variable) for _, variable in energy]
+        """`power` is keyed by period, without gaps. `left` has the energy that is still needed after each."""
+        self._first, self._power, self._left = min(power, default=0), list(power.values()), left
+        self._minimum_kw, self._hours = minimum_kw, hours
         self._enforced: set[int] = set()
-
-    def _last_needed(self, values: Sequence[float]) -> int:
-        return max((i for i, index in enumerate(self._columns) if values[index] > TOLERANCE), default=0)
 
     def _running(self, i: int) -> Bounds:
         return [(column(self._power[i]), self._minimum_kw[i], INFINITY)]
 
     def _finished(self, i: int) -> Bounds:
-        return [(index, 0.0, 0.0) for index in self._columns[i + 1 :]]
+        return [(column(self._left[i]), 0.0, 0.0)]
 
     def breaches(self, values: Sequence[float]) -> Iterator[Breach]:
-        for i in range(self._last_needed(values)):
-            if values[column(self._power[i])] < self._minimum_kw[i] - TOLERANCE:
+        for i, (power, left) in enumerate(zip(self._power, self._left, strict=True)):
+            if values[column(left)] > TOLERANCE and values[column(power)] < self._minimum_kw[i] - TOLERANCE:
                 yield Breach([self._running(i), self._finished(i)], partial(self._enforce_period, i))
 
     @property
@@ -148,8 +143,10 @@ class NoPause(EitherOrRule):
         return range(self._first, self._first + len(self._power))
 
     def decide(self, t: int, values: Sequence[float], share: float) -> Bounds:
+        """Keep it running while it needs energy. With a `share` below 1, it finishes if its minimum is enough."""
         i = t - self._first
-        return self._running(i) if i < self._last_needed(values) else self._finished(i)
+        missing_kwh = (self._minimum_kw[i] - values[column(self._power[i])]) * self._hours[i] * (share < 1)
+        return self._running(i) if values[column(self._left[i])] > max(TOLERANCE, missing_kwh) else self._finished(i)
 
     def enforce(self, program: Program) -> None:
         for i in range(len(self._power)):
@@ -160,7 +157,7 @@ class NoPause(EitherOrRule):
             self._enforced.add(i)
             running = program.binary()
             program.require(self._power[i] >= self._minimum_kw[i] * running)
-            program.require(total(self._energy[i + 1 :]) <= self._energy_kwh * running)
+            program.require(self._left[i] <= self._left[i].ub * running)
 
 
 class Departs(EitherOrRule):

@@ -1,5 +1,7 @@
 """DC chargers in the planner. Every expected value here is worked out by hand."""
 
+import random
+
 import pytest
 
 from optimizer.planner import make_plan
@@ -52,3 +54,12 @@ def test_a_tapering_car_is_planned_at_what_it_takes_and_offers_no_pause():
 def test_cars_to_come_have_their_chargers_losses():
     pool = {"id": "p", "at_once_kw": [0, 8], "connected_kw": [0, 8], "leaving": [1, 1], "catch_up_hours": 1}
     assert plan({"price": [1, 1]}, chargers=[DC], arrivals=[pool | {"chargers": {"a": 1}}]).grid_kw == [0, 10]
+
+
+def test_there_is_a_plan_when_the_minimums_together_barely_exceed_the_fuse():
+    rng, chargers = random.Random(1), [{"id": f"c{n}", "current_type": "dc", "max_kw": 150} for n in range(10)]
+    sessions = [session(c["id"], rng.uniform(0, 10), rng.uniform(14, 24), rng.uniform(30, 100)) for c in chargers]
+    series, keys = {"price": [rng.random() for _ in range(48)]}, {"planning": {"improve_seconds": 0}}
+    result = plan(series, step_minutes=30, site={"fuse_a": 50}, chargers=chargers, sessions=sessions, **keys)
+    assert max(result.grid_kw) == pytest.approx(34.5)
+    assert {kind for kind, _ in missed(result)} - {"unserved"} == {"min_power"}
