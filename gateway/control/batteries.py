@@ -68,8 +68,6 @@ def _discharge_bound_kw(situation: Situation, battery: BatteryStatus) -> float:
     loads = enumerate(zip(layout.limits(situation.snapshot.limits_kw), situation.uncontrolled, strict=True))
     feed_back = [limit + max(0.0, load) * (index in metered) for index, (limit, load) in loads]
     feed_back[layout.grid_power] = math.inf
-    for index, below_a in situation.below_highest_a.items():
-        feed_back[index] = max(0.0, feed_back[index] - below_a)
     return -max_within(feed_back, battery.coefficients)[0]
 
 
@@ -84,6 +82,8 @@ def headroom_for_cars(situation: Situation, headroom: list[float], target_kw: di
         discharge_kw = min(0.0, target_kw[battery.spec.id])
         counted_kw = discharge_kw if battery.trusted else max(battery.measured_kw, discharge_kw)
         utmost_kw = battery.lowest_kw if battery.trusted and situation.grid_reading else counted_kw
+        if battery.unbalancing:  # the limit on imbalance may cut its discharge at any moment
+            counted_kw = utmost_kw = 0.0
         battery.add_to(planned, counted_kw, -1)
         battery.add_to(utmost, utmost_kw, -1)
     if situation.batteries:
@@ -106,7 +106,9 @@ def command(
     )
     commanded, commands = situation.new_memory.batteries, situation.commands
     for battery in situation.batteries:
-        battery.add_to(drawn, max(battery.measured_kw, commanded[battery.spec.id].setpoint_kw))
+        setpoint_kw = commanded[battery.spec.id].setpoint_kw
+        battery.add_to(drawn, max(battery.measured_kw, setpoint_kw))
+        add_load(drawn, battery.unbalancing, -min(0.0, battery.measured_kw, setpoint_kw))
     for spec in situation.layout.site.batteries:
         if spec.id not in commanded and situation.snapshot.devices[spec.id].controllable:
             commands.batteries[spec.id] = None, "its power or state of charge is unknown"
@@ -144,6 +146,11 @@ def _choose_setpoints(
             fits_kw = _relieving_power_kw(situation, battery, left)
         power_kw = battery.apply_deadband(max(battery.lowest_kw, min(target_kw[name], fits_kw)), fits_kw)
         reason = situation.limited_by(constraint) if fits_kw < target_kw[name] else target.reason
+        if battery.unbalancing and power_kw < 0:  # cars come first here too
+            most_kw, constraint = max_within(left, battery.unbalancing)
+            if -power_kw > most_kw:
+                power_kw, reason = min(0.0, math.ceil(-10 * most_kw) / 10), situation.limited_by(constraint)
+            add_load(left, battery.unbalancing, power_kw)
         situation.commands.batteries[name] = power_kw, reason
         situation.new_memory.batteries[name] = battery.memory._replace(setpoint_kw=power_kw)
         battery.add_to(left, power_kw if battery.trusted else max(power_kw, battery.measured_kw), -1)

@@ -35,6 +35,7 @@ class BatteryStatus:
     memory: BatteryMemory
     coefficients: Coefficients  # the most that its power may load each constraint, in either direction
     relief: Coefficients  # the least that its discharge takes off them
+    unbalancing: Coefficients  # what its discharge adds to the other lines' imbalance
     lowest_kw: float  # its full discharge, which is negative, or 0 when it is empty
     highest_kw: float  # its full charging power, or 0 when it is full
     trusted: bool
@@ -81,15 +82,10 @@ def assess(
     # Apply 0.5% hysteresis at the state-of-charge limits, so that a battery that has stopped there does not chatter.
     lowest_kw = -spec.discharge_kw if soc.value > spec.min_soc + 0.005 * (memory.setpoint_kw >= 0) else 0.0
     highest_kw = spec.charge_kw if soc.value < spec.max_soc - 0.005 * (memory.setpoint_kw <= 0) else 0.0
-    return BatteryStatus(
-        spec,
-        memory,
-        layout.per_kw[spec.id],
-        layout.relief_per_kw[spec.id],
-        lowest_kw,
-        highest_kw,
-        now_s >= memory.distrusted_until_s,
-    )
+    coefficients = (table[spec.id] for table in (layout.per_kw, layout.relief_per_kw, layout.unbalancing_per_kw))
+    loading, relief, unbalancing = coefficients
+    trusted = now_s >= memory.distrusted_until_s
+    return BatteryStatus(spec, memory, loading, relief, unbalancing, lowest_kw, highest_kw, trusted)
 
 
 def add_to_ranges(ranges: dict[int, ControlledRange], battery: BatteryStatus, now_s: float) -> None:

@@ -106,6 +106,7 @@ class Layout:
         self.states_wiring = self.supply.phases > 1 and any(charger.wiring for charger in site.chargers)
         self.unmeasured = {meter.id: Channel[meter.unmeasured] for meter in site.meters if meter.unmeasured}
         self.per_kw = {device.id: self.per_kw_of(device) for device in (*site.batteries, *site.heaters)}
+        self.unbalancing_per_kw = {battery.id: self._unbalancing_per_kw(battery) for battery in site.batteries}
         self.relief_per_kw = {battery.id: self._relief_per_kw(battery) for battery in site.batteries}
 
     def _add(self, constraint: Constraint) -> None:
@@ -165,6 +166,12 @@ class Layout:
                 per_kw = share * wiring.current_a(1)
             relief.append((index, per_kw))
         return tuple((index, per_kw) for index, per_kw in relief if per_kw)
+
+    def _unbalancing_per_kw(self, device: WiredAsset) -> Coefficients:
+        """Return what one kW that a device feeds in adds to the imbalance of the other lines, by lowering its own."""
+        wiring = device.supply
+        others = (index for index in self.imbalance if self.constraints[index].channel not in (wiring.lines or ()))
+        return () if wiring.is_balanced_on(self.supply) else tuple((index, wiring.current_a(1)) for index in others)
 
     def coefficients(self, charger: ChargerLayout, car: CarWiring | None = None) -> Coefficients:
         """Return the coefficients for one ampere of a car, or of any car that may come if `car` is None.

@@ -7,7 +7,6 @@ are not estimated along with them.
 import math
 from collections.abc import Mapping, Sequence
 
-from gateway.control.battery_status import BatteryStatus
 from gateway.control.controlled import ControlledRange
 from gateway.control.layout import Layout
 from optimizer.electrical import FACET_ERROR, LINES, OTHER_PAIR, Channel, Facet, GridType
@@ -46,54 +45,33 @@ def unmeasured_loads(
         shared_a[neighbour] = max(0.0, min(loads[near], loads[far] / OTHER_PAIR) + margin_a)
     # No line carries more than `reserve_a`, unless the measured ones show that to be too low.
     reserve_a = layout.constraints[facets[Facet(line, first)]].reserve
-    believed = reserve_a and all(abs(loads[index]) <= reserve_a + 1 for index in facets.values() if index in ranges)
+    measured_a = _building_a(layout, node, loads)
+    believed = reserve_a and max(abs(measured_a[first]), abs(measured_a[second])) <= reserve_a + 1
     weight, most_a = 1.0 if generates else OTHER_PAIR, reserve_a if reserve_a and believed else math.inf
     pairs = ((first, second), (second, first))
     return {facets[Facet(line, a)]: min(most_a, shared_a[a] + weight * shared_a[b]) for a, b in pairs}
 
 
-def _building_a(layout: Layout, loads: Sequence[float]) -> dict[Channel, float]:
-    """Return the building's current on each line of the connection. The lower facet's estimate is the true one."""
+def _building_a(layout: Layout, node: str, loads: Sequence[float]) -> dict[Channel, float]:
+    """Return the building's current on each line of a node. The lower facet's estimate is the true one."""
     by_line: dict[Channel, float] = {}
-    for facet, index in _facets(layout, CONNECTION).items():
+    for facet, index in _facets(layout, node).items():
         by_line[facet.line] = min(loads[index], by_line.get(facet.line, loads[index]))
     return by_line
 
 
-def imbalance_a(layout: Layout, loads: Sequence[float], batteries: Sequence[BatteryStatus]) -> dict[int, float]:
-    """Return how far each line is above the lowest other one without the cars, by the index of its imbalance limit.
+def imbalance_a(layout: Layout, loads: Sequence[float], unmeasured: Channel | None) -> dict[int, float]:
+    """Return how far the building puts each line above the lowest other one, by the index of its imbalance limit.
 
-    Cars on other lines are not counted on, since they may stop at any moment. So may a battery that feeds some lines,
-    and the worse of both cases counts.
+    Cars and batteries on other lines are not counted on, since they may stop at any moment.
     """
-    building_a = _building_a(layout, loads)
-    fed_a = dict(building_a)
-    for battery in (battery for battery in batteries if not battery.spec.supply.is_balanced_on(layout.supply)):
-        feeding_kw = min(0.0, battery.measured_kw, battery.memory.setpoint_kw)
-        for line, amps in battery.spec.supply.line_currents_a(feeding_kw).items():
-            fed_a[line] = fed_a.get(line, 0.0) + amps
-    # A battery on an unknown line may lower any other line, and cannot be relied on to lower this one.
-    own_a = (
-        fed_a if all(b.spec.wiring or b.spec.supply.is_balanced_on(layout.supply) for b in batteries) else building_a
-    )
-
-    def above_lowest_a(line: Channel, own: Mapping[Channel, float], others: Mapping[Channel, float]) -> float:
-        return own[line] - min(others[other] for other in building_a if other != line)
-
+    highest_a = _building_a(layout, CONNECTION, loads)
+    lowest_a = dict(highest_a)
+    if unmeasured is not None:  # it carries at least the difference between the other two
+        measured_a = [amps for line, amps in highest_a.items() if line != unmeasured]
+        lowest_a[unmeasured] = max(measured_a) - min(measured_a)
     lines = {index: layout.constraints[index].channel for index in layout.imbalance}
     return {
-        index: max(above_lowest_a(line, building_a, building_a), above_lowest_a(line, own_a, fed_a))
-        for index, line in lines.items()
-    }
-
-
-def below_highest_a(layout: Layout, loads: Sequence[float]) -> dict[int, float]:
-    """Return how far the building leaves each line below the highest other one, by the index of its imbalance limit."""
-    building_a, lines = (
-        _building_a(layout, loads),
-        {index: layout.constraints[index].channel for index in layout.imbalance},
-    )
-    return {
-        index: max(amps for other, amps in building_a.items() if other != line) - building_a[line]
+        index: highest_a[line] - min(amps for other, amps in lowest_a.items() if other != line)
         for index, line in lines.items()
     }

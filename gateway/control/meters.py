@@ -17,6 +17,7 @@ from optimizer.electrical import LINES, Channel, GridType, Wiring
 
 SIGNIFICANT_A = 3  # a current that any working meter must show
 _SAMPLE_LAG_S = 2  # the most by which a charger's sample shows a change later than a meter does
+_OUT_OF_PHASE = 0.25  # the share of the currents that a power factor and loads between lines may leave without power
 _PROOF_S = 10  # for how long readings must be too low before the meter counts as implausible
 _DISTRUST_S = 3600  # long, because the evidence disappears once the cars have been reduced
 
@@ -144,7 +145,9 @@ def _with_one_line_export(
 ) -> list[Timed | None]:
     """Give a minus sign to a line that a device on it can make export, if only that explains the total power."""
     for line, most_a in feed_in_a.items():
-        excess_a = sum(timed.value for timed in phases if timed) - supply.summed_current_a(power_kw)
-        if (timed := phases[line]) and 0 < timed.value <= min(most_a + 1, excess_a / 1.5):
+        sum_a = sum(timed.value for timed in phases if timed)
+        excess_a = sum_a - supply.summed_current_a(power_kw)
+        unexplained = excess_a > _OUT_OF_PHASE * sum_a
+        if unexplained and (timed := phases[line]) and 0 < timed.value <= min(most_a + 1, excess_a / 1.5):
             phases[line] = timed._replace(value=-timed.value)
     return phases

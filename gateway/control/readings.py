@@ -62,6 +62,13 @@ class MeterReadings:
                     feed_in_a[line] = feed_in_a.get(line, 0.0) + device.supply.current_a(-power.value)
         return feed_in_a
 
+    def _may_reverse_a_line(self, channels: list[Timed | None]) -> bool:
+        """Return whether a line may be exporting, so that a car's step need not show in a current without a sign."""
+        site, now_s = self._layout.site, self._snapshot.now_s
+        states = (self._snapshot.devices[device.id] for device in (*site.batteries, *site.generators))
+        powers = [state.fresh(state.power_kw, now_s) for state in states]
+        return any(power and power.value < -0.1 for power in (*powers, channels[Channel.POWER]))
+
     def _check_values(self, node: str, meter_id: str, channels: list[Timed | None]) -> None:
         layout, old, new = self._layout, self._old, self._new
         if over := overload.check(layout, node, channels, old.overloads.get(meter_id)):
@@ -74,5 +81,6 @@ class MeterReadings:
             if odd.is_alarm:
                 self.alarms[meter_id, "voltage"] = odd.text
         if node == CONNECTION and layout.states_wiring:
-            memory = old.wiring._replace(at_rest=None) if self._battery_moved else old.wiring
+            unclear = self._battery_moved or self._may_reverse_a_line(channels)
+            memory = old.wiring._replace(at_rest=None, changed=None) if unclear else old.wiring
             new.wiring = wiring_check.check(layout, channels, self._cars, memory)

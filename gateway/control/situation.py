@@ -65,7 +65,6 @@ class Situation:
         self.commands.alarms.update(read.alarms)
         self.grid_reading = self.readings.get(layout.grid_power)
         self.uncontrolled, self.uncontrolled_peaks = self._estimate_building()
-        self.below_highest_a = lines.below_highest_a(layout, self.uncontrolled) if layout.imbalance else {}
         self.reserved = self._reserved_for_chargers()
 
     @cached_property
@@ -161,7 +160,8 @@ class Situation:
         """Fill in the building's imbalance. While a line is unknown, the last estimate stands."""
         layout, old, new = self.layout, self.old_memory.imbalance, self.new_memory.imbalance
         if known >= set(layout.constraints_of([CONNECTION])) - {layout.grid_power}:
-            for index, amps in lines.imbalance_a(layout, loads, self.batteries).items():
+            unmeasured = next((line for node, line in self.new_memory.estimated_a if node == CONNECTION), None)
+            for index, amps in lines.imbalance_a(layout, loads, unmeasured).items():
                 held = peak.observed(old[index], amps, self.now_s, corrects=False) if index in old else None
                 new[index] = (
                     peak.released(held, self.limits[index], self.now_s) if held else peak.first(amps, self.now_s)
@@ -169,9 +169,8 @@ class Situation:
                 loads[index], peaks[index] = amps, new[index].value
             return
         new.update(old)
-        fed_a = lines.imbalance_a(layout, [0.0] * len(loads), self.batteries)
         for index in layout.imbalance:
-            loads[index] = peaks[index] = max(loads[index] + fed_a[index], old[index].value if index in old else 0.0)
+            loads[index] = peaks[index] = max(loads[index], old[index].value if index in old else 0.0)
 
     def _controlled_ranges(self) -> dict[int, ControlledRange]:
         """Return what cars and batteries may contribute to each reading."""

@@ -96,7 +96,11 @@ def _differs(first: _Moment, second: _Moment) -> bool:
 def _judged(layout: Layout, before: _Moment, after: _Moment, findings: Mapping[str, Finding]) -> Mapping[str, Finding]:
     """Return the findings after one step."""
     believed = {name: finding.lines for name, finding in findings.items()}
-    stepped = sorted({key[0] for key in before.cars_a.keys() | after.cars_a.keys() if _is_evidence(key, before, after)})
+    keys = before.cars_a.keys() | after.cars_a.keys()
+    if len(after.meter_a) < layout.supply.phases:
+        # A reduction that answers a step of the building can then look like other wiring, so only starts count.
+        keys = after.cars_a.keys() - before.cars_a.keys()
+    stepped = sorted({key[0] for key in keys if _is_evidence(key, before, after)})
     stepped = [name for name in stepped if layout.chargers[name].spec.wiring]
     if not stepped:
         return findings
