@@ -62,7 +62,7 @@ def _advanced(situation: Situation, share: Share, switch: PhaseSwitch, unclaimed
         to_three = switch.phases == 1
         switched = PhaseSwitch(now_s, 3 if to_three else 1, first=False, confirmed=to_three, failed=switch.failed)
         return switched if _rests(car, now_s) else switch
-    if switch.phases == 1 and len(car.memory.phases) > 1 + _on_delta(car):
+    if switch.phases == 1 and (len(car.memory.phases) > 1 + _on_delta(car) or _refuses_one_phase(car, switch)):
         return switch._replace(pausing=True, failed=True)  # the charger has not switched, so it is not asked again
     if not switch.confirmed:
         switch = switch._replace(confirmed=_shows_one_phase(car, switch))
@@ -76,6 +76,16 @@ def _advanced(situation: Situation, share: Share, switch: PhaseSwitch, unclaimed
 def _on_delta(car: CarStatus) -> bool:
     """Return whether the car's single phase lies between two lines, and so shows in two of the charger's currents."""
     return car.charger.wiring_on(_ONE_PHASE).between_lines
+
+
+def _refuses_one_phase(car: CarStatus, switch: PhaseSwitch) -> bool:
+    limit = car.state.limit
+    return limit.wanted_one_phase and not limit.granted_one_phase and car.state.refused_until_s > switch.switched_s
+
+
+def _can_be_told(car: CarStatus) -> bool:
+    """Return whether a profile reaches this car alone. Without a transaction, it reaches all connectors."""
+    return not car.state.fallback_only and ((car.state.session or 0) > 0 or car.charger.spec.connectors == 1)
 
 
 def _rests(car: CarStatus, now_s: float) -> bool:
@@ -99,7 +109,7 @@ def _other_is_better(situation: Situation, share: Share, switch: PhaseSwitch, un
     """Return whether the car would be better served with the other number of phases. If so, claim the room for it."""
     car, target_kw = share.car, share.target.max_kw
     charger, observed = car.charger, situation.new_memory.observed_lines.get(car.state.key[0])
-    if not share.wanted_a or car.memory.is_full or not switch.confirmed or car.state.fallback_only:
+    if not share.wanted_a or car.memory.is_full or not switch.confirmed or not _can_be_told(car):
         return False
     other = charger.all_phases if switch.phases == 1 else _ONE_PHASE
     coefficients, room = situation.layout.coefficients(charger, CarWiring(other, False, observed)), list(unclaimed)

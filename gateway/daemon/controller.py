@@ -143,7 +143,8 @@ class Controller:
             await bind(stack, key, port, http_server(host, port, routes[key], self._settings.tls[key]))
 
     def _update_fallbacks(self) -> None:
-        self._drivers.update_fallbacks(self._series.current, self.loop.board, self._context.clock.now())
+        observed = self.loop.result.memory.observed_lines if self.loop.result else {}
+        self._drivers.update_fallbacks(self._series.current, self.loop.board, observed, self._context.clock.now())
 
     def _update_alarms(self) -> None:
         self._alarms.update(self.commands.alarms | self._series.alarms(self._context.clock.now()))

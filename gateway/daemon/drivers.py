@@ -1,7 +1,7 @@
 """Starts, commands and releases the drivers of all devices for one set of settings."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from gateway.base.logs import log
 from gateway.base.series import Series
@@ -9,6 +9,7 @@ from gateway.control import site_limits
 from gateway.control.fallback import fallback_limits_a
 from gateway.control.layout import Layout
 from gateway.control.state import Commands
+from gateway.control.wiring_check import Lines
 from gateway.devices.chargers.central_system import CentralSystem
 from gateway.devices.manager import DeviceManager
 from gateway.planning.board import Board
@@ -50,13 +51,17 @@ class Drivers:
         """Make the next call of `update_fallbacks` work them out, however recent the last was."""
         self._fallbacks_s = -math.inf
 
-    def update_fallbacks(self, series: Series, board: Board, now_s: float) -> None:
-        """Fit the chargers' fallback limits to the lowest limits and the highest load to come, if that is due."""
+    def update_fallbacks(self, series: Series, board: Board, observed: Mapping[str, Lines], now_s: float) -> None:
+        """Fit the chargers' fallback limits to the lowest limits and the highest load to come, if that is due.
+
+        `observed` has the lines of chargers that the meter shows to be wired otherwise than stated.
+        """
         if now_s - self._fallbacks_s >= _FALLBACKS_S:
             lowest_kw = site_limits.lowest_limits_kw(self._site, series, now_s)
             load_kw = site_limits.highest_load_kw(self._site, series, now_s)
             to_come, unlimited = board.limits_to_come(now_s), self.chargers.unlimited(now_s)
-            self.chargers.set_fallbacks(fallback_limits_a(self.layout, lowest_kw, load_kw, to_come, unlimited))
+            limits_a = fallback_limits_a(self.layout, lowest_kw, load_kw, to_come, unlimited, observed)
+            self.chargers.set_fallbacks(limits_a)
             self._fallbacks_s = now_s
 
     def make_way_for(self, settings: Settings) -> None:

@@ -1,5 +1,6 @@
-"""Finds voltages and lines in a site file that contradict its supply."""
+"""Finds the keys in a site file that contradict its supply."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -33,6 +34,10 @@ def supply_mistakes(site: SiteFile) -> Iterator[Mistake]:
             if cause := _wrong_charger_voltage(connection, charger):
                 described = bool(connection.grid) or charger.supply.between_lines or charger.current_type == "dc"
                 yield Mistake(("chargers", index, "voltage_v"), cause, refused=described)
+    for index, charger in enumerate(site.chargers):
+        if charger.current_type == "dc" and charger.ocpp.rate_unit == "A":
+            cause = "a DC charger's amperes are those at its outlet, so its limits are in W: leave this key out"
+            yield Mistake(("chargers", index, "ocpp", "rate_unit"), cause, refused=True)
     lines = connection.supply.loaded_lines
     for index, meter in enumerate(site.meters):
         if meter.unmeasured and Channel[meter.unmeasured] not in lines:
@@ -54,7 +59,7 @@ def _wrong_supply_voltage(connection: ConnectionEntry) -> str | None:
 def _wrong_charger_voltage(connection: ConnectionEntry, charger: ChargerEntry) -> str | None:
     own = charger.supply
     wired = connection.supply.branch(own.phases, own.lines)
-    if abs(own.voltage_v - wired.voltage_v) <= _VOLTAGE_TOLERANCE * wired.voltage_v:
+    if math.isclose(own.voltage_v, wired.voltage_v, rel_tol=_VOLTAGE_TOLERANCE):
         return None
     if charger.voltage_v is None:
         return f"is {own.voltage_v:g} V by default, but the site has {connection.voltage_v:g} V: set site.grid"

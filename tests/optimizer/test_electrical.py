@@ -47,7 +47,8 @@ def test_stored_channel_numbers_keep_their_meaning():
 def test_no_other_module_calculates_with_a_voltage():
     calculation = re.compile(r"[*/] \(?[\w.]*voltage_v\b|voltage_v\)? [*/]")
     sources = (path for package in ("gateway", "optimizer", "protocols") for path in (ROOT / package).rglob("*.py"))
-    assert [path.name for path in sources if calculation.search(path.read_text())] == ["electrical.py"]
+    # The simulator has its own physics, so that it can show the electrical module to be wrong.
+    assert {path.name for path in sources if calculation.search(path.read_text())} == {"electrical.py", "phasors.py"}
 
 
 @pytest.mark.parametrize(

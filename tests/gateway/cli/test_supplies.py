@@ -57,6 +57,7 @@ BATTERY = "batteries: [{id: b, capacity_kwh: 5, charge_kw: 3, discharge_kw: 3, p
         ({"site": "grid: split_phase", "charger": "max_kw: 11, phases: 3"}, "2: chargers[0].phases", "cannot feed 3"),
         ({"site": "grid: split_phase", "meter": "unmeasured: L3"}, "3: meters[0].unmeasured", "only L1 and L2"),
         ({"charger": f"{DC}, min_kw: 10, floor_a: 8"}, "2: chargers[0].floor_a", "5.1 kW, below min_kw (10)"),
+        ({"charger": f"{DC}, ocpp: {{rate_unit: A}}"}, "2: chargers[0].ocpp.rate_unit", "its limits are in W"),
         ({"charger": "max_kw: 11, efficiency: 0.9"}, "2: chargers[0].efficiency", "only to `current_type: dc`"),
     ],
 )

@@ -39,6 +39,15 @@ async def test_a_charger_on_another_line_is_named_and_counted_on_both(rig, state
     assert not rig.alarms()
 
 
+async def test_fallback_limits_fit_the_line_that_a_charger_is_seen_on(rig):
+    await garage(rig, ["L1"], [1], floor_a=10, **SINGLE)
+    states = [connector.state for connector in rig.daemon.controller.chargers.connectors.values()]
+    assert sum(state.fallback_a for state in states) > 25 - 13
+    await rig.plug_in("CP1")
+    await rig.run(100, step=2)
+    assert sum(state.fallback_a for state in states) == 25 - 13
+
+
 async def test_the_alarm_ends_once_the_charger_has_been_rewired(rig):
     await garage(rig, ["L1"], [2], **SINGLE)
     first = await rig.plug_in("CP1")

@@ -68,6 +68,14 @@ async def test_a_paused_car_stays_paused_while_profiles_are_cleared(rig):
     assert "ClearChargingProfile" in station.actions()
 
 
+async def test_a_car_on_its_fallback_limit_gets_a_profile_of_its_own_before_any_is_cleared(rig):
+    station = await site(rig, fuse_a=17, lists=False)  # room for the two fallback limits and no more
+    await plug_in(rig)
+    await run(rig, 30, step=1)
+    before = station.heard[: station.actions().index("ClearChargingProfile")]
+    assert any(f"'{TRANSACTION}'" in str(payload) for _, payload in before)
+
+
 @SCHEDULES
 async def test_a_foreign_profile_on_the_running_transaction_is_removed(rig, composite):
     station = await site(rig, composite=composite)

@@ -6,7 +6,7 @@ import pytest
 
 from gateway.devices.chargers.central_system import CentralSystem
 from tests.support.frames import Scripted, amps
-from tests.support.rig import chargers
+from tests.support.rig import GRID_METER, chargers
 from tests.support.station import MAXIMUM, TRANSACTION, Station
 
 BETWEEN_LINES = {"phases": 1, "wiring": ["L1", "L2"], "max_kw": 7}
@@ -108,6 +108,21 @@ async def test_a_charger_that_refuses_one_phase_is_paused_and_reported(rig, comm
     station = await switching(rig, refuses=lambda profile: "'numberPhases': 1" in str(profile))
     await rig.run(16, step=4)
     assert rig.amps() == [0] and ("CP1", "limit") in rig.alarms() and len(station.sent(TRANSACTION)) < 8
+
+
+@pytest.mark.parametrize(
+    "faults", [{"refuses": lambda profile: "'numberPhases': 1" in str(profile)}, {"free_vend": True, "connectors": 2}]
+)
+async def test_a_car_that_cannot_be_switched_charges_once_three_phases_fit(rig, faults):
+    rig.building_a = [2, 22, 2]
+    entries = chargers(1, phase_switching=True, wiring=["L1", "L2", "L3"], connectors=faults.get("connectors", 1))
+    await rig.start(site={"fuse_a": 25, "reserve_a": 10}, chargers=entries, meters=[GRID_METER])
+    await rig.connect("CP1", partial(Station, switches_phases=True, **faults))
+    await rig.plug_in("CP1")
+    await rig.run(90, step=3)
+    rig.building_a = [2, 2, 2]
+    await rig.run(120, step=3)
+    assert rig.amps() == [16] and ("CP1", "limit") not in rig.alarms()
 
 
 async def test_a_charger_that_accepts_one_phase_and_stays_on_three_is_reported(rig, command):
