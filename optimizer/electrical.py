@@ -16,13 +16,13 @@ They are exact if either current is 0 or both are equal, and at most 3.5% too ca
 balanced loads count in full on both.
 """
 
+import cmath
 import math
 from collections.abc import Sequence
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 OTHER_PAIR = math.sqrt(3) - 1  # the weight, on a facet, of a current between the line and its other neighbour
-FACET_ERROR = 1 / math.cos(math.radians(15)) - 1  # the most by which a line's higher facet exceeds its current
 
 
 class Channel(IntEnum):
@@ -172,3 +172,16 @@ class Wiring(NamedTuple):
         if lines is None and phases == 1 and self.phases == 1 + between_lines:
             lines = self.lines  # it takes all the lines that there are, and their order does not matter
         return Wiring(phases, voltage_v or across_v, lines, grid, between_lines)
+
+
+def lagging_load_a(line_a: float, near_facet_a: float, far_facet_a: float, power_factor: float) -> float:
+    """Return the largest load between a line and one neighbour that the line's current allows, on a delta supply.
+
+    The facets are those of the known loads, for that neighbour and for the other. The further a load is out of phase
+    with them, the less of it shows in the line's current.
+    """
+    scale = 1 - OTHER_PAIR**2
+    near_a = max(0.0, near_facet_a - OTHER_PAIR * far_facet_a) / scale
+    far_a = max(0.0, far_facet_a - OTHER_PAIR * near_facet_a) / scale
+    known_a = (near_a + cmath.rect(far_a, math.pi / 3)) * cmath.rect(1, math.acos(power_factor))
+    return max(0.0, math.sqrt(max(0.0, line_a**2 - known_a.imag**2)) - known_a.real)

@@ -76,8 +76,8 @@ def issues_of(error: ValidationError, model: type[BaseModel]) -> Iterator[Valida
                 unknown_keys[:-1] == keys[:-1] and repr(keys[-1]) in hint for unknown_keys, hint in unknown.items()
             ):
                 yield keys, "is missing"
-        else:
-            yield _invalid(detail)
+        elif detail["type"] != "too_short" or len(detail["input"]) < detail["ctx"]["min_length"]:
+            yield _invalid(detail)  # a list that is short only for its invalid items is no further mistake
 
 
 def _invalid(detail: ErrorDetails) -> ValidationIssue:

@@ -16,6 +16,7 @@ _HIGHEST_AC_A = 80  # of any AC connector
 _HIGHEST_LEVEL_1_A = 24  # of a charger on 120 V
 _LEVEL_1_BELOW_V = 150
 _HIGHEST_USUAL_DELTA_V = 250
+_HIGHEST_SINGLE_PHASE_V = 300
 _SINGLE_PHASE_KW = 6.6, 7.7  # 32 A at 208 to 240 V
 _AMPS_AT_400_V = {11: 16, 22: 32}  # by the rating in kW
 
@@ -78,6 +79,8 @@ def _unlikely_rating(charger: ChargerLayout) -> str | None:
         return f"{spec.max_kw:g} kW is usual for one phase, but counts as {charger.max_a} A on three: set `phases`"
     if spec.phases == 1 and wiring.voltage_v < _LEVEL_1_BELOW_V and charger.max_a > _HIGHEST_LEVEL_1_A:
         return f"{draws}: if it lies between two lines, name both in `wiring`"
+    if spec.phases == 1 and wiring.voltage_v > _HIGHEST_SINGLE_PHASE_V:
+        return f"{draws}, more than a car takes on one phase: check `site.grid` and `wiring`"
     if spec.phases == 3 and wiring.grid is GridType.DELTA and wiring.voltage_v <= _HIGHEST_USUAL_DELTA_V:
         for rating_kw, amps in _AMPS_AT_400_V.items():
             if abs(spec.max_kw - rating_kw) < 0.2:
@@ -126,6 +129,9 @@ def _imbalance_warnings(site: SiteFile) -> Iterator[ValidationIssue]:
     on_ac = [c for c in site.chargers if c.current_type == "ac" and site.site.grid is not GridType.SPLIT_PHASE]
     if unwired := [charger.id for charger in on_ac if charger.supply.lines is None]:
         yield keys, f"single-phase cars share this limit where `wiring` is missing, as at {unwired[0]}"
+    for generator in site.generators:
+        if generator.supply.lines is None and not generator.supply.is_balanced_on(site.site.supply):
+            yield keys, f"{generator.id} has no `wiring`, so its feed-in on one line may pass for load"
     if on_ac and limit_a < LEAST_CURRENT_A:
         yield keys, f"is below the {LEAST_CURRENT_A} A that a car needs to start"
 

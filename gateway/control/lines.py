@@ -9,8 +9,10 @@ from collections.abc import Mapping, Sequence
 
 from gateway.control.controlled import ControlledRange
 from gateway.control.layout import Layout
-from optimizer.electrical import FACET_ERROR, LINES, OTHER_PAIR, Channel, Facet, GridType
+from optimizer.electrical import LINES, Channel, Facet, GridType, lagging_load_a
 from optimizer.wiring import CONNECTION
+
+_LOWEST_POWER_FACTOR = 0.9  # of a building on a supply with an unmeasured line
 
 
 def _facets(layout: Layout, node: str) -> dict[Facet, int]:
@@ -39,17 +41,15 @@ def unmeasured_loads(
         if generates:  # the currents may then have any direction, and only their sum is a bound
             shared_a[neighbour] = max(abs(loads[near]), abs(loads[far]))
             continue
-        # The facets overstate cars that are out of phase with the building, and so understate the building.
-        mixed = ranges[far].high > OTHER_PAIR * ranges[near].high + 0.5
-        margin_a = FACET_ERROR / OTHER_PAIR * (loads[near] + ranges[near].high) * mixed
-        shared_a[neighbour] = max(0.0, min(loads[near], loads[far] / OTHER_PAIR) + margin_a)
+        meter_a = min(loads[near] + ranges[near].high, loads[far] + ranges[far].high)
+        shared_a[neighbour] = lagging_load_a(meter_a, ranges[near].high, ranges[far].high, _LOWEST_POWER_FACTOR)
     # No line carries more than `reserve_a`, unless the measured ones show that to be too low.
     reserve_a = layout.constraints[facets[Facet(line, first)]].reserve
     measured_a = _building_a(layout, node, loads)
     believed = reserve_a and max(abs(measured_a[first]), abs(measured_a[second])) <= reserve_a + 1
-    weight, most_a = 1.0 if generates else OTHER_PAIR, reserve_a if reserve_a and believed else math.inf
-    pairs = ((first, second), (second, first))
-    return {facets[Facet(line, a)]: min(most_a, shared_a[a] + weight * shared_a[b]) for a, b in pairs}
+    # A lagging load can be nearly in phase with cars on the line's other pair, so both shares count in full.
+    load_a = min(reserve_a if reserve_a and believed else math.inf, sum(shared_a.values()))
+    return {facets[Facet(line, neighbour)]: load_a for neighbour in shared_a}
 
 
 def _building_a(layout: Layout, node: str, loads: Sequence[float]) -> dict[Channel, float]:

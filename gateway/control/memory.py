@@ -58,6 +58,7 @@ class ControlMemory:
     meters: dict[str, MeterMemory] = field(default_factory=dict)
     overloads: dict[str, Overload] = field(default_factory=dict)  # by meter
     resting_until_s: dict[ConnectorKey, float] = field(default_factory=dict)  # cars that the building's load has paused
+    trials_s: dict[ConnectorKey, float] = field(default_factory=dict)  # when cars began a `balance_trial`
     estimates: dict[int, Estimate] = field(default_factory=dict)  # of the building's load, by constraint
     plausibility: dict[int, Plausibility] = field(default_factory=dict)  # of the meter, by constraint
     rest_of_site: Estimate | None = None  # of the grid's power without the batteries

@@ -17,6 +17,7 @@ from gateway.control.situation import Situation
 from gateway.control.state import CarTarget
 
 _CAUSE_S = 30  # for how long the other number of phases must have been better
+_PROOF_S = 180  # for how long a running car may go without a sample that confirms its switch
 _WORTH = 1.1  # three phases must give this much more power than one
 _ONE_PHASE = (0,)
 
@@ -66,6 +67,9 @@ def _advanced(situation: Situation, share: Share, switch: PhaseSwitch, unclaimed
         return switch._replace(pausing=True, failed=True)  # the charger has not switched, so it is not asked again
     if not switch.confirmed:
         switch = switch._replace(confirmed=_shows_one_phase(car, switch))
+        running_s = now_s - max(switch.switched_s, car.memory.since_s) if car.memory.limit_a else 0
+        if not switch.confirmed and running_s > _PROOF_S:
+            return switch._replace(pausing=True, failed=True)  # its samples cannot show a switch
     if not _other_is_better(situation, share, switch, unclaimed):
         return switch._replace(cause_since_s=None)
     since_s = now_s if switch.cause_since_s is None else switch.cause_since_s

@@ -55,7 +55,8 @@ class MeterReadings:
     def _one_line_feed_in_a(self, node: str) -> dict[Channel, float]:
         """Return what batteries and generators behind a node are feeding into single, known lines."""
         layout, feed_in_a = self._layout, dict[Channel, float]()
-        for device in (*layout.site.batteries, *layout.site.generators):
+        # Reactive current can pass for feed-in, so a generator's sign is guessed only where an imbalance needs it.
+        for device in (*layout.site.batteries, *(layout.site.generators if layout.imbalance else ())):
             if len(device.wiring or ()) == 1 and node in layout.nodes_above(device):
                 state, line = self._snapshot.devices[device.id], device.supply.loaded_lines[0]
                 if (power := state.fresh(state.power_kw, self._snapshot.now_s)) and power.value < 0:

@@ -9,7 +9,7 @@ A step has three stages:
    what is free while every other car still draws the most that it may. Later steps complete the increase.
 """
 
-from gateway.control import batteries, cars, generators, heaters, phase_switching
+from gateway.control import balance_trial, batteries, cars, generators, heaters, phase_switching
 from gateway.control.layout import Layout, add_load
 from gateway.control.memory import ControlMemory
 from gateway.control.sharing import allocate
@@ -29,6 +29,7 @@ def control_step(
     target_kw = batteries.targets_kw(situation)
     turn_s = 60 * layout.site.control.turn_minutes
     car_targets = phase_switching.targets(situation, cars.targets(situation))
+    car_targets = balance_trial.targets(situation, headroom, car_targets)
     left = batteries.headroom_for_cars(situation, headroom, target_kw)
     shares = allocate(situation.controllable_cars, car_targets, left, situation.now_s, turn_s, memory.resting_until_s)
     battery_loads = batteries.command(situation, headroom, shares, target_kw)

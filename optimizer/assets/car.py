@@ -81,6 +81,8 @@ class Charger(WiredAsset):
         super().connect(connection)
         if self.phase_switching and (self.phases, self.current_type, self.control) != (3, "ac", "smooth"):
             raise SpecError(("phase_switching",), "needs a three-phase AC charger with `control: smooth`")
+        if self.phase_switching and not self.allow_pause:
+            raise SpecError(("phase_switching",), "pauses the car for each switch, which `allow_pause: false` forbids")
 
     def _default_phases(self, connection: Connection, most: int) -> int:
         return most if connection.grid or self.current_type == "dc" else 3

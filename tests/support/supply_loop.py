@@ -1,7 +1,7 @@
 """Runs the real control step on a random site, without sockets, and judges it by the simulator's line currents."""
 
 import math
-from collections import deque
+from collections import deque, namedtuple
 from dataclasses import dataclass, field
 
 from gateway.control.connector_state import ConnectorState
@@ -141,9 +141,12 @@ class Physics:
         return uses
 
 
+Overload = namedtuple("Overload", "limit excess_a time_s stage")
+
+
 @dataclass
 class Outcome:
-    overloads: list = field(default_factory=list)  # in words; those in the time to react to an event are left out
+    overloads: list = field(default_factory=list)  # those in the time to react to an event are left out
     reaction_s: int = 0  # the longest time from an event until every limit held
     uses: list = field(default_factory=list)  # (share, whether the car could have more, in words), at each stage's end
     alarms: set = field(default_factory=set)
@@ -185,7 +188,7 @@ def simulate(site, watch=lambda *_: None):
             if excess_a > TOLERANCE_A and stage != "start" and elapsed_s < REACTION_S:
                 outcome.reaction_s = max(outcome.reaction_s, elapsed_s + 2)
             elif excess_a > TOLERANCE_A:
-                outcome.overloads.append(f"{limit} exceeded by {excess_a:.1f} A at {now_s} s, after '{stage}'")
+                outcome.overloads.append(Overload(limit, excess_a, now_s, stage))
         for name, (share, fits) in physics.uses().items():
             limit_a, reason = gateway.commands.cars[name, 1]
             outcome.uses.append((share, fits, f"{name} has {limit_a} A at {now_s} s, after '{stage}': {reason}"))

@@ -66,7 +66,7 @@ async def test_a_line_that_the_meter_misses_is_shown_as_an_estimate(rig):
     true_a = await start_garage(rig)
     status, text, metrics, sensors = await outputs(rig)
     main, garage = status["site"]["fuses"]
-    assert main["current_a"] == pytest.approx(true_a, rel=0.04) and true_a[1] > 34
+    assert main["current_a"] == pytest.approx(true_a, rel=0.06) and main["current_a"][1] > true_a[1] > 34
     assert main["metered"] and main["estimated"] == [False, True, False]
     assert status["devices"][2]["current_a"] == [20, None, 20]
     assert garage["current_a"] == [16, 27.7, 16] and not garage["metered"]

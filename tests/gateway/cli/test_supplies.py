@@ -43,6 +43,7 @@ def check(folder, site="", charger="max_kw: 11", meter="", rest=""):
 
 
 ONE_PHASE, DC = "max_kw: 7.4, wiring: [L1]", "current_type: dc, max_kw: 50"
+PV = "pv: [{id: roof, rated_kw: 4, phases: 1, mqtt: {topic: roof}}]"
 BATTERY = "batteries: [{id: b, capacity_kwh: 5, charge_kw: 3, discharge_kw: 3, phases: 1, modbus: {host: 127.0.0.1}}]"
 
 
@@ -58,6 +59,11 @@ BATTERY = "batteries: [{id: b, capacity_kwh: 5, charge_kw: 3, discharge_kw: 3, p
         ({"site": "grid: split_phase", "meter": "unmeasured: L3"}, "3: meters[0].unmeasured", "only L1 and L2"),
         ({"charger": f"{DC}, min_kw: 10, floor_a: 8"}, "2: chargers[0].floor_a", "5.1 kW, below min_kw (10)"),
         ({"charger": f"{DC}, ocpp: {{rate_unit: A}}"}, "2: chargers[0].ocpp.rate_unit", "its limits are in W"),
+        (
+            {"charger": "max_kw: 11, phase_switching: true, allow_pause: false"},
+            "2: chargers[0].phase_switching",
+            "paus",
+        ),
         ({"charger": "max_kw: 11, efficiency: 0.9"}, "2: chargers[0].efficiency", "only to `current_type: dc`"),
     ],
 )
@@ -97,6 +103,8 @@ def test_check_refuses_an_impossible_combination(tmp_path, keys, place, cause):
         ({"site": "grid: delta", "charger": "max_kw: 7.4, phases: 1"}, "2: chargers[0]", "has no `wiring`"),
         ({"charger": "max_kw: 11, phase_switching: true"}, "2: chargers[0]", "has no `wiring`"),
         ({"meter": "role: grid, unmeasured: L2"}, "3: meters[0].unmeasured", "reserve_a guards this one"),
+        ({"charger": "max_kw: 7.36, wiring: [L1, L2]"}, "2: chargers[0].max_kw", "check `site.grid`"),
+        ({"site": "max_imbalance_a: 20", "rest": PV}, "1: site.max_imbalance_a", "roof has no `wiring`"),
         ({"rest": BATTERY}, "4: batteries[0]", "has no `wiring`"),
         ({"site": "continuous_factor: 0.8", "rest": "circuits: [{id: a, fuse_a: 40}]"}, "4: circuits[0]", "its own"),
     ],
@@ -167,3 +175,8 @@ async def test_probe_compares_the_meter_with_the_supply(rig, capsys, grid, meter
             await asyncio.sleep(0.02)
     text = capsys.readouterr().out
     assert await probing and (hint in text if hint else "hint" not in text)
+
+
+def test_misspelt_lines_are_not_also_called_too_few(tmp_path):
+    assert "at least" not in check(tmp_path, charger="max_kw: 7, wiring: [A, B]").stderr
+    assert "at least" in check(tmp_path, charger="max_kw: 7, wiring: []").stderr

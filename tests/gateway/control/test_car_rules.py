@@ -106,6 +106,16 @@ def test_a_charger_that_ignores_the_switch_draws_only_its_minimum_and_is_not_ask
     assert site.told["A"] == 3 and len(site.switches) == 2
 
 
+def test_a_car_whose_switch_no_sample_confirms_returns_to_three_phases():
+    site = switching(fuse_a=25)
+    site.building_a = [5, 22, 5]
+    site.run(90, sampled=False)
+    assert site.drawn_a("A") == (6, 0, 0)
+    site.building_a = [5, 5, 5]
+    site.run(300, sampled=False)
+    assert site.drawn_a("A") == (16, 16, 16)
+
+
 def test_a_car_that_has_one_phase_anyway_is_never_switched():
     site = switching()
     site.uses["A"] = 1
@@ -139,6 +149,15 @@ def test_only_a_car_that_is_seen_to_be_balanced_is_free_of_the_imbalance_limit(u
     site.uses["A"] = uses
     history = site.run(5, sampled=False) + site.run(20)
     assert max(max(a) - min(a) for a in history) <= 20 and site.drawn_a("A")[0] == pytest.approx(amps, abs=1)
+
+
+@pytest.mark.parametrize(("uses", "drawn_a"), [(3, (16, 16, 16)), (1, (0, 0, 0))])
+def test_a_car_that_the_buildings_imbalance_blocks_may_show_that_it_is_balanced(uses, drawn_a):
+    site = Site([THREE], fuse_a=63, max_imbalance_a=20)
+    site.building_a, site.uses["A"] = [22, 5, 5], uses
+    site.run(5, sampled=False)
+    imbalances_a = [max(amps) - min(amps) for amps in site.run(600)]
+    assert site.drawn_a("A") == drawn_a and max(imbalances_a) <= 23 and sum(a > 20 for a in imbalances_a) <= 1
 
 
 def test_a_dc_car_is_paused_by_neither_the_plan_nor_a_turn_but_by_a_user_or_the_fuse():
