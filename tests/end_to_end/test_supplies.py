@@ -77,9 +77,9 @@ async def charge_through_load_steps(rig, example):
 
 
 async def survive_a_crash(rig, example):
-    """Limits last for their lease of 300 s, so only then can the fuse hold a further load, or a further car."""
+    """Limits last for a lease of 300 s and pauses for two, so only then is every car on its fallback limit."""
     await rig.crash()
-    assert max(await rig.run(310, step=5)) <= example.usable_a + TOLERANCE_A
+    assert max(await rig.run(620, step=10)) <= example.usable_a + TOLERANCE_A
     await rig.plug_in(*rig.points)
     for step in example.steps:
         rig.building = example.base + step
