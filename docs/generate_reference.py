@@ -279,7 +279,7 @@ def fields(*names: str) -> str:
 
 def metric_list() -> str:
     """List the metrics. Their help lines are written even for a site that has no values."""
-    site = {"name": "", "today": None, "supply": {"grid": ""}, "fuses": [], "imbalance": None}
+    site: dict[str, object] = {"name": "", "today": None, "supply": {"grid": ""}, "fuses": [], "imbalance": None}
     empty = {"version": "", "site": site, "devices": [], "alarms": []}
     found = re.findall(r"^# HELP sitegate_(\w+) (.*)", metrics(cast(Status, empty), {}).decode(), re.MULTILINE)
     return "\n".join(f"- `{name}`: {meaning}" for name, meaning in found)
