@@ -131,7 +131,7 @@ async def test_10_one_call_is_outstanding_and_only_the_newest_limit_waits(rig):
     )
     point.replies["SetChargingProfile"], before = None, len(point.heard)
     for limit_a in (10, 9, 8):
-        own.command(connector, limit_a, rig.clock.now())
+        own.command(connector, limit_a, rig.clock.now(), one_phase=False)
         own.poll(rig.clock.now())
         await point.call("Heartbeat", {})  # its own calls are answered meanwhile
     await point.socket.send('[3,"not ours",{"status":"Accepted"}]')

@@ -79,7 +79,7 @@ async def test_limits_are_not_renewed_once_the_control_loop_has_stopped(rig, sit
     first, _ = site
     await rig.plug_in("CP1")
     await rig.run(10)
-    monkeypatch.setattr(rig.daemon.controller.chargers, "apply", lambda limits, now_s: None)
+    monkeypatch.setattr(rig.daemon.controller.chargers, "apply", lambda *_: None)
     for _ in range(32):
         rig.daemon.controller.chargers.by_id["CP1"].sender.spoken_to(booted=True)  # whatever else wakes its sender
         await asyncio.sleep(0)
