@@ -62,6 +62,7 @@ class FallbackLimit:
         self._changed = changed
         self.wanted_a = 0
         self.installed_a = restored(caller.context.store, f"floor/{name}", _STORED_LIMIT)
+        self._logged_a = self.installed_a  # clearing profiles installs the same limit again, which is no news
         self._stored = restored(caller.context.store, f"profiles/{name}", _STORED_WAY) or _Way()
         self.attempt, self._own_profiles, self.by_station, self._station_until_s = self._stored[:4]
         self._watts, self._stacks = self._stored[4:]
@@ -224,8 +225,8 @@ class FallbackLimit:
         self._sent, self._worked, self._refusals = wanted, self.attempt, 0
         self._set_installed(max(fallback_a, self.installed_a or 0) if self._skipped else fallback_a)
         self._remember()
-        if fallback_a != before_a and (before_a is not None or not self.failure):
-            was = None if before_a is None else f"floor {before_a} A"
+        if fallback_a != self._logged_a and (before_a is not None or not self.failure):
+            was, self._logged_a = None if self._logged_a is None else f"floor {self._logged_a} A", fallback_a
             log_decision(self._caller.name, was, f"floor {fallback_a} A", "what it falls back to without the gateway")
         return True
 

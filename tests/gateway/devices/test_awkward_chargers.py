@@ -61,11 +61,11 @@ async def test_a_foreign_default_gives_way_however_the_charger_clears(rig, fault
     assert not rig.alarms() and await without_gateway_a(rig) == [6, 6]
 
 
-async def test_a_paused_car_stays_paused_while_profiles_are_cleared(rig):
+async def test_a_paused_car_stays_paused_while_profiles_are_cleared(rig, caplog):
     station = await site(rig, fuse_a=15, lists=False)
     await plug_in(rig)
     assert await run(rig, 30, step=1) == 0 and sorted(rig.amps()) == [0, 10]
-    assert "ClearChargingProfile" in station.actions()
+    assert "ClearChargingProfile" in station.actions() and caplog.text.count("CP1: floor 6 A") <= 1
 
 
 async def test_a_car_on_its_fallback_limit_gets_a_profile_of_its_own_before_any_is_cleared(rig):
