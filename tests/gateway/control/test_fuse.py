@@ -163,7 +163,7 @@ async def test_a_meter_that_froze_before_the_cars_came_is_noticed(rig):
 
 
 async def test_a_charger_that_refuses_a_raise_can_still_be_cut(rig):
-    (point,) = await depot(rig, count=1, fuse_a=29, reserve_a=5)
+    (point,) = await depot(rig, count=1, fuse_a=29, reserve_a=5, plugged=0)
 
     def at_most_13(payload):
         if payload["csChargingProfiles"]["chargingSchedule"]["chargingSchedulePeriod"][0]["limit"] > 13:
@@ -171,6 +171,8 @@ async def test_a_charger_that_refuses_a_raise_can_still_be_cut(rig):
         return ChargePoint.answer(point, "SetChargingProfile", payload)
 
     point.replies["SetChargingProfile"], rig.building_a = at_most_13, [16, 5, 5]
+    await rig.run(3)  # so that the first limit is worked out from a reading
+    await rig.plug_in("CP1")
     await rig.run(10)
     rig.building_a[0] = 5
     await rig.run(30)
