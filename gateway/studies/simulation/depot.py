@@ -1,10 +1,11 @@
 """Runs the real daemon against the simulated depot, beside a copy of that depot with no gateway."""
 
 import asyncio
+import itertools
 import secrets
 import socket
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from importlib.resources import files
@@ -29,12 +30,20 @@ from protocols.mqtt.link import Account, MqttLink
 STEP_S = 60
 SITE = files("gateway.studies.simulation") / "site.yaml"
 START_S = seconds_of("2027-05-11T00:00+02:00")
+# Below the ports that Linux gives to outgoing connections, one of which could take a port before its server starts.
+_PORTS = range(12000, 32000)
+_PORT_TURNS = itertools.count(secrets.randbelow(len(_PORTS)))
 
 
 def free_ports(count: int) -> list[int]:
     """Return distinct loopback ports that are free at this moment."""
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+    ports: list[int] = []
+    for turn in itertools.islice(_PORT_TURNS, len(_PORTS)):
+        with suppress(OSError), socket.create_server(("127.0.0.1", _PORTS[turn % len(_PORTS)])) as probe:
+            ports.append(probe.getsockname()[1])
+        if len(ports) == count:
+            return ports
+    raise OSError(f"fewer than {count} loopback ports from {_PORTS[0]} to {_PORTS[-1]} are free")
 
 
 @dataclass(frozen=True)
