@@ -8,9 +8,8 @@ import json
 import random
 import resource
 import sqlite3
-from collections import Counter
 from contextlib import AsyncExitStack, closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import yaml
@@ -22,6 +21,7 @@ from gateway.studies.simulation.physics import Car, Counters
 from protocols.errors import DeviceError
 from protocols.mqtt.link import Account, MqttLink
 from tests.soak.hosted import Hosted
+from tests.soak.result import SoakResult
 from tests.support.programs import Mosquitto
 from tests.support.rig import PASSWORD, sitegate, until
 from tests.support.station import DEFAULT, MAXIMUM, Station, foreign
@@ -46,14 +46,9 @@ FAULTS = (
 
 
 @dataclass
-class Result:
-    faults: Counter = field(default_factory=Counter)
-    broken: list = field(default_factory=list)
-    longest_over_s: dict = field(default_factory=lambda: {"guarded": 0, "unguarded": 0})
-    unbooked_kwh: dict = field(default_factory=dict)
+class Result(SoakResult):
     delivered_kwh: float = 0.0
     possible_kwh: float = 0.0
-    alarms: list = field(default_factory=list)
 
     def failures(self):
         yield from self.broken

@@ -3,7 +3,6 @@
 import asyncio
 import random
 import sqlite3
-from collections import Counter
 from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -17,6 +16,7 @@ from gateway.studies.simulation.depot import SITE, STEP_S, Depot
 from gateway.studies.simulation.operator import ASKS_AT_HOUR
 from protocols.errors import DeviceError
 from tests.soak.hosted import Hosted, resident_mb
+from tests.soak.result import SoakResult
 from tests.support.programs import Mosquitto
 from tests.support.rig import until
 
@@ -37,15 +37,10 @@ def site_text():
 
 
 @dataclass
-class Result:
-    faults: Counter = field(default_factory=Counter)
-    broken: list = field(default_factory=list)
-    longest_over_s: dict = field(default_factory=lambda: {"guarded": 0, "unguarded": 0})
-    unbooked_kwh: dict = field(default_factory=dict)
+class Result(SoakResult):
     counted_kwh: float = 0.0
     memory_mb: list = field(default_factory=list)  # the hour, the daemon's age in hours, and both processes
     raw_readings: int = 0
-    alarms: list = field(default_factory=list)
     tracebacks: int = 0
 
     @property
